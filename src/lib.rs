@@ -1,0 +1,3 @@
+//! An in-process event bus for long-running agents.
+
+pub use prometheus;
