@@ -1,0 +1,94 @@
+//! Lets a thread wait as a task does, so that every protocol is written once, as a future.
+
+use std::cell::RefCell;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::{Duration, Instant};
+
+use crate::sync::{self, Condvar, Mutex, per_thread};
+
+/// Runs a future on this thread. Unlike a runtime's `block_on`, it works anywhere.
+pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
+    block_until(None, future).expect("there is no deadline")
+}
+
+/// As [`block_on`], but gives up after `limit`. The future is polled at least once.
+pub(crate) fn block_within<F: Future>(limit: Duration, future: F) -> Option<F::Output> {
+    block_until(sync::now().checked_add(limit), future)
+}
+
+fn block_until<F: Future>(deadline: Option<Instant>, future: F) -> Option<F::Output> {
+    let parker = Parker::borrow();
+    let mut cx = Context::from_waker(&parker.waker);
+    let mut future = pin!(future);
+    let output = loop {
+        if let Poll::Ready(output) = future.as_mut().poll(&mut cx) {
+            break Some(output);
+        }
+        if deadline.is_some_and(|deadline| sync::now() >= deadline) {
+            break None;
+        }
+        parker.bell.wait(deadline);
+    };
+    parker.give_back();
+    output
+}
+
+struct Parker {
+    bell: Arc<Bell>,
+    waker: Waker,
+}
+
+per_thread! {
+    static SPARE_PARKERS: RefCell<Vec<Parker>> = RefCell::new(Vec::new());
+}
+
+impl Parker {
+    /// Nested waits each get their own, or the inner would swallow the outer's wake-up.
+    fn borrow() -> Self {
+        let spare = SPARE_PARKERS.try_with(|spares| spares.borrow_mut().pop());
+        spare.ok().flatten().unwrap_or_else(|| {
+            let bell = Arc::new(Bell::default());
+            let waker = Waker::from(Arc::clone(&bell));
+            Self { bell, waker }
+        })
+    }
+
+    fn give_back(self) {
+        let _ = SPARE_PARKERS.try_with(|spares| spares.borrow_mut().push(self));
+    }
+}
+
+#[derive(Default)]
+struct Bell {
+    rung: Mutex<bool>,
+    sleeper: Condvar,
+}
+
+impl Bell {
+    /// May return early, which costs only a poll.
+    fn wait(&self, deadline: Option<Instant>) {
+        let mut rung = self.rung.lock();
+        if !*rung {
+            match deadline {
+                Some(deadline) => {
+                    self.sleeper.wait_until(&mut rung, deadline);
+                }
+                None => self.sleeper.wait(&mut rung),
+            }
+        }
+        *rung = false;
+    }
+}
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        *self.rung.lock() = true;
+        self.sleeper.notify_one();
+    }
+}

@@ -1,0 +1,142 @@
+//! The one switch between real synchronisation and loom's model of it.
+//!
+//! Every protocol that is model-checked takes its primitives from here and from nowhere else.
+
+#[cfg(all(test, lanebus_loom))]
+pub(crate) use modelled::*;
+#[cfg(not(all(test, lanebus_loom)))]
+pub(crate) use real::*;
+
+#[cfg(not(all(test, lanebus_loom)))]
+mod real {
+    pub(crate) use parking_lot::{Condvar, Mutex};
+    pub(crate) use std::{sync::atomic::AtomicU64, thread::JoinHandle};
+
+    /// How often a thread gives way before it pays for a sleep and a wake-up.
+    pub(crate) const LINGER_ROUNDS: u32 = 8;
+
+    /// Gives the other side of a queue a moment, without touching memory that it is using.
+    pub(crate) fn linger() {
+        for _ in 0..4 {
+            std::thread::yield_now();
+        }
+    }
+
+    pub(crate) fn spawn(
+        name: &str,
+        work: impl FnOnce() + Send + 'static,
+    ) -> std::io::Result<JoinHandle<()>> {
+        std::thread::Builder::new()
+            .name(name.replace('\0', " "))
+            .spawn(work)
+    }
+
+    pub(crate) fn has_ended(thread: &JoinHandle<()>) -> bool {
+        thread.is_finished()
+    }
+
+    pub(crate) fn now() -> std::time::Instant {
+        std::time::Instant::now()
+    }
+
+    macro_rules! per_thread {
+        ($(static $name:ident: $kind:ty = $initial:expr;)+) => {
+            std::thread_local! { $(static $name: $kind = const { $initial };)+ }
+        };
+    }
+    pub(crate) use per_thread;
+}
+
+#[cfg(all(test, lanebus_loom))]
+mod modelled {
+    use std::ops::{Deref, DerefMut};
+    use std::sync::LazyLock;
+    use std::time::Instant;
+
+    pub(crate) use loom::{sync::atomic::AtomicU64, thread::JoinHandle};
+
+    /// One round reaches the code; more would only repeat it.
+    pub(crate) const LINGER_ROUNDS: u32 = 1;
+
+    pub(crate) fn linger() {}
+
+    pub(crate) fn spawn(
+        _name: &str,
+        work: impl FnOnce() + Send + 'static,
+    ) -> std::io::Result<JoinHandle<()>> {
+        loom::thread::Builder::new()
+            .stack_size(32 * 1024)
+            .spawn(work)
+    }
+
+    pub(crate) fn has_ended(_thread: &JoinHandle<()>) -> bool {
+        false
+    }
+
+    /// Time stands still in a model, so a limit is either zero or never reached.
+    pub(crate) fn now() -> Instant {
+        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        *START
+    }
+
+    macro_rules! per_thread {
+        ($(static $name:ident: $kind:ty = $initial:expr;)+) => {
+            loom::thread_local! { $(static $name: $kind = $initial;)+ }
+        };
+    }
+    pub(crate) use per_thread;
+
+    /// loom's mutex with parking_lot's interface.
+    #[derive(Debug, Default)]
+    pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
+
+    /// Empty only while a [`Condvar`] has the guard.
+    pub(crate) struct MutexGuard<'a, T>(Option<loom::sync::MutexGuard<'a, T>>);
+
+    impl<T> Mutex<T> {
+        pub(crate) fn new(value: T) -> Self {
+            Self(loom::sync::Mutex::new(value))
+        }
+
+        pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+            MutexGuard(Some(self.0.lock().unwrap()))
+        }
+
+        /// Every caller falls back on `lock`, so a failure would add no new order of events.
+        pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+            Some(self.lock())
+        }
+    }
+
+    impl<T> Deref for MutexGuard<'_, T> {
+        type Target = T;
+
+        fn deref(&self) -> &T {
+            self.0.as_ref().unwrap()
+        }
+    }
+
+    impl<T> DerefMut for MutexGuard<'_, T> {
+        fn deref_mut(&mut self) -> &mut T {
+            self.0.as_mut().unwrap()
+        }
+    }
+
+    /// loom's condition variable with parking_lot's interface.
+    #[derive(Debug, Default)]
+    pub(crate) struct Condvar(loom::sync::Condvar);
+
+    impl Condvar {
+        pub(crate) fn wait<T>(&self, guard: &mut MutexGuard<'_, T>) {
+            guard.0 = Some(self.0.wait(guard.0.take().unwrap()).unwrap());
+        }
+
+        pub(crate) fn wait_until<T>(&self, guard: &mut MutexGuard<'_, T>, _never: Instant) {
+            self.wait(guard);
+        }
+
+        pub(crate) fn notify_one(&self) {
+            self.0.notify_one();
+        }
+    }
+}
