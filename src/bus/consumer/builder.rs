@@ -1,0 +1,197 @@
+//! The public way to set up a consumer.
+
+use std::fmt;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::forward::Forwarder;
+use super::handler::{Borrowing, Handler, Owning, share};
+use super::launch::Launch;
+use super::options::{Form, Options};
+use super::{EventStream, Subscription};
+use crate::backoff::Backoff;
+use crate::bus::core::Core;
+use crate::bus::key::key_fn;
+use crate::bus::lane::Overflow;
+use crate::bus::publisher::Publisher;
+use crate::bus::topic::{Event, Topic};
+use crate::error::{Error, HandlerError};
+
+/// A consumer being set up, from [`Bus::consumer`](crate::Bus::consumer).
+///
+/// Set its options, then register it with one of the `handle` methods, [`stream`](Self::stream) or
+/// [`forward_to`](Self::forward_to). Those fail if the topic is unknown, the name is taken, the bus
+/// is shutting down, or an option cannot work with that method or on that lane.
+///
+/// ```
+/// # use lanebus::{Backoff, Bus, Lane, Topic};
+/// # use std::time::Duration;
+/// # #[derive(Clone)] struct Scan { image: String }
+/// # async fn scan(_: Scan) -> std::io::Result<()> { Ok(()) }
+/// # const SCANS: Topic<Scan> = Topic::new("scans");
+/// # #[tokio::main] async fn main() -> Result<(), lanebus::Error> {
+/// # let bus = Bus::builder().lane(Lane::concurrent("work").topic(&SCANS)).build()?;
+/// bus.consumer(&SCANS, "scanner")
+///     .concurrency(8)
+///     .ordered_by(|request| request.image.clone())
+///     .timeout(Duration::from_secs(30))
+///     .retry(3, Backoff::exponential(Duration::from_secs(1)))
+///     .handle_async(|request| async move { Ok(scan(request).await?) })?;
+/// # Ok(()) }
+/// ```
+#[must_use = "a consumer is registered only by one of the `handle` methods, `stream` or `forward_to`"]
+pub struct ConsumerBuilder<T> {
+    core: Arc<Core>,
+    topic: Topic<T>,
+    options: Options<T>,
+}
+
+impl<T: Event> ConsumerBuilder<T> {
+    pub(in crate::bus) fn new(core: Arc<Core>, topic: Topic<T>, name: String) -> Self {
+        let options = Options::new(name);
+        Self {
+            core,
+            topic,
+            options,
+        }
+    }
+
+    /// Delivers only the events that `keep`, and every other filter, accepts. Filters run at
+    /// delivery, so the other events still take room in the queue.
+    pub fn filter(mut self, keep: impl Fn(&T) -> bool + Send + Sync + 'static) -> Self {
+        self.options.filters.push(Box::new(keep));
+        self
+    }
+
+    /// Filters out the events of this publisher and its clones, so that a bridge does not hear
+    /// itself.
+    pub fn ignore_from(mut self, publisher: &Publisher<T>) -> Self {
+        self.options.ignored.push(publisher.clone());
+        self
+    }
+
+    /// The capacity of this consumer's own queue, in place of its concurrent lane's.
+    pub fn capacity(mut self, events: usize) -> Self {
+        self.options.capacity = Some(events);
+        self
+    }
+
+    /// The overflow policy of this consumer's own queue, in place of its concurrent lane's.
+    pub fn overflow(mut self, policy: Overflow) -> Self {
+        self.options.overflow = Some(policy);
+        self
+    }
+
+    /// Runs up to this many calls at once, on a concurrent lane: on as many tasks (at most 65,536)
+    /// with [`handle_async`](Self::handle_async), or threads (at most 1,024) with
+    /// [`handle_parallel`](Self::handle_parallel). Only [`ordered_by`](Self::ordered_by) then
+    /// promises an order.
+    pub fn concurrency(mut self, calls: usize) -> Self {
+        self.options.concurrency = calls;
+        self
+    }
+
+    /// Runs the events of one key one at a time and in order, through retries too. A slow key
+    /// delays no other while a call is free and the queue has room.
+    ///
+    /// `key` runs under the queue's lock, so it must be quick and must not use the bus.
+    pub fn ordered_by<K: Hash + Eq + Send + 'static>(
+        mut self,
+        key: impl Fn(&T) -> K + Send + Sync + 'static,
+    ) -> Self {
+        self.options.ordered_by = Some(key_fn(key));
+        self
+    }
+
+    /// Tries again in place after an error or a timeout, which keeps the order. `attempts` counts
+    /// the first call. Permanent errors and panics are not retried.
+    pub fn retry(mut self, attempts: u32, backoff: Backoff) -> Self {
+        self.options.retry = Some((attempts, backoff));
+        self
+    }
+
+    /// Drops an async handler's future if one attempt takes longer than `limit`.
+    pub fn timeout(mut self, limit: Duration) -> Self {
+        self.options.timeout = Some(limit);
+        self
+    }
+
+    /// Registers a sync handler. It runs on the blocking lane's thread, or on one of its own.
+    pub fn handle(
+        self,
+        handler: impl FnMut(&T) -> Result<(), HandlerError> + Send + 'static,
+    ) -> Result<Subscription, Error> {
+        self.launch(Form::Handle)?.sync_handlers([handler])
+    }
+
+    /// Registers a sync handler that runs on [`concurrency`](Self::concurrency) threads.
+    pub fn handle_parallel(
+        self,
+        handler: impl Fn(&T) -> Result<(), HandlerError> + Send + Sync + 'static,
+    ) -> Result<Subscription, Error> {
+        let launch = self.launch(Form::HandleParallel)?;
+        let handler = Arc::new(handler);
+        let handlers = std::iter::repeat_n(move |event: &T| handler(event), launch.workers);
+        launch.sync_handlers(handlers)
+    }
+
+    /// Registers an async handler, which needs a tokio runtime. It runs on the blocking lane's
+    /// thread, or as a task.
+    pub fn handle_async<F>(
+        self,
+        handler: impl FnMut(T) -> F + Send + 'static,
+    ) -> Result<Subscription, Error>
+    where
+        F: Future<Output = Result<(), HandlerError>> + Send + 'static,
+    {
+        let launch = self.launch(Form::HandleAsync)?;
+        match launch.workers {
+            1 => launch.async_handlers([Owning(handler)]),
+            tasks => launch.async_handlers(std::iter::repeat_n(share(handler), tasks).map(Owning)),
+        }
+    }
+
+    /// Registers an async handler that owns state and borrows each event.
+    pub fn handle_with(self, handler: impl Handler<T>) -> Result<Subscription, Error> {
+        self.launch(Form::HandleWith)?
+            .async_handlers([Borrowing(handler)])
+    }
+
+    /// Registers a stream, which needs a concurrent lane.
+    pub fn stream(self) -> Result<EventStream<T>, Error> {
+        self.launch(Form::Stream)?.stream()
+    }
+
+    /// Registers a sync consumer that sends each event on, for threads that `select!` over the bus
+    /// and their own channels.
+    ///
+    /// It unregisters at the first event after the receiver has gone. A cancel, or the end of
+    /// shutdown's grace, interrupts a send that is stuck.
+    pub fn forward_to(self, sender: crossbeam_channel::Sender<T>) -> Result<Subscription, Error> {
+        let launch = self.launch(Form::ForwardTo)?;
+        let registration = launch.registration.clone();
+        launch.on_threads(|policy| {
+            vec![Box::new(Forwarder {
+                sender,
+                registration,
+                policy,
+            })]
+        })
+    }
+
+    fn launch(self, form: Form) -> Result<Launch<T>, Error> {
+        let route = Arc::clone(self.core.route(&self.topic)?);
+        self.options.check(&route, form)?;
+        Ok(Launch::new(self.core, route, self.options, form))
+    }
+}
+
+impl<T> fmt::Debug for ConsumerBuilder<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ConsumerBuilder")
+            .field("topic", &self.topic)
+            .field("name", &self.options.name)
+            .finish_non_exhaustive()
+    }
+}

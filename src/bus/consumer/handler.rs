@@ -1,0 +1,63 @@
+//! The forms that an async handler can take.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::bus::queue::Job;
+use crate::bus::topic::Event;
+use crate::error::HandlerError;
+
+/// An async consumer that owns state, for [`handle_with`](crate::ConsumerBuilder::handle_with).
+///
+/// ```
+/// use lanebus::{Handler, HandlerError};
+///
+/// struct Total(u64);
+///
+/// impl Handler<u64> for Total {
+///     async fn handle(&mut self, amount: &u64) -> Result<(), HandlerError> {
+///         self.0 = self.0.checked_add(*amount).ok_or("the total overflowed")?;
+///         Ok(())
+///     }
+/// }
+/// ```
+pub trait Handler<T>: Send + 'static {
+    /// Handles one event. A timeout, or the end of shutdown's grace, drops the future.
+    fn handle(&mut self, event: &T) -> impl Future<Output = Result<(), HandlerError>> + Send;
+}
+
+pub(super) trait AsyncCall<T>: Send + 'static {
+    /// None of the user's code runs until the future is polled.
+    fn call(
+        &mut self,
+        job: &mut Job<T>,
+        last_attempt: bool,
+    ) -> impl Future<Output = Result<(), HandlerError>> + Send;
+}
+
+pub(super) struct Borrowing<H>(pub(super) H);
+
+impl<T: Event, H: Handler<T>> AsyncCall<T> for Borrowing<H> {
+    async fn call(&mut self, job: &mut Job<T>, _: bool) -> Result<(), HandlerError> {
+        self.0.handle(job.event()).await
+    }
+}
+
+pub(super) struct Owning<H>(pub(super) H);
+
+impl<T: Event, H, F> AsyncCall<T> for Owning<H>
+where
+    H: FnMut(T) -> F + Send + 'static,
+    F: Future<Output = Result<(), HandlerError>> + Send,
+{
+    async fn call(&mut self, job: &mut Job<T>, last_attempt: bool) -> Result<(), HandlerError> {
+        (self.0)(job.own_event(last_attempt)).await
+    }
+}
+
+/// Lets several tasks use one `FnMut`. They take turns to make their futures, not to run them.
+pub(super) fn share<T, F>(handler: impl FnMut(T) -> F + Send) -> impl FnMut(T) -> F + Send + Clone {
+    let handler = Arc::new(Mutex::new(handler));
+    move |event| (handler.lock())(event)
+}

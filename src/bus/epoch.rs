@@ -1,0 +1,119 @@
+//! How flush and shutdown know that earlier work is done.
+//!
+//! Each event belongs to an epoch: the current one if it came from outside, else that of the event
+//! whose handler published it. Whoever has unfinished work of an epoch keeps a [`Hold`] on it. A
+//! handler's publish takes its hold before the handler's own is let go, so there is no gap.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::Poll;
+
+use crossbeam_utils::CachePadded;
+
+use crate::channel::{Ticket, WaitList, Wakeups};
+use crate::sync::{AtomicU64, Mutex};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Epoch(u64);
+
+#[derive(Default)]
+pub(super) struct Epochs {
+    /// Read by every publish, so it is kept apart from what changes often. No data hangs on it: a
+    /// stale reading only makes a flush wait for a little more than it must.
+    current: CachePadded<AtomicU64>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Each held epoch with its number of holds, oldest first.
+    held: Vec<(Epoch, usize)>,
+    flushes: WaitList,
+    when_idle: Option<Box<dyn FnOnce() + Send>>,
+}
+
+impl State {
+    fn find(&self, epoch: Epoch) -> Result<usize, usize> {
+        self.held.binary_search_by_key(&epoch, |&(epoch, _)| epoch)
+    }
+}
+
+impl Epochs {
+    #[inline]
+    pub(super) fn current(&self) -> Epoch {
+        Epoch(self.current.load(Ordering::Relaxed))
+    }
+
+    pub(super) fn hold(self: &Arc<Self>, epoch: Epoch) -> Hold {
+        let mut state = self.state.lock();
+        match state.find(epoch) {
+            Ok(at) => state.held[at].1 += 1,
+            Err(at) => state.held.insert(at, (epoch, 1)),
+        }
+        let epochs = Arc::clone(self);
+        Hold { epochs, epoch }
+    }
+
+    /// Ends the current epoch, and waits until neither it nor an earlier one is held.
+    pub(super) async fn flush(&self) {
+        struct Place<'a>(&'a Epochs, Ticket);
+
+        impl Drop for Place<'_> {
+            fn drop(&mut self) {
+                self.0.state.lock().flushes.leave(&mut self.1);
+            }
+        }
+
+        let ended = Epoch(self.current.fetch_add(1, Ordering::Relaxed));
+        let mut place = Place(self, Ticket::default());
+        poll_fn(|cx| {
+            let mut state = self.state.lock();
+            if state.held.first().is_none_or(|&(oldest, _)| oldest > ended) {
+                return Poll::Ready(());
+            }
+            state.flushes.wait(&mut place.1, cx.waker());
+            Poll::Pending
+        })
+        .await;
+    }
+
+    /// Runs `action` as soon as nothing is held: here, or wherever the last hold is dropped.
+    pub(super) fn when_idle(&self, action: impl FnOnce() + Send + 'static) {
+        let mut state = self.state.lock();
+        if state.held.is_empty() {
+            drop(state);
+            action();
+        } else {
+            state.when_idle = Some(Box::new(action));
+        }
+    }
+}
+
+/// Unfinished work of one epoch. Never drop it under a lock: the last one may stop the bus.
+pub(super) struct Hold {
+    epochs: Arc<Epochs>,
+    epoch: Epoch,
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let mut wakeups = Wakeups::default();
+        let mut state = self.epochs.state.lock();
+        let at = state.find(self.epoch).expect("this hold is counted");
+        state.held[at].1 -= 1;
+        if state.held[at].1 > 0 {
+            return;
+        }
+        state.held.remove(at);
+        if at == 0 {
+            state.flushes.wake_all(&mut wakeups);
+        }
+        if state.held.is_empty()
+            && let Some(action) = state.when_idle.take()
+        {
+            drop(state);
+            action();
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Deliveries that failed, and how they are made known.
+
+use std::any::Any;
+use std::fmt;
+
+use super::caller;
+use super::epoch::Epoch;
+use super::log_limit::LogLimit;
+use super::parts::{ConsumerInfo, TopicInfo};
+use super::topic::Event;
+use crate::error::HandlerError;
+use crate::metrics::Operation;
+use crate::unwind;
+
+pub(super) type Hook = dyn Fn(&Failure<'_>) + Send + Sync;
+
+/// Why an event did not reach a consumer, or was not handled by it.
+#[non_exhaustive]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum FailureKind {
+    /// The handler's last attempt returned an error.
+    Error,
+    /// The handler, or one of the consumer's filters, panicked.
+    Panic,
+    /// The handler's last attempt ran past its limit.
+    TimedOut,
+    /// The overflow policy dropped the event.
+    Dropped,
+    /// The consumer was cancelled or lost its runtime, or shutdown's grace ran out.
+    Abandoned,
+    /// The topic had no consumer when the event was accepted.
+    NoConsumers,
+}
+
+impl FailureKind {
+    const COUNT: usize = Self::NoConsumers as usize + 1;
+
+    /// The failure, if any, that a consumer's operation amounts to.
+    pub(super) fn of(operation: Operation) -> Option<Self> {
+        match operation {
+            Operation::Success | Operation::Coalesced | Operation::Filtered => None,
+            Operation::Error => Some(Self::Error),
+            Operation::Panic => Some(Self::Panic),
+            Operation::Timeout => Some(Self::TimedOut),
+            Operation::Dropped => Some(Self::Dropped),
+            Operation::Abandoned => Some(Self::Abandoned),
+        }
+    }
+}
+
+impl fmt::Display for FailureKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Error => "the handler returned an error",
+            Self::Panic => "the handler panicked",
+            Self::TimedOut => "the handler timed out",
+            Self::Dropped => "the event was dropped from a full queue",
+            Self::Abandoned => "the delivery was abandoned",
+            Self::NoConsumers => "the topic has no consumer",
+        })
+    }
+}
+
+impl std::error::Error for FailureKind {}
+
+/// A limit for each kind, so that a run of drops does not hide a panic.
+pub(super) type FailureLog = [LogLimit; FailureKind::COUNT];
+
+/// One final failure, as passed to [`on_failure`](crate::BusBuilder::on_failure).
+pub struct Failure<'a> {
+    pub(super) kind: FailureKind,
+    pub(super) topic: &'a TopicInfo,
+    pub(super) consumer: Option<&'a ConsumerInfo>,
+    pub(super) error: Option<&'a HandlerError>,
+    pub(super) event: Option<&'a (dyn Any + Send + Sync)>,
+}
+
+impl Failure<'_> {
+    /// What went wrong.
+    pub fn kind(&self) -> FailureKind {
+        self.kind
+    }
+
+    /// The name of the topic's lane.
+    pub fn lane(&self) -> &str {
+        &self.topic.lane
+    }
+
+    /// The name of the event's topic.
+    pub fn topic(&self) -> &str {
+        &self.topic.name
+    }
+
+    /// The name of the consumer; `None` if the topic had none.
+    pub fn consumer(&self) -> Option<&str> {
+        self.consumer.map(|consumer| consumer.name.as_str())
+    }
+
+    /// The handler's last error, or one that describes its panic or timeout.
+    pub fn error(&self) -> Option<&HandlerError> {
+        self.error
+    }
+
+    /// The event, if it is a `T`. With a hook set, the bus keeps a clone until each call ends, so
+    /// the event is here even if the handler took it or is stuck with it.
+    pub fn event<T: Event>(&self) -> Option<&T> {
+        self.event?.downcast_ref()
+    }
+
+    /// Logs the failure and passes it to the hook, unless the hook itself published the event.
+    pub(super) fn report(&self, epoch: Epoch, from_hook: bool) {
+        unwind::contain(|| self.log());
+        let commons = &self.topic.commons;
+        if !from_hook && let Some(hook) = commons.hook() {
+            caller::as_hook(commons.id, epoch, || unwind::contain(|| hook(self)));
+        }
+    }
+
+    fn log(&self) {
+        let limits = self
+            .consumer
+            .map_or(&self.topic.log, |consumer| &consumer.log);
+        let Some(suppressed) = limits[self.kind as usize].admit(self.topic.commons.age_nanos())
+        else {
+            return;
+        };
+        tracing::warn!(
+            lane = self.lane(),
+            topic = self.topic(),
+            consumer = self.consumer(),
+            error = self.error.map(ToString::to_string),
+            suppressed,
+            "{}",
+            self.kind,
+        );
+    }
+}
+
+impl fmt::Debug for Failure<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Failure")
+            .field("kind", &self.kind)
+            .field("lane", &self.lane())
+            .field("topic", &self.topic())
+            .field("consumer", &self.consumer())
+            .field("error", &self.error)
+            .finish_non_exhaustive()
+    }
+}

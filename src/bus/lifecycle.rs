@@ -1,0 +1,178 @@
+//! How far a bus is through its shutdown, and which of its threads and tasks are left.
+
+use std::mem;
+use std::sync::Arc;
+
+use tokio::runtime::Handle;
+
+use super::queue::Remains;
+use super::shutdown::ShutdownReport;
+use super::snapshot::BusState;
+use crate::channel::{Latch, Wakeups};
+use crate::error::{Error, ErrorKind};
+use crate::sync::{self, JoinHandle, Mutex};
+
+#[derive(Default)]
+pub(super) struct Lifecycle {
+    /// Set when outside publishers are refused.
+    pub(super) closing: Latch,
+    /// Set when there is a report.
+    pub(super) finished: Latch,
+    state: Mutex<State>,
+    /// Locked while they are joined, so that a second caller of shutdown waits for that too.
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    watchers: Mutex<Vec<tokio::task::JoinHandle<()>>>,
+}
+
+#[derive(Default)]
+struct State {
+    stage: Stage,
+    shifts: usize,
+    has_had_threads: bool,
+}
+
+#[derive(Default)]
+enum Stage {
+    #[default]
+    Running,
+    Draining,
+    /// The queues are closed, and what they held is being reported.
+    Reporting(Remains),
+    /// Only the workers' exits are left.
+    Dismissing(Remains),
+    Finished(ShutdownReport),
+}
+
+impl Lifecycle {
+    pub(super) fn state(&self) -> BusState {
+        match self.state.lock().stage {
+            Stage::Running => BusState::Running,
+            Stage::Draining => BusState::Draining,
+            _ => BusState::Stopped,
+        }
+    }
+
+    /// Runs `refuse_outsiders` and is true, for the first caller. Others wait until that is done.
+    pub(super) fn begin_drain(&self, refuse_outsiders: impl FnOnce(&mut Wakeups)) -> bool {
+        let mut wakeups = Wakeups::default();
+        let mut state = self.state.lock();
+        if !matches!(state.stage, Stage::Running) {
+            return false;
+        }
+        state.stage = Stage::Draining;
+        refuse_outsiders(&mut wakeups);
+        self.closing.set_with(&mut wakeups);
+        true
+    }
+
+    /// Runs `close_queues` and is true, for the first caller, who must then call [`Self::reported`].
+    pub(super) fn end_drain(&self, close_queues: impl FnOnce() -> Remains) -> bool {
+        let mut state = self.state.lock();
+        let first = matches!(state.stage, Stage::Draining);
+        if first {
+            state.stage = Stage::Reporting(close_queues());
+        }
+        first
+    }
+
+    pub(super) fn reported(&self) {
+        self.change(|state| {
+            if let Stage::Reporting(remains) = &mut state.stage {
+                state.stage = Stage::Dismissing(mem::take(remains));
+            }
+        });
+    }
+
+    /// Makes the report now, whoever is left.
+    pub(super) fn give_up(&self) {
+        self.change(|state| {
+            if let Stage::Reporting(remains) | Stage::Dismissing(remains) = &mut state.stage {
+                state.stage = Stage::Finished(ShutdownReport::new(mem::take(remains), false));
+            }
+        });
+    }
+
+    pub(super) fn report(&self) -> Option<ShutdownReport> {
+        match &self.state.lock().stage {
+            Stage::Finished(report) => Some(report.clone()),
+            _ => None,
+        }
+    }
+
+    /// Finishes as soon as only stuck threads are left.
+    fn change(&self, change: impl FnOnce(&mut State)) {
+        let mut wakeups = Wakeups::default();
+        let state = &mut *self.state.lock();
+        change(state);
+        if let Stage::Dismissing(remains) = &mut state.stage
+            && state.shifts <= remains.stuck_threads
+        {
+            let report = ShutdownReport::new(mem::take(remains), state.shifts == 0);
+            state.stage = Stage::Finished(report);
+        }
+        if matches!(state.stage, Stage::Finished(_)) {
+            self.finished.set_with(&mut wakeups);
+        }
+    }
+
+    pub(super) fn begin_shift(self: &Arc<Self>) -> Shift {
+        self.state.lock().shifts += 1;
+        Shift(Arc::clone(self))
+    }
+
+    pub(super) fn has_had_threads(&self) -> bool {
+        self.state.lock().has_had_threads
+    }
+
+    pub(super) fn spawn_thread(
+        &self,
+        name: &str,
+        work: impl FnOnce() + Send + 'static,
+    ) -> Result<(), Error> {
+        self.state.lock().has_had_threads = true;
+        let thread = sync::spawn(name, work).map_err(|error| {
+            let message = format!("cannot start thread {name:?}: {error}; raise the thread limit");
+            Error::new(ErrorKind::Spawn, message)
+        })?;
+        let mut threads = self.threads.lock();
+        threads.retain(|thread| !sync::has_ended(thread));
+        threads.push(thread);
+        Ok(())
+    }
+
+    /// For tasks that run none of a consumer's code. Unlike workers, they cannot hold up a shutdown
+    /// by sitting on a runtime that nobody drives.
+    pub(super) fn spawn_watcher(
+        &self,
+        runtime: &Handle,
+        watch: impl Future<Output = ()> + Send + 'static,
+    ) {
+        let watcher = runtime.spawn(watch);
+        let mut watchers = self.watchers.lock();
+        watchers.retain(|watcher| !watcher.is_finished());
+        watchers.push(watcher);
+    }
+
+    /// For after a clean finish, when each thread has only to return.
+    pub(super) fn join_threads(&self) {
+        for thread in self.threads.lock().drain(..) {
+            let _ = thread.join();
+        }
+    }
+
+    pub(super) async fn join_watchers(&self) {
+        let watchers = mem::take(&mut *self.watchers.lock());
+        for watcher in watchers {
+            let _ = watcher.await;
+        }
+    }
+}
+
+/// A worker that shutdown waits for. Drop it after the worker's handlers.
+pub(super) struct Shift(Arc<Lifecycle>);
+
+impl Drop for Shift {
+    fn drop(&mut self) {
+        self.0.change(|state| state.shifts -= 1);
+    }
+}

@@ -1,0 +1,255 @@
+//! The public ways to publish.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::marker::PhantomData;
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::task::coop::consume_budget;
+
+use super::core::{CarriedTicker, Core};
+use super::id::PublisherId;
+use super::publish_error::{PublishError, PublishErrorKind};
+use super::queue::Draft;
+use super::receipt::Receipt;
+use super::route::Route;
+use super::submit::Submitter;
+use super::topic::Event;
+use crate::channel::{Latch, Runs, block_on};
+use crate::error::Error;
+
+/// Publishes to one topic. It does not keep the bus alive.
+///
+/// Publishing is all or nothing: after `Ok`, each consumer that the topic had at that moment will
+/// handle the event or have a failure reported for it. An `Err` hands the event back unseen.
+///
+/// The blocking forms never panic inside a runtime, but they do block their thread. If async
+/// consumers need that thread to make room, that is a hang which the bus cannot see.
+///
+/// Each call of [`Bus::publisher`](crate::Bus::publisher) makes one identity, for
+/// [`ignore_from`](crate::ConsumerBuilder::ignore_from). Clones share it.
+pub struct Publisher<T> {
+    submitter: Submitter,
+    core: Arc<Core>,
+    event: PhantomData<fn(T) -> T>,
+}
+
+impl<T: Event> Publisher<T> {
+    pub(super) fn new(core: Arc<Core>, route: Arc<Route>) -> Self {
+        Self {
+            submitter: Submitter::new(route),
+            core,
+            event: PhantomData,
+        }
+    }
+
+    /// The name of the topic.
+    pub fn topic(&self) -> &str {
+        &self.submitter.route.topic.name
+    }
+
+    /// Publishes an event, waiting for room if a queue's policy says so.
+    ///
+    /// If cancelled, it has published nothing, and the event is dropped.
+    pub async fn publish(&self, event: T) -> Result<(), PublishError<T>> {
+        self.publish_timeout(event, Duration::MAX).await
+    }
+
+    /// As [`publish`](Self::publish), but gives up after `limit`.
+    pub async fn publish_timeout(&self, event: T, limit: Duration) -> Result<(), PublishError<T>> {
+        consume_budget().await;
+        let mut draft = Draft::new(event);
+        if self.submitter.express(&mut draft, None) {
+            return Ok(());
+        }
+        let result = self
+            .submitter
+            .wait_for_room(&mut draft, limit, Runs::AsTask)
+            .await;
+        self.hand_back(result, draft)
+    }
+
+    /// As [`publish`](Self::publish), but blocks this thread.
+    #[inline]
+    pub fn publish_blocking(&self, event: T) -> Result<(), PublishError<T>> {
+        self.publish_blocking_timeout(event, Duration::MAX)
+    }
+
+    /// As [`publish_blocking`](Self::publish_blocking), but gives up after `limit`.
+    #[inline]
+    pub fn publish_blocking_timeout(
+        &self,
+        event: T,
+        limit: Duration,
+    ) -> Result<(), PublishError<T>> {
+        let mut draft = Draft::new(event);
+        if self.submitter.express(&mut draft, None) {
+            return Ok(());
+        }
+        let result = block_on(
+            self.submitter
+                .wait_for_room(&mut draft, limit, Runs::OnThread),
+        );
+        self.hand_back(result, draft)
+    }
+
+    /// Publishes an event unless it would have to wait. It never goes over a queue's capacity.
+    #[inline]
+    pub fn try_publish(&self, event: T) -> Result<(), PublishError<T>> {
+        let mut draft = Draft::new(event);
+        if self.submitter.express(&mut draft, None) {
+            return Ok(());
+        }
+        let result = self.submitter.try_once(&mut draft);
+        self.hand_back(result, draft)
+    }
+
+    /// As [`publish`](Self::publish), with a receipt for what becomes of the event. Untracked
+    /// events pay nothing for this.
+    ///
+    /// ```
+    /// # use lanebus::{Bus, FailureKind, Lane, Topic};
+    /// # const JOBS: Topic<u32> = Topic::new("jobs");
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let bus = Bus::builder().lane(Lane::blocking("work").topic(&JOBS)).build()?;
+    /// bus.consumer(&JOBS, "worker").handle(|_| Err("out of order".into()))?;
+    ///
+    /// let receipt = bus.publisher(&JOBS)?.publish_tracked(7).await?;
+    /// assert_eq!(receipt.await, Err(FailureKind::Error));
+    /// # Ok(()) }
+    /// ```
+    pub async fn publish_tracked(&self, event: T) -> Result<Receipt, PublishError<T>> {
+        consume_budget().await;
+        let (receipt, promise) = Receipt::new();
+        let mut draft = Draft::new(event);
+        if self.submitter.express(&mut draft, Some(promise)) {
+            return Ok(receipt);
+        }
+        let result = self
+            .submitter
+            .wait_for_room(&mut draft, Duration::MAX, Runs::AsTask)
+            .await;
+        self.hand_back(result, draft).map(|()| receipt)
+    }
+
+    /// Publishes `events` from the front, many for each lock. Other publishers' events may come
+    /// between them.
+    ///
+    /// On an error, or if cancelled, whatever was not accepted stays in `events`.
+    pub async fn publish_batch(&self, events: &mut Vec<T>) -> Result<(), PublishError<()>> {
+        self.publish_all(events, Runs::AsTask).await
+    }
+
+    /// As [`publish_batch`](Self::publish_batch), but blocks this thread.
+    pub fn publish_batch_blocking(&self, events: &mut Vec<T>) -> Result<(), PublishError<()>> {
+        block_on(self.publish_all(events, Runs::OnThread))
+    }
+
+    async fn publish_all(&self, events: &mut Vec<T>, runs: Runs) -> Result<(), PublishError<()>> {
+        let mut batch = Batch::new(events);
+        while let Some(event) = batch.rest.pop_front() {
+            batch.first = Draft::new(event);
+            if runs == Runs::AsTask {
+                consume_budget().await;
+            }
+            if !self
+                .submitter
+                .express_many(&mut batch.first, &mut batch.rest)
+            {
+                let result = self
+                    .submitter
+                    .wait_for_room(&mut batch.first, Duration::MAX, runs);
+                result.await.map_err(|kind| self.refuse(kind, ()))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn hand_back(
+        &self,
+        result: Result<(), PublishErrorKind>,
+        draft: Draft<T>,
+    ) -> Result<(), PublishError<T>> {
+        result.map_err(|kind| self.refuse(kind, draft.event.expect("refused, so still here")))
+    }
+
+    fn refuse<E>(&self, kind: PublishErrorKind, event: E) -> PublishError<E> {
+        self.submitter.count_refusal();
+        PublishError { kind, event }
+    }
+}
+
+/// What consumers, requests and tickers need to know of a publisher's topic and bus.
+impl<T> Publisher<T> {
+    pub(super) fn id(&self) -> PublisherId {
+        self.submitter.id()
+    }
+
+    pub(super) fn uses(&self, route: &Route) -> bool {
+        std::ptr::eq(&*self.submitter.route, route)
+    }
+
+    pub(crate) fn retains(&self) -> bool {
+        self.submitter.route.declared.retains
+    }
+
+    pub(crate) fn bus_closing(&self) -> &Latch {
+        &self.core.lifecycle.closing
+    }
+
+    pub(crate) fn bus_runtime(&self) -> Option<&Handle> {
+        self.core.runtime.as_ref()
+    }
+
+    pub(crate) fn carry_ticker(&self, ticker: &Arc<dyn CarriedTicker>) -> Result<(), Error> {
+        self.core.carry(ticker)
+    }
+}
+
+impl<T> Clone for Publisher<T> {
+    fn clone(&self) -> Self {
+        Self {
+            submitter: self.submitter.clone(),
+            core: Arc::clone(&self.core),
+            event: PhantomData,
+        }
+    }
+}
+
+impl<T> fmt::Debug for Publisher<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Publisher")
+            .field(&self.submitter.route.topic.name)
+            .finish()
+    }
+}
+
+/// A caller's events while they are being published. What is left goes back on drop.
+struct Batch<'a, T> {
+    first: Draft<T>,
+    rest: VecDeque<T>,
+    home: &'a mut Vec<T>,
+}
+
+impl<'a, T> Batch<'a, T> {
+    fn new(home: &'a mut Vec<T>) -> Self {
+        let first = Draft {
+            event: None,
+            extras: None,
+        };
+        let rest = mem::take(home).into();
+        Self { first, rest, home }
+    }
+}
+
+impl<T> Drop for Batch<'_, T> {
+    fn drop(&mut self) {
+        if let Some(event) = self.first.event.take() {
+            self.rest.push_front(event);
+        }
+        *self.home = mem::take(&mut self.rest).into();
+    }
+}

@@ -1,0 +1,346 @@
+//! Whether an event is accepted, must wait or is refused, and what acceptance does.
+
+use std::mem;
+use std::sync::Arc;
+use std::task::Waker;
+
+use super::Deferred;
+use super::envelope::{Draft, Envelope, Parcel, report_later};
+use super::feed::Feed;
+use super::inlet::{Gate, Inlet, Pass};
+use super::outlet::Outlet;
+use crate::bus::caller::{Caller, Handling};
+use crate::bus::cycles::Edge;
+use crate::bus::epoch::Epoch;
+use crate::bus::failure::FailureKind;
+use crate::bus::id::PublisherId;
+use crate::bus::key::KeyId;
+use crate::bus::lane::Overflow;
+use crate::bus::parts::Commons;
+use crate::bus::publish_error::PublishErrorKind;
+use crate::bus::snapshot::BusState;
+use crate::bus::topic::Event;
+use crate::channel::{Ticket, Wakeups};
+
+/// How far over its capacity a queue goes to break cycles. Only a runaway loop needs more.
+const OVERDRAFT: usize = 65_536;
+
+/// Who publishes, and to which of an inlet's topics.
+#[derive(Debug, Clone, Copy)]
+pub(in crate::bus) struct Source {
+    pub(in crate::bus) publisher: PublisherId,
+    pub(in crate::bus) topic: usize,
+    pub(in crate::bus) retains: bool,
+}
+
+/// What a publisher does if there is no room.
+#[derive(Clone, Copy)]
+pub(in crate::bus) enum Patience<'a> {
+    GiveUp,
+    /// It will ask again in a moment.
+    Linger,
+    /// It waits in line to be woken.
+    Queue(&'a Waker),
+}
+
+/// One publish's dealings with an inlet. However it ends, it leaves nothing behind.
+pub(in crate::bus) struct Wait<'a> {
+    inlet: &'a Inlet,
+    source: Source,
+    held_up: bool,
+    ticket: Ticket,
+    edge: Option<Edge>,
+}
+
+impl Inlet {
+    /// Stages drafts for as long as the pass lasts and `refill` supplies another. This is all that
+    /// most publishes do. It is not for topics that retain or coalesce.
+    #[inline]
+    pub(in crate::bus) fn express<T: Event>(
+        &self,
+        source: Source,
+        caller: Caller,
+        draft: &mut Draft<T>,
+        mut refill: impl FnMut(&mut Draft<T>) -> bool,
+    ) {
+        let epoch = self.commons.epoch_for(caller);
+        let mut copies = Vec::new();
+        let gate = &mut *self.gate.lock();
+        if gate.pass.epoch != epoch || !gate.ports[source.topic].has_consumers() {
+            return;
+        }
+        while gate.pass.events > 0 {
+            gate.pass.events -= 1;
+            gate.stage(source, caller, epoch, draft, &mut copies);
+            if !refill(draft) {
+                break;
+            }
+        }
+    }
+}
+
+impl<'a> Wait<'a> {
+    pub(in crate::bus) fn new(inlet: &'a Inlet, source: Source) -> Self {
+        Self {
+            inlet,
+            source,
+            held_up: false,
+            ticket: Ticket::default(),
+            edge: None,
+        }
+    }
+
+    /// Accepts the draft for every consumer or for none. `Full` means that it would have to wait.
+    pub(in crate::bus) fn offer<T: Event>(
+        &mut self,
+        draft: &mut Draft<T>,
+        patience: Patience<'_>,
+    ) -> Result<(), PublishErrorKind> {
+        let (commons, source) = (&*self.inlet.commons, self.source);
+        let caller = commons.caller();
+        let mut deferred = Deferred::default();
+        let mut keepsake = source
+            .retains
+            .then(|| (draft.event().clone(), source.publisher));
+        let mut copies = Vec::new();
+        let gate = &mut *self.inlet.gate.lock();
+
+        match gate.state {
+            BusState::Running => {}
+            BusState::Draining if !caller.is_outside() => {}
+            _ => return Err(PublishErrorKind::Closed),
+        }
+        gate.pass.revoke();
+        let epoch = commons.epoch_for(caller);
+        if gate.ports[source.topic].has_consumers() {
+            self.find_room(gate, caller, draft.key(), patience, &mut deferred.wakeups)?;
+            let key = draft.key();
+            gate.stage(source, caller, epoch, draft, &mut copies);
+            let room = gate.commit::<T>(source.topic, epoch, key, &mut deferred);
+            self.end(gate, &mut deferred.wakeups);
+            gate.issue_pass(epoch, room);
+        } else {
+            gate.accept_unconsumed(source, caller, epoch, draft, &mut deferred);
+        }
+        if let Some(newest) = keepsake.take() {
+            deferred.discard(gate.ports[source.topic].stock().retained.replace(newest));
+        }
+        Ok(())
+    }
+
+    fn find_room(
+        &mut self,
+        gate: &mut Gate,
+        caller: Caller,
+        key: Option<KeyId>,
+        patience: Patience<'_>,
+        wakeups: &mut Wakeups,
+    ) -> Result<(), PublishErrorKind> {
+        // Room that a worker has made but not yet announced belongs to those in line.
+        gate.call_publishers(wakeups);
+        if !self.is_blocked(gate, caller, key, patience)? {
+            return Ok(());
+        }
+        if !mem::replace(&mut self.held_up, true) {
+            gate.ports[self.source.topic]
+                .waiting
+                .start(self.inlet.commons.age_nanos());
+        }
+        if let Patience::Queue(waker) = patience {
+            let called = gate.line.called();
+            gate.line.wait(&mut self.ticket, waker);
+            if gate.line.called() < called {
+                gate.room_changed(wakeups);
+            } else {
+                gate.call_publishers(wakeups);
+            }
+            let may_change = self.edge.is_some() && gate.feeds.len() > 1;
+            if may_change && !gate.recheck.iter().any(|other| other.will_wake(waker)) {
+                gate.recheck.push(waker.clone());
+            }
+        }
+        Err(PublishErrorKind::Full)
+    }
+
+    /// Whether there is a full queue that this publisher can safely wait for.
+    fn is_blocked(
+        &mut self,
+        gate: &Gate,
+        caller: Caller,
+        key: Option<KeyId>,
+        patience: Patience<'_>,
+    ) -> Result<bool, PublishErrorKind> {
+        let kept = gate.line.kept_from(&self.ticket);
+        for feed in gate.lossless_feeds() {
+            let mut outlet = feed.queue.outlet.lock();
+            if feed.room(&outlet) > kept || replaces(feed, &outlet, self.source.topic, key) {
+                continue;
+            }
+            if matches!(patience, Patience::GiveUp) {
+                return Err(PublishErrorKind::Full);
+            }
+            if self.may_wait_for(feed, caller) {
+                outlet.books.watched |= matches!(patience, Patience::Queue(_));
+                return Ok(true);
+            }
+            if feed.depth(&outlet) >= feed.queue.capacity.saturating_add(OVERDRAFT) {
+                return Err(PublishErrorKind::WouldDeadlock);
+            }
+        }
+        Ok(false)
+    }
+
+    fn may_wait_for(&mut self, feed: &Feed, caller: Caller) -> bool {
+        match caller {
+            Caller::Outside => true,
+            Caller::Hook(_) => false,
+            Caller::Handler(Handling { queue: from, .. }) => {
+                let edge = Edge {
+                    from,
+                    to: feed.queue.id,
+                };
+                self.inlet.commons.waits.try_wait(&mut self.edge, edge)
+            }
+        }
+    }
+
+    fn end(&mut self, gate: &mut Gate, wakeups: &mut Wakeups) {
+        let commons: &Commons = &self.inlet.commons;
+        if mem::take(&mut self.held_up) {
+            gate.ports[self.source.topic]
+                .waiting
+                .stop(commons.age_nanos());
+            commons.waits.stop_waiting(&mut self.edge);
+        }
+        if self.ticket.is_issued() {
+            gate.line.leave(&mut self.ticket);
+            gate.room_changed(wakeups);
+        }
+    }
+}
+
+impl Drop for Wait<'_> {
+    fn drop(&mut self) {
+        if self.held_up {
+            let mut wakeups = Wakeups::default();
+            let gate = &mut *self.inlet.gate.lock();
+            self.end(gate, &mut wakeups);
+        }
+    }
+}
+
+/// Whether the event needs no room, because it replaces a waiting one. If that one's call begins
+/// first, the room it leaves will do, except at capacity 0.
+fn replaces(feed: &Feed, outlet: &Outlet, topic: usize, key: Option<KeyId>) -> bool {
+    feed.queue.capacity > 0 && key.is_some_and(|key| outlet.shelves[topic].has_key(key))
+}
+
+impl Gate {
+    /// Puts the event in every feed. All clones are made first, in `copies`, which the caller
+    /// declares before the lock: if one panics, nothing has changed and the rest drop unlocked.
+    #[inline]
+    fn stage<T: Event>(
+        &mut self,
+        source: Source,
+        caller: Caller,
+        epoch: Epoch,
+        draft: &mut Draft<T>,
+        copies: &mut Vec<T>,
+    ) {
+        let port = &mut self.ports[source.topic];
+        let (publisher, audience) = (source.publisher, port.next_seat);
+        let seal = |event, extras| Envelope {
+            event,
+            epoch,
+            publisher,
+            audience,
+            extras,
+        };
+        let (last, others) = self.feeds.split_last_mut().expect("a consumer has a queue");
+        if !others.is_empty() {
+            let lender = &mut port.stock().copies;
+            mem::swap(copies, lender);
+            copies.extend(others.iter().map(|_| draft.event().clone()));
+            for (feed, copy) in others.iter_mut().zip(copies.drain(..)) {
+                feed.stage(source.topic, seal(copy, draft.extras.clone()));
+            }
+            mem::swap(copies, lender);
+        }
+        let event = draft.event.take().expect("not yet accepted");
+        last.stage(source.topic, seal(event, draft.extras.take()));
+        port.count_accepted(caller);
+    }
+
+    /// Does for a staged event all that a pass makes needless. Gives the room that a new one can
+    /// count on.
+    fn commit<T: Event>(
+        &mut self,
+        topic: usize,
+        epoch: Epoch,
+        key: Option<KeyId>,
+        deferred: &mut Deferred,
+    ) -> usize {
+        let mut room = usize::MAX;
+        for feed in &mut self.feeds {
+            let queue = Arc::clone(&feed.queue);
+            let outlet = &mut *queue.outlet.lock();
+            outlet.books.ledger.open(epoch);
+            let coalesced = key.is_some() && {
+                feed.absorb(outlet);
+                let (shelf, books) = outlet.shelf::<T>(topic);
+                shelf.coalesce_newest(books, deferred)
+            };
+            let overflows = queue.overflow != Overflow::Wait
+                && !coalesced
+                && feed.depth(outlet) > feed.limit(outlet);
+            if overflows {
+                feed.absorb(outlet);
+                outlet.shed(queue.overflow, deferred);
+            }
+            let closed_an_epoch = (coalesced || overflows) && feed.settle(outlet, deferred);
+
+            let idle = &mut feed.idle_workers;
+            idle.call(idle.called() + 1, &mut deferred.wakeups);
+            let needs_care = closed_an_epoch || idle.has_uncalled() || queue.capacity == 0;
+            room = room.min(if needs_care { 0 } else { feed.room(outlet) });
+        }
+        room
+    }
+
+    fn issue_pass(&mut self, epoch: Epoch, room: usize) {
+        if self.state == BusState::Running {
+            let events = room.saturating_sub(self.line.len());
+            self.pass = Pass { events, epoch };
+        }
+    }
+
+    fn accept_unconsumed<T: Event>(
+        &mut self,
+        source: Source,
+        caller: Caller,
+        epoch: Epoch,
+        draft: &mut Draft<T>,
+        deferred: &mut Deferred,
+    ) {
+        let port = &mut self.ports[source.topic];
+        port.count_accepted(caller);
+        let parcel = Parcel {
+            event: draft.event.take(),
+            epoch,
+            owed: 0..0,
+            extras: draft.extras.take(),
+        };
+        if source.retains {
+            deferred.discard(parcel);
+        } else {
+            port.unconsumed += 1;
+            report_later(
+                FailureKind::NoConsumers,
+                &port.topic,
+                Vec::new(),
+                vec![parcel],
+                deferred,
+            );
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The publishers' side of a queue.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::Deferred;
+use super::backlog::Tray;
+use super::envelope::Envelope;
+use super::outlet::{Outlet, Queue, Serves};
+use super::runs::Runs;
+use crate::bus::epoch::Epoch;
+use crate::bus::topic::Event;
+use crate::channel::WaitList;
+
+// Written for each event, so it must not share a cache line with a worker's data.
+#[repr(align(128))]
+pub(super) struct Feed {
+    /// The shelf and epoch of each staged event, oldest first.
+    staged: Runs<(usize, Epoch)>,
+    /// A `Tray` for each shelf.
+    trays: Vec<Box<dyn Any + Send>>,
+    pub(super) queue: Arc<Queue>,
+    pub(super) idle_workers: WaitList,
+}
+
+impl Feed {
+    pub(super) fn new(queue: Arc<Queue>) -> Self {
+        let trays = queue
+            .outlet
+            .lock()
+            .shelves
+            .iter()
+            .map(|shelf| shelf.new_tray())
+            .collect();
+        Self {
+            staged: Runs::default(),
+            trays,
+            queue,
+            idle_workers: WaitList::default(),
+        }
+    }
+
+    /// The envelope's epoch must be open in the queue's ledger by the time the inlet is unlocked.
+    #[inline]
+    pub(super) fn stage<T: Event>(&mut self, shelf: usize, envelope: Envelope<T>) {
+        self.staged.push_back((shelf, envelope.epoch), 1);
+        let tray: &mut Tray<T> = self.trays[shelf]
+            .downcast_mut()
+            .expect("the topic's type was checked");
+        tray.0.push_back(envelope);
+    }
+
+    /// Moves the staged events to the outlet.
+    pub(super) fn absorb(&mut self, outlet: &mut Outlet) {
+        while let Some(((shelf, epoch), events)) = self.staged.pop_run() {
+            outlet.shelves[shelf].absorb(&mut *self.trays[shelf]);
+            outlet.books.order.push_back(shelf, events);
+            outlet.books.ledger.add(epoch, events);
+        }
+    }
+
+    /// Absorbs, then closes the epochs that are finished, and says whether there were any.
+    pub(super) fn settle(&mut self, outlet: &mut Outlet, deferred: &mut Deferred) -> bool {
+        self.absorb(outlet);
+        outlet.books.ledger.close_finished(deferred)
+    }
+
+    /// The events whose call has not begun.
+    pub(super) fn depth(&self, outlet: &Outlet) -> usize {
+        self.staged.len() + outlet.books.order.len()
+    }
+
+    /// How many events may wait at this moment. At capacity 0 that is one for each ready taker.
+    pub(super) fn limit(&self, outlet: &Outlet) -> usize {
+        match (self.queue.capacity, self.queue.serves) {
+            (0, Serves::Stream) => self.idle_workers.len(),
+            (0, _) => outlet.books.free_workers,
+            (capacity, _) => capacity,
+        }
+    }
+
+    pub(super) fn room(&self, outlet: &Outlet) -> usize {
+        self.limit(outlet).saturating_sub(self.depth(outlet))
+    }
+}

@@ -1,0 +1,153 @@
+//! Where publishers meet the queues of a blocking lane, or of one topic of a concurrent lane.
+
+use std::sync::{Arc, Weak};
+use std::task::Waker;
+
+use crossbeam_utils::CachePadded;
+
+use super::feed::Feed;
+use super::outlet::{Queue, Serves};
+use super::port::Port;
+use super::{Deferred, Remains};
+use crate::bus::epoch::Epoch;
+use crate::bus::id::QueueId;
+use crate::bus::lane::Overflow;
+use crate::bus::parts::{Commons, TopicInfo};
+use crate::bus::snapshot::BusState;
+use crate::channel::{WaitList, Wakeups};
+use crate::sync::Mutex;
+
+pub(in crate::bus) struct Inlet {
+    pub(in crate::bus) commons: Arc<Commons>,
+    pub(super) gate: CachePadded<Mutex<Gate>>,
+}
+
+pub(super) struct Gate {
+    pub(super) pass: Pass,
+    /// Sorted by queue.
+    pub(super) feeds: Vec<Feed>,
+    /// By the topic's index, which is also that of its shelf in each queue.
+    pub(super) ports: Vec<Port>,
+    pub(super) state: BusState,
+    /// Publishers that wait for room. One that is called has a place kept in every queue.
+    pub(super) line: WaitList,
+    /// Waiting handlers, which must look for a cycle again if the queue in their way changes.
+    pub(super) recheck: Vec<Waker>,
+    /// The queues of cancelled consumers, whose last calls may still be running.
+    pub(super) departed: Vec<Weak<Queue>>,
+}
+
+/// Leave to stage some events of one epoch without a look at the outlets: there is room for them,
+/// their epoch is open, and no worker sleeps. Whatever may make that untrue revokes the pass.
+#[derive(Default)]
+pub(super) struct Pass {
+    pub(super) events: usize,
+    pub(super) epoch: Epoch,
+}
+
+impl Pass {
+    pub(super) fn revoke(&mut self) {
+        self.events = 0;
+    }
+}
+
+impl Gate {
+    pub(super) fn find_feed(&self, queue: QueueId) -> Result<usize, usize> {
+        self.feeds
+            .binary_search_by_key(&queue, |feed| feed.queue.id)
+    }
+
+    /// The queues that make publishers wait.
+    pub(super) fn lossless_feeds(&self) -> impl Iterator<Item = &Feed> {
+        self.feeds
+            .iter()
+            .filter(|feed| feed.queue.overflow == Overflow::Wait)
+    }
+
+    /// Calls the publishers that there is room for, and watches the queues that hold up the rest.
+    pub(super) fn call_publishers(&mut self, wakeups: &mut Wakeups) {
+        if !self.line.has_uncalled() {
+            return;
+        }
+        let mut room = usize::MAX;
+        for feed in self.lossless_feeds() {
+            let mut outlet = feed.queue.outlet.lock();
+            let room_here = feed.room(&outlet);
+            outlet.books.watched |= room_here < self.line.len();
+            room = room.min(room_here);
+            if room <= self.line.called() {
+                break;
+            }
+        }
+        self.pass.revoke();
+        self.line.call(room, wakeups);
+    }
+
+    /// For when room has been made, or a claim to it given up.
+    pub(super) fn room_changed(&mut self, wakeups: &mut Wakeups) {
+        self.call_publishers(wakeups);
+        self.recheck.drain(..).for_each(|waker| wakeups.push(waker));
+    }
+
+    /// For when the queues or the state have changed: every publisher must look again.
+    pub(super) fn reconsider(&mut self, wakeups: &mut Wakeups) {
+        self.pass.revoke();
+        self.recheck.clear();
+        self.line.wake_all(wakeups);
+    }
+}
+
+impl Inlet {
+    /// A blocking lane's inlet has its one queue from the start.
+    pub(in crate::bus) fn new(
+        commons: Arc<Commons>,
+        topics: Vec<Arc<TopicInfo>>,
+        lane_queue: Option<Arc<Queue>>,
+    ) -> Arc<Self> {
+        let gate = Gate {
+            pass: Pass::default(),
+            feeds: lane_queue.map(Feed::new).into_iter().collect(),
+            ports: topics.into_iter().map(Port::new).collect(),
+            state: BusState::Running,
+            line: WaitList::default(),
+            recheck: Vec::new(),
+            departed: Vec::new(),
+        };
+        let gate = CachePadded::new(Mutex::new(gate));
+        Arc::new(Self { commons, gate })
+    }
+
+    /// From now on only handlers and the hook may publish.
+    pub(in crate::bus) fn begin_drain(&self, wakeups: &mut Wakeups) {
+        let mut gate = self.gate.lock();
+        gate.state = BusState::Draining;
+        gate.reconsider(wakeups);
+    }
+
+    /// From now on nobody may publish. Streams keep what they hold; all else is abandoned.
+    pub(in crate::bus) fn stop(&self, remains: &mut Remains, deferred: &mut Deferred) {
+        let gate = &mut *self.gate.lock();
+        gate.state = BusState::Stopped;
+        gate.reconsider(&mut deferred.wakeups);
+        for feed in &mut gate.feeds {
+            let queue = Arc::clone(&feed.queue);
+            let mut outlet = queue.outlet.lock();
+            feed.absorb(&mut outlet);
+            outlet.books.closed = true;
+            match queue.serves {
+                Serves::Stream => remains.unread += feed.depth(&outlet) as u64,
+                _ => outlet.abandon(remains, deferred),
+            }
+            feed.idle_workers.wake_all(&mut deferred.wakeups);
+        }
+        for queue in gate.departed.drain(..).filter_map(|queue| queue.upgrade()) {
+            if queue.serves != Serves::Stream {
+                queue.outlet.lock().abandon(remains, deferred);
+            }
+            deferred.discard(queue);
+        }
+        for stock in gate.ports.iter_mut().filter_map(|port| port.stock.take()) {
+            deferred.discard(stock);
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! What passes between a queue and a consumer's code.
+
+use crate::bus::id::PublisherId;
+use crate::error::HandlerError;
+use crate::metrics::Operation;
+
+/// A consumer's handler, with its filters and retries, as a thread runs it. It never unwinds.
+pub(in crate::bus) trait Runner<T>: Send {
+    fn run(&mut self, job: &mut Job<T>) -> Outcome;
+}
+
+/// The event in a worker's hands.
+pub(in crate::bus) struct Job<T> {
+    pub(super) event: Option<T>,
+    /// No other consumer needs the event after this one.
+    pub(super) last: bool,
+    /// Its publisher no longer wants it handled.
+    pub(in crate::bus) withdrawn: bool,
+    pub(in crate::bus) publisher: Option<PublisherId>,
+    pub(in crate::bus) publisher_span: Option<tracing::Id>,
+}
+
+impl<T: Clone> Job<T> {
+    pub(super) fn empty() -> Self {
+        Self {
+            event: None,
+            last: false,
+            withdrawn: false,
+            publisher: None,
+            publisher_span: None,
+        }
+    }
+
+    #[inline]
+    pub(in crate::bus) fn event(&self) -> &T {
+        self.event
+            .as_ref()
+            .expect("given away only by the last attempt")
+    }
+
+    /// The event itself if nobody needs it afterwards, and otherwise a clone.
+    #[inline]
+    pub(in crate::bus) fn own_event(&mut self, last_attempt: bool) -> T {
+        let spare = self.event.take_if(|_| self.last && last_attempt);
+        spare.unwrap_or_else(|| self.event().clone())
+    }
+}
+
+/// How a delivery, or an attempt at one, ended.
+pub(in crate::bus) struct Outcome {
+    pub(in crate::bus) operation: Operation,
+    pub(in crate::bus) error: Option<HandlerError>,
+}
+
+impl Outcome {
+    #[inline]
+    pub(in crate::bus) fn plain(operation: Operation) -> Self {
+        Self {
+            operation,
+            error: None,
+        }
+    }
+
+    pub(in crate::bus) fn failed(operation: Operation, error: HandlerError) -> Self {
+        Self {
+            operation,
+            error: Some(error),
+        }
+    }
+
+    /// From what a handler returned, or the panic that was caught in place of that.
+    #[inline]
+    pub(in crate::bus) fn of_call(result: Result<Result<(), HandlerError>, HandlerError>) -> Self {
+        match result {
+            Ok(Ok(())) => Self::plain(Operation::Success),
+            Ok(Err(error)) => Self::failed(Operation::Error, error),
+            Err(panic) => Self::failed(Operation::Panic, panic),
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Counts one queue's unfinished events by epoch, so that it needs one [`Hold`] for each epoch
+//! rather than one for each event.
+
+use std::sync::Arc;
+
+use super::Deferred;
+use crate::bus::epoch::{Epoch, Epochs, Hold};
+
+pub(super) struct Ledger {
+    /// `None` for a stream, which nobody waits for.
+    epochs: Option<Arc<Epochs>>,
+    accounts: Vec<Account>,
+    /// An account has reached zero. It can be closed only once the staged events are counted too.
+    may_close: bool,
+}
+
+// Written for each event, so it must not share a cache line with a publisher's data.
+#[repr(align(128))]
+struct Account {
+    epoch: Epoch,
+    unfinished: usize,
+    hold: Hold,
+}
+
+impl Ledger {
+    pub(super) fn new(epochs: Option<Arc<Epochs>>) -> Self {
+        Self {
+            epochs,
+            accounts: Vec::new(),
+            may_close: false,
+        }
+    }
+
+    /// An epoch must be open for as long as events of it may be staged.
+    pub(super) fn open(&mut self, epoch: Epoch) {
+        if self.account(epoch).is_none()
+            && let Some(epochs) = &self.epochs
+        {
+            self.accounts.push(Account {
+                epoch,
+                unfinished: 0,
+                hold: epochs.hold(epoch),
+            });
+        }
+    }
+
+    pub(super) fn add(&mut self, epoch: Epoch, events: usize) {
+        if let Some(account) = self.account(epoch) {
+            account.unfinished += events;
+        }
+    }
+
+    #[inline]
+    pub(super) fn finish(&mut self, epoch: Epoch) {
+        if let Some(account) = self.account(epoch) {
+            account.unfinished -= 1;
+            self.may_close |= account.unfinished == 0;
+        }
+    }
+
+    #[inline]
+    pub(super) fn may_close(&self) -> bool {
+        self.may_close
+    }
+
+    /// Closes the epochs that have nothing unfinished, and says whether there were any. Nothing may
+    /// be staged.
+    pub(super) fn close_finished(&mut self, deferred: &mut Deferred) -> bool {
+        self.may_close = false;
+        let open = self.accounts.len();
+        for account in self
+            .accounts
+            .extract_if(.., |account| account.unfinished == 0)
+        {
+            deferred.release(account.hold);
+        }
+        self.accounts.len() < open
+    }
+
+    #[inline]
+    fn account(&mut self, epoch: Epoch) -> Option<&mut Account> {
+        self.accounts
+            .iter_mut()
+            .find(|account| account.epoch == epoch)
+    }
+}

@@ -1,0 +1,165 @@
+//! Consumers joining and leaving.
+
+use std::sync::Arc;
+
+use super::envelope::{Envelope, Extras, Member};
+use super::feed::Feed;
+use super::inlet::{Gate, Inlet};
+use super::outlet::{Queue, Serves};
+use super::shelf::Seat;
+use super::{Deferred, Remains, Runner};
+use crate::bus::id::ConsumerId;
+use crate::bus::parts::ConsumerInfo;
+use crate::bus::snapshot::BusState;
+use crate::bus::topic::Event;
+use crate::error::{Error, ErrorKind};
+use crate::metrics::Tally;
+
+/// Where a consumer sits, or will.
+#[derive(Clone)]
+pub(in crate::bus) struct Registration {
+    pub(in crate::bus) consumer: Arc<ConsumerInfo>,
+    pub(in crate::bus) inlet: Arc<Inlet>,
+    pub(in crate::bus) queue: Arc<Queue>,
+    pub(in crate::bus) topic: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::bus) enum Leaving {
+    /// Its running calls may finish.
+    Cancelled,
+    /// Its running calls never will.
+    RuntimeGone,
+}
+
+impl Registration {
+    /// Takes a seat. From here on the consumer is owed every event that the topic accepts.
+    pub(in crate::bus) fn join<T: Event>(
+        &self,
+        runners: Vec<Box<dyn Runner<T>>>,
+    ) -> Result<(), Error> {
+        let commons = &self.inlet.commons;
+        let mut deferred = Deferred::default();
+        let gate = &mut *self.inlet.gate.lock();
+        self.check_welcome(gate)?;
+
+        let port = &mut gate.ports[self.topic];
+        let retained = port.stock::<T>().retained.clone();
+        let seat = port.next_seat;
+        port.next_seat += 1;
+        port.consumer_names.insert(self.consumer.name.clone());
+        let at = gate.find_feed(self.queue.id).unwrap_or_else(|at| {
+            gate.feeds.insert(at, Feed::new(Arc::clone(&self.queue)));
+            at
+        });
+        gate.reconsider(&mut deferred.wakeups);
+
+        let mut outlet = self.queue.outlet.lock();
+        let (shelf, books) = outlet.shelf::<T>(self.topic);
+        let consumer = Arc::clone(&self.consumer);
+        shelf.seats.push(Seat {
+            member: Member { seat, consumer },
+            tally: Tally::default(),
+            runners,
+        });
+        if let Some((event, publisher)) = retained {
+            // At the front, where no later event can overtake it by coalescing.
+            let epoch = commons.epoch_for(commons.caller());
+            let extras = Some(Arc::new(Extras {
+                replay: true,
+                ..Extras::default()
+            }));
+            let audience = seat + 1;
+            shelf.backlog.push_front(Envelope {
+                event,
+                epoch,
+                publisher,
+                audience,
+                extras,
+            });
+            books.order.push_front(self.topic);
+            books.ledger.open(epoch);
+            books.ledger.add(epoch, 1);
+            gate.feeds[at].idle_workers.wake_all(&mut deferred.wakeups);
+        }
+        Ok(())
+    }
+
+    fn check_welcome(&self, gate: &Gate) -> Result<(), Error> {
+        let port = &gate.ports[self.topic];
+        let (name, topic) = (&self.consumer.name, &port.topic.name);
+        if gate.state != BusState::Running {
+            let message = format!(
+                "consumer {name:?} cannot join topic {topic:?}: the bus has been shut down; \
+                 register consumers before shutdown"
+            );
+            return Err(Error::new(ErrorKind::Closed, message));
+        }
+        if port.consumer_names.contains(name) {
+            let message = format!(
+                "topic {topic:?} already has a consumer named {name:?}; \
+                 choose another name, or cancel that consumer first"
+            );
+            return Err(Error::new(ErrorKind::DuplicateName, message));
+        }
+        Ok(())
+    }
+
+    /// Gives up the seat, and reports what was waiting for it. Leaving twice does no harm.
+    pub(in crate::bus) fn leave(&self, how: Leaving) {
+        let mut deferred = Deferred::default();
+        let gate = &mut *self.inlet.gate.lock();
+        let feed = gate.find_feed(self.queue.id).ok();
+        let outlet = &mut *self.queue.outlet.lock();
+        if let Some(feed) = feed {
+            gate.feeds[feed].absorb(outlet);
+        }
+
+        let shelf = &mut outlet.shelves[self.topic];
+        shelf.abandon_waiting(
+            self.consumer.id,
+            self.topic,
+            &mut outlet.books,
+            &mut deferred,
+        );
+        if gate.state == BusState::Stopped {
+            // The seat stays, so that a last scrape has every series.
+            return;
+        }
+        if shelf.unseat(self.consumer.id, &mut deferred) {
+            gate.ports[self.topic]
+                .consumer_names
+                .remove(&self.consumer.name);
+        }
+        self.consumer.retired.set_with(&mut deferred.wakeups);
+        if how == Leaving::RuntimeGone {
+            self.consumer.aborted.set_with(&mut deferred.wakeups);
+        }
+
+        if self.queue.serves != Serves::Lane {
+            outlet.books.closed = true;
+            if how == Leaving::RuntimeGone {
+                outlet.abandon(&mut Remains::default(), &mut deferred);
+            }
+            if let Some(feed) = feed {
+                gate.feeds
+                    .remove(feed)
+                    .idle_workers
+                    .wake_all(&mut deferred.wakeups);
+                gate.departed.retain(|queue| queue.strong_count() > 0);
+                gate.departed.push(Arc::downgrade(&self.queue));
+            }
+        }
+        outlet.books.ledger.close_finished(&mut deferred);
+        gate.reconsider(&mut deferred.wakeups);
+    }
+}
+
+impl Inlet {
+    /// Forgets that a consumer, now gone, ever published here.
+    pub(in crate::bus) fn forget(&self, consumer: ConsumerId) {
+        for port in &mut self.gate.lock().ports {
+            port.publishing_consumers.remove(&consumer);
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! The queues between publishers and consumers. Both kinds of lane are made of the same parts.
+//!
+//! ```text
+//!              Inlet (one lock)                  Queue (a lock each)
+//! publishers → Gate ─┬─ Feed: trays ──absorb──→ Outlet: shelves → Worker → handler
+//!                    └─ Feed: trays ──absorb──→ Outlet: shelves → Worker → handler
+//! ```
+//!
+//! A blocking lane is one inlet and one queue, with a shelf for each topic and a seat on it for
+//! each consumer. A concurrent lane has an inlet for each topic and a queue for each consumer.
+//!
+//! Publishers lock the inlet and workers lock their outlet, so they meet only once a batch, when a
+//! worker absorbs what its feed has staged. Whoever takes both locks takes the inlet's first, and
+//! can then reach every event whose call has not begun.
+//!
+//! No handler, filter, hook or event's `Drop` may run under either lock: see [`Deferred`].
+
+mod admission;
+mod backlog;
+mod deferred;
+mod desk;
+mod envelope;
+mod feed;
+mod inlet;
+mod job;
+mod key_order;
+mod ledger;
+mod membership;
+mod outlet;
+mod port;
+mod reading;
+mod runs;
+mod shelf;
+mod worker;
+
+pub(super) use admission::{Patience, Source, Wait};
+pub(super) use deferred::Deferred;
+pub(super) use desk::{Desk, Next};
+pub(super) use envelope::{Draft, Extras};
+pub(super) use inlet::Inlet;
+pub(super) use job::{Job, Outcome, Runner};
+pub(super) use membership::{Leaving, Registration};
+pub(super) use outlet::{Queue, Serves};
+pub(super) use shelf::{AnyShelf, Remains, Shelf};
+pub(super) use worker::Worker;

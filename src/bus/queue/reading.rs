@@ -1,0 +1,160 @@
+//! Reads an inlet and its queues without holding up their traffic: each lock is taken briefly, for
+//! one queue at a time.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::feed::Feed;
+use super::inlet::Inlet;
+use super::outlet::{Queue, Serves};
+use super::shelf::{Seat, Shelf};
+use crate::bus::id::ConsumerId;
+use crate::bus::parts::{ConsumerInfo, ConsumerKind};
+use crate::bus::snapshot::{ConsumerSnapshot, QueueSnapshot, TopicSnapshot};
+use crate::metrics::Tally;
+
+/// A consumer's books at one moment.
+pub(in crate::bus) struct SeatReading {
+    consumer: Arc<ConsumerInfo>,
+    tally: Tally,
+    running_calls: usize,
+    running_for: Option<Duration>,
+}
+
+pub(super) fn read_seats<T>(shelf: &Shelf<T>) -> Vec<SeatReading> {
+    let read = |seat: &Seat<T>| {
+        let calls = (shelf.taken.iter().flatten())
+            .filter(|taken| taken.is_calling(seat.member.seat))
+            .filter_map(|taken| taken.calling_since);
+        SeatReading {
+            consumer: Arc::clone(&seat.member.consumer),
+            tally: seat.tally.clone(),
+            running_calls: calls.clone().count(),
+            running_for: calls
+                .min()
+                .map(|began| shelf.topic.commons.clock.since(began)),
+        }
+    };
+    shelf.seats.iter().map(read).collect()
+}
+
+impl SeatReading {
+    fn into_snapshot(self, queue: Option<QueueSnapshot>) -> ConsumerSnapshot {
+        ConsumerSnapshot {
+            name: self.consumer.name.clone(),
+            is_stream: self.consumer.kind == ConsumerKind::Stream,
+            queue,
+            counts: self.tally.counts,
+            retries: self.consumer.retries.load(Relaxed),
+            running_calls: self.running_calls,
+            running_for: self.running_for,
+            publishes_to: Vec::new(),
+            id: self.consumer.id,
+            durations: self.tally.durations,
+        }
+    }
+}
+
+/// A consumer that keeps a publisher waiting.
+pub(in crate::bus) struct Culprit {
+    pub(in crate::bus) consumer: String,
+    pub(in crate::bus) topic: String,
+    pub(in crate::bus) running_for: Option<Duration>,
+}
+
+impl Inlet {
+    /// `None` once the queue's consumer has left.
+    pub(in crate::bus) fn read_queue(&self, queue: &Queue) -> Option<QueueSnapshot> {
+        let gate = self.gate.lock();
+        let feed = &gate.feeds[gate.find_feed(queue.id).ok()?];
+        Some(QueueSnapshot {
+            depth: feed.depth(&queue.outlet.lock()),
+            capacity: queue.capacity,
+            overflow: queue.overflow,
+        })
+    }
+
+    /// The topic, and the consumers that have published to it.
+    pub(in crate::bus) fn read_topic(
+        &self,
+        index: usize,
+        event_type: &'static str,
+    ) -> (TopicSnapshot, Vec<ConsumerId>) {
+        // Consumers are read first, so that they never seem to have had more than was published.
+        let consumers = self.read_consumers(index);
+        let gate = self.gate.lock();
+        let port = &gate.ports[index];
+        let topic = TopicSnapshot {
+            name: port.topic.name.clone(),
+            event_type,
+            published: port.accepted,
+            refused: port.topic.refused.load(Relaxed),
+            no_consumers: port.unconsumed,
+            cancelled: port.topic.cancelled.lock().clone(),
+            waiting_publishers: port.waiting.publishers,
+            publisher_wait: port.waiting.total(self.commons.age_nanos()),
+            consumers,
+        };
+        (topic, port.publishing_consumers.iter().copied().collect())
+    }
+
+    fn read_consumers(&self, topic: usize) -> Vec<ConsumerSnapshot> {
+        let queues: Vec<_> = self
+            .gate
+            .lock()
+            .feeds
+            .iter()
+            .map(|feed| Arc::clone(&feed.queue))
+            .collect();
+        let mut consumers: Vec<ConsumerSnapshot> = Vec::new();
+        for queue in queues {
+            let own_queue = match queue.serves {
+                Serves::Lane => None,
+                _ => self.read_queue(&queue),
+            };
+            let seats = queue.outlet.lock().shelves[topic].read();
+            consumers.extend(seats.into_iter().map(|seat| seat.into_snapshot(own_queue)));
+        }
+        consumers
+    }
+
+    /// For each full queue, the consumer whose call has run longest.
+    pub(in crate::bus) fn culprits(&self) -> Vec<Culprit> {
+        let gate = self.gate.lock();
+        let blame = |feed: &Feed| {
+            let outlet = feed.queue.outlet.lock();
+            if feed.room(&outlet) > gate.line.called() {
+                return None;
+            }
+            let topics = outlet.shelves.iter().zip(&gate.ports);
+            topics
+                .flat_map(|(shelf, port)| shelf.culprit().map(|found| (found, &port.topic.name)))
+                .max_by_key(|&((_, running_for), _)| running_for)
+                .map(|((consumer, running_for), topic)| Culprit {
+                    consumer,
+                    topic: topic.clone(),
+                    running_for,
+                })
+        };
+        gate.lossless_feeds().filter_map(blame).collect()
+    }
+}
+
+/// The consumer of the oldest running call, cancelled or not. With no call running, as for a stream
+/// that is not being read, it is the first consumer.
+pub(super) fn culprit<T>(shelf: &Shelf<T>) -> Option<(String, Option<Duration>)> {
+    let calls = shelf.taken.iter().flatten();
+    let oldest = calls
+        .filter_map(|taken| Some((taken.calling_since?, taken)))
+        .min_by_key(|call| call.0);
+    let mut members = shelf.seats.iter().map(|seat| &seat.member);
+    let member = match oldest {
+        Some((_, taken)) => {
+            (taken.unseated.as_ref()).or_else(|| members.find(|m| taken.is_calling(m.seat)))
+        }
+        None => members.next(),
+    }?;
+    let running_for = oldest.map(|(began, _)| shelf.topic.commons.clock.since(began));
+    Some((member.consumer.name.clone(), running_for))
+}

@@ -1,0 +1,142 @@
+//! How a thread, a task or a stream finds work in a queue, or waits for some.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+
+use super::Deferred;
+use super::inlet::Inlet;
+use super::outlet::{Queue, Serves};
+use crate::bus::caller::Handling;
+use crate::bus::epoch::Epoch;
+use crate::bus::failure::Hook;
+use crate::channel::{Ticket, block_on};
+use crate::metrics::{Clock, Moment};
+use crate::sync;
+
+/// A batch smaller than this costs more in traffic between cores than in calls.
+const SMALL_BATCH: usize = 64;
+
+pub(in crate::bus) struct Worker {
+    pub(super) queue: Arc<Queue>,
+    /// Which of the queue's workers this is.
+    pub(super) index: usize,
+    pub(super) clock: Clock,
+    /// The end of one call is the start of the next, which halves the readings of the clock.
+    pub(super) now: Moment,
+    /// Whether a stuck call's event might be wanted by a hook.
+    pub(super) keeps_copies: bool,
+    inlet: Arc<Inlet>,
+    ticket: Ticket,
+    last_batch: usize,
+    _keeps_hook_alive: Option<Arc<Hook>>,
+}
+
+impl Worker {
+    pub(in crate::bus) fn new(inlet: Arc<Inlet>, queue: Arc<Queue>, index: usize) -> Self {
+        let commons = &inlet.commons;
+        Self {
+            index,
+            clock: commons.clock.clone(),
+            now: commons.clock.now(),
+            keeps_copies: commons.has_hook() && queue.serves != Serves::Stream,
+            ticket: Ticket::default(),
+            last_batch: 0,
+            _keeps_hook_alive: commons.hook(),
+            inlet,
+            queue,
+        }
+    }
+
+    /// Who this worker is to the bus before its first call.
+    pub(in crate::bus) fn identity(&self) -> Handling {
+        Handling {
+            bus: self.inlet.commons.id,
+            queue: self.queue.id,
+            consumer: None,
+            epoch: Epoch::default(),
+        }
+    }
+
+    /// Visits the inlet: absorbs what is staged, closes finished epochs and announces room. Gives
+    /// the shelf to look on, or `None` at the end. With a waker, it waits if there is nothing yet.
+    pub(in crate::bus) fn poll_work(&mut self, waker: Option<&Waker>) -> Poll<Option<usize>> {
+        let work = self.visit(waker);
+        self.restart_clock();
+        work
+    }
+
+    fn visit(&mut self, waker: Option<&Waker>) -> Poll<Option<usize>> {
+        let mut deferred = Deferred::default();
+        let gate = &mut *self.inlet.gate.lock();
+        let feed = gate.find_feed(self.queue.id);
+        let mut outlet = self.queue.outlet.lock();
+        let Ok(feed) = feed.map(|at| &mut gate.feeds[at]) else {
+            outlet.books.ledger.close_finished(&mut deferred);
+            return Poll::Ready(None);
+        };
+        if feed.settle(&mut outlet, &mut deferred) {
+            gate.pass.revoke();
+        }
+        self.last_batch = outlet.books.order.len();
+        let work = match outlet.next_shelf() {
+            None if !outlet.books.closed => Poll::Pending,
+            shelf => Poll::Ready(shelf),
+        };
+        if let (Poll::Pending, Some(waker)) = (work, waker) {
+            feed.idle_workers.wait(&mut self.ticket, waker);
+            gate.pass.revoke();
+        } else {
+            feed.idle_workers.leave(&mut self.ticket);
+        }
+        if std::mem::take(&mut outlet.books.watched) {
+            drop(outlet);
+            gate.room_changed(&mut deferred.wakeups);
+        }
+        work
+    }
+
+    /// Blocks until there is work, and gives its shelf; `None` at the end.
+    pub(in crate::bus) fn wait_for_work(&mut self) -> Option<usize> {
+        if self.last_batch < SMALL_BATCH && self.queue.capacity >= SMALL_BATCH {
+            sync::linger();
+        }
+        block_on(poll_fn(|cx| self.poll_work(Some(cx.waker()))))
+    }
+
+    pub(in crate::bus) fn is_waiting(&self) -> bool {
+        self.ticket.is_issued()
+    }
+
+    /// For a stream whose reader has lost interest.
+    pub(in crate::bus) fn stop_waiting(&mut self) {
+        if self.is_waiting() {
+            let _ = self.poll_work(None);
+        }
+    }
+
+    /// Drops the handlers that the queue keeps for its threads.
+    pub(in crate::bus) fn drop_runners(&self) {
+        let mut deferred = Deferred::default();
+        for shelf in &mut self.queue.outlet.lock().shelves {
+            shelf.drop_runners(&mut deferred);
+        }
+    }
+
+    /// When the last call ended, or the clock was restarted.
+    #[inline]
+    pub(in crate::bus) fn now(&self) -> Moment {
+        self.now
+    }
+
+    #[inline]
+    pub(in crate::bus) fn nanos_since(&self, earlier: Moment) -> u64 {
+        self.clock.nanos_between(earlier, self.now)
+    }
+
+    /// Keeps the time since the last call from being charged to the next.
+    #[inline]
+    pub(in crate::bus) fn restart_clock(&mut self) {
+        self.now = self.clock.now();
+    }
+}

@@ -1,0 +1,91 @@
+//! Tells a publisher what became of one event.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use super::failure::FailureKind;
+use crate::error::HandlerError;
+use crate::sync::Mutex;
+
+/// Resolves once every consumer is done with an event, to the first failure if there was one.
+/// Filtered and coalesced deliveries are not failures.
+///
+/// Dropping it does not affect the event. A handler must not await the receipt of an event that
+/// its own call holds up: the bus cannot see that wait.
+#[must_use = "a receipt does nothing unless awaited; use `publish` if it is not needed"]
+pub struct Receipt(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    first_failure: Option<FailureKind>,
+    first_error: Option<HandlerError>,
+    withdrawn: bool,
+    settled: bool,
+    waker: Option<Waker>,
+}
+
+impl Receipt {
+    pub(super) fn new() -> (Self, Promise) {
+        let state = Arc::<Mutex<State>>::default();
+        (Self(Arc::clone(&state)), Promise(state))
+    }
+
+    /// The first error that a handler has returned from its last attempt at the event.
+    pub fn error(&self) -> Option<HandlerError> {
+        self.0.lock().first_error.clone()
+    }
+
+    /// Has the event filtered out wherever it is still waiting.
+    pub(crate) fn withdraw(&self) {
+        self.0.lock().withdrawn = true;
+    }
+}
+
+impl Future for Receipt {
+    type Output = Result<(), FailureKind>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut state = self.0.lock();
+        if state.settled {
+            return Poll::Ready(state.first_failure.map_or(Ok(()), Err));
+        }
+        state.waker = Some(cx.waker().clone());
+        Poll::Pending
+    }
+}
+
+impl fmt::Debug for Receipt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Receipt").finish_non_exhaustive()
+    }
+}
+
+/// The end that travels with the event. Dropping it settles the receipt, so none can be forgotten.
+pub(super) struct Promise(Arc<Mutex<State>>);
+
+impl Promise {
+    pub(super) fn is_withdrawn(&self) -> bool {
+        self.0.lock().withdrawn
+    }
+
+    pub(super) fn fail(&self, kind: FailureKind, error: Option<&HandlerError>) {
+        let mut state = self.0.lock();
+        state.first_failure.get_or_insert(kind);
+        if kind == FailureKind::Error && state.first_error.is_none() {
+            state.first_error = error.cloned();
+        }
+    }
+}
+
+impl Drop for Promise {
+    fn drop(&mut self) {
+        let mut state = self.0.lock();
+        state.settled = true;
+        if let Some(waker) = state.waker.take() {
+            drop(state);
+            waker.wake();
+        }
+    }
+}

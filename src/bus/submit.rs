@@ -1,0 +1,172 @@
+//! One publish's way to its inlet: the express attempt, then the wait for room.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
+use std::time::Duration;
+
+use super::caller::Caller;
+use super::id::PublisherId;
+use super::key::KeyFn;
+use super::publish_error::PublishErrorKind;
+use super::queue::{Draft, Extras, Inlet, Patience, Source, Wait};
+use super::receipt::Promise;
+use super::route::Route;
+use super::topic::Event;
+use crate::channel::Runs;
+use crate::sync;
+
+/// A publisher that is held up for this long logs who is at fault.
+const STALL: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub(super) struct Submitter {
+    pub(super) route: Arc<Route>,
+    inlet: Arc<Inlet>,
+    source: Source,
+    /// The topic has no option that an event must be prepared for.
+    plain: bool,
+}
+
+impl Submitter {
+    pub(super) fn new(route: Arc<Route>) -> Self {
+        let declared = &route.declared;
+        Self {
+            inlet: Arc::clone(&route.inlet),
+            source: Source {
+                publisher: PublisherId::fresh(),
+                topic: route.index,
+                retains: declared.retains,
+            },
+            plain: !declared.retains && declared.coalesce_by.is_none() && !route.lane.traced,
+            route,
+        }
+    }
+
+    pub(super) fn id(&self) -> PublisherId {
+        self.source.publisher
+    }
+
+    pub(super) fn count_refusal(&self) {
+        self.route.topic.refused.fetch_add(1, Relaxed);
+    }
+
+    /// Prepares the draft, and says whether it could be accepted without further ado.
+    #[inline]
+    pub(super) fn express<T: Event>(&self, draft: &mut Draft<T>, promise: Option<Promise>) -> bool {
+        let caller = self.inlet.commons.caller();
+        if !self.is_plain(caller) || promise.is_some() {
+            self.add_extras(draft, caller, promise);
+            if self.source.retains || self.route.declared.coalesce_by.is_some() {
+                return false;
+            }
+        }
+        self.inlet.express(self.source, caller, draft, |_| false);
+        draft.event.is_none()
+    }
+
+    /// As [`Self::express`], and if that works, goes on with as many of `rest` as it can.
+    pub(super) fn express_many<T: Event>(
+        &self,
+        first: &mut Draft<T>,
+        rest: &mut VecDeque<T>,
+    ) -> bool {
+        let caller = self.inlet.commons.caller();
+        if !self.is_plain(caller) {
+            return self.express(first, None);
+        }
+        // Bounded, so that an unbounded queue's lock is not held for a whole huge batch.
+        let mut more = 1..1024;
+        self.inlet.express(self.source, caller, first, |draft| {
+            draft.event = more.next().and_then(|_| rest.pop_front());
+            draft.event.is_some()
+        });
+        first.event.is_none()
+    }
+
+    #[inline]
+    fn is_plain(&self, caller: Caller) -> bool {
+        self.plain && !matches!(caller, Caller::Hook(_))
+    }
+
+    fn add_extras<T: Event>(&self, draft: &mut Draft<T>, caller: Caller, promise: Option<Promise>) {
+        let key_of = self.route.declared.coalesce_by.as_ref().map(|key_of| {
+            key_of
+                .downcast_ref::<KeyFn<T>>()
+                .expect("the topic's type was checked")
+        });
+        let extras = Extras {
+            key: key_of.map(|key_of| key_of(draft.event())),
+            promise,
+            span: self
+                .route
+                .lane
+                .traced
+                .then(tracing::Span::current)
+                .filter(|span| !span.is_none()),
+            from_hook: matches!(caller, Caller::Hook(_)),
+            replay: false,
+        };
+        draft.extras = (!extras.is_empty()).then(|| Arc::new(extras));
+    }
+
+    pub(super) fn try_once<T: Event>(&self, draft: &mut Draft<T>) -> Result<(), PublishErrorKind> {
+        Wait::new(&self.inlet, self.source).offer(draft, Patience::GiveUp)
+    }
+
+    pub(super) async fn wait_for_room<T: Event>(
+        &self,
+        draft: &mut Draft<T>,
+        limit: Duration,
+        runs: Runs,
+    ) -> Result<(), PublishErrorKind> {
+        let mut wait = Wait::new(&self.inlet, self.source);
+        let rounds = if runs == Runs::OnThread && !limit.is_zero() {
+            sync::LINGER_ROUNDS
+        } else {
+            0
+        };
+        for round in 0..=rounds {
+            match wait.offer(draft, Patience::Linger) {
+                Err(PublishErrorKind::Full) if round < rounds => sync::linger(),
+                Err(PublishErrorKind::Full) => {}
+                settled => return settled,
+            }
+        }
+
+        let mut in_line = pin!(poll_fn(|cx| {
+            match wait.offer(draft, Patience::Queue(cx.waker())) {
+                Err(PublishErrorKind::Full) => Poll::Pending,
+                settled => Poll::Ready(settled),
+            }
+        }));
+        let mut settled = runs.within(limit.min(STALL), &mut in_line).await;
+        if settled.is_none() && limit > STALL {
+            self.warn_of_stall();
+            settled = runs.within(limit - STALL, in_line).await;
+        }
+        settled.unwrap_or(Err(PublishErrorKind::TimedOut))
+    }
+
+    fn warn_of_stall(&self) {
+        let topic = &self.route.topic;
+        let Some(suppressed) = topic.stall_log.admit(topic.commons.age_nanos()) else {
+            return;
+        };
+        for culprit in self.inlet.culprits() {
+            tracing::warn!(
+                consumer = culprit.consumer,
+                consumer_topic = culprit.topic,
+                lane = topic.lane,
+                topic = topic.name,
+                waited = ?STALL,
+                call_running_for = culprit.running_for.map(tracing::field::debug),
+                suppressed,
+                "a publisher is held up by a consumer whose queue is full",
+            );
+        }
+    }
+}
