@@ -5,7 +5,9 @@ mod bus;
 pub mod channel;
 mod error;
 mod metrics;
+mod request;
 mod sync;
+mod ticker;
 mod unwind;
 
 pub use backoff::Backoff;
@@ -16,3 +18,5 @@ pub use bus::{
 };
 pub use error::{Error, ErrorKind, HandlerError};
 pub use prometheus;
+pub use request::{Request, RequestError, RequestErrorKind, link};
+pub use ticker::{RetryTicker, RetryTickerBuilder, StopReason, Tick, TickReason};

@@ -1,0 +1,9 @@
+//! Request and reply, on the bus and over one-way links.
+
+mod error;
+pub mod link;
+mod on_bus;
+
+pub(crate) use error::Reason;
+pub use error::{RequestError, RequestErrorKind};
+pub use on_bus::Request;
