@@ -9,7 +9,7 @@ pub(crate) use real::*;
 
 #[cfg(not(all(test, lanebus_loom)))]
 mod real {
-    pub(crate) use parking_lot::{Condvar, Mutex};
+    pub(crate) use parking_lot::{Condvar, Mutex, MutexGuard};
     pub(crate) use std::{sync::atomic::AtomicU64, thread::JoinHandle};
 
     /// How often a thread gives way before it pays for a sleep and a wake-up.

@@ -8,19 +8,19 @@ use std::task::{Context, Poll};
 use crate::error::HandlerError;
 
 /// Runs `work`, and turns a panic into an error that carries its message.
-#[inline]
+#[inline(always)]
 pub(crate) fn catch<R>(work: impl FnOnce() -> R) -> Result<R, HandlerError> {
     catch_unwind(AssertUnwindSafe(work)).map_err(describe)
 }
 
 /// Runs `work` whose panic is nobody's failure. The panic hook has already made it known.
-#[inline]
+#[inline(always)]
 pub(crate) fn contain(work: impl FnOnce()) {
     let _ = catch(work);
 }
 
 /// Drops a value whose `Drop` may panic.
-#[inline]
+#[inline(always)]
 pub(crate) fn discard<T>(value: T) {
     contain(|| drop(value));
 }

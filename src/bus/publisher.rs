@@ -1,9 +1,7 @@
 //! The public ways to publish.
 
-use std::collections::VecDeque;
 use std::fmt;
 use std::marker::PhantomData;
-use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,8 +11,8 @@ use tokio::task::coop::consume_budget;
 use super::core::{CarriedTicker, Core};
 use super::id::PublisherId;
 use super::publish_error::{PublishError, PublishErrorKind};
-use super::queue::Draft;
-use super::receipt::Receipt;
+use super::queue::{Batch, Draft};
+use super::receipt::{Promise, Receipt};
 use super::route::Route;
 use super::submit::Submitter;
 use super::topic::Event;
@@ -54,22 +52,22 @@ impl<T: Event> Publisher<T> {
     /// Publishes an event, waiting for room if a queue's policy says so.
     ///
     /// If cancelled, it has published nothing, and the event is dropped.
+    #[inline]
     pub async fn publish(&self, event: T) -> Result<(), PublishError<T>> {
-        self.publish_timeout(event, Duration::MAX).await
+        consume_budget().await;
+        match self.submitter.express(event) {
+            Ok(()) => Ok(()),
+            Err(event) => self.submit(event, None, Duration::MAX, Runs::AsTask).await,
+        }
     }
 
     /// As [`publish`](Self::publish), but gives up after `limit`.
     pub async fn publish_timeout(&self, event: T, limit: Duration) -> Result<(), PublishError<T>> {
         consume_budget().await;
-        let mut draft = Draft::new(event);
-        if self.submitter.express(&mut draft, None) {
-            return Ok(());
+        match self.submitter.express(event) {
+            Ok(()) => Ok(()),
+            Err(event) => self.submit(event, None, limit, Runs::AsTask).await,
         }
-        let result = self
-            .submitter
-            .wait_for_room(&mut draft, limit, Runs::AsTask)
-            .await;
-        self.hand_back(result, draft)
     }
 
     /// As [`publish`](Self::publish), but blocks this thread.
@@ -85,26 +83,19 @@ impl<T: Event> Publisher<T> {
         event: T,
         limit: Duration,
     ) -> Result<(), PublishError<T>> {
-        let mut draft = Draft::new(event);
-        if self.submitter.express(&mut draft, None) {
-            return Ok(());
-        }
-        let result = block_on(
-            self.submitter
-                .wait_for_room(&mut draft, limit, Runs::OnThread),
-        );
-        self.hand_back(result, draft)
+        self.submitter
+            .express(event)
+            .or_else(|event| self.submit_blocking(event, limit))
     }
 
     /// Publishes an event unless it would have to wait. It never goes over a queue's capacity.
     #[inline]
     pub fn try_publish(&self, event: T) -> Result<(), PublishError<T>> {
-        let mut draft = Draft::new(event);
-        if self.submitter.express(&mut draft, None) {
-            return Ok(());
-        }
-        let result = self.submitter.try_once(&mut draft);
-        self.hand_back(result, draft)
+        self.submitter.express(event).or_else(|event| {
+            let mut draft = Draft::new(event);
+            let result = self.submitter.try_once(&mut draft);
+            self.hand_back(result, draft)
+        })
     }
 
     /// As [`publish`](Self::publish), with a receipt for what becomes of the event. Untracked
@@ -124,15 +115,9 @@ impl<T: Event> Publisher<T> {
     pub async fn publish_tracked(&self, event: T) -> Result<Receipt, PublishError<T>> {
         consume_budget().await;
         let (receipt, promise) = Receipt::new();
-        let mut draft = Draft::new(event);
-        if self.submitter.express(&mut draft, Some(promise)) {
-            return Ok(receipt);
-        }
-        let result = self
-            .submitter
-            .wait_for_room(&mut draft, Duration::MAX, Runs::AsTask)
-            .await;
-        self.hand_back(result, draft).map(|()| receipt)
+        self.submit(event, Some(promise), Duration::MAX, Runs::AsTask)
+            .await?;
+        Ok(receipt)
     }
 
     /// Publishes `events` from the front, many for each lock. Other publishers' events may come
@@ -150,22 +135,40 @@ impl<T: Event> Publisher<T> {
 
     async fn publish_all(&self, events: &mut Vec<T>, runs: Runs) -> Result<(), PublishError<()>> {
         let mut batch = Batch::new(events);
-        while let Some(event) = batch.rest.pop_front() {
-            batch.first = Draft::new(event);
+        while !batch.rest.is_empty() {
             if runs == Runs::AsTask {
                 consume_budget().await;
             }
-            if !self
-                .submitter
-                .express_many(&mut batch.first, &mut batch.rest)
-            {
+            self.submitter.express_many(&mut batch);
+            if let Some(event) = batch.rest.pop_front() {
+                batch.first = Draft::new(event);
                 let result = self
                     .submitter
-                    .wait_for_room(&mut batch.first, Duration::MAX, runs);
+                    .submit(&mut batch.first, None, Duration::MAX, runs);
                 result.await.map_err(|kind| self.refuse(kind, ()))?;
             }
         }
         Ok(())
+    }
+
+    async fn submit(
+        &self,
+        event: T,
+        promise: Option<Promise>,
+        limit: Duration,
+        runs: Runs,
+    ) -> Result<(), PublishError<T>> {
+        let mut draft = Draft::new(event);
+        let result = self
+            .submitter
+            .submit(&mut draft, promise, limit, runs)
+            .await;
+        self.hand_back(result, draft)
+    }
+
+    #[inline(never)]
+    fn submit_blocking(&self, event: T, limit: Duration) -> Result<(), PublishError<T>> {
+        block_on(self.submit(event, None, limit, Runs::OnThread))
     }
 
     fn hand_back(
@@ -224,32 +227,5 @@ impl<T> fmt::Debug for Publisher<T> {
         f.debug_tuple("Publisher")
             .field(&self.submitter.route.topic.name)
             .finish()
-    }
-}
-
-/// A caller's events while they are being published. What is left goes back on drop.
-struct Batch<'a, T> {
-    first: Draft<T>,
-    rest: VecDeque<T>,
-    home: &'a mut Vec<T>,
-}
-
-impl<'a, T> Batch<'a, T> {
-    fn new(home: &'a mut Vec<T>) -> Self {
-        let first = Draft {
-            event: None,
-            extras: None,
-        };
-        let rest = mem::take(home).into();
-        Self { first, rest, home }
-    }
-}
-
-impl<T> Drop for Batch<'_, T> {
-    fn drop(&mut self) {
-        if let Some(event) = self.first.event.take() {
-            self.rest.push_front(event);
-        }
-        *self.home = mem::take(&mut self.rest).into();
     }
 }

@@ -1,6 +1,5 @@
 //! One publish's way to its inlet: the express attempt, then the wait for room.
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
@@ -12,7 +11,7 @@ use super::caller::Caller;
 use super::id::PublisherId;
 use super::key::KeyFn;
 use super::publish_error::PublishErrorKind;
-use super::queue::{Draft, Extras, Inlet, Patience, Source, Wait};
+use super::queue::{Batch, Draft, Extras, Inlet, Patience, Source, Wait};
 use super::receipt::Promise;
 use super::route::Route;
 use super::topic::Event;
@@ -54,37 +53,20 @@ impl Submitter {
         self.route.topic.refused.fetch_add(1, Relaxed);
     }
 
-    /// Prepares the draft, and says whether it could be accepted without further ado.
-    #[inline]
-    pub(super) fn express<T: Event>(&self, draft: &mut Draft<T>, promise: Option<Promise>) -> bool {
-        let caller = self.inlet.commons.caller();
-        if !self.is_plain(caller) || promise.is_some() {
-            self.add_extras(draft, caller, promise);
-            if self.source.retains || self.route.declared.coalesce_by.is_some() {
-                return false;
-            }
+    /// Hands the event back if it cannot be accepted without further ado.
+    #[inline(always)]
+    pub(super) fn express<T: Event>(&self, event: T) -> Result<(), T> {
+        match self.inlet.commons.caller() {
+            caller if self.is_plain(caller) => self.inlet.express(self.source, caller, event),
+            _ => Err(event),
         }
-        self.inlet.express(self.source, caller, draft, |_| false);
-        draft.event.is_none()
     }
 
-    /// As [`Self::express`], and if that works, goes on with as many of `rest` as it can.
-    pub(super) fn express_many<T: Event>(
-        &self,
-        first: &mut Draft<T>,
-        rest: &mut VecDeque<T>,
-    ) -> bool {
+    pub(super) fn express_many<T: Event>(&self, batch: &mut Batch<'_, T>) {
         let caller = self.inlet.commons.caller();
-        if !self.is_plain(caller) {
-            return self.express(first, None);
+        if self.is_plain(caller) {
+            self.inlet.express_many(self.source, caller, batch);
         }
-        // Bounded, so that an unbounded queue's lock is not held for a whole huge batch.
-        let mut more = 1..1024;
-        self.inlet.express(self.source, caller, first, |draft| {
-            draft.event = more.next().and_then(|_| rest.pop_front());
-            draft.event.is_some()
-        });
-        first.event.is_none()
     }
 
     #[inline]
@@ -92,7 +74,7 @@ impl Submitter {
         self.plain && !matches!(caller, Caller::Hook(_))
     }
 
-    fn add_extras<T: Event>(&self, draft: &mut Draft<T>, caller: Caller, promise: Option<Promise>) {
+    fn add_extras<T: Event>(&self, draft: &mut Draft<T>, promise: Option<Promise>) {
         let key_of = self.route.declared.coalesce_by.as_ref().map(|key_of| {
             key_of
                 .downcast_ref::<KeyFn<T>>()
@@ -107,22 +89,25 @@ impl Submitter {
                 .traced
                 .then(tracing::Span::current)
                 .filter(|span| !span.is_none()),
-            from_hook: matches!(caller, Caller::Hook(_)),
+            from_hook: matches!(self.inlet.commons.caller(), Caller::Hook(_)),
             replay: false,
         };
         draft.extras = (!extras.is_empty()).then(|| Arc::new(extras));
     }
 
     pub(super) fn try_once<T: Event>(&self, draft: &mut Draft<T>) -> Result<(), PublishErrorKind> {
+        self.add_extras(draft, None);
         Wait::new(&self.inlet, self.source).offer(draft, Patience::GiveUp)
     }
 
-    pub(super) async fn wait_for_room<T: Event>(
+    pub(super) async fn submit<T: Event>(
         &self,
         draft: &mut Draft<T>,
+        promise: Option<Promise>,
         limit: Duration,
         runs: Runs,
     ) -> Result<(), PublishErrorKind> {
+        self.add_extras(draft, promise);
         let mut wait = Wait::new(&self.inlet, self.source);
         let rounds = if runs == Runs::OnThread && !limit.is_zero() {
             sync::LINGER_ROUNDS

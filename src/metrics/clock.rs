@@ -5,7 +5,11 @@ use std::time::Duration;
 /// The processor's counter where that is reliable, else the system's monotonic clock. One reading
 /// is the largest cost of a delivery, and the counter takes under half as long as `Instant`.
 #[derive(Clone)]
-pub(crate) struct Clock(quanta::Clock);
+pub(crate) struct Clock {
+    source: quanta::Clock,
+    /// Nanoseconds in 2³² ticks, so that converting is one multiplication.
+    scale: u64,
+}
 
 /// A reading of a [`Clock`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -13,17 +17,20 @@ pub(crate) struct Moment(u64);
 
 impl Clock {
     pub(crate) fn new() -> Self {
-        Self(quanta::Clock::new())
+        let source = quanta::Clock::new();
+        let scale = source.delta_as_nanos(0, 1 << 32);
+        Self { source, scale }
     }
 
     #[inline]
     pub(crate) fn now(&self) -> Moment {
-        Moment(self.0.raw())
+        Moment(self.source.raw())
     }
 
     #[inline]
     pub(crate) fn nanos_between(&self, start: Moment, end: Moment) -> u64 {
-        self.0.delta_as_nanos(start.0, end.0)
+        let ticks = end.0.saturating_sub(start.0);
+        ((u128::from(ticks) * u128::from(self.scale)) >> 32) as u64
     }
 
     pub(crate) fn since(&self, start: Moment) -> Duration {

@@ -52,33 +52,6 @@ pub(in crate::bus) struct Wait<'a> {
     edge: Option<Edge>,
 }
 
-impl Inlet {
-    /// Stages drafts for as long as the pass lasts and `refill` supplies another. This is all that
-    /// most publishes do. It is not for topics that retain or coalesce.
-    #[inline]
-    pub(in crate::bus) fn express<T: Event>(
-        &self,
-        source: Source,
-        caller: Caller,
-        draft: &mut Draft<T>,
-        mut refill: impl FnMut(&mut Draft<T>) -> bool,
-    ) {
-        let epoch = self.commons.epoch_for(caller);
-        let mut copies = Vec::new();
-        let gate = &mut *self.gate.lock();
-        if gate.pass.epoch != epoch || !gate.ports[source.topic].has_consumers() {
-            return;
-        }
-        while gate.pass.events > 0 {
-            gate.pass.events -= 1;
-            gate.stage(source, caller, epoch, draft, &mut copies);
-            if !refill(draft) {
-                break;
-            }
-        }
-    }
-}
-
 impl<'a> Wait<'a> {
     pub(in crate::bus) fn new(inlet: &'a Inlet, source: Source) -> Self {
         Self {
@@ -238,8 +211,8 @@ fn replaces(feed: &Feed, outlet: &Outlet, topic: usize, key: Option<KeyId>) -> b
 impl Gate {
     /// Puts the event in every feed. All clones are made first, in `copies`, which the caller
     /// declares before the lock: if one panics, nothing has changed and the rest drop unlocked.
-    #[inline]
-    fn stage<T: Event>(
+    #[inline(always)]
+    pub(super) fn stage<T: Event>(
         &mut self,
         source: Source,
         caller: Caller,
@@ -268,7 +241,7 @@ impl Gate {
         }
         let event = draft.event.take().expect("not yet accepted");
         last.stage(source.topic, seal(event, draft.extras.take()));
-        port.count_accepted(caller);
+        port.count_accepted(caller, 1);
     }
 
     /// Does for a staged event all that a pass makes needless. Gives the room that a new one can
@@ -323,7 +296,7 @@ impl Gate {
         deferred: &mut Deferred,
     ) {
         let port = &mut self.ports[source.topic];
-        port.count_accepted(caller);
+        port.count_accepted(caller, 1);
         let parcel = Parcel {
             event: draft.event.take(),
             epoch,

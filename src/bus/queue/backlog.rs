@@ -136,8 +136,15 @@ impl<T> Backlog<T> {
         Some(replaced)
     }
 
-    #[inline]
-    fn pop_line(&mut self) -> Option<Envelope<T>> {
+    /// The next event, if the queue simply takes them in order.
+    #[inline(always)]
+    pub(super) fn peek(&self) -> Option<&Envelope<T>> {
+        self.line.front().filter(|_| self.key_order.is_none())
+    }
+
+    /// The caller sees to its coalescing key, if it has one.
+    #[inline(always)]
+    pub(super) fn pop_line(&mut self) -> Option<Envelope<T>> {
         if self.line.len() % 64 == 1 {
             buffer::trim(&mut self.line);
         }

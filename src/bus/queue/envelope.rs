@@ -1,5 +1,7 @@
 //! An event on its way through a queue: a draft, then an envelope, then a parcel.
 
+use std::collections::VecDeque;
+use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -69,6 +71,33 @@ impl<T> Draft<T> {
 
     pub(super) fn key(&self) -> Option<KeyId> {
         key_of(&self.extras)
+    }
+}
+
+/// A caller's events while they are being published. What is left goes back on drop.
+pub(in crate::bus) struct Batch<'a, T> {
+    pub(in crate::bus) first: Draft<T>,
+    pub(in crate::bus) rest: VecDeque<T>,
+    home: &'a mut Vec<T>,
+}
+
+impl<'a, T> Batch<'a, T> {
+    pub(in crate::bus) fn new(home: &'a mut Vec<T>) -> Self {
+        let first = Draft {
+            event: None,
+            extras: None,
+        };
+        let rest = mem::take(home).into();
+        Self { first, rest, home }
+    }
+}
+
+impl<T> Drop for Batch<'_, T> {
+    fn drop(&mut self) {
+        if let Some(event) = self.first.event.take() {
+            self.rest.push_front(event);
+        }
+        *self.home = mem::take(&mut self.rest).into();
     }
 }
 

@@ -1,6 +1,7 @@
 //! The publishers' side of a queue.
 
 use std::any::Any;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Deferred;
@@ -41,13 +42,28 @@ impl Feed {
     }
 
     /// The envelope's epoch must be open in the queue's ledger by the time the inlet is unlocked.
-    #[inline]
+    #[inline(always)]
     pub(super) fn stage<T: Event>(&mut self, shelf: usize, envelope: Envelope<T>) {
         self.staged.push_back((shelf, envelope.epoch), 1);
-        let tray: &mut Tray<T> = self.trays[shelf]
+        self.tray(shelf).push_back(envelope);
+    }
+
+    pub(super) fn stage_all<T: Event>(
+        &mut self,
+        shelf: usize,
+        epoch: Epoch,
+        envelopes: impl ExactSizeIterator<Item = Envelope<T>>,
+    ) {
+        self.staged.push_back((shelf, epoch), envelopes.len());
+        self.tray(shelf).extend(envelopes);
+    }
+
+    #[inline(always)]
+    fn tray<T: Event>(&mut self, shelf: usize) -> &mut VecDeque<Envelope<T>> {
+        let Tray(tray) = self.trays[shelf]
             .downcast_mut()
             .expect("the topic's type was checked");
-        tray.0.push_back(envelope);
+        tray
     }
 
     /// Moves the staged events to the outlet.

@@ -81,7 +81,7 @@ pub(in crate::bus) struct Books {
 }
 
 impl Outlet {
-    #[inline]
+    #[inline(always)]
     pub(super) fn shelf<T: Event>(&mut self, index: usize) -> (&mut Shelf<T>, &mut Books) {
         let shelf: &mut dyn Any = &mut *self.shelves[index];
         let shelf = shelf.downcast_mut().expect("the topic's type was checked");

@@ -53,8 +53,8 @@ impl Port {
     }
 
     #[inline]
-    pub(super) fn count_accepted(&mut self, caller: Caller) {
-        self.accepted += 1;
+    pub(super) fn count_accepted(&mut self, caller: Caller, events: usize) {
+        self.accepted += events as u64;
         if let Caller::Handler(Handling {
             consumer: Some(consumer),
             ..

@@ -1,0 +1,299 @@
+//! What a worker does under its outlet's lock: ends one call and begins the next.
+
+use std::mem;
+use std::sync::Arc;
+
+use super::backlog::Backlog;
+use super::desk::Next;
+use super::envelope::{Extras, Parcel, SeatNumber};
+use super::job::{Job, Runner};
+use super::outlet::Books;
+use super::shelf::{Seat, Shelf, Taken};
+use super::worker::Worker;
+use crate::bus::caller::Handling;
+use crate::bus::parts::{ConsumerInfo, TopicInfo};
+use crate::bus::topic::Event;
+use crate::error::HandlerError;
+use crate::metrics::{Moment, Operation};
+use crate::unwind;
+
+/// What a worker carries from one lock to the next.
+pub(super) struct Hand<T> {
+    pub(super) shelf: usize,
+    worker: usize,
+    keeps_copies: bool,
+    pub(super) job: Job<T>,
+    pub(super) handling: Handling,
+    /// The seat's handler, on loan for the call.
+    pub(super) runner: Option<Box<dyn Runner<T>>>,
+    /// Where the call's seat was. A cancel may have moved it since.
+    seat_hint: usize,
+    /// A call that ended well, with its nanoseconds, to be recorded under the next lock.
+    pub(super) unrecorded: Option<(Operation, u64)>,
+    /// What came with a finished event, to be dropped after the lock.
+    pub(super) litter: Option<Parcel<T>>,
+    /// From a user's `clone` or key function. It fails the call that has just begun.
+    pub(super) panic: Option<HandlerError>,
+}
+
+/// What a look at the shelf asks of the worker.
+pub(super) enum Turn {
+    Go(Next),
+    /// Its consumer is gone.
+    DropRunner,
+    /// The event is finished only once it has been dropped, which must not happen under the lock.
+    DropEvent,
+}
+
+impl<T: Event> Hand<T> {
+    pub(super) fn new(worker: &Worker, shelf: usize) -> Self {
+        Self {
+            shelf,
+            worker: worker.index,
+            keeps_copies: worker.keeps_copies,
+            job: Job::empty(),
+            handling: worker.identity(),
+            runner: None,
+            seat_hint: 0,
+            unrecorded: None,
+            litter: None,
+            panic: None,
+        }
+    }
+
+    /// What [`Self::turn`] would do after a success when nothing else has changed, done in place.
+    /// In any other case it does nothing and is false.
+    #[inline(always)]
+    pub(super) fn quick_turn(
+        &mut self,
+        shelf: &mut Shelf<T>,
+        books: &mut Books,
+        nanos: u64,
+        now: Moment,
+    ) -> bool {
+        let (Some(taken), seats) = (&mut shelf.taken[self.worker], &mut shelf.seats[..]) else {
+            return false;
+        };
+        let (ended, owed) = (self.seat_hint, taken.parcel.owed.clone());
+        if books.watched
+            || seats
+                .get(ended)
+                .is_none_or(|seat| seat.member.seat != owed.start)
+        {
+            return false;
+        }
+        let is_owed = |at: usize| {
+            seats
+                .get(at)
+                .is_some_and(|seat| seat.member.seat < owed.end)
+        };
+        let last = self.job.last;
+        let next = match last {
+            false if is_owed(ended + 1) => ended + 1,
+            true if self.take_alike(&mut shelf.backlog, books, &mut taken.parcel) => 0,
+            _ => return false,
+        };
+        self.job.last = !is_owed(next + 1);
+        self.unrecorded = None;
+        seats[ended].tally.record(Operation::Success, nanos);
+        taken.calling_since = Some(now);
+        if next != ended {
+            seats[ended].runners.extend(self.runner.take());
+            self.sit(next, &mut seats[next], taken);
+        }
+        true
+    }
+
+    /// Exchanges a finished event for the next, if that differs in nothing but its payload and its
+    /// publisher, and there is nothing to drop.
+    #[inline(always)]
+    fn take_alike(
+        &mut self,
+        backlog: &mut Backlog<T>,
+        books: &mut Books,
+        parcel: &mut Parcel<T>,
+    ) -> bool {
+        let Some(next) = backlog.peek() else {
+            return false;
+        };
+        let alike = next.epoch == parcel.epoch
+            && next.audience == parcel.owed.end
+            && next.extras.is_none()
+            && parcel.extras.is_none()
+            && books.order.front() == Some(self.shelf);
+        if !alike || (self.keeps_copies && !renew_copy(&mut parcel.event, &next.event)) {
+            return false;
+        }
+        self.job.publisher = Some(next.publisher);
+        self.job.event = backlog.pop_line().map(|envelope| envelope.event);
+        books.order.pop_front();
+        books.ledger.finish(parcel.epoch);
+        true
+    }
+
+    /// Records the call that has ended, if any, and begins the next.
+    pub(super) fn turn(
+        &mut self,
+        shelf: &mut Shelf<T>,
+        books: &mut Books,
+        now: Moment,
+        more: bool,
+    ) -> Turn {
+        if let Some((operation, nanos)) = self.unrecorded.take() {
+            self.record(shelf, operation, nanos);
+        }
+        if self.runner.is_some() {
+            return Turn::DropRunner;
+        }
+        loop {
+            let slot = &mut shelf.taken[self.worker];
+            if let Some(taken) = slot {
+                if self.begin_call(taken, &mut shelf.seats, now) {
+                    return Turn::Go(Next::Call);
+                }
+                if self.pick_up_litter(&mut taken.parcel) {
+                    return Turn::DropEvent;
+                }
+                books.ledger.finish(taken.parcel.epoch);
+                books.free_workers += 1;
+                *slot = None;
+            } else if self.job.event.is_some() {
+                // A shutdown has given up on it.
+                return Turn::DropEvent;
+            }
+            match books.order.front() {
+                Some(other) if other != self.shelf => return Turn::Go(Next::Shelf(other)),
+                _ if more && self.take_event(shelf) => {}
+                _ => return Turn::Go(Next::Nothing),
+            }
+            books.order.pop_front();
+            books.free_workers -= 1;
+        }
+    }
+
+    /// Does nothing if a shutdown has already counted the call as abandoned.
+    pub(super) fn record(&mut self, shelf: &mut Shelf<T>, operation: Operation, nanos: u64) {
+        let Some(taken) = &mut shelf.taken[self.worker] else {
+            return;
+        };
+        if taken.unseated.take().is_none() {
+            let at = first_seat_from(&shelf.seats, taken.parcel.owed.start, self.seat_hint);
+            let seat = &mut shelf.seats[at];
+            seat.tally.record(operation, nanos);
+            seat.runners.extend(self.runner.take());
+            self.seat_hint = at + 1;
+        } else if operation.is_failure() {
+            shelf.topic.cancelled.lock().add(operation, 1);
+        }
+        taken.calling_since = None;
+        taken.parcel.owed.start += 1;
+    }
+
+    #[inline]
+    fn take_event(&mut self, shelf: &mut Shelf<T>) -> bool {
+        let Some(envelope) = shelf.backlog.take(self.worker, &mut self.panic) else {
+            return false;
+        };
+        let extras = envelope.extras.as_deref();
+        self.job.publisher_span = extras.and_then(|extras| extras.span.as_ref()?.id());
+        self.job.withdrawn = extras.is_some_and(Extras::is_withdrawn);
+        self.job.publisher = Some(envelope.publisher);
+        self.handling.epoch = envelope.epoch;
+        self.seat_hint = 0;
+
+        let mut parcel = envelope.into_parcel();
+        self.job.event = parcel.event.take();
+        if self.keeps_copies {
+            match unwind::catch(|| self.job.event.clone()) {
+                Ok(copy) => parcel.event = copy,
+                Err(panic) => self.panic = Some(panic),
+            }
+        }
+        shelf.taken[self.worker] = Some(Taken {
+            parcel,
+            calling_since: None,
+            unseated: None,
+        });
+        true
+    }
+
+    /// Begins the call for the first seat that is still owed the event, if there is one.
+    #[inline]
+    fn begin_call(&mut self, taken: &mut Taken<T>, seats: &mut [Seat<T>], now: Moment) -> bool {
+        let owed = taken.parcel.owed.clone();
+        if owed.is_empty() {
+            return false;
+        }
+        let at = first_seat_from(seats, owed.start, self.seat_hint);
+        let is_owed = |seat: &Seat<T>| seat.member.seat < owed.end;
+        if !seats.get(at).is_some_and(is_owed) {
+            return false;
+        }
+        self.job.last = !seats.get(at + 1).is_some_and(is_owed);
+        self.sit(at, &mut seats[at], taken);
+        taken.calling_since = Some(now);
+        true
+    }
+
+    #[inline(always)]
+    fn sit(&mut self, at: usize, seat: &mut Seat<T>, taken: &mut Taken<T>) {
+        self.seat_hint = at;
+        self.runner = seat.runners.pop();
+        self.handling.consumer = Some(seat.member.consumer.id);
+        taken.parcel.owed.start = seat.member.seat;
+    }
+
+    /// What it takes to report the running call, unless a shutdown has done that already.
+    pub(super) fn take_for_report(
+        &mut self,
+        shelf: &mut Shelf<T>,
+    ) -> Option<(Arc<TopicInfo>, Arc<ConsumerInfo>, Parcel<T>)> {
+        let Taken {
+            parcel, unseated, ..
+        } = shelf.taken[self.worker].as_mut()?;
+        let member = unseated.as_ref().unwrap_or_else(|| {
+            &shelf.seats[first_seat_from(&shelf.seats, parcel.owed.start, self.seat_hint)].member
+        });
+        let parcel = Parcel {
+            event: self.job.event.take().or_else(|| parcel.event.take()),
+            epoch: parcel.epoch,
+            owed: 0..0,
+            extras: parcel.extras.clone(),
+        };
+        Some((
+            Arc::clone(&shelf.topic),
+            Arc::clone(&member.consumer),
+            parcel,
+        ))
+    }
+
+    /// Says whether anything of a finished event is left to drop.
+    #[inline]
+    fn pick_up_litter(&mut self, parcel: &mut Parcel<T>) -> bool {
+        if parcel.extras.is_some() || (mem::needs_drop::<T>() && parcel.event.is_some()) {
+            self.litter = Some(Parcel {
+                event: parcel.event.take(),
+                epoch: parcel.epoch,
+                owed: 0..0,
+                extras: parcel.extras.take(),
+            });
+            return true;
+        }
+        self.job.event.is_some()
+    }
+}
+
+/// The index of the first seat whose number is at least `number`. It is nearly always `hint`.
+#[inline]
+fn first_seat_from<T>(seats: &[Seat<T>], number: SeatNumber, hint: usize) -> usize {
+    match seats.get(hint) {
+        Some(seat) if seat.member.seat == number => hint,
+        _ => seats.partition_point(|seat| seat.member.seat < number),
+    }
+}
+
+/// Replaces the hook's copy, if the old one needs no drop and the new one can be made.
+#[inline(always)]
+fn renew_copy<T: Clone>(copy: &mut Option<T>, event: &T) -> bool {
+    !mem::needs_drop::<T>() && unwind::catch(|| *copy = Some(event.clone())).is_ok()
+}
