@@ -1,0 +1,210 @@
+//! Rules: how they are made, checked and read, and what they match.
+
+mod document;
+mod error;
+mod field;
+mod inclusion;
+mod matching;
+mod reader;
+mod selector;
+mod syntax;
+mod value;
+
+use std::{fmt, sync::Arc};
+
+use serde::{Serialize, Serializer};
+use smol_str::SmolStr;
+
+pub use self::{
+    document::RulesDocument,
+    error::{Fault, RulesError},
+    inclusion::{Inclusion, RuleKind},
+    selector::{CLUSTER_NAME_LABEL, NAMESPACE_NAME_LABEL, Selector},
+};
+pub(super) use self::{error::Quoted, inclusion::RuleId};
+use self::{
+    error::{Faults, Path},
+    matching::NameIndex,
+};
+use super::inventory::Query;
+
+/// Valid rules, any one of which includes a cluster or a namespace. Clones are cheap.
+///
+/// Make them with [`builder`](Self::builder), from a [request body](Self::from_request_json) or a
+/// [`RulesDocument`], or with serde as part of a configuration file. The default selects nothing.
+#[derive(Clone, Default)]
+pub struct Rules(Arc<Indexed>);
+
+#[derive(Default)]
+struct Indexed {
+    lists: Lists,
+    names: NameIndex,
+    /// What the namespace selectors ask of a page.
+    query: Query,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+struct Lists {
+    #[serde(rename = "includedClusters")]
+    cluster_names: Vec<SmolStr>,
+    #[serde(rename = "includedClusterIds")]
+    cluster_ids: Vec<SmolStr>,
+    #[serde(rename = "includedNamespaces")]
+    namespaces: Vec<NamespaceRule>,
+    #[serde(rename = "clusterLabelSelectors")]
+    cluster_selectors: Vec<Selector>,
+    #[serde(rename = "namespaceLabelSelectors")]
+    namespace_selectors: Vec<Selector>,
+}
+
+/// As in proto3, an empty field is an absent one.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct NamespaceRule {
+    cluster_id: SmolStr,
+    cluster_name: SmolStr,
+    namespace_name: SmolStr,
+}
+
+impl NamespaceRule {
+    /// Takes whether each field is absent, in their order.
+    fn check([no_id, no_cluster, no_namespace]: [bool; 3], path: Path<'_>, faults: &mut Faults) {
+        if no_id && no_cluster {
+            faults.add(path, "a clusterId or a clusterName is required");
+        }
+        if no_namespace {
+            faults.add(path.field(field::NAMESPACE_NAME), "is required");
+        }
+    }
+}
+
+impl Rules {
+    /// Starts with no rules.
+    ///
+    /// ```
+    /// use lanebus::scope::{Rules, Selector};
+    ///
+    /// let rules = Rules::builder()
+    ///     .cluster_name("fjord")
+    ///     .namespace_selector(Selector::new().label_in("crew", ["wren"]).label_not_exists("frozen"))
+    ///     .build()?;
+    /// # Ok::<(), lanebus::scope::RulesError>(())
+    /// ```
+    pub fn builder() -> RulesBuilder {
+        RulesBuilder(Lists::default())
+    }
+
+    fn from_checked(lists: Lists) -> Self {
+        Self(Arc::new(Indexed {
+            names: NameIndex::new(&lists),
+            query: Query::new(
+                lists
+                    .namespace_selectors
+                    .iter()
+                    .flat_map(Selector::questions)
+                    .collect(),
+            ),
+            lists,
+        }))
+    }
+}
+
+impl PartialEq for Rules {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.0.lists == other.0.lists
+    }
+}
+
+impl Eq for Rules {}
+
+impl fmt::Debug for Rules {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Rules").field(&self.0.lists).finish()
+    }
+}
+
+/// Writes what goes under `simpleRules` in a request.
+impl Serialize for Rules {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.lists.serialize(serializer)
+    }
+}
+
+/// Collects [`Rules`]. Each call adds one, and names are compared exactly.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct RulesBuilder(Lists);
+
+impl RulesBuilder {
+    /// Includes every cluster with this name.
+    pub fn cluster_name(mut self, name: impl AsRef<str>) -> Self {
+        self.0.cluster_names.push(SmolStr::new(name));
+        self
+    }
+
+    /// Includes the cluster with this ID.
+    pub fn cluster_id(mut self, id: impl AsRef<str>) -> Self {
+        self.0.cluster_ids.push(SmolStr::new(id));
+        self
+    }
+
+    /// Includes the namespace with this name in every cluster with that name.
+    pub fn namespace_in_cluster_name(
+        mut self,
+        cluster_name: impl AsRef<str>,
+        namespace_name: impl AsRef<str>,
+    ) -> Self {
+        self.0.namespaces.push(NamespaceRule {
+            cluster_name: SmolStr::new(cluster_name),
+            namespace_name: SmolStr::new(namespace_name),
+            ..NamespaceRule::default()
+        });
+        self
+    }
+
+    /// Includes the namespace with this name in the cluster with that ID.
+    pub fn namespace_in_cluster_id(
+        mut self,
+        cluster_id: impl AsRef<str>,
+        namespace_name: impl AsRef<str>,
+    ) -> Self {
+        self.0.namespaces.push(NamespaceRule {
+            cluster_id: SmolStr::new(cluster_id),
+            namespace_name: SmolStr::new(namespace_name),
+            ..NamespaceRule::default()
+        });
+        self
+    }
+
+    /// Includes the clusters that `selector` matches.
+    pub fn cluster_selector(mut self, selector: Selector) -> Self {
+        self.0.cluster_selectors.push(selector);
+        self
+    }
+
+    /// Includes the namespaces that `selector` matches, in any cluster.
+    pub fn namespace_selector(mut self, selector: Selector) -> Self {
+        self.0.namespace_selectors.push(selector);
+        self
+    }
+
+    /// The rules, or every fault in them.
+    pub fn build(self) -> Result<Rules, RulesError> {
+        let mut faults = Faults::default();
+        let list = Path::Root.field(field::NAMESPACES);
+        for (index, rule) in self.0.namespaces.iter().enumerate() {
+            let fields = [&rule.cluster_id, &rule.cluster_name, &rule.namespace_name];
+            NamespaceRule::check(fields.map(SmolStr::is_empty), list.item(index), &mut faults);
+        }
+        for (name, selectors) in [
+            (field::CLUSTER_SELECTORS, &self.0.cluster_selectors),
+            (field::NAMESPACE_SELECTORS, &self.0.namespace_selectors),
+        ] {
+            for (index, selector) in selectors.iter().enumerate() {
+                selector.check(Path::Root.field(name).item(index), &mut faults);
+            }
+        }
+        faults.into_result()?;
+        Ok(Rules::from_checked(self.0))
+    }
+}
