@@ -1,0 +1,162 @@
+//! StackRox's endpoint for effective access scopes.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use axum::{
+    Router,
+    body::{Body, Bytes, HttpBody},
+    extract::{RawQuery, State},
+    http::{StatusCode, header},
+    response::{IntoResponse, Response},
+    routing::post,
+};
+use http_body_util::LengthLimitError;
+use serde::Serialize;
+use tokio::sync::Semaphore;
+
+use crate::scope::{Detail, Inventory, Rules, Scope};
+
+const ROUTE: &str = "/v1/computeeffectiveaccessscope";
+
+/// Room for some 20,000 namespace rules.
+const MAX_BODY_BYTES: usize = 2 << 20;
+const BODY_TIME_LIMIT: Duration = Duration::from_secs(30);
+
+/// Each takes a thread, and memory in proportion to the inventory.
+const MAX_COMPUTATIONS: usize = 4;
+
+/// A router for `POST /v1/computeeffectiveaccessscope`, with `?detail=`.
+///
+/// Each request applies the rules in its body to what `inventory` returns then. While that is
+/// `None`, the answer is 503. The work is done on tokio's blocking threads, four requests at a time.
+///
+/// The answer names every cluster and namespace, and this router asks for no credentials: mount it
+/// behind whatever guards the rest of the server.
+///
+/// ```
+/// use lanebus::scope::{Cluster, Inventory};
+///
+/// let inventory = Inventory::from_parts([Cluster::new("c1", "fjord")], []);
+/// let app: axum::Router = lanebus::http::scope_router(move || Some(inventory.clone()));
+/// ```
+pub fn scope_router<S>(
+    inventory: impl Fn() -> Option<Inventory> + Send + Sync + 'static,
+) -> Router<S>
+where
+    S: Clone + Send + Sync + 'static,
+{
+    let endpoint = Endpoint {
+        inventory: Arc::new(inventory),
+        turns: Arc::new(Semaphore::new(MAX_COMPUTATIONS)),
+    };
+    Router::new()
+        .route(ROUTE, post(answer))
+        .with_state(endpoint)
+}
+
+#[derive(Clone)]
+struct Endpoint {
+    inventory: Arc<dyn Fn() -> Option<Inventory> + Send + Sync>,
+    turns: Arc<Semaphore>,
+}
+
+async fn answer(
+    State(Endpoint { inventory, turns }): State<Endpoint>,
+    RawQuery(query): RawQuery,
+    body: Body,
+) -> Result<Response, Refusal> {
+    let body = read_body(body).await?;
+    let detail = detail_in(query.as_deref().unwrap_or_default())?;
+    let turn = turns.acquire_owned().await.map_err(|_| Refusal::Internal)?;
+    let work = tokio::task::spawn_blocking(move || {
+        // Held here, because the work goes on when a client hangs up.
+        let _turn = turn;
+        let rules = Rules::from_request_json(body).map_err(Refusal::invalid)?;
+        let scope = Scope::compute(&rules, &inventory().ok_or(Refusal::NoInventory)?);
+        Ok(json(StatusCode::OK, &scope.report(detail)))
+    });
+    work.await.map_err(|_| Refusal::Internal)?
+}
+
+fn detail_in(query: &str) -> Result<Detail, Refusal> {
+    let mut given = form_urlencoded::parse(query.as_bytes()).filter(|(name, _)| name == "detail");
+    match (given.next(), given.next()) {
+        (None, _) => Ok(Detail::default()),
+        (Some((_, detail)), None) => detail.parse().map_err(Refusal::invalid),
+        (Some(_), Some(_)) => Err(Refusal::invalid("detail is given twice")),
+    }
+}
+
+async fn read_body(body: Body) -> Result<Bytes, Refusal> {
+    let too_large = || Refusal::invalid(format_args!("the body is over {MAX_BODY_BYTES} bytes"));
+    if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
+        return Err(too_large());
+    }
+    let read = axum::body::to_bytes(body, MAX_BODY_BYTES);
+    match tokio::time::timeout(BODY_TIME_LIMIT, read).await {
+        Ok(Ok(bytes)) => Ok(bytes),
+        Ok(Err(error)) => Err(match error.into_inner() {
+            cause if cause.is::<LengthLimitError>() => too_large(),
+            cause => Refusal::invalid(format_args!("the body could not be read: {cause}")),
+        }),
+        Err(_) => Err(Refusal::invalid(format_args!(
+            "the body took over {BODY_TIME_LIMIT:?}"
+        ))),
+    }
+}
+
+enum Refusal {
+    Invalid(String),
+    NoInventory,
+    Internal,
+}
+
+impl Refusal {
+    fn invalid(message: impl fmt::Display) -> Self {
+        Self::Invalid(message.to_string())
+    }
+}
+
+/// gRPC's status message, as its HTTP gateways write it.
+#[derive(Serialize)]
+struct Status<'a> {
+    code: u8,
+    message: &'a str,
+    details: [(); 0],
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        const INVALID_ARGUMENT: u8 = 3;
+        const INTERNAL: u8 = 13;
+        const UNAVAILABLE: u8 = 14;
+        let (status, code, message) = match &self {
+            Self::Invalid(message) => (StatusCode::BAD_REQUEST, INVALID_ARGUMENT, message.as_str()),
+            Self::NoInventory => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                UNAVAILABLE,
+                "the inventory is not loaded yet",
+            ),
+            Self::Internal => (
+                StatusCode::INTERNAL_SERVER_ERROR,
+                INTERNAL,
+                "the computation did not finish",
+            ),
+        };
+        json(
+            status,
+            &Status {
+                code,
+                message,
+                details: [],
+            },
+        )
+    }
+}
+
+fn json(status: StatusCode, body: &impl Serialize) -> Response {
+    match serde_json::to_vec(body) {
+        Ok(body) => (status, [(header::CONTENT_TYPE, "application/json")], body).into_response(),
+        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+    }
+}
