@@ -1,0 +1,122 @@
+//! The store on disk. `docs/certificates.md` gives its format.
+
+mod files;
+mod owner;
+
+use std::path::{Path, PathBuf};
+
+use super::error::{Error, ErrorKind};
+use super::identity::Identity;
+use super::store::Store;
+
+/// A [`Store`] in a directory with `tls.crt`, `tls.key` and `ca.crt`, swapped as a set. Unix only.
+///
+/// A process killed at any moment leaves the old set or the new one, whole. Files are read and
+/// written on tokio's blocking threads, so a cancelled `save` still runs to its end.
+#[derive(Debug, Clone)]
+pub struct DirStore {
+    path: PathBuf,
+    access: Access,
+}
+
+#[derive(Debug, Clone)]
+enum Access {
+    Owned { owner: String },
+    ReadOnly,
+}
+
+impl DirStore {
+    /// A directory to write to, created if need be and marked with `owner` on the first save.
+    ///
+    /// Give each certificate its own `owner`, such as its name, and keep it across restarts.
+    /// A directory with another owner's mark, with files and no mark, or of another user is a
+    /// permanent [`ForeignDirectory`](ErrorKind::ForeignDirectory) error, and is not touched.
+    pub fn new(path: impl Into<PathBuf>, owner: impl Into<String>) -> Self {
+        Self {
+            path: path.into(),
+            access: Access::Owned {
+                owner: owner.into(),
+            },
+        }
+    }
+
+    /// A directory that something else updates, such as kubelet or cert-manager, for a
+    /// [follower](super::Refresher::follower). It needs no mark and no `ca.crt`.
+    pub fn read_only(path: impl Into<PathBuf>) -> Self {
+        Self {
+            path: path.into(),
+            access: Access::ReadOnly,
+        }
+    }
+
+    /// Loads the identity, or saves a new one. Of several racing processes, all get the same one.
+    pub(super) fn load_or_create(
+        &self,
+        create: impl FnOnce() -> Result<Identity, Error>,
+    ) -> Result<Identity, Error> {
+        if let Some(identity) = self.load_blocking()? {
+            return Ok(identity);
+        }
+        let _lock = self.claim()?;
+        if let Some(identity) = files::read(&self.path)? {
+            return Ok(identity);
+        }
+        let identity = create()?;
+        files::write(&self.path, &identity)?;
+        Ok(identity)
+    }
+
+    fn load_blocking(&self) -> Result<Option<Identity>, Error> {
+        if let Access::Owned { owner } = &self.access {
+            owner::check(&self.path, owner)?;
+        }
+        files::read(&self.path)
+    }
+
+    fn save_blocking(&self, identity: &Identity) -> Result<(), Error> {
+        let _lock = self.claim()?;
+        files::write(&self.path, identity)
+    }
+
+    fn claim(&self) -> Result<owner::WriteLock, Error> {
+        match &self.access {
+            Access::Owned { owner } => owner::claim(&self.path, owner),
+            Access::ReadOnly => Err(Error::config(format!(
+                "{} was opened read-only; follow it, or open it with `DirStore::new`",
+                self.path.display()
+            ))),
+        }
+    }
+
+    async fn off_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let store = self.clone();
+        tokio::task::spawn_blocking(move || work(&store))
+            .await
+            .map_err(Error::retryable)?
+    }
+}
+
+impl Store for DirStore {
+    async fn load(&self) -> Result<Option<Identity>, Error> {
+        self.off_thread(Self::load_blocking).await
+    }
+
+    async fn save(&self, identity: &Identity) -> Result<(), Error> {
+        let identity = identity.clone();
+        self.off_thread(move |store| store.save_blocking(&identity))
+            .await
+    }
+}
+
+/// For `map_err`: says what could not be done, and to which path.
+fn cannot(action: &str, path: &Path) -> impl FnOnce(std::io::Error) -> Error {
+    move |error| {
+        Error::new(
+            ErrorKind::Io,
+            format!("cannot {action} {}: {error}", path.display()),
+        )
+    }
+}

@@ -1,0 +1,101 @@
+//! The one error type of this module.
+
+use std::fmt;
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// Why a certificate could not be read, issued or stored. The message never holds a key.
+#[derive(Debug, Clone)]
+pub struct Error {
+    kind: ErrorKind,
+    permanent: bool,
+    message: String,
+}
+
+/// The broad cause of an [`Error`].
+#[non_exhaustive]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum ErrorKind {
+    /// A setting cannot work, or the bus or the registry refused it.
+    Config,
+    /// A certificate, key or signing request is malformed or fails a check.
+    Invalid,
+    /// The local CA will not sign the request.
+    Denied,
+    /// The directory belongs to someone else.
+    ForeignDirectory,
+    /// A file could not be read or written.
+    Io,
+    /// An attempt ran out of time.
+    TimedOut,
+    /// The refresher or its bus has stopped.
+    Stopped,
+    /// Anything else, such as the error of a remote signer or of your own issuer or store.
+    Other,
+}
+
+impl Error {
+    /// For your own issuer or store: a failure that a later attempt may not meet.
+    pub fn retryable(cause: impl Into<BoxError>) -> Self {
+        let cause = cause.into();
+        let mut message = cause.to_string();
+        for source in std::iter::successors(cause.source(), |error| error.source()) {
+            let source = source.to_string();
+            if !message.contains(&source) {
+                message = format!("{message}: {source}");
+            }
+        }
+        Self::new(ErrorKind::Other, message)
+    }
+
+    /// For your own issuer or store: a failure that trying again cannot cure. It stops the refresher.
+    pub fn permanent(cause: impl Into<BoxError>) -> Self {
+        Self::retryable(cause).into_permanent()
+    }
+
+    /// The broad cause.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Whether a refresher that meets this error stops instead of trying again.
+    pub fn is_permanent(&self) -> bool {
+        self.permanent
+    }
+
+    pub(super) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        use ErrorKind::{Config, Denied, ForeignDirectory, Stopped};
+        Self {
+            kind,
+            permanent: matches!(kind, Config | Denied | ForeignDirectory | Stopped),
+            message: message.to_string(),
+        }
+    }
+
+    pub(super) fn config(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Config, message)
+    }
+
+    pub(super) fn invalid(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Invalid, message)
+    }
+
+    pub(super) fn into_permanent(mut self) -> Self {
+        self.permanent = true;
+        self
+    }
+
+    /// Puts the place in front of the message.
+    pub(super) fn at(mut self, place: impl fmt::Display) -> Self {
+        self.message = format!("{place}: {}", self.message);
+        self
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}

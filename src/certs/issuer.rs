@@ -1,0 +1,171 @@
+//! The issuer trait, and the two messages that pass through it.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::pki_types::PrivateKeyDer;
+use serde::{Deserialize, Serialize};
+use x509_parser::prelude::{FromDer, ParsedExtension, X509CertificationRequest};
+
+use super::error::Error;
+use super::names::Names;
+use super::pem;
+
+/// Turns a signing request into a certificate. It never sees the private key.
+pub trait Issuer: Send + Sync + 'static {
+    /// Signs the request, or has it signed. The refresher checks the reply before it uses it.
+    ///
+    /// The future is dropped when the attempt times out or the refresher stops. That must cost no
+    /// more than a certificate that nobody uses.
+    fn issue(
+        &self,
+        request: SigningRequest,
+    ) -> impl Future<Output = Result<SigningReply, Error>> + Send;
+}
+
+impl<I: Issuer> Issuer for Arc<I> {
+    fn issue(
+        &self,
+        request: SigningRequest,
+    ) -> impl Future<Output = Result<SigningReply, Error>> + Send {
+        I::issue(self, request)
+    }
+}
+
+pub(super) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = Result<T, Error>> + Send + 'a>>;
+
+/// [`Issuer`] in a form that can be boxed.
+pub(super) trait DynIssuer: Send + Sync {
+    fn issue_boxed(&self, request: SigningRequest) -> BoxFuture<'_, SigningReply>;
+}
+
+impl<I: Issuer> DynIssuer for I {
+    fn issue_boxed(&self, request: SigningRequest) -> BoxFuture<'_, SigningReply> {
+        Box::pin(self.issue(request))
+    }
+}
+
+/// What goes to an [`Issuer`]. In JSON: `{"csr": "<PEM>", "lifetime_seconds": 86400}`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SigningRequest {
+    csr: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    lifetime_seconds: Option<u64>,
+}
+
+impl SigningRequest {
+    /// Wraps a PKCS#10 request in PEM. It is checked when it is read, not here.
+    pub fn new(csr_pem: impl Into<String>) -> Self {
+        Self {
+            csr: csr_pem.into(),
+            lifetime_seconds: None,
+        }
+    }
+
+    /// Asks for a lifetime, in whole seconds. The issuer may give another.
+    #[must_use]
+    pub fn with_lifetime(mut self, lifetime: Duration) -> Self {
+        self.lifetime_seconds = Some(lifetime.as_secs());
+        self
+    }
+
+    /// The PKCS#10 request in PEM.
+    pub fn csr_pem(&self) -> &str {
+        &self.csr
+    }
+
+    /// The lifetime asked for, if any.
+    pub fn lifetime(&self) -> Option<Duration> {
+        self.lifetime_seconds.map(Duration::from_secs)
+    }
+
+    /// The subject alternative names asked for.
+    ///
+    /// # Errors
+    ///
+    /// A permanent one, if the request is malformed or is not signed by its own key.
+    pub fn names(&self) -> Result<Vec<String>, Error> {
+        Ok(self.verify()?.names.to_strings())
+    }
+
+    /// Makes a new ECDSA P-256 key and a request for it.
+    pub(super) fn generate(
+        names: &Names,
+        lifetime: Option<Duration>,
+    ) -> Result<(PrivateKeyDer<'static>, Self), Error> {
+        let generate = || {
+            let key = rcgen::KeyPair::generate()?;
+            let csr = names.to_params()?.serialize_request(&key)?;
+            Ok::<_, rcgen::Error>((key, csr))
+        };
+        let (key, csr) =
+            generate().map_err(|error| Error::retryable(error).at("making a signing request"))?;
+        let request = Self {
+            csr: pem::encode(pem::REQUEST, csr.der()),
+            lifetime_seconds: lifetime.as_ref().map(Duration::as_secs),
+        };
+        Ok((PrivateKeyDer::Pkcs8(key.serialize_der().into()), request))
+    }
+
+    pub(super) fn verify(&self) -> Result<VerifiedRequest, Error> {
+        pem::signing_request(self.csr.as_bytes())
+            .and_then(|der| VerifiedRequest::from_der(&der))
+            .map_err(|error| error.at("signing request").into_permanent())
+    }
+}
+
+/// The only two things that a signer takes from a request.
+pub(super) struct VerifiedRequest {
+    pub(super) names: Names,
+    /// A DER `SubjectPublicKeyInfo`.
+    pub(super) public_key: Vec<u8>,
+}
+
+impl VerifiedRequest {
+    fn from_der(der: &[u8]) -> Result<Self, Error> {
+        let (_, csr) = X509CertificationRequest::from_der(der)
+            .map_err(|error| Error::invalid(format!("not PKCS#10: {error}")))?;
+        csr.verify_signature()
+            .map_err(|error| Error::invalid(format!("its signature does not verify: {error}")))?;
+        let names = csr
+            .requested_extensions()
+            .into_iter()
+            .flatten()
+            .flat_map(|extension| match extension {
+                ParsedExtension::SubjectAlternativeName(names) => names.general_names.as_slice(),
+                _ => &[],
+            });
+        Ok(Self {
+            names: Names::from_x509(names),
+            public_key: csr.certification_request_info.subject_pki.raw.to_vec(),
+        })
+    }
+}
+
+/// What an [`Issuer`] answers. In JSON: `{"chain": "<PEM>", "ca_bundle": "<PEM>"}`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SigningReply {
+    chain: String,
+    ca_bundle: String,
+}
+
+impl SigningReply {
+    /// The new certificate followed by its intermediates, and the CAs to trust, both in PEM.
+    pub fn new(chain_pem: impl Into<String>, ca_bundle_pem: impl Into<String>) -> Self {
+        Self {
+            chain: chain_pem.into(),
+            ca_bundle: ca_bundle_pem.into(),
+        }
+    }
+
+    /// The new certificate followed by its intermediates.
+    pub fn chain_pem(&self) -> &str {
+        &self.chain
+    }
+
+    /// The CAs to trust. The chain must lead to one of them.
+    pub fn ca_bundle_pem(&self) -> &str {
+        &self.ca_bundle
+    }
+}

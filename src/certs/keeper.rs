@@ -1,0 +1,253 @@
+//! One check of one certificate: look at the store, renew if due, say when to look again.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use super::certificate::Certificate;
+use super::checks;
+use super::clock::{Clock, between};
+use super::error::{Error, ErrorKind};
+use super::identity::Identity;
+use super::metrics::Outcome;
+use super::order::Order;
+use super::renewal::{Renewal, Source};
+use super::state::State;
+use super::store::DynStore;
+
+/// Keeps a wall clock that stands just short of a deadline from making the checks spin.
+const SHORTEST_WAIT: Duration = Duration::from_millis(100);
+
+/// Hands an event on without waiting, or gives it back to be tried again.
+pub(super) type Announcer = Box<dyn Fn(Renewal) -> Result<(), Renewal> + Send + Sync>;
+
+pub(super) struct Settings {
+    pub(super) store: Box<dyn DynStore>,
+    /// `None` for a follower.
+    pub(super) order: Option<Arc<Order>>,
+    pub(super) clock: Clock,
+    pub(super) check_interval: Duration,
+    pub(super) timeout: Duration,
+}
+
+/// Whatever must outlast a check that is cancelled at an `await` is a field here.
+pub(super) struct Keeper {
+    settings: Settings,
+    state: Arc<State>,
+    announcer: Announcer,
+    /// Issued, but not yet valid or not yet saved. It stands in for the store's contents.
+    unsaved: Option<Identity>,
+    unannounced: Option<Renewal>,
+    last_issued: Option<Issued>,
+    refreshes_met: u64,
+}
+
+struct Issued {
+    digest: [u8; 32],
+    received: SystemTime,
+}
+
+impl Keeper {
+    pub(super) fn new(settings: Settings, state: Arc<State>, announcer: Announcer) -> Self {
+        Self {
+            settings,
+            state,
+            announcer,
+            unsaved: None,
+            unannounced: None,
+            last_issued: None,
+            refreshes_met: 0,
+        }
+    }
+
+    /// Returns the time until the next check.
+    pub(super) async fn check(&mut self) -> Result<Duration, Error> {
+        let (order, limit) = (self.settings.order.clone(), self.settings.timeout);
+        let attempt = async {
+            match &order {
+                Some(order) => self.keep_fresh(order).await,
+                None => self.follow().await,
+            }
+        };
+        let deadline = tokio::time::timeout(limit, attempt)
+            .await
+            .unwrap_or_else(|_| {
+                let error = Error::new(
+                    ErrorKind::TimedOut,
+                    format!("the issuer or the store took over {limit:?}"),
+                );
+                Err(self.failed(Outcome::TimedOut, error))
+            });
+        self.announce();
+        // Timers stand still during a suspend, so a far deadline is approached in steps.
+        let wait = deadline?.map_or(Duration::MAX, |deadline| between(self.now(), deadline));
+        Ok(wait.clamp(SHORTEST_WAIT, self.settings.check_interval))
+    }
+
+    /// Returns the next time at which there is something to do, if one is known.
+    async fn follow(&mut self) -> Result<Option<SystemTime>, Error> {
+        if self.state.is_paused() && self.state.resolver.certificate().is_some() {
+            return Ok(None);
+        }
+        let stored = self.settings.store.load_boxed().await.and_then(|stored| {
+            let identity =
+                stored.ok_or_else(|| Error::invalid("the store holds no certificate yet"))?;
+            checks::dates(identity.certificate(), self.now())?;
+            Ok(identity)
+        });
+        let identity = stored.map_err(|error| self.failed(Outcome::StoreError, error))?;
+        Ok(self.use_once_valid(&identity, Source::Store))
+    }
+
+    /// Returns the next time at which there is something to do, if one is known.
+    async fn keep_fresh(&mut self, order: &Order) -> Result<Option<SystemTime>, Error> {
+        let refreshes_asked = self.state.refreshes_asked();
+        let held = self.held(order).await?;
+        let mut due = held
+            .as_ref()
+            .map(|(identity, _)| self.due(order, identity.certificate()));
+        self.state.set_next_renewal(due);
+        let mut start = held.and_then(|(identity, source)| self.use_once_valid(&identity, source));
+        if self.unsaved.is_none() {
+            // A stored certificate is usable now, however long its renewal takes.
+            self.announce();
+        }
+
+        let wanted =
+            refreshes_asked > self.refreshes_met || due.is_none_or(|due| due <= self.now());
+        if wanted && self.state.is_paused() {
+            due = None;
+        } else if wanted {
+            let identity = self.renew(order).await?;
+            self.refreshes_met = refreshes_asked;
+            due = Some(self.due(order, identity.certificate()));
+            self.state.set_next_renewal(due);
+            start = self.use_once_valid(&identity, Source::Issuer);
+        }
+        if start.is_none() {
+            self.save_unsaved().await?;
+        }
+        Ok(start.or(due))
+    }
+
+    /// The newest identity that fills the order, if there is one.
+    async fn held(&mut self, order: &Order) -> Result<Option<(Identity, Source)>, Error> {
+        let now = self.now();
+        self.unsaved
+            .take_if(|unsaved| order.check(unsaved.certificate(), now).is_err());
+        if let Some(unsaved) = &self.unsaved {
+            return Ok(Some((unsaved.clone(), Source::Issuer)));
+        }
+        let problem = match self.settings.store.load_boxed().await {
+            Ok(None) => return Ok(None),
+            Ok(Some(stored)) => match order.check(stored.certificate(), self.now()) {
+                Ok(()) => return Ok(Some((stored, Source::Store))),
+                Err(problem) => problem,
+            },
+            Err(error) if error.is_permanent() => {
+                return Err(self.failed(Outcome::StoreError, error));
+            }
+            Err(error) => self.failed(Outcome::StoreError, error),
+        };
+        tracing::warn!(certificate = ?self.state.name, %problem, "the stored certificate needs replacing");
+        Ok(None)
+    }
+
+    async fn renew(&mut self, order: &Order) -> Result<Identity, Error> {
+        let (key, reply) = order
+            .place()
+            .await
+            .map_err(|error| self.failed(Outcome::IssuerError, error))?;
+        let received = self.now();
+        let identity = order
+            .accept(
+                key,
+                &reply,
+                self.state.resolver.certificate().as_ref(),
+                received,
+            )
+            .map_err(|error| {
+                self.failed(
+                    Outcome::Rejected,
+                    error.at("the issuer's reply was rejected"),
+                )
+            })?;
+        self.last_issued = Some(Issued {
+            digest: identity.certificate().digest(),
+            received,
+        });
+        self.unsaved = Some(identity.clone());
+        Ok(identity)
+    }
+
+    /// Takes the identity into use, or returns its start if that is still ahead.
+    fn use_once_valid(&mut self, identity: &Identity, source: Source) -> Option<SystemTime> {
+        let start = identity.certificate().not_before();
+        if self.now() < start {
+            return Some(start);
+        }
+        if let Some(renewal) = self.state.switch_to(identity, source) {
+            self.unannounced = Some(renewal);
+        }
+        None
+    }
+
+    /// A retryable failure is left to the next check and does not back off: a full disk must not
+    /// delay the next renewal and so take TLS down.
+    async fn save_unsaved(&mut self) -> Result<(), Error> {
+        let Some(identity) = &self.unsaved else {
+            return Ok(());
+        };
+        match self
+            .save(identity)
+            .await
+            .map_err(|error| self.failed(Outcome::StoreError, error))
+        {
+            Ok(()) => self.unsaved = None,
+            Err(error) if error.is_permanent() => return Err(error),
+            Err(error) => {
+                tracing::warn!(certificate = ?self.state.name, %error, "the certificate in use is not saved")
+            }
+        }
+        Ok(())
+    }
+
+    async fn save(&self, identity: &Identity) -> Result<(), Error> {
+        let store = &self.settings.store;
+        store.save_boxed(identity).await?;
+        // A store that loses what it is given would otherwise cost a new certificate at every check.
+        match store.load_boxed().await? {
+            Some(stored) if stored.certificate() == identity.certificate() => Ok(()),
+            _ => Err(Error::retryable(
+                "the store did not give back the certificate just saved",
+            )),
+        }
+    }
+
+    fn due(&self, order: &Order, certificate: &Certificate) -> SystemTime {
+        let schedule = order.window.schedule(certificate);
+        match &self.last_issued {
+            Some(issued) if issued.digest == certificate.digest() => {
+                schedule.due_if_received(issued.received)
+            }
+            _ => schedule.due(),
+        }
+    }
+
+    fn announce(&mut self) {
+        if let Some(renewal) = self.unannounced.take() {
+            self.unannounced = (self.announcer)(renewal).err();
+            self.state
+                .progress
+                .send_modify(|progress| progress.ready = true);
+        }
+    }
+
+    fn failed(&self, outcome: Outcome, error: Error) -> Error {
+        self.state.metrics.count(outcome);
+        error
+    }
+
+    fn now(&self) -> SystemTime {
+        self.settings.clock.now()
+    }
+}

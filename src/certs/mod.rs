@@ -1,0 +1,40 @@
+//! TLS certificates that stay fresh with no restart.
+//!
+//! A [`Refresher`] keeps one certificate. It looks in a [`Store`], asks an [`Issuer`] when renewal
+//! is due, switches its rustls [`Resolver`] to the result and publishes a [`Renewal`].
+//! `docs/certificates.md` is the guide.
+
+mod certificate;
+mod checks;
+mod clock;
+mod crypto;
+#[cfg(unix)]
+mod dir;
+mod error;
+mod identity;
+mod issuer;
+mod keeper;
+mod local_ca;
+mod metrics;
+mod names;
+mod order;
+mod pem;
+mod renewal;
+mod schedule;
+mod state;
+mod store;
+mod tls;
+
+/// The version of rustls whose types appear here.
+pub use rustls;
+
+pub use self::certificate::Certificate;
+#[cfg(unix)]
+pub use self::dir::DirStore;
+pub use self::error::{Error, ErrorKind};
+pub use self::identity::Identity;
+pub use self::issuer::{Issuer, SigningReply, SigningRequest};
+pub use self::local_ca::{LocalCa, LocalCaBuilder};
+pub use self::renewal::{Renewal, Source};
+pub use self::store::{MemoryStore, Store};
+pub use self::tls::Resolver;

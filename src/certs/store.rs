@@ -1,0 +1,71 @@
+//! The store trait, and the store in memory.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::error::Error;
+use super::identity::Identity;
+use super::issuer::BoxFuture;
+
+/// Keeps one [`Identity`].
+///
+/// Either future is dropped when the attempt times out or the refresher stops. That must leave the
+/// old identity or the new one, whole.
+pub trait Store: Send + Sync + 'static {
+    /// The stored identity, or `None` if there is none yet. Called at every check.
+    ///
+    /// A retryable error counts as an unreadable certificate, and so leads to a renewal.
+    fn load(&self) -> impl Future<Output = Result<Option<Identity>, Error>> + Send;
+
+    /// Replaces the stored identity, so that the next `load` returns this one.
+    fn save(&self, identity: &Identity) -> impl Future<Output = Result<(), Error>> + Send;
+}
+
+impl<S: Store> Store for Arc<S> {
+    fn load(&self) -> impl Future<Output = Result<Option<Identity>, Error>> + Send {
+        S::load(self)
+    }
+
+    fn save(&self, identity: &Identity) -> impl Future<Output = Result<(), Error>> + Send {
+        S::save(self, identity)
+    }
+}
+
+/// [`Store`] in a form that can be boxed.
+pub(super) trait DynStore: Send + Sync {
+    fn load_boxed(&self) -> BoxFuture<'_, Option<Identity>>;
+    fn save_boxed<'a>(&'a self, identity: &'a Identity) -> BoxFuture<'a, ()>;
+}
+
+impl<S: Store> DynStore for S {
+    fn load_boxed(&self) -> BoxFuture<'_, Option<Identity>> {
+        Box::pin(self.load())
+    }
+
+    fn save_boxed<'a>(&'a self, identity: &'a Identity) -> BoxFuture<'a, ()> {
+        Box::pin(self.save(identity))
+    }
+}
+
+/// A [`Store`] that keeps the key off the disk. Clones share one identity, and no call waits.
+#[derive(Debug, Clone, Default)]
+pub struct MemoryStore(Arc<Mutex<Option<Identity>>>);
+
+impl MemoryStore {
+    /// An empty store.
+    pub fn new() -> Self {
+        Self::default()
+    }
+}
+
+impl Store for MemoryStore {
+    async fn load(&self) -> Result<Option<Identity>, Error> {
+        Ok(self.0.lock().clone())
+    }
+
+    async fn save(&self, identity: &Identity) -> Result<(), Error> {
+        *self.0.lock() = Some(identity.clone());
+        Ok(())
+    }
+}

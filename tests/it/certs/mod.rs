@@ -1,0 +1,6 @@
+//! Certificate refresh.
+
+mod dir_store;
+mod local_ca;
+mod pem;
+mod support;
