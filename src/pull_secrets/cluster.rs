@@ -78,6 +78,12 @@ impl Cluster {
         self.resync.is_some()
     }
 
+    pub(super) fn is_holding_requests(&self) -> bool {
+        self.resync
+            .as_ref()
+            .is_some_and(|resync| !resync.held.is_empty())
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.namespaces.is_empty() && self.cluster_wide.is_empty() && !self.is_resyncing()
     }

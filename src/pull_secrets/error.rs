@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-/// Why some input was refused. The message names the place and the cause, and never a password.
+/// Bad input, or a mistake in setting up. The message names the place and the cause, and never a
+/// password.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Error {
     kind: ErrorKind,
@@ -29,6 +30,12 @@ pub enum ErrorKind {
     InvalidEntry,
     /// The resync said to have finished is not the one that is open.
     UnknownResync,
+    /// The changes are on a blocking lane that drops events when it is full.
+    LossyLane,
+    /// The bus refused the consumer.
+    Bus,
+    /// The Prometheus registry refused the metrics.
+    Metrics,
 }
 
 impl Error {
@@ -44,7 +51,18 @@ impl Error {
         Self::new(self.kind, format!("{place}: {}", self.message))
     }
 
-    /// What kind of input was refused.
+    /// One error of the first one's kind, with as many of the messages as suit a line of a log.
+    pub(super) fn combine(errors: &[Self]) -> Option<Self> {
+        const MOST: usize = 10;
+        let kind = errors.first()?.kind;
+        let mut messages: Vec<_> = errors.iter().take(MOST).map(Self::to_string).collect();
+        if errors.len() > MOST {
+            messages.push(format!("and {} more", errors.len() - MOST));
+        }
+        Some(Self::new(kind, messages.join("; ")))
+    }
+
+    /// What kind of error it is.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }

@@ -15,6 +15,7 @@ use prometheus::{
 };
 
 use super::{
+    error::{Error, ErrorKind},
     probe::ProbeCounts,
     store::{Shared, Store},
 };
@@ -25,15 +26,22 @@ impl Store {
     /// # Errors
     ///
     /// If the registry already has a store's metrics.
-    pub fn register_metrics(&self, registry: &Registry) -> Result<(), prometheus::Error> {
-        let descs = families(&self.shared)
+    pub fn register_metrics(&self, registry: &Registry) -> Result<(), Error> {
+        let refused = |error: prometheus::Error| {
+            let message = format!(
+                "the registry refused the store's metrics: {error}; a registry takes one store, once"
+            );
+            Error::new(ErrorKind::Metrics, message)
+        };
+        let descs: Result<_, _> = families(&self.shared)
             .iter()
             .map(Family::describe)
-            .collect::<Result<_, _>>()?;
-        registry.register(Box::new(StoreCollector {
+            .collect();
+        let collector = StoreCollector {
             store: Arc::downgrade(&self.shared),
-            descs,
-        }))
+            descs: descs.map_err(refused)?,
+        };
+        registry.register(Box::new(collector)).map_err(refused)
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! A sensor that scans a workload's image should use only the credentials that the workload
 //! itself could use. A [`Store`] answers that question as kubelet would, and [`Change`]s keep
-//! it current.
+//! it current: directly, as here, or from a topic through a [`StoreConsumer`].
 //!
 //! ```
 //! use lanebus::pull_secrets::{Change, ObjectRef, PullSecret, SecretType, Store, Workload};
@@ -28,6 +28,7 @@
 
 mod change;
 mod cluster;
+mod consumer;
 mod docker_config;
 mod error;
 mod explain;
@@ -44,6 +45,7 @@ mod store;
 mod tls;
 
 pub use change::{Change, Outcome};
+pub use consumer::StoreConsumer;
 pub use error::{Error, ErrorKind};
 pub use explain::{Explanation, Finding, FindingKind};
 pub use image::ImageName;

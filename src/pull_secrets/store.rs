@@ -12,6 +12,7 @@ use parking_lot::RwLock;
 
 use super::{
     change::{Change, Outcome},
+    cluster::Cluster,
     explain::{self, Explanation},
     image::ImageName,
     integration::Integration,
@@ -110,6 +111,14 @@ impl Store {
         };
         all.sort_by_cached_key(Integration::id);
         all
+    }
+
+    pub(super) fn is_holding_requests(&self, cluster: &str) -> bool {
+        self.shared
+            .state
+            .read()
+            .cluster(cluster)
+            .is_some_and(Cluster::is_holding_requests)
     }
 }
 

@@ -1,6 +1,6 @@
 use lanebus::{
     prometheus::{Registry, TextEncoder},
-    pull_secrets::{Change, Store},
+    pull_secrets::{Change, ErrorKind, Store},
 };
 
 use super::{HOST, IMAGE, apply, manual, parse, pod, store_of, updated, users};
@@ -51,7 +51,8 @@ fn metrics_follow_the_store() {
 fn a_second_store_in_one_registry_is_an_error() {
     let (store, registry) = (Store::new(), Registry::new());
     store.register_metrics(&registry).unwrap();
-    assert!(Store::new().register_metrics(&registry).is_err());
+    let error = Store::new().register_metrics(&registry).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Metrics);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Tests of the `pull-secrets` feature, and the shorthand that they share.
 
+mod consumer;
 mod explain;
 mod lookup;
 mod matching;
