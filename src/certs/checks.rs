@@ -42,6 +42,19 @@ pub(super) fn names(certificate: &Certificate, wanted: &Names) -> Result<(), Err
     Ok(())
 }
 
+/// A bundle that goes while the certificate stays is a file caught half written. Using it would
+/// refuse every peer.
+pub(super) fn bundle_not_lost(
+    certificate: &Certificate,
+    in_use: &Certificate,
+) -> Result<(), Error> {
+    let lost = certificate.ca_bundle().is_empty() && !in_use.ca_bundle().is_empty();
+    if lost && certificate.chain() == in_use.chain() {
+        return Err(Error::invalid("the CA bundle has gone missing or is empty"));
+    }
+    Ok(())
+}
+
 /// Verifies the chain up to one of `roots`, for a TLS server or client, as of its first use.
 pub(super) fn chain(
     certificate: &Certificate,

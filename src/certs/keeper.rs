@@ -78,6 +78,9 @@ impl Keeper {
                 Err(self.failed(Outcome::TimedOut, error))
             });
         self.announce();
+        if deadline.as_ref().is_err_and(Error::is_permanent) {
+            self.state.set_next_renewal(None);
+        }
         // Timers stand still during a suspend, so a far deadline is approached in steps.
         let wait = deadline?.map_or(Duration::MAX, |deadline| between(self.now(), deadline));
         Ok(wait.clamp(SHORTEST_WAIT, self.settings.check_interval))
@@ -92,6 +95,9 @@ impl Keeper {
             let identity =
                 stored.ok_or_else(|| Error::invalid("the store holds no certificate yet"))?;
             checks::dates(identity.certificate(), self.now())?;
+            if let Some(in_use) = self.state.resolver.certificate() {
+                checks::bundle_not_lost(identity.certificate(), &in_use)?;
+            }
             Ok(identity)
         });
         let identity = stored.map_err(|error| self.failed(Outcome::StoreError, error))?;
@@ -235,10 +241,9 @@ impl Keeper {
 
     fn announce(&mut self) {
         if let Some(renewal) = self.unannounced.take() {
+            let certificate = renewal.certificate().clone();
             self.unannounced = (self.announcer)(renewal).err();
-            self.state
-                .progress
-                .send_modify(|progress| progress.ready = true);
+            self.state.set_announced(certificate);
         }
     }
 
@@ -249,5 +254,11 @@ impl Keeper {
 
     fn now(&self) -> SystemTime {
         self.settings.clock.now()
+    }
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        self.state.set_next_renewal(None);
     }
 }

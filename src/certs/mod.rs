@@ -4,6 +4,8 @@
 //! is due, switches its rustls [`Resolver`] to the result and publishes a [`Renewal`].
 //! `docs/certificates.md` is the guide.
 
+mod builder;
+mod bus;
 mod certificate;
 mod checks;
 mod clock;
@@ -19,6 +21,9 @@ mod metrics;
 mod names;
 mod order;
 mod pem;
+mod race;
+mod refresher;
+mod remote;
 mod renewal;
 mod schedule;
 mod state;
@@ -28,6 +33,8 @@ mod tls;
 /// The version of rustls whose types appear here.
 pub use rustls;
 
+pub use self::builder::RefresherBuilder;
+pub use self::bus::{lane, renewals};
 pub use self::certificate::Certificate;
 #[cfg(unix)]
 pub use self::dir::DirStore;
@@ -35,6 +42,8 @@ pub use self::error::{Error, ErrorKind};
 pub use self::identity::Identity;
 pub use self::issuer::{Issuer, SigningReply, SigningRequest};
 pub use self::local_ca::{LocalCa, LocalCaBuilder};
+pub use self::refresher::Refresher;
+pub use self::remote::{RemoteIssuer, serve_signer};
 pub use self::renewal::{Renewal, Source};
 pub use self::store::{MemoryStore, Store};
 pub use self::tls::Resolver;

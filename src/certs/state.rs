@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::certificate::Certificate;
 use super::error::Error;
 use super::identity::Identity;
 use super::metrics::{Metrics, Outcome};
@@ -18,19 +19,12 @@ pub(super) struct State {
     pub(super) name: Arc<str>,
     pub(super) resolver: Arc<Resolver>,
     pub(super) metrics: Metrics,
-    pub(super) progress: watch::Sender<Progress>,
+    /// The last certificate announced.
+    announced: watch::Sender<Option<Certificate>>,
     paused: AtomicBool,
     /// A count, so that a request made during a renewal is not taken as met by it.
     refreshes_asked: AtomicU64,
     next_renewal: Mutex<Option<SystemTime>>,
-}
-
-/// What a handle can wait for.
-#[derive(Debug, Default)]
-pub(super) struct Progress {
-    /// Whether a certificate has been announced.
-    pub(super) ready: bool,
-    pub(super) stopped: Option<Error>,
 }
 
 impl State {
@@ -39,7 +33,7 @@ impl State {
             name: name.into(),
             resolver: Arc::new(Resolver::new()),
             metrics: Metrics::new(name).map_err(Error::config)?,
-            progress: watch::Sender::default(),
+            announced: watch::Sender::default(),
             paused: AtomicBool::new(paused),
             refreshes_asked: AtomicU64::new(0),
             next_renewal: Mutex::new(None),
@@ -66,12 +60,20 @@ impl State {
         })
     }
 
-    /// The first reason stands.
-    pub(super) fn stop(&self, reason: Error) {
-        self.progress.send_modify(|progress| {
-            progress.stopped.get_or_insert(reason);
-        });
-        self.set_next_renewal(None);
+    pub(super) fn set_announced(&self, certificate: Certificate) {
+        self.announced.send_replace(Some(certificate));
+    }
+
+    /// Waits for the first announcement, and returns the latest.
+    pub(super) async fn announced(&self) -> Certificate {
+        let mut announced = self.announced.subscribe();
+        loop {
+            if let Some(certificate) = announced.borrow_and_update().clone() {
+                return certificate;
+            }
+            // Cannot fail while `self` holds the sender.
+            let _ = announced.changed().await;
+        }
     }
 
     pub(super) fn is_paused(&self) -> bool {
@@ -96,8 +98,7 @@ impl State {
     }
 
     pub(super) fn set_next_renewal(&self, due: Option<SystemTime>) {
-        let mut next_renewal = self.next_renewal.lock();
-        *next_renewal = due.filter(|_| self.progress.borrow().stopped.is_none());
-        self.metrics.set_next_renewal(*next_renewal);
+        *self.next_renewal.lock() = due;
+        self.metrics.set_next_renewal(due);
     }
 }

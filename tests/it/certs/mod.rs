@@ -1,6 +1,13 @@
 //! Certificate refresh.
 
+mod control;
 mod dir_store;
+mod follower;
 mod local_ca;
 mod pem;
+mod remote;
+mod replies;
+mod rig;
+mod schedule;
 mod support;
+mod tls;

@@ -1,0 +1,127 @@
+//! The handle to one running certificate.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::bus::Driver;
+use super::certificate::Certificate;
+use super::error::Error;
+use super::race::race;
+use super::state::State;
+use super::tls::Resolver;
+
+/// Keeps one certificate fresh.
+///
+/// It runs until it is stopped, its last clone is dropped, its bus shuts down or it meets a
+/// permanent error. Its [`Resolver`] then goes on serving the last certificate.
+#[must_use = "the refresher stops when its last clone is dropped"]
+#[derive(Debug, Clone)]
+pub struct Refresher {
+    state: Arc<State>,
+    driver: Arc<Driver>,
+}
+
+impl Refresher {
+    pub(super) fn new(state: Arc<State>, driver: Driver) -> Self {
+        Self {
+            state,
+            driver: Arc::new(driver),
+        }
+    }
+
+    /// The name it was built with.
+    pub fn name(&self) -> &str {
+        &self.state.name
+    }
+
+    /// Waits until a certificate has been taken into use, and returns the current one.
+    ///
+    /// It waits through retries and pauses, so give it a timeout if you need one. Cancelling it
+    /// costs nothing.
+    ///
+    /// # Errors
+    ///
+    /// Why the refresher stopped, if it did so without a certificate.
+    pub async fn ready(&self) -> Result<Certificate, Error> {
+        let announced = async { Ok(self.state.announced().await) };
+        race(announced, async { Err(self.stopped().await) }).await
+    }
+
+    /// The certificate in use, if there is one yet.
+    pub fn certificate(&self) -> Option<Certificate> {
+        self.state.resolver.certificate()
+    }
+
+    /// What rustls needs to serve this certificate and each one after it.
+    pub fn resolver(&self) -> Arc<Resolver> {
+        self.state.resolver.clone()
+    }
+
+    /// When renewal is due, which is in the past while it is failing or paused.
+    ///
+    /// `None` without a good certificate, for a follower, and once stopped.
+    pub fn next_renewal(&self) -> Option<SystemTime> {
+        self.state
+            .next_renewal()
+            .filter(|_| !self.driver.is_stopped())
+    }
+
+    /// Renews now, due or not; a follower reads its store now.
+    ///
+    /// During a pause or the backoff after a failure, it takes effect when that ends.
+    pub fn refresh(&self) {
+        self.state.ask_for_refresh();
+        self.driver.trigger();
+    }
+
+    /// Offline mode: cancels a request under way, and asks the issuer for nothing more.
+    ///
+    /// The store is still read, so a stored certificate is used. A follower keeps the one it has.
+    pub fn pause(&self) {
+        if !self.state.set_paused(true) {
+            self.driver.restart();
+        }
+    }
+
+    /// Ends a pause, and at once does whatever fell due during it, with the backoff reset.
+    pub fn resume(&self) {
+        if self.state.set_paused(false) {
+            self.driver.restart();
+        }
+    }
+
+    /// Whether it is paused.
+    pub fn is_paused(&self) -> bool {
+        self.state.is_paused()
+    }
+
+    /// Cancels a running attempt and leaves the bus, after which the name can be started again.
+    ///
+    /// Once it has been polled, cancelling it leaves the refresher stopped, but perhaps on the bus
+    /// until it is dropped.
+    pub async fn stop(&self) {
+        self.driver.stop().await;
+    }
+
+    /// Waits until it has stopped, and says why: a permanent error, or one of the kind
+    /// [`Stopped`](super::ErrorKind::Stopped). Cancelling it costs nothing.
+    pub async fn stopped(&self) -> Error {
+        self.driver.stopped().await
+    }
+
+    /// Adds this certificate's series to a registry. Refreshers with different names can share one.
+    ///
+    /// # Errors
+    ///
+    /// If the registry already has them.
+    pub fn register_metrics(&self, registry: &prometheus::Registry) -> Result<(), Error> {
+        registry
+            .register(Box::new(self.state.metrics.clone()))
+            .map_err(|error| {
+                Error::config(format!(
+                    "cannot register the metrics of certificate {:?}: {error}",
+                    self.name()
+                ))
+            })
+    }
+}
