@@ -1,10 +1,13 @@
 //! Effective access scopes: which clusters and namespaces a set of rules includes.
 //!
 //! [`Scope::compute`] applies [`Rules`] to an [`Inventory`], and agrees with StackRox's
-//! `POST /v1/computeeffectiveaccessscope`.
+//! `POST /v1/computeeffectiveaccessscope`. A [`ScopeKeeper`] keeps named scopes current
+//! from events on a bus, and publishes what they gain and lose.
 
 mod effective;
 mod inventory;
+mod keeper;
+mod named;
 mod rules;
 
 pub use self::{
@@ -12,6 +15,8 @@ pub use self::{
         Detail, Diff, Node, ParseDetailError, Report, Scope, ScopedCluster, ScopedNamespace, State,
     },
     inventory::{Cluster, Inventory, InventoryEvent, Labels, Namespace},
+    keeper::{CHANGES, INVENTORY, KeeperError, ScopeKeeper, ScopeKeeperBuilder, lane},
+    named::{ScopeUpdate, Scopes},
     rules::{
         CLUSTER_NAME_LABEL, Fault, Inclusion, NAMESPACE_NAME_LABEL, RuleKind, Rules, RulesBuilder,
         RulesDocument, RulesError, Selector,

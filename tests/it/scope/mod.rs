@@ -5,6 +5,7 @@ mod compute;
 #[cfg(feature = "http")]
 mod http;
 mod inventory;
+mod keeper;
 #[path = "../../../benches/scope/naive.rs"]
 mod naive;
 mod properties;

@@ -1,0 +1,52 @@
+//! Why a keeper could not do as asked.
+
+use std::fmt;
+
+use crate::{Error, ErrorKind};
+
+/// A mistake in setting up or using a [`ScopeKeeper`](super::ScopeKeeper). The message names the
+/// cause and the fix.
+#[derive(Debug, Clone)]
+pub struct KeeperError {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl KeeperError {
+    /// What sort of error it is.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    pub(super) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self {
+            kind,
+            message: message.into(),
+        }
+    }
+
+    pub(super) fn from_bus(error: Error) -> Self {
+        let message = match error.kind() {
+            ErrorKind::UnknownTopic => {
+                "the bus lacks its topics; build it with `scope::lane()`".into()
+            }
+            ErrorKind::DuplicateName => format!("a bus can have only one ({error})"),
+            _ => error.to_string(),
+        };
+        Self::new(error.kind(), message)
+    }
+
+    pub(super) fn from_metrics(error: prometheus::Error) -> Self {
+        let message =
+            format!("cannot register its metrics: {error}; a registry takes one keeper, once");
+        Self::new(ErrorKind::Metrics, message)
+    }
+}
+
+impl fmt::Display for KeeperError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "scope keeper: {}", self.message)
+    }
+}
+
+impl std::error::Error for KeeperError {}

@@ -1,0 +1,243 @@
+//! Named scopes, kept current on a bus.
+
+mod consumers;
+mod error;
+mod metrics;
+mod state;
+
+use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
+
+use prometheus::{Histogram, Registry};
+
+pub use self::{
+    consumers::{CHANGES, INVENTORY, lane},
+    error::KeeperError,
+};
+use self::{
+    consumers::{Running, Source},
+    state::KeeperState,
+};
+use super::{Inventory, Rules, Scopes};
+use crate::{Backoff, Bus, ErrorKind, HandlerError};
+
+/// Keeps an inventory from the events on [`INVENTORY`], recomputes named scopes on it, and
+/// publishes what they gain and lose on [`CHANGES`].
+///
+/// It runs until its bus shuts down, whatever becomes of this handle and its clones. Reading never
+/// waits for a recomputation, and [`Bus::flush`] waits for those that earlier changes call for.
+///
+/// ```
+/// use lanebus::Bus;
+/// use lanebus::scope::{self, Cluster, InventoryEvent, Rules, ScopeKeeper};
+///
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let bus = Bus::builder().lane(scope::lane()).build()?;
+/// let rules = Rules::builder().cluster_name("fjord").build()?;
+/// let keeper = ScopeKeeper::builder().scope("north", rules).start(&bus)?;
+///
+/// let event = InventoryEvent::UpsertCluster(Cluster::new("c1", "fjord"));
+/// bus.publisher(&scope::INVENTORY)?.publish(event).await?;
+/// bus.flush().await?;
+/// assert!(keeper.scopes().get("north").is_some_and(|north| north.allows_cluster("c1")));
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct ScopeKeeper {
+    state: Arc<KeeperState>,
+    durations: Histogram,
+    running: Running,
+}
+
+impl ScopeKeeper {
+    /// Begins setting up a keeper.
+    pub fn builder() -> ScopeKeeperBuilder {
+        ScopeKeeperBuilder {
+            rules: BTreeMap::new(),
+            inventory: None,
+            source: None,
+            schedule: Schedule {
+                interval: Duration::from_secs(60),
+                cooldown: Duration::from_millis(100),
+                source_timeout: Duration::from_secs(30),
+                source_backoff: Backoff::exponential(Duration::from_secs(1)),
+            },
+        }
+    }
+
+    /// The scopes of the last recomputation. Before the first there are none.
+    pub fn scopes(&self) -> Scopes {
+        self.state.outcome().scopes
+    }
+
+    /// The inventory of the last recomputation, or `None` while a source has yet to supply one.
+    pub fn inventory(&self) -> Option<Inventory> {
+        self.state.outcome().inventory
+    }
+
+    /// The time since the scopes were last known to be current.
+    ///
+    /// With a source, that was when its last good poll began, or the last resync event if that is
+    /// later. Without one, it was the last recomputation. Before either, it is the keeper's start.
+    pub fn age(&self) -> Duration {
+        self.state.outcome().as_of.elapsed()
+    }
+
+    /// Adds a scope, or replaces its rules, from the next recomputation, which this asks for.
+    ///
+    /// Fails once the bus is shutting down.
+    pub fn set_scope(&self, name: impl Into<String>, rules: Rules) -> Result<(), KeeperError> {
+        let name = name.into();
+        self.state.change_rules(|all| _ = all.insert(name, rules));
+        self.ask_for_recomputation()
+    }
+
+    /// Removes the scope, if there is one, as [`set_scope`](Self::set_scope) adds it. All that it
+    /// allowed is published as lost.
+    pub fn remove_scope(&self, name: &str) -> Result<(), KeeperError> {
+        self.state.change_rules(|all| _ = all.remove(name));
+        self.ask_for_recomputation()
+    }
+
+    /// Polls the source now, if there is one and it is not backing off. It never waits.
+    pub fn poll_now(&self) {
+        if let Some(ticker) = &self.running.source_ticker {
+            ticker.trigger();
+        }
+    }
+
+    /// Has `registry` include the `scope_…` metrics in each scrape. Those of the keeper's tickers
+    /// and consumers are among the bus's.
+    pub fn register_metrics(&self, registry: &Registry) -> Result<(), KeeperError> {
+        metrics::register(registry, Arc::clone(&self.state), self.durations.clone())
+            .map_err(KeeperError::from_metrics)
+    }
+
+    fn ask_for_recomputation(&self) -> Result<(), KeeperError> {
+        // These events coalesce, so there is always room.
+        self.running.pending.try_publish(()).map_err(|_| {
+            KeeperError::new(
+                ErrorKind::Closed,
+                "the bus has been shut down; change scopes before that",
+            )
+        })
+    }
+}
+
+impl fmt::Debug for ScopeKeeper {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ScopeKeeper")
+            .field("scopes", &self.scopes())
+            .field("age", &self.age())
+            .finish_non_exhaustive()
+    }
+}
+
+/// A keeper being set up, from [`ScopeKeeper::builder`].
+#[must_use]
+pub struct ScopeKeeperBuilder {
+    rules: BTreeMap<String, Rules>,
+    inventory: Option<Inventory>,
+    source: Option<Source>,
+    schedule: Schedule,
+}
+
+#[derive(Debug, Clone)]
+struct Schedule {
+    interval: Duration,
+    cooldown: Duration,
+    source_timeout: Duration,
+    source_backoff: Backoff,
+}
+
+impl ScopeKeeperBuilder {
+    /// Adds a scope, or replaces the rules of the one with this name.
+    pub fn scope(mut self, name: impl Into<String>, rules: Rules) -> Self {
+        self.rules.insert(name.into(), rules);
+        self
+    }
+
+    /// The inventory to start from. By default it is empty.
+    pub fn inventory(mut self, inventory: Inventory) -> Self {
+        self.inventory = Some(inventory);
+        self
+    }
+
+    /// The time between recomputations when nothing changes, and between polls of the source. The
+    /// default is a minute.
+    pub fn interval(mut self, interval: Duration) -> Self {
+        self.schedule.interval = interval;
+        self
+    }
+
+    /// How long further changes are gathered after one has been recomputed. The default is 100 ms.
+    pub fn cooldown(mut self, cooldown: Duration) -> Self {
+        self.schedule.cooldown = cooldown;
+        self
+    }
+
+    /// Polls `list` for the whole inventory, at once and then at each interval.
+    ///
+    /// Its answer replaces the inventory, and events that came during the poll are applied on top.
+    /// While it fails the last good scopes stay, and still follow events. A permanent error ends the
+    /// polling. Its future runs on an async worker, and is dropped at the timeout and at shutdown.
+    pub fn source<F>(mut self, mut list: impl FnMut() -> F + Send + 'static) -> Self
+    where
+        F: Future<Output = Result<Inventory, HandlerError>> + Send + 'static,
+    {
+        self.source = Some(Box::new(move || Box::pin(list())));
+        self
+    }
+
+    /// A poll that takes longer than `limit` has failed. The default is 30 seconds.
+    pub fn source_timeout(mut self, limit: Duration) -> Self {
+        self.schedule.source_timeout = limit;
+        self
+    }
+
+    /// The delays after failed polls. By default they double from one second up to five minutes.
+    pub fn source_backoff(mut self, backoff: Backoff) -> Self {
+        self.schedule.source_backoff = backoff;
+        self
+    }
+
+    /// Starts it on `bus`, which must have been built with [`lane`] and have no other keeper. It
+    /// needs a tokio runtime with timers.
+    pub fn start(self, bus: &Bus) -> Result<ScopeKeeper, KeeperError> {
+        let Self {
+            rules,
+            inventory,
+            source,
+            schedule,
+        } = self;
+        for (option, time) in [
+            ("interval", schedule.interval),
+            ("source_timeout", schedule.source_timeout),
+        ] {
+            if time.is_zero() {
+                let message = format!("its `{option}` is zero; give a longer one");
+                return Err(KeeperError::new(ErrorKind::InvalidOption, message));
+            }
+        }
+        let state = Arc::new(KeeperState::new(rules, inventory, source.is_some()));
+        let durations = metrics::recomputation_durations().map_err(KeeperError::from_metrics)?;
+        let running = consumers::start(bus, &state, durations.clone(), schedule, source)
+            .map_err(KeeperError::from_bus)?;
+        let keeper = ScopeKeeper {
+            state,
+            durations,
+            running,
+        };
+        keeper.ask_for_recomputation()?;
+        Ok(keeper)
+    }
+}
+
+impl fmt::Debug for ScopeKeeperBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ScopeKeeperBuilder")
+            .field("scopes", &self.rules.keys())
+            .field("has_source", &self.source.is_some())
+            .field("schedule", &self.schedule)
+            .finish_non_exhaustive()
+    }
+}
