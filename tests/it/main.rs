@@ -1,1 +1,8 @@
 //! The integration tests, in one binary so that they link once.
+
+#[cfg(all(feature = "certs", unix))]
+mod certs;
+#[cfg(feature = "pull-secrets")]
+mod pull_secrets;
+#[cfg(feature = "scope")]
+mod scope;

@@ -1,0 +1,7 @@
+//! HTTP routes.
+
+#[cfg(feature = "scope")]
+mod scope;
+
+#[cfg(feature = "scope")]
+pub use scope::scope_router;
