@@ -48,7 +48,7 @@ impl Caller {
 }
 
 impl Handling {
-    #[inline]
+    #[inline(always)]
     pub(super) fn begin(self) {
         HANDLING.with(|handling| handling.set(Some(self)));
     }

@@ -40,19 +40,37 @@ impl Latch {
 
     /// Runs `work` unless, or until, the latch is set. Work that is ready at once costs no lock.
     pub(crate) async fn interrupts<F: Future>(&self, work: F) -> Option<F::Output> {
-        let mut work = std::pin::pin!(work);
-        let mut set = self.wait();
-        std::future::poll_fn(|cx| {
-            // Interrupted work is not polled again: its runtime may be gone.
-            if set.ticket.is_issued() && self.is_set() {
-                return Poll::Ready(None);
-            }
-            match work.as_mut().poll(cx) {
-                Poll::Ready(output) => Poll::Ready(Some(output)),
-                Poll::Pending => Pin::new(&mut set).poll(cx).map(|()| None),
-            }
-        })
-        .await
+        self.interrupts_pinned(std::pin::pin!(work)).await
+    }
+
+    /// As [`Self::interrupts`], with one layer less for the sake of speed.
+    #[inline(always)]
+    pub(crate) fn interrupts_pinned<F: Future + Unpin>(&self, work: F) -> Interruptible<'_, F> {
+        Interruptible {
+            work,
+            set: self.wait(),
+        }
+    }
+}
+
+pub(crate) struct Interruptible<'a, F> {
+    work: F,
+    set: LatchWait<'a>,
+}
+
+impl<F: Future + Unpin> Future for Interruptible<'_, F> {
+    type Output = Option<F::Output>;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        // Interrupted work is not polled again: its runtime may be gone.
+        if self.set.ticket.is_issued() && self.set.latch.is_set() {
+            return Poll::Ready(None);
+        }
+        match Pin::new(&mut self.work).poll(cx) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => Pin::new(&mut self.set).poll(cx).map(|()| None),
+        }
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::sync::{Mutex, MutexGuard};
+
 /// The processor's counter where that is reliable, else the system's monotonic clock. One reading
 /// is the largest cost of a delivery, and the counter takes under half as long as `Instant`.
 #[derive(Clone)]
@@ -35,5 +37,56 @@ impl Clock {
 
     pub(crate) fn since(&self, start: Moment) -> Duration {
         Duration::from_nanos(self.nanos_between(start, self.now()))
+    }
+}
+
+/// Times one call after another. The end of one is the start of the next, which halves the readings.
+pub(crate) struct Stopwatch {
+    clock: Clock,
+    started: Moment,
+}
+
+impl Stopwatch {
+    pub(crate) fn new(clock: Clock) -> Self {
+        let started = clock.now();
+        Self { clock, started }
+    }
+
+    #[inline]
+    pub(crate) fn started(&self) -> Moment {
+        self.started
+    }
+
+    /// Keeps the time since the last call from being charged to the next.
+    #[inline]
+    pub(crate) fn restart(&mut self) {
+        self.started = self.clock.now();
+    }
+
+    /// Restarts, and gives the nanoseconds since the last start.
+    #[inline(always)]
+    pub(crate) fn lap(&mut self) -> u64 {
+        let earlier = self.started;
+        self.restart();
+        self.nanos_since(earlier)
+    }
+
+    /// The time from `earlier` to the last start, which takes no reading.
+    #[inline(always)]
+    pub(crate) fn nanos_since(&self, earlier: Moment) -> u64 {
+        self.clock.nanos_between(earlier, self.started)
+    }
+
+    /// Takes a lock, and charges no call for any wait.
+    #[inline(always)]
+    pub(crate) fn lock<'a, T>(&mut self, mutex: &'a Mutex<T>) -> MutexGuard<'a, T> {
+        mutex.try_lock().unwrap_or_else(|| self.wait_for(mutex))
+    }
+
+    #[cold]
+    fn wait_for<'a, T>(&mut self, mutex: &'a Mutex<T>) -> MutexGuard<'a, T> {
+        let guard = mutex.lock();
+        self.restart();
+        guard
     }
 }

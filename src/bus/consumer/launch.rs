@@ -57,6 +57,11 @@ impl<T: Event> Launch<T> {
             topic: route.index,
         };
         let policy = Policy {
+            plain: options.filters.is_empty()
+                && options.ignored.is_empty()
+                && options.retry.is_none()
+                && options.timeout.is_none()
+                && !route.lane.traced,
             filters: options.filters,
             ignored: options
                 .ignored

@@ -20,6 +20,8 @@ use crate::unwind;
 
 /// Shared by the consumer's workers, which drop it after their handlers.
 pub(super) struct Policy<T> {
+    /// None of the options below is set, and the lane is not traced.
+    pub(super) plain: bool,
     pub(super) filters: Vec<Filter<T>>,
     pub(super) ignored: Vec<PublisherId>,
     pub(super) retry: Option<(u32, Backoff)>,
@@ -50,9 +52,6 @@ impl<T: Event> Policy<T> {
     /// The outcome, if the event does not get past the filters.
     #[inline]
     pub(super) fn screen(&self, job: &Job<T>) -> Option<Outcome> {
-        if self.filters.is_empty() && self.ignored.is_empty() && !job.withdrawn {
-            return None;
-        }
         let ignored = job.withdrawn
             || job
                 .publisher
@@ -64,12 +63,16 @@ impl<T: Event> Policy<T> {
         }
     }
 
-    #[inline]
-    pub(super) fn is_traced(&self) -> bool {
-        self.route.lane.traced
+    /// Whether one bare call is all that the job takes.
+    #[inline(always)]
+    pub(super) fn is_plain(&self, job: &Job<T>) -> bool {
+        self.plain && !job.withdrawn
     }
 
     pub(super) fn span(&self, job: &Job<T>) -> Span {
+        if !self.route.lane.traced {
+            return Span::none();
+        }
         let span = tracing::info_span!(
             parent: None,
             "handle",

@@ -29,16 +29,24 @@ where
         Outcome::of_call(unwind::catch(|| handler(job.event())))
     }
 
-    #[cold]
-    fn retry(&mut self, job: &Job<T>, mut outcome: Outcome) -> Outcome {
-        let Some(mut retries) = self.policy.retries() else {
+    #[inline(never)]
+    fn run_in_full(&mut self, job: &Job<T>) -> Outcome {
+        if let Some(outcome) = self.policy.screen(job) {
             return outcome;
-        };
+        }
+        let _span = self.policy.span(job).entered();
+        let mut retries = self.policy.retries();
         loop {
-            if let Some(last) = block_on(retries.after(outcome, Runs::OnThread)) {
+            let outcome = Self::attempt(&mut self.handler, job);
+            let last = match &mut retries {
+                Some(retries) if outcome.error.is_some() => {
+                    block_on(retries.after(outcome, Runs::OnThread))
+                }
+                _ => Some(outcome),
+            };
+            if let Some(last) = last {
                 return last;
             }
-            outcome = Self::attempt(&mut self.handler, job);
         }
     }
 }
@@ -48,16 +56,10 @@ where
     H: FnMut(&T) -> Result<(), HandlerError> + Send,
 {
     fn run(&mut self, job: &mut Job<T>) -> Outcome {
-        if let Some(outcome) = self.policy.screen(job) {
-            return outcome;
-        }
-        let _span = self
-            .policy
-            .is_traced()
-            .then(|| self.policy.span(job).entered());
-        match Self::attempt(&mut self.handler, job) {
-            outcome if outcome.error.is_none() => outcome,
-            failure => self.retry(job, failure),
+        if self.policy.is_plain(job) {
+            Self::attempt(&mut self.handler, job)
+        } else {
+            self.run_in_full(job)
         }
     }
 }
@@ -68,20 +70,13 @@ pub(super) struct AsyncRunner<T, H> {
 }
 
 impl<T: Event, H: AsyncCall<T>> AsyncRunner<T, H> {
-    #[inline]
     pub(super) async fn run(&mut self, job: &mut Job<T>, runs: Runs) -> Outcome {
         let Self { handler, policy } = self;
         if let Some(outcome) = policy.screen(job) {
             return outcome;
         }
-        if policy.is_traced() {
-            let span = policy.span(job);
-            return attempts(handler, policy, job, runs).instrument(span).await;
-        }
-        if policy.retry.is_some() || policy.timeout.is_some() {
-            return attempts(handler, policy, job, runs).await;
-        }
-        call(handler, policy, job, true).await
+        let span = policy.span(job);
+        attempts(handler, policy, job, runs).instrument(span).await
     }
 }
 
@@ -114,8 +109,9 @@ async fn attempts<T: Event>(
     }
 }
 
-#[inline]
-async fn call<T: Event>(
+/// One attempt.
+#[inline(always)]
+pub(super) async fn call<T: Event>(
     handler: &mut impl AsyncCall<T>,
     policy: &Policy<T>,
     job: &mut Job<T>,
@@ -125,7 +121,7 @@ async fn call<T: Event>(
     match policy
         .consumer()
         .aborted
-        .interrupts(Untrusted::new(future))
+        .interrupts_pinned(Untrusted::new(future))
         .await
     {
         Some(result) => Outcome::of_call(result),

@@ -8,7 +8,7 @@ use std::task::Poll;
 use tokio::runtime::Handle;
 
 use super::handler::AsyncCall;
-use super::runner::AsyncRunner;
+use super::runner::{AsyncRunner, call};
 use crate::bus::lifecycle::Lifecycle;
 use crate::bus::queue::{Desk, Leaving, Next, Registration, Worker};
 use crate::bus::topic::Event;
@@ -25,8 +25,12 @@ pub(in crate::bus) fn serve_shelf<T: Event>(worker: &mut Worker, shelf: usize) -
         match desk.next() {
             Next::Call => {
                 desk.enter();
-                let outcome = desk.run();
-                desk.end(outcome);
+                loop {
+                    let outcome = desk.run();
+                    if !desk.end(outcome) {
+                        break;
+                    }
+                }
             }
             Next::Shelf(other) => return Some(other),
             Next::Nothing => return None,
@@ -94,16 +98,25 @@ async fn serve_as_task<T: Event>(
         if work.await.is_none() {
             break;
         }
-        let began = slice_began.get_or_insert(desk.worker.now());
+        let began = slice_began.get_or_insert(desk.worker.stopwatch.started());
         while let Next::Call = desk.next() {
             desk.enter();
-            let outcome = runner.run(desk.job(), Runs::AsTask).await;
-            desk.end(outcome);
-            if desk.worker.nanos_since(*began) > TIME_SLICE_NANOS {
-                desk.rest();
-                yield_once().await;
-                desk.worker.restart_clock();
-                *began = desk.worker.now();
+            loop {
+                let outcome = if runner.policy.is_plain(desk.job()) {
+                    call(&mut runner.handler, &runner.policy, desk.job(), true).await
+                } else {
+                    runner.run(desk.job(), Runs::AsTask).await
+                };
+                if desk.worker.stopwatch.nanos_since(*began) > TIME_SLICE_NANOS {
+                    desk.end_and_rest(outcome);
+                    yield_once().await;
+                    desk.worker.stopwatch.restart();
+                    *began = desk.worker.stopwatch.started();
+                    break;
+                }
+                if !desk.end(outcome) {
+                    break;
+                }
             }
         }
     }

@@ -71,7 +71,7 @@ impl<T: Event> EventStream<T> {
 
     fn poll_take(&mut self, waker: Option<&Waker>) -> Poll<Option<T>> {
         self.worker.stop_waiting();
-        self.worker.restart_clock();
+        self.worker.stopwatch.restart();
         let mut desk = Desk::<T>::new(&mut self.worker, 0);
         let mut turned_away = 0_usize;
         loop {
@@ -83,18 +83,17 @@ impl<T: Event> EventStream<T> {
             }
             let Some(outcome) = self.policy.screen(desk.job()) else {
                 let event = desk.job().own_event(true);
-                desk.end(Outcome::plain(Operation::Success));
-                desk.rest();
+                desk.end_and_rest(Outcome::plain(Operation::Success));
                 return Poll::Ready(Some(event));
             };
-            desk.end(outcome);
             turned_away += 1;
             // An endless run of filtered events must not keep the thread, or outlast a time limit.
             if let Some(waker) = waker.filter(|_| turned_away == 1024) {
-                desk.rest();
+                desk.end_and_rest(outcome);
                 waker.wake_by_ref();
                 return Poll::Pending;
             }
+            desk.end(outcome);
         }
     }
 }

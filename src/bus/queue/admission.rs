@@ -145,7 +145,7 @@ impl<'a> Wait<'a> {
     ) -> Result<bool, PublishErrorKind> {
         let kept = gate.line.kept_from(&self.ticket);
         for feed in gate.lossless_feeds() {
-            let mut outlet = feed.queue.outlet.lock();
+            let mut outlet = feed.queue.lock();
             if feed.room(&outlet) > kept || replaces(feed, &outlet, self.source.topic, key) {
                 continue;
             }
@@ -256,7 +256,7 @@ impl Gate {
         let mut room = usize::MAX;
         for feed in &mut self.feeds {
             let queue = Arc::clone(&feed.queue);
-            let outlet = &mut *queue.outlet.lock();
+            let outlet = &mut *queue.lock();
             outlet.books.ledger.open(epoch);
             let coalesced = key.is_some() && {
                 feed.absorb(outlet);

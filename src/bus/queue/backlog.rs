@@ -136,15 +136,20 @@ impl<T> Backlog<T> {
         Some(replaced)
     }
 
-    /// The next event, if the queue simply takes them in order.
-    #[inline(always)]
-    pub(super) fn peek(&self) -> Option<&Envelope<T>> {
-        self.line.front().filter(|_| self.key_order.is_none())
+    /// Nothing else may be done until [`Self::restore_line`].
+    pub(super) fn lend_line(&mut self) -> VecDeque<Envelope<T>> {
+        mem::take(&mut self.line)
     }
 
-    /// The caller sees to its coalescing key, if it has one.
-    #[inline(always)]
-    pub(super) fn pop_line(&mut self) -> Option<Envelope<T>> {
+    /// `taken` events, none with a coalescing key, have gone from its front.
+    pub(super) fn restore_line(&mut self, line: VecDeque<Envelope<T>>, taken: usize) {
+        self.line = line;
+        self.front += taken as Place;
+        buffer::trim(&mut self.line);
+    }
+
+    #[inline]
+    fn pop_line(&mut self) -> Option<Envelope<T>> {
         if self.line.len() % 64 == 1 {
             buffer::trim(&mut self.line);
         }

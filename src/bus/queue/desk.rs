@@ -1,16 +1,25 @@
 //! A worker's way through one shelf, call by call. One lock ends a call and begins the next.
 
+use std::sync::Arc;
+
+use crossbeam_utils::CachePadded;
+
 use super::hand::{Hand, Turn};
 use super::job::{Job, Outcome};
+use super::outlet::Serves;
+use super::sprint::Sprint;
 use super::worker::Worker;
 use crate::bus::failure::FailureKind;
 use crate::bus::topic::Event;
 use crate::metrics::Operation;
+use crate::sync::Mutex;
 use crate::unwind;
 
 pub(in crate::bus) struct Desk<'a, T> {
     pub(in crate::bus) worker: &'a mut Worker,
     hand: Hand<T>,
+    /// The sprint that this worker set out on. It may have been recalled since.
+    sprint: Option<Arc<CachePadded<Mutex<Sprint<T>>>>>,
 }
 
 pub(in crate::bus) enum Next {
@@ -26,25 +35,22 @@ impl<'a, T: Event> Desk<'a, T> {
     #[inline]
     pub(in crate::bus) fn new(worker: &'a mut Worker, shelf: usize) -> Self {
         let hand = Hand::new(worker, shelf);
-        Self { worker, hand }
+        Self {
+            worker,
+            hand,
+            sprint: None,
+        }
     }
 
     /// Begins the next call, if there is one on this shelf.
-    #[inline(always)]
     pub(in crate::bus) fn next(&mut self) -> Next {
-        if let Some((Operation::Success, nanos)) = self.hand.unrecorded
-            && let Some(mut outlet) = self.worker.queue.outlet.try_lock()
-        {
-            let (shelf, books) = outlet.shelf::<T>(self.hand.shelf);
-            if self.hand.quick_turn(shelf, books, nanos, self.worker.now) {
-                return Next::Call;
-            }
-        }
         self.advance(true)
     }
 
-    /// Finishes the last event without taking another.
-    pub(in crate::bus) fn rest(&mut self) {
+    /// Ends the call, and finishes its event without taking another.
+    pub(in crate::bus) fn end_and_rest(&mut self, outcome: Outcome) {
+        self.sprint = None;
+        self.end(outcome);
         self.advance(false);
     }
 
@@ -70,26 +76,56 @@ impl<'a, T: Event> Desk<'a, T> {
         runner.run(&mut self.hand.job)
     }
 
+    /// Ends the call. It is true if a sprint has begun the next already; otherwise ask
+    /// [`Self::next`].
     #[inline(always)]
-    pub(in crate::bus) fn end(&mut self, outcome: Outcome) {
-        let failure = FailureKind::of(outcome.operation);
-        if failure.is_none() && self.hand.job.last {
+    pub(in crate::bus) fn end(&mut self, outcome: Outcome) -> bool {
+        if outcome.operation != Operation::Success {
+            self.end_otherwise(outcome);
+            return false;
+        }
+        let nanos = self.stop_clock();
+        if let Some(sprint) = &self.sprint {
+            let mut litter = None;
+            let goes_on = {
+                let stopwatch = &mut self.worker.stopwatch;
+                let mut sprint = stopwatch.lock(sprint);
+                sprint.step(&mut self.hand, nanos, stopwatch.started(), &mut litter)
+            };
+            unwind::discard(litter);
+            if goes_on {
+                return true;
+            }
+        }
+        self.hand.unrecorded = Some((Operation::Success, nanos));
+        false
+    }
+
+    #[inline(never)]
+    fn end_otherwise(&mut self, outcome: Outcome) {
+        match FailureKind::of(outcome.operation) {
+            None => self.hand.unrecorded = Some((outcome.operation, self.stop_clock())),
+            Some(kind) => {
+                let nanos = self.worker.stopwatch.lap();
+                self.fail(kind, outcome, nanos);
+            }
+        }
+    }
+
+    /// Drops an event that nobody else needs, and gives the call's nanoseconds.
+    #[inline(always)]
+    fn stop_clock(&mut self) -> u64 {
+        if self.hand.job.last {
             unwind::contain(|| self.hand.job.event = None);
         }
-        let began = self.worker.now;
-        self.worker.restart_clock();
-        let nanos = self.worker.nanos_since(began);
-        match failure {
-            None => self.hand.unrecorded = Some((outcome.operation, nanos)),
-            Some(kind) => self.fail(kind, outcome, nanos),
-        }
+        self.worker.stopwatch.lap()
     }
 
     /// Records a failure before reporting it, so that a shutdown cannot report it too.
     #[cold]
     fn fail(&mut self, kind: FailureKind, outcome: Outcome, nanos: u64) {
         let hand = &mut self.hand;
-        let mut outlet = self.worker.queue.outlet.lock();
+        let mut outlet = self.worker.queue.lock();
         let (shelf, _) = outlet.shelf::<T>(hand.shelf);
         let report = hand.take_for_report(shelf);
         hand.record(shelf, outcome.operation, nanos);
@@ -101,22 +137,24 @@ impl<'a, T: Event> Desk<'a, T> {
             unwind::discard(parcel);
         }
         unwind::discard(outcome);
-        self.worker.restart_clock();
+        self.worker.stopwatch.restart();
     }
 
     #[inline(never)]
     fn advance(&mut self, take_more: bool) -> Next {
         loop {
             let Worker {
-                queue, clock, now, ..
+                queue, stopwatch, ..
             } = &mut *self.worker;
-            let mut outlet = queue.outlet.try_lock().unwrap_or_else(|| {
-                let outlet = queue.outlet.lock();
-                *now = clock.now();
-                outlet
-            });
+            let mut outlet = stopwatch.lock(&queue.outlet);
+            outlet.recall_sprint();
             let (shelf, books) = outlet.shelf::<T>(self.hand.shelf);
-            let turn = self.hand.turn(shelf, books, *now, take_more);
+            let turn = self.hand.turn(shelf, books, stopwatch.started(), take_more);
+            let sprints = matches!(turn, Turn::Go(Next::Call))
+                && queue.serves != Serves::Stream
+                && !books.ledger.may_close()
+                && shelf.begin_sprint(self.hand.shelf, self.hand.seat_hint, books);
+            self.sprint = sprints.then(|| Arc::clone(&shelf.sprint));
             // A worker that has run out visits the inlet anyway.
             let ran_out = take_more && matches!(turn, Turn::Go(Next::Nothing));
             let must_visit = books.watched || (books.ledger.may_close() && !ran_out);
@@ -128,7 +166,7 @@ impl<'a, T: Event> Desk<'a, T> {
             match turn {
                 Turn::Go(next) => match self.hand.panic.take() {
                     None => return next,
-                    Some(panic) => self.end(Outcome::failed(Operation::Panic, panic)),
+                    Some(panic) => self.end_otherwise(Outcome::failed(Operation::Panic, panic)),
                 },
                 Turn::DropRunner => unwind::discard(self.hand.runner.take()),
                 Turn::DropEvent => {
@@ -137,7 +175,7 @@ impl<'a, T: Event> Desk<'a, T> {
                     self.hand.panic = None;
                 }
             }
-            self.worker.restart_clock();
+            self.worker.stopwatch.restart();
         }
     }
 }

@@ -102,6 +102,8 @@ impl<T> Drop for Batch<'_, T> {
 }
 
 /// A waiting event.
+// The event comes first, so that it is copied in and out in the same aligned pieces.
+#[repr(C)]
 pub(super) struct Envelope<T> {
     pub(super) event: T,
     pub(super) epoch: Epoch,

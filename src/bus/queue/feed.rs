@@ -27,7 +27,6 @@ pub(super) struct Feed {
 impl Feed {
     pub(super) fn new(queue: Arc<Queue>) -> Self {
         let trays = queue
-            .outlet
             .lock()
             .shelves
             .iter()

@@ -3,7 +3,6 @@
 use std::mem;
 use std::sync::Arc;
 
-use super::backlog::Backlog;
 use super::desk::Next;
 use super::envelope::{Extras, Parcel, SeatNumber};
 use super::job::{Job, Runner};
@@ -21,13 +20,13 @@ use crate::unwind;
 pub(super) struct Hand<T> {
     pub(super) shelf: usize,
     worker: usize,
-    keeps_copies: bool,
+    pub(super) keeps_copies: bool,
     pub(super) job: Job<T>,
     pub(super) handling: Handling,
     /// The seat's handler, on loan for the call.
     pub(super) runner: Option<Box<dyn Runner<T>>>,
     /// Where the call's seat was. A cancel may have moved it since.
-    seat_hint: usize,
+    pub(super) seat_hint: usize,
     /// A call that ended well, with its nanoseconds, to be recorded under the next lock.
     pub(super) unrecorded: Option<(Operation, u64)>,
     /// What came with a finished event, to be dropped after the lock.
@@ -59,76 +58,6 @@ impl<T: Event> Hand<T> {
             litter: None,
             panic: None,
         }
-    }
-
-    /// What [`Self::turn`] would do after a success when nothing else has changed, done in place.
-    /// In any other case it does nothing and is false.
-    #[inline(always)]
-    pub(super) fn quick_turn(
-        &mut self,
-        shelf: &mut Shelf<T>,
-        books: &mut Books,
-        nanos: u64,
-        now: Moment,
-    ) -> bool {
-        let (Some(taken), seats) = (&mut shelf.taken[self.worker], &mut shelf.seats[..]) else {
-            return false;
-        };
-        let (ended, owed) = (self.seat_hint, taken.parcel.owed.clone());
-        if books.watched
-            || seats
-                .get(ended)
-                .is_none_or(|seat| seat.member.seat != owed.start)
-        {
-            return false;
-        }
-        let is_owed = |at: usize| {
-            seats
-                .get(at)
-                .is_some_and(|seat| seat.member.seat < owed.end)
-        };
-        let last = self.job.last;
-        let next = match last {
-            false if is_owed(ended + 1) => ended + 1,
-            true if self.take_alike(&mut shelf.backlog, books, &mut taken.parcel) => 0,
-            _ => return false,
-        };
-        self.job.last = !is_owed(next + 1);
-        self.unrecorded = None;
-        seats[ended].tally.record(Operation::Success, nanos);
-        taken.calling_since = Some(now);
-        if next != ended {
-            seats[ended].runners.extend(self.runner.take());
-            self.sit(next, &mut seats[next], taken);
-        }
-        true
-    }
-
-    /// Exchanges a finished event for the next, if that differs in nothing but its payload and its
-    /// publisher, and there is nothing to drop.
-    #[inline(always)]
-    fn take_alike(
-        &mut self,
-        backlog: &mut Backlog<T>,
-        books: &mut Books,
-        parcel: &mut Parcel<T>,
-    ) -> bool {
-        let Some(next) = backlog.peek() else {
-            return false;
-        };
-        let alike = next.epoch == parcel.epoch
-            && next.audience == parcel.owed.end
-            && next.extras.is_none()
-            && parcel.extras.is_none()
-            && books.order.front() == Some(self.shelf);
-        if !alike || (self.keeps_copies && !renew_copy(&mut parcel.event, &next.event)) {
-            return false;
-        }
-        self.job.publisher = Some(next.publisher);
-        self.job.event = backlog.pop_line().map(|envelope| envelope.event);
-        books.order.pop_front();
-        books.ledger.finish(parcel.epoch);
-        true
     }
 
     /// Records the call that has ended, if any, and begins the next.
@@ -180,7 +109,7 @@ impl<T: Event> Hand<T> {
             let at = first_seat_from(&shelf.seats, taken.parcel.owed.start, self.seat_hint);
             let seat = &mut shelf.seats[at];
             seat.tally.record(operation, nanos);
-            seat.runners.extend(self.runner.take());
+            self.stand_up(seat);
             self.seat_hint = at + 1;
         } else if operation.is_failure() {
             shelf.topic.cancelled.lock().add(operation, 1);
@@ -230,17 +159,24 @@ impl<T: Event> Hand<T> {
             return false;
         }
         self.job.last = !seats.get(at + 1).is_some_and(is_owed);
-        self.sit(at, &mut seats[at], taken);
+        self.sit_down(at, &mut seats[at]);
+        taken.parcel.owed.start = seats[at].member.seat;
         taken.calling_since = Some(now);
         true
     }
 
     #[inline(always)]
-    fn sit(&mut self, at: usize, seat: &mut Seat<T>, taken: &mut Taken<T>) {
+    pub(super) fn sit_down(&mut self, at: usize, seat: &mut Seat<T>) {
         self.seat_hint = at;
         self.runner = seat.runners.pop();
         self.handling.consumer = Some(seat.member.consumer.id);
-        taken.parcel.owed.start = seat.member.seat;
+    }
+
+    #[inline(always)]
+    pub(super) fn stand_up(&mut self, seat: &mut Seat<T>) {
+        if let Some(runner) = self.runner.take() {
+            seat.runners.push(runner);
+        }
     }
 
     /// What it takes to report the running call, unless a shutdown has done that already.
@@ -290,10 +226,4 @@ fn first_seat_from<T>(seats: &[Seat<T>], number: SeatNumber, hint: usize) -> usi
         Some(seat) if seat.member.seat == number => hint,
         _ => seats.partition_point(|seat| seat.member.seat < number),
     }
-}
-
-/// Replaces the hook's copy, if the old one needs no drop and the new one can be made.
-#[inline(always)]
-fn renew_copy<T: Clone>(copy: &mut Option<T>, event: &T) -> bool {
-    !mem::needs_drop::<T>() && unwind::catch(|| *copy = Some(event.clone())).is_ok()
 }

@@ -71,7 +71,7 @@ impl Gate {
         }
         let mut room = usize::MAX;
         for feed in self.lossless_feeds() {
-            let mut outlet = feed.queue.outlet.lock();
+            let mut outlet = feed.queue.lock();
             let room_here = feed.room(&outlet);
             outlet.books.watched |= room_here < self.line.len();
             room = room.min(room_here);
@@ -131,7 +131,7 @@ impl Inlet {
         gate.reconsider(&mut deferred.wakeups);
         for feed in &mut gate.feeds {
             let queue = Arc::clone(&feed.queue);
-            let mut outlet = queue.outlet.lock();
+            let mut outlet = queue.lock();
             feed.absorb(&mut outlet);
             outlet.books.closed = true;
             match queue.serves {
@@ -142,7 +142,7 @@ impl Inlet {
         }
         for queue in gate.departed.drain(..).filter_map(|queue| queue.upgrade()) {
             if queue.serves != Serves::Stream {
-                queue.outlet.lock().abandon(remains, deferred);
+                queue.lock().abandon(remains, deferred);
             }
             deferred.discard(queue);
         }

@@ -52,8 +52,13 @@ impl Ledger {
 
     #[inline]
     pub(super) fn finish(&mut self, epoch: Epoch) {
+        self.finish_many(epoch, 1);
+    }
+
+    #[inline]
+    pub(super) fn finish_many(&mut self, epoch: Epoch, events: usize) {
         if let Some(account) = self.account(epoch) {
-            account.unfinished -= 1;
+            account.unfinished -= events;
             self.may_close |= account.unfinished == 0;
         }
     }

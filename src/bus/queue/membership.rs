@@ -54,7 +54,7 @@ impl Registration {
         });
         gate.reconsider(&mut deferred.wakeups);
 
-        let mut outlet = self.queue.outlet.lock();
+        let mut outlet = self.queue.lock();
         let (shelf, books) = outlet.shelf::<T>(self.topic);
         let consumer = Arc::clone(&self.consumer);
         shelf.seats.push(Seat {
@@ -110,7 +110,7 @@ impl Registration {
         let mut deferred = Deferred::default();
         let gate = &mut *self.inlet.gate.lock();
         let feed = gate.find_feed(self.queue.id).ok();
-        let outlet = &mut *self.queue.outlet.lock();
+        let outlet = &mut *self.queue.lock();
         if let Some(feed) = feed {
             gate.feeds[feed].absorb(outlet);
         }

@@ -33,6 +33,7 @@ mod port;
 mod reading;
 mod runs;
 mod shelf;
+mod sprint;
 mod worker;
 
 pub(super) use admission::{Patience, Source, Wait};

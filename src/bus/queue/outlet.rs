@@ -13,7 +13,7 @@ use crate::bus::id::QueueId;
 use crate::bus::lane::Overflow;
 use crate::bus::parts::Commons;
 use crate::bus::topic::Event;
-use crate::sync::Mutex;
+use crate::sync::{Mutex, MutexGuard};
 
 /// Who takes a queue's events.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,6 +49,7 @@ impl Queue {
                 Serves::Handler { workers } => workers,
                 Serves::Lane | Serves::Stream => 1,
             },
+            sprinting: None,
             watched: false,
             closed: false,
         };
@@ -59,6 +60,12 @@ impl Queue {
             overflow,
             outlet: CachePadded::new(Mutex::new(Outlet { books, shelves })),
         })
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, Outlet> {
+        let mut outlet = self.outlet.lock();
+        outlet.recall_sprint();
+        outlet
     }
 }
 
@@ -74,6 +81,8 @@ pub(in crate::bus) struct Books {
     pub(super) order: Runs<usize>,
     pub(super) ledger: Ledger,
     pub(super) free_workers: usize,
+    /// The shelf whose line and seats are out on a sprint.
+    pub(super) sprinting: Option<usize>,
     /// A publisher waits for room here, so whoever makes some must tell the inlet.
     pub(super) watched: bool,
     /// Nothing more will come.
@@ -81,6 +90,14 @@ pub(in crate::bus) struct Books {
 }
 
 impl Outlet {
+    /// Must come before any other use.
+    #[inline]
+    pub(super) fn recall_sprint(&mut self) {
+        if let Some(shelf) = self.books.sprinting.take() {
+            self.shelves[shelf].recall(&mut self.books);
+        }
+    }
+
     #[inline(always)]
     pub(super) fn shelf<T: Event>(&mut self, index: usize) -> (&mut Shelf<T>, &mut Books) {
         let shelf: &mut dyn Any = &mut *self.shelves[index];

@@ -69,7 +69,7 @@ impl Inlet {
         let gate = self.gate.lock();
         let feed = &gate.feeds[gate.find_feed(queue.id).ok()?];
         Some(QueueSnapshot {
-            depth: feed.depth(&queue.outlet.lock()),
+            depth: feed.depth(&queue.lock()),
             capacity: queue.capacity,
             overflow: queue.overflow,
         })
@@ -113,7 +113,7 @@ impl Inlet {
                 Serves::Lane => None,
                 _ => self.read_queue(&queue),
             };
-            let seats = queue.outlet.lock().shelves[topic].read();
+            let seats = queue.lock().shelves[topic].read();
             consumers.extend(seats.into_iter().map(|seat| seat.into_snapshot(own_queue)));
         }
         consumers
@@ -123,7 +123,7 @@ impl Inlet {
     pub(in crate::bus) fn culprits(&self) -> Vec<Culprit> {
         let gate = self.gate.lock();
         let blame = |feed: &Feed| {
-            let outlet = feed.queue.outlet.lock();
+            let outlet = feed.queue.lock();
             if feed.room(&outlet) > gate.line.called() {
                 return None;
             }

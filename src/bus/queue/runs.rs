@@ -41,16 +41,30 @@ impl<V: Copy + PartialEq> Runs<V> {
         self.runs.push_front((value, 1));
     }
 
-    #[inline(always)]
+    /// How many times `value` stands at the front.
+    #[inline]
+    pub(super) fn leading(&self, value: V) -> usize {
+        self.runs
+            .front()
+            .filter(|run| run.0 == value)
+            .map_or(0, |&(_, length)| length)
+    }
+
+    #[inline]
     pub(super) fn pop_front(&mut self) -> Option<V> {
-        let (value, length) = self.runs.front_mut()?;
-        let value = *value;
-        *length -= 1;
-        self.len -= 1;
-        if *length == 0 {
-            self.pop_run();
+        self.front().inspect(|_| self.skip(1))
+    }
+
+    /// Removes `count` values, all of the first run.
+    #[inline]
+    pub(super) fn skip(&mut self, count: usize) {
+        if let Some((_, length)) = self.runs.front_mut() {
+            *length -= count;
+            self.len -= count;
+            if *length == 0 {
+                self.pop_run();
+            }
         }
-        Some(value)
     }
 
     pub(super) fn pop_back(&mut self) -> Option<V> {

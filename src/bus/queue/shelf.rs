@@ -5,11 +5,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crossbeam_utils::CachePadded;
+
 use super::backlog::{Backlog, Tray};
 use super::envelope::{Envelope, Member, Parcel, SeatNumber, report_later};
 use super::key_order::KeyOrder;
 use super::outlet::Books;
 use super::reading::{self, SeatReading};
+use super::sprint::Sprint;
 use super::{Deferred, Runner};
 use crate::bus::failure::FailureKind;
 use crate::bus::id::ConsumerId;
@@ -18,6 +21,7 @@ use crate::bus::lane::Overflow;
 use crate::bus::parts::{ConsumerKind, TopicInfo};
 use crate::bus::topic::Event;
 use crate::metrics::{Moment, Operation, Tally};
+use crate::sync::Mutex;
 use crate::unwind;
 
 // These three are written for each event, so they must not share a cache line with a publisher's
@@ -31,6 +35,7 @@ pub(in crate::bus) struct Shelf<T> {
     pub(super) seats: Vec<Seat<T>>,
     /// By worker.
     pub(super) taken: Vec<Option<Taken<T>>>,
+    pub(super) sprint: Arc<CachePadded<Mutex<Sprint<T>>>>,
 }
 
 #[repr(align(128))]
@@ -78,6 +83,7 @@ impl<T: Event> Shelf<T> {
             backlog: Backlog::new(ordered_by.map(|key_of| KeyOrder::new(key_of, workers))),
             seats: Vec::with_capacity(1),
             taken: (0..workers).map(|_| None).collect(),
+            sprint: Arc::default(),
         }
     }
 
@@ -167,6 +173,8 @@ pub(in crate::bus) trait AnyShelf: Any + Send {
 
     fn absorb(&mut self, tray: &mut dyn Any);
 
+    fn recall(&mut self, books: &mut Books);
+
     fn has_line(&self) -> bool;
 
     fn has_key(&self, key: KeyId) -> bool;
@@ -207,6 +215,10 @@ impl<T: Event> AnyShelf for Shelf<T> {
         if !tray.0.is_empty() {
             self.backlog.absorb(tray);
         }
+    }
+
+    fn recall(&mut self, books: &mut Books) {
+        self.recall_sprint(books);
     }
 
     fn has_line(&self) -> bool {

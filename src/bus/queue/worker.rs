@@ -11,7 +11,7 @@ use crate::bus::caller::Handling;
 use crate::bus::epoch::Epoch;
 use crate::bus::failure::Hook;
 use crate::channel::{Ticket, block_on};
-use crate::metrics::{Clock, Moment};
+use crate::metrics::Stopwatch;
 use crate::sync;
 
 /// A batch smaller than this costs more in traffic between cores than in calls.
@@ -21,9 +21,7 @@ pub(in crate::bus) struct Worker {
     pub(super) queue: Arc<Queue>,
     /// Which of the queue's workers this is.
     pub(super) index: usize,
-    pub(super) clock: Clock,
-    /// The end of one call is the start of the next, which halves the readings of the clock.
-    pub(super) now: Moment,
+    pub(in crate::bus) stopwatch: Stopwatch,
     /// Whether a stuck call's event might be wanted by a hook.
     pub(super) keeps_copies: bool,
     inlet: Arc<Inlet>,
@@ -37,8 +35,7 @@ impl Worker {
         let commons = &inlet.commons;
         Self {
             index,
-            clock: commons.clock.clone(),
-            now: commons.clock.now(),
+            stopwatch: Stopwatch::new(commons.clock.clone()),
             keeps_copies: commons.has_hook() && queue.serves != Serves::Stream,
             ticket: Ticket::default(),
             last_batch: 0,
@@ -62,7 +59,7 @@ impl Worker {
     /// the shelf to look on, or `None` at the end. With a waker, it waits if there is nothing yet.
     pub(in crate::bus) fn poll_work(&mut self, waker: Option<&Waker>) -> Poll<Option<usize>> {
         let work = self.visit(waker);
-        self.restart_clock();
+        self.stopwatch.restart();
         work
     }
 
@@ -70,7 +67,7 @@ impl Worker {
         let mut deferred = Deferred::default();
         let gate = &mut *self.inlet.gate.lock();
         let feed = gate.find_feed(self.queue.id);
-        let mut outlet = self.queue.outlet.lock();
+        let mut outlet = self.queue.lock();
         let Ok(feed) = feed.map(|at| &mut gate.feeds[at]) else {
             outlet.books.ledger.close_finished(&mut deferred);
             return Poll::Ready(None);
@@ -118,25 +115,8 @@ impl Worker {
     /// Drops the handlers that the queue keeps for its threads.
     pub(in crate::bus) fn drop_runners(&self) {
         let mut deferred = Deferred::default();
-        for shelf in &mut self.queue.outlet.lock().shelves {
+        for shelf in &mut self.queue.lock().shelves {
             shelf.drop_runners(&mut deferred);
         }
-    }
-
-    /// When the last call ended, or the clock was restarted.
-    #[inline]
-    pub(in crate::bus) fn now(&self) -> Moment {
-        self.now
-    }
-
-    #[inline]
-    pub(in crate::bus) fn nanos_since(&self, earlier: Moment) -> u64 {
-        self.clock.nanos_between(earlier, self.now)
-    }
-
-    /// Keeps the time since the last call from being charged to the next.
-    #[inline]
-    pub(in crate::bus) fn restart_clock(&mut self) {
-        self.now = self.clock.now();
     }
 }
