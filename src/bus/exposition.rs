@@ -99,6 +99,10 @@ impl Families {
                     .add([lane, name, CANCELLED, operation.as_str()], count as f64);
             }
         }
+        if let Some(age) = topic.cancelled_running_for {
+            self.call_age
+                .add([lane, name, CANCELLED], age.as_secs_f64());
+        }
         // A name that was given up and taken again during the snapshot must not appear twice.
         let mut seen = std::collections::HashSet::new();
         for consumer in topic

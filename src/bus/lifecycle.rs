@@ -135,7 +135,10 @@ impl Lifecycle {
             Error::new(ErrorKind::Spawn, message)
         })?;
         let mut threads = self.threads.lock();
-        threads.retain(|thread| !sync::has_ended(thread));
+        // Joined, not just forgotten: it may still be dropping its thread-locals.
+        for ended in threads.extract_if(.., |thread| sync::has_ended(thread)) {
+            let _ = ended.join();
+        }
         threads.push(thread);
         Ok(())
     }

@@ -19,7 +19,8 @@ pub struct Receipt(Arc<Mutex<State>>);
 
 #[derive(Default)]
 struct State {
-    first_failure: Option<FailureKind>,
+    /// Each kind once, in the order first seen.
+    failures: Vec<FailureKind>,
     first_error: Option<HandlerError>,
     withdrawn: bool,
     settled: bool,
@@ -30,6 +31,11 @@ impl Receipt {
     pub(super) fn new() -> (Self, Promise) {
         let state = Arc::<Mutex<State>>::default();
         (Self(Arc::clone(&state)), Promise(state))
+    }
+
+    /// Each kind of failure that the event has met so far, once, in the order first seen.
+    pub fn failures(&self) -> Vec<FailureKind> {
+        self.0.lock().failures.clone()
     }
 
     /// The first error that a handler has returned from its last attempt at the event.
@@ -49,7 +55,7 @@ impl Future for Receipt {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut state = self.0.lock();
         if state.settled {
-            return Poll::Ready(state.first_failure.map_or(Ok(()), Err));
+            return Poll::Ready(state.failures.first().copied().map_or(Ok(()), Err));
         }
         state.waker = Some(cx.waker().clone());
         Poll::Pending
@@ -72,7 +78,9 @@ impl Promise {
 
     pub(super) fn fail(&self, kind: FailureKind, error: Option<&HandlerError>) {
         let mut state = self.0.lock();
-        state.first_failure.get_or_insert(kind);
+        if !state.failures.contains(&kind) {
+            state.failures.push(kind);
+        }
         if kind == FailureKind::Error && state.first_error.is_none() {
             state.first_error = error.cloned();
         }

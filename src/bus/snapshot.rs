@@ -80,6 +80,8 @@ pub struct TopicSnapshot {
     pub no_consumers: u64,
     /// The failed deliveries of consumers from the time they were cancelled.
     pub cancelled: Counts,
+    /// The age of the oldest call that a cancelled consumer is still running.
+    pub cancelled_running_for: Option<Duration>,
     /// Publishers that are waiting for room.
     pub waiting_publishers: usize,
     /// The time that publishers have spent waiting, added up.

@@ -85,8 +85,10 @@ impl<T: Event> ConsumerBuilder<T> {
 
     /// Runs up to this many calls at once, on a concurrent lane: on as many tasks (at most 65,536)
     /// with [`handle_async`](Self::handle_async), or threads (at most 1,024) with
-    /// [`handle_parallel`](Self::handle_parallel). Only [`ordered_by`](Self::ordered_by) then
-    /// promises an order.
+    /// [`handle_parallel`](Self::handle_parallel).
+    ///
+    /// An async handler is still called in the queue's order, but its futures run side by side.
+    /// Beyond that, only [`ordered_by`](Self::ordered_by) promises an order.
     pub fn concurrency(mut self, calls: usize) -> Self {
         self.options.concurrency = calls;
         self

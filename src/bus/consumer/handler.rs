@@ -52,7 +52,9 @@ where
     F: Future<Output = Result<(), HandlerError>> + Send,
 {
     async fn call(&mut self, job: &mut Job<T>, last_attempt: bool) -> Result<(), HandlerError> {
-        (self.0)(job.own_event(last_attempt)).await
+        let future = (self.0)(job.own_event(last_attempt));
+        job.turn = None;
+        future.await
     }
 }
 

@@ -70,6 +70,7 @@ impl<T: Event> Launch<T> {
                 .collect(),
             retry: options.retry,
             timeout: options.timeout,
+            turnstile: (form == Form::HandleAsync && workers > 1).then(Arc::default),
             route: Arc::clone(&route),
             presence: Presence {
                 consumer,

@@ -26,6 +26,8 @@ pub(super) struct Policy<T> {
     pub(super) ignored: Vec<PublisherId>,
     pub(super) retry: Option<(u32, Backoff)>,
     pub(super) timeout: Option<Duration>,
+    /// For an async consumer with several tasks.
+    pub(super) turnstile: Option<Arc<tokio::sync::Mutex<()>>>,
     pub(super) route: Arc<Route>,
     /// Last, so that it is dropped last.
     pub(super) presence: Presence,

@@ -99,6 +99,7 @@ async fn attempts<T: Event>(
                 )
             }),
         };
+        job.turn = None;
         let last = match &mut retries {
             Some(retries) => retries.after(outcome, runs).await,
             None => Some(outcome),

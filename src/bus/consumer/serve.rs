@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use tokio::runtime::Handle;
+use tokio::sync::Mutex;
 
 use super::handler::AsyncCall;
 use super::runner::{AsyncRunner, call};
@@ -99,7 +100,7 @@ async fn serve_as_task<T: Event>(
             break;
         }
         let began = slice_began.get_or_insert(desk.worker.stopwatch.started());
-        while let Next::Call = desk.next() {
+        while begin_in_turn(&mut desk, runner.policy.turnstile.as_ref()).await {
             desk.enter();
             loop {
                 let outcome = if runner.policy.is_plain(desk.job()) {
@@ -107,6 +108,7 @@ async fn serve_as_task<T: Event>(
                 } else {
                     runner.run(desk.job(), Runs::AsTask).await
                 };
+                desk.job().turn = None;
                 if desk.worker.stopwatch.nanos_since(*began) > TIME_SLICE_NANOS {
                     desk.end_and_rest(outcome);
                     yield_once().await;
@@ -121,6 +123,23 @@ async fn serve_as_task<T: Event>(
         }
     }
     unwind::discard(runner);
+}
+
+/// Begins the next call, if there is one. A consumer's tasks take turns from here until the handler
+/// has the event, so that it is given the events in the queue's order.
+async fn begin_in_turn<T: Event>(
+    desk: &mut Desk<'_, T>,
+    turnstile: Option<&Arc<Mutex<()>>>,
+) -> bool {
+    let Some(turnstile) = turnstile else {
+        return matches!(desk.next(), Next::Call);
+    };
+    desk.rest();
+    let turn = Arc::clone(turnstile).lock_owned().await;
+    desk.worker.stopwatch.restart();
+    let begun = matches!(desk.next(), Next::Call);
+    desk.job().turn = begun.then_some(turn);
+    begun
 }
 
 /// Cheaper than tokio's `yield_now`, which has the runtime poll its drivers each time.

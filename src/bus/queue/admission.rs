@@ -109,10 +109,13 @@ impl<'a> Wait<'a> {
         patience: Patience<'_>,
         wakeups: &mut Wakeups,
     ) -> Result<(), PublishErrorKind> {
-        // Room that a worker has made but not yet announced belongs to those in line.
-        gate.call_publishers(wakeups);
-        if !self.is_blocked(gate, caller, key, patience)? {
-            return Ok(());
+        while !self.is_blocked(gate, caller, key, patience)? {
+            // Room that a worker has made but not yet announced belongs to those in line.
+            let called = gate.line.called();
+            gate.call_publishers(wakeups);
+            if gate.line.called() == called {
+                return Ok(());
+            }
         }
         if !mem::replace(&mut self.held_up, true) {
             gate.ports[self.source.topic]

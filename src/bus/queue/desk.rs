@@ -51,6 +51,11 @@ impl<'a, T: Event> Desk<'a, T> {
     pub(in crate::bus) fn end_and_rest(&mut self, outcome: Outcome) {
         self.sprint = None;
         self.end(outcome);
+        self.rest();
+    }
+
+    /// Finishes the event of a call that has ended, without taking another.
+    pub(in crate::bus) fn rest(&mut self) {
         self.advance(false);
     }
 
@@ -92,7 +97,9 @@ impl<'a, T: Event> Desk<'a, T> {
                 let mut sprint = stopwatch.lock(sprint);
                 sprint.step(&mut self.hand, nanos, stopwatch.started(), &mut litter)
             };
-            unwind::discard(litter);
+            if litter.is_some() {
+                unwind::discard(litter);
+            }
             if goes_on {
                 return true;
             }

@@ -1,5 +1,7 @@
 //! What passes between a queue and a consumer's code.
 
+use tokio::sync::OwnedMutexGuard;
+
 use crate::bus::id::PublisherId;
 use crate::error::HandlerError;
 use crate::metrics::Operation;
@@ -18,6 +20,8 @@ pub(in crate::bus) struct Job<T> {
     pub(in crate::bus) withdrawn: bool,
     pub(in crate::bus) publisher: Option<PublisherId>,
     pub(in crate::bus) publisher_span: Option<tracing::Id>,
+    /// Keeps the consumer's other tasks from taking an event until the handler has been given this one.
+    pub(in crate::bus) turn: Option<OwnedMutexGuard<()>>,
 }
 
 impl<T: Clone> Job<T> {
@@ -28,6 +32,7 @@ impl<T: Clone> Job<T> {
             withdrawn: false,
             publisher: None,
             publisher_span: None,
+            turn: None,
         }
     }
 

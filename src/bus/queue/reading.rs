@@ -1,8 +1,8 @@
 //! Reads an inlet and its queues without holding up their traffic: each lock is taken briefly, for
 //! one queue at a time.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::feed::Feed;
@@ -83,6 +83,7 @@ impl Inlet {
     ) -> (TopicSnapshot, Vec<ConsumerId>) {
         // Consumers are read first, so that they never seem to have had more than was published.
         let consumers = self.read_consumers(index);
+        let cancelled_running_for = self.oldest_cancelled_call(index);
         let gate = self.gate.lock();
         let port = &gate.ports[index];
         let topic = TopicSnapshot {
@@ -92,6 +93,7 @@ impl Inlet {
             refused: port.topic.refused.load(Relaxed),
             no_consumers: port.unconsumed,
             cancelled: port.topic.cancelled.lock().clone(),
+            cancelled_running_for,
             waiting_publishers: port.waiting.publishers,
             publisher_wait: port.waiting.total(self.commons.age_nanos()),
             consumers,
@@ -117,6 +119,26 @@ impl Inlet {
             consumers.extend(seats.into_iter().map(|seat| seat.into_snapshot(own_queue)));
         }
         consumers
+    }
+
+    fn oldest_cancelled_call(&self, topic: usize) -> Option<Duration> {
+        let gate = self.gate.lock();
+        let lane = gate
+            .feeds
+            .first()
+            .map(|feed| &feed.queue)
+            .filter(|queue| queue.serves == Serves::Lane);
+        let queues: Vec<_> = gate
+            .departed
+            .iter()
+            .filter_map(Weak::upgrade)
+            .chain(lane.cloned())
+            .collect();
+        drop(gate);
+        let calls = queues
+            .iter()
+            .filter_map(|queue| queue.lock().shelves[topic].cancelled_call());
+        calls.min().map(|began| self.commons.clock.since(began))
     }
 
     /// For each full queue, the consumer whose call has run longest.

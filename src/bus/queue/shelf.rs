@@ -201,6 +201,9 @@ pub(in crate::bus) trait AnyShelf: Any + Send {
 
     fn read(&self) -> Vec<SeatReading>;
 
+    /// When the oldest running call of a cancelled consumer began.
+    fn cancelled_call(&self) -> Option<Moment>;
+
     /// The consumer to name if this shelf holds up its queue, and how long its call has run.
     fn culprit(&self) -> Option<(String, Option<Duration>)>;
 }
@@ -339,6 +342,15 @@ impl<T: Event> AnyShelf for Shelf<T> {
 
     fn read(&self) -> Vec<SeatReading> {
         reading::read_seats(self)
+    }
+
+    fn cancelled_call(&self) -> Option<Moment> {
+        let unseated = self
+            .taken
+            .iter()
+            .flatten()
+            .filter(|taken| taken.unseated.is_some());
+        unseated.filter_map(|taken| taken.calling_since).min()
     }
 
     fn culprit(&self) -> Option<(String, Option<Duration>)> {
