@@ -12,15 +12,8 @@ mod real {
     pub(crate) use parking_lot::{Condvar, Mutex, MutexGuard};
     pub(crate) use std::{sync::atomic::AtomicU64, thread::JoinHandle};
 
-    /// How often a thread gives way before it pays for a sleep and a wake-up.
-    pub(crate) const LINGER_ROUNDS: u32 = 8;
-
-    /// Gives the other side of a queue a moment, without touching memory that it is using.
-    pub(crate) fn linger() {
-        for _ in 0..4 {
-            std::thread::yield_now();
-        }
-    }
+    /// About a tenth of what a sleep and a wake-up take.
+    pub(crate) const LINGER: std::time::Duration = std::time::Duration::from_micros(4);
 
     pub(crate) fn spawn(
         name: &str,
@@ -55,10 +48,7 @@ mod modelled {
 
     pub(crate) use loom::{sync::atomic::AtomicU64, thread::JoinHandle};
 
-    /// One round reaches the code; more would only repeat it.
-    pub(crate) const LINGER_ROUNDS: u32 = 1;
-
-    pub(crate) fn linger() {}
+    pub(crate) const LINGER: std::time::Duration = std::time::Duration::ZERO;
 
     pub(crate) fn spawn(
         _name: &str,

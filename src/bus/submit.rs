@@ -11,15 +11,18 @@ use super::caller::Caller;
 use super::id::PublisherId;
 use super::key::KeyFn;
 use super::publish_error::PublishErrorKind;
-use super::queue::{Batch, Draft, Extras, Inlet, Patience, Source, Wait};
+use super::queue::{Batch, Draft, Extras, Inlet, Source, Wait};
 use super::receipt::Promise;
 use super::route::Route;
 use super::topic::Event;
 use crate::channel::Runs;
-use crate::sync;
 
 /// A publisher that is held up for this long logs who is at fault.
 const STALL: Duration = Duration::from_secs(1);
+
+/// A publish with a shorter limit than this does not linger.
+const LINGER_LIMIT: Duration = Duration::from_millis(1);
+const LINGER_ROUNDS: usize = 12;
 
 #[derive(Clone)]
 pub(super) struct Submitter {
@@ -97,7 +100,7 @@ impl Submitter {
 
     pub(super) fn try_once<T: Event>(&self, draft: &mut Draft<T>) -> Result<(), PublishErrorKind> {
         self.add_extras(draft, None);
-        Wait::new(&self.inlet, self.source).offer(draft, Patience::GiveUp)
+        Wait::new(&self.inlet, self.source).offer(draft, None)
     }
 
     pub(super) async fn submit<T: Event>(
@@ -107,23 +110,18 @@ impl Submitter {
         limit: Duration,
         runs: Runs,
     ) -> Result<(), PublishErrorKind> {
+        if promise.is_none() && limit >= LINGER_LIMIT && self.linger(draft, runs).await {
+            return Ok(());
+        }
         self.add_extras(draft, promise);
         let mut wait = Wait::new(&self.inlet, self.source);
-        let rounds = if runs == Runs::OnThread && !limit.is_zero() {
-            sync::LINGER_ROUNDS
-        } else {
-            0
-        };
-        for round in 0..=rounds {
-            match wait.offer(draft, Patience::Linger) {
-                Err(PublishErrorKind::Full) if round < rounds => sync::linger(),
-                Err(PublishErrorKind::Full) => {}
-                settled => return settled,
-            }
+        match wait.offer(draft, None) {
+            Err(PublishErrorKind::Full) => {}
+            settled => return settled,
         }
 
         let mut in_line = pin!(poll_fn(|cx| {
-            match wait.offer(draft, Patience::Queue(cx.waker())) {
+            match wait.offer(draft, Some(cx.waker())) {
                 Err(PublishErrorKind::Full) => Poll::Pending,
                 settled => Poll::Ready(settled),
             }
@@ -134,6 +132,24 @@ impl Submitter {
             settled = runs.within(limit - STALL, in_line).await;
         }
         settled.unwrap_or(Err(PublishErrorKind::TimedOut))
+    }
+
+    /// Waits briefly for quick consumers to announce room, and says if the draft got in that way.
+    async fn linger<T: Event>(&self, draft: &mut Draft<T>, runs: Runs) -> bool {
+        for _ in 0..LINGER_ROUNDS {
+            if !self.is_plain(self.inlet.commons.caller()) || !self.inlet.expects_room() {
+                return false;
+            }
+            runs.linger().await;
+            draft.event = draft
+                .event
+                .take()
+                .and_then(|event| self.express(event).err());
+            if draft.event.is_none() {
+                return true;
+            }
+        }
+        false
     }
 
     fn warn_of_stall(&self) {

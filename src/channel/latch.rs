@@ -92,11 +92,18 @@ impl Future for LatchWait<'_> {
     }
 }
 
+impl LatchWait<'_> {
+    #[inline(never)]
+    fn leave(&mut self) {
+        self.latch.0.lock().waiters.leave(&mut self.ticket);
+    }
+}
+
 impl Drop for LatchWait<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.ticket.is_issued() {
-            self.latch.0.lock().waiters.leave(&mut self.ticket);
+            self.leave();
         }
     }
 }

@@ -42,10 +42,8 @@ pub(crate) use latch::Latch;
 pub(crate) use park::{block_on, block_within};
 pub use receiver::{IntoIter, Iter, Receiver};
 pub use sender::Sender;
-pub(crate) use timer::{Runs, sleep_until};
+pub(crate) use timer::{Runs, sleep_until, yield_once};
 pub(crate) use wait_list::{Ticket, WaitList, Wakeups};
-
-use crate::sync;
 
 /// A channel that holds up to `capacity` values: 0 is a hand-off, and `usize::MAX` is unbounded.
 /// Memory follows use, not capacity.
@@ -74,11 +72,11 @@ fn retry_briefly<R>(
     capacity: usize,
     mut attempt: impl FnMut() -> Result<R, Obstacle>,
 ) -> Result<R, Obstacle> {
-    for _ in 0..sync::LINGER_ROUNDS.div_ceil(4) {
-        match attempt() {
-            Err(Obstacle::Unready) if capacity > 0 => sync::linger(),
-            settled => return settled,
+    match attempt() {
+        Err(Obstacle::Unready) if capacity > 0 => {
+            block_on(Runs::OnThread.linger());
+            attempt()
         }
+        settled => settled,
     }
-    Err(Obstacle::Unready)
 }

@@ -1,7 +1,9 @@
 //! The clock that times calls.
 
+use std::ops::AddAssign;
 use std::time::Duration;
 
+use super::counts::BRIEF_NANOS;
 use crate::sync::{Mutex, MutexGuard};
 
 /// The processor's counter where that is reliable, else the system's monotonic clock. One reading
@@ -14,8 +16,26 @@ pub(crate) struct Clock {
 }
 
 /// A reading of a [`Clock`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Moment(u64);
+
+/// The difference between two readings.
+#[derive(Debug, Clone, Copy, Default, PartialEq, PartialOrd)]
+pub(crate) struct Ticks(u64);
+
+impl Moment {
+    #[inline]
+    fn since(self, earlier: Self) -> Ticks {
+        Ticks(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl AddAssign for Ticks {
+    #[inline]
+    fn add_assign(&mut self, more: Self) {
+        self.0 += more.0;
+    }
+}
 
 impl Clock {
     pub(crate) fn new() -> Self {
@@ -31,8 +51,12 @@ impl Clock {
 
     #[inline]
     pub(crate) fn nanos_between(&self, start: Moment, end: Moment) -> u64 {
-        let ticks = end.0.saturating_sub(start.0);
-        ((u128::from(ticks) * u128::from(self.scale)) >> 32) as u64
+        self.nanos(end.since(start))
+    }
+
+    #[inline]
+    pub(crate) fn nanos(&self, ticks: Ticks) -> u64 {
+        ((u128::from(ticks.0) * u128::from(self.scale)) >> 32) as u64
     }
 
     pub(crate) fn since(&self, start: Moment) -> Duration {
@@ -44,12 +68,18 @@ impl Clock {
 pub(crate) struct Stopwatch {
     clock: Clock,
     started: Moment,
+    longest_brief: Ticks,
 }
 
 impl Stopwatch {
     pub(crate) fn new(clock: Clock) -> Self {
         let started = clock.now();
-        Self { clock, started }
+        let longest_brief = Ticks((BRIEF_NANOS << 32) / clock.scale.max(1));
+        Self {
+            clock,
+            started,
+            longest_brief,
+        }
     }
 
     #[inline]
@@ -63,12 +93,23 @@ impl Stopwatch {
         self.started = self.clock.now();
     }
 
-    /// Restarts, and gives the nanoseconds since the last start.
+    /// Restarts, and gives the time since the last start.
     #[inline(always)]
-    pub(crate) fn lap(&mut self) -> u64 {
+    pub(crate) fn lap(&mut self) -> Ticks {
         let earlier = self.started;
         self.restart();
-        self.nanos_since(earlier)
+        self.started.since(earlier)
+    }
+
+    #[inline]
+    pub(crate) fn nanos(&self, ticks: Ticks) -> u64 {
+        self.clock.nanos(ticks)
+    }
+
+    /// Whether a call that took this long belongs in a histogram's first bucket.
+    #[inline(always)]
+    pub(crate) fn is_brief(&self, took: Ticks) -> bool {
+        took <= self.longest_brief
     }
 
     /// The time from `earlier` to the last start, which takes no reading.

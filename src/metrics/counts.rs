@@ -102,8 +102,10 @@ const MICROSECOND: u64 = 1_000;
 const MILLISECOND: u64 = 1_000 * MICROSECOND;
 const SECOND: u64 = 1_000 * MILLISECOND;
 
+pub(super) const BRIEF_NANOS: u64 = 10 * MICROSECOND;
+
 const BUCKET_BOUNDS: [u64; 11] = [
-    10 * MICROSECOND,
+    BRIEF_NANOS,
     100 * MICROSECOND,
     MILLISECOND,
     5 * MILLISECOND,
@@ -164,6 +166,14 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
+    /// For calls that each belong in the first bucket, and took `nanos` in all.
+    pub(crate) fn record_brief_successes(&mut self, calls: u64, nanos: u64) {
+        self.counts.add(Operation::Success, calls);
+        let histogram = &mut self.durations[Operation::Success as usize];
+        histogram.buckets[0] += calls;
+        histogram.nanos += u128::from(nanos);
+    }
+
     #[inline]
     pub(crate) fn record(&mut self, operation: Operation, nanos: u64) {
         self.counts.add(operation, 1);

@@ -8,7 +8,7 @@ mod counts;
 mod family;
 mod ticks;
 
-pub(crate) use clock::{Clock, Moment, Stopwatch};
+pub(crate) use clock::{Clock, Moment, Stopwatch, Ticks};
 pub use counts::{Counts, Operation};
 pub(crate) use counts::{Histogram, Tally};
 pub(crate) use family::{Family, Metric, register, to_text};

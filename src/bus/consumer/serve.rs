@@ -1,9 +1,7 @@
 //! The threads and tasks that deliver events.
 
-use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::Poll;
 
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
@@ -13,7 +11,7 @@ use super::runner::{AsyncRunner, call};
 use crate::bus::lifecycle::Lifecycle;
 use crate::bus::queue::{Desk, Leaving, Next, Registration, Worker};
 use crate::bus::topic::Event;
-use crate::channel::Runs;
+use crate::channel::{Runs, block_on, yield_once};
 use crate::error::Error;
 use crate::unwind;
 
@@ -50,7 +48,7 @@ pub(in crate::bus) fn start_thread(
     let shift = lifecycle.begin_shift();
     lifecycle.spawn_thread(name, move || {
         worker.identity().begin();
-        while let Some(mut shelf) = worker.wait_for_work() {
+        while let Some(mut shelf) = block_on(worker.wait_for_work(Runs::OnThread)) {
             while let Some(other) = shelves[shelf](&mut worker, shelf) {
                 shelf = other;
             }
@@ -81,25 +79,12 @@ pub(super) fn start_task<T: Event>(
     });
 }
 
-/// How long a task with a backlog runs before it lets others have its thread.
-const TIME_SLICE_NANOS: u64 = 100_000;
-
 async fn serve_as_task<T: Event>(
     mut worker: Worker,
     mut runner: AsyncRunner<T, impl AsyncCall<T>>,
 ) {
     let mut desk = Desk::<T>::new(&mut worker, 0);
-    let mut slice_began = None;
-    loop {
-        let work = poll_fn(|cx| {
-            let work = desk.worker.poll_work(Some(cx.waker()));
-            slice_began.take_if(|_| work.is_pending());
-            work
-        });
-        if work.await.is_none() {
-            break;
-        }
-        let began = slice_began.get_or_insert(desk.worker.stopwatch.started());
+    while desk.worker.wait_for_work(Runs::AsTask).await.is_some() {
         while begin_in_turn(&mut desk, runner.policy.turnstile.as_ref()).await {
             desk.enter();
             loop {
@@ -108,17 +93,14 @@ async fn serve_as_task<T: Event>(
                 } else {
                     runner.run(desk.job(), Runs::AsTask).await
                 };
-                desk.job().turn = None;
-                if desk.worker.stopwatch.nanos_since(*began) > TIME_SLICE_NANOS {
-                    desk.end_and_rest(outcome);
-                    yield_once().await;
-                    desk.worker.stopwatch.restart();
-                    *began = desk.worker.stopwatch.started();
-                    break;
-                }
                 if !desk.end(outcome) {
                     break;
                 }
+            }
+            if desk.worker.is_slice_over() {
+                desk.rest();
+                yield_once().await;
+                desk.worker.begin_slice();
             }
         }
     }
@@ -140,19 +122,6 @@ async fn begin_in_turn<T: Event>(
     let begun = matches!(desk.next(), Next::Call);
     desk.job().turn = begun.then_some(turn);
     begun
-}
-
-/// Cheaper than tokio's `yield_now`, which has the runtime poll its drivers each time.
-async fn yield_once() {
-    let mut yielded = false;
-    poll_fn(|cx| {
-        if std::mem::replace(&mut yielded, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }
 
 /// An async handler on a blocking lane has no task, so this one notices if its runtime goes away.

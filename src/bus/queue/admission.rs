@@ -7,7 +7,7 @@ use std::task::Waker;
 use super::Deferred;
 use super::envelope::{Draft, Envelope, Parcel, report_later};
 use super::feed::Feed;
-use super::inlet::{Gate, Inlet, Pass};
+use super::inlet::{Gate, Inlet};
 use super::outlet::Outlet;
 use crate::bus::caller::{Caller, Handling};
 use crate::bus::cycles::Edge;
@@ -33,16 +33,6 @@ pub(in crate::bus) struct Source {
     pub(in crate::bus) retains: bool,
 }
 
-/// What a publisher does if there is no room.
-#[derive(Clone, Copy)]
-pub(in crate::bus) enum Patience<'a> {
-    GiveUp,
-    /// It will ask again in a moment.
-    Linger,
-    /// It waits in line to be woken.
-    Queue(&'a Waker),
-}
-
 /// One publish's dealings with an inlet. However it ends, it leaves nothing behind.
 pub(in crate::bus) struct Wait<'a> {
     inlet: &'a Inlet,
@@ -63,11 +53,12 @@ impl<'a> Wait<'a> {
         }
     }
 
-    /// Accepts the draft for every consumer or for none. `Full` means that it would have to wait.
+    /// Accepts the draft for every consumer or for none. `Full` means that it would have to wait;
+    /// with a waker, it is then in line.
     pub(in crate::bus) fn offer<T: Event>(
         &mut self,
         draft: &mut Draft<T>,
-        patience: Patience<'_>,
+        waker: Option<&Waker>,
     ) -> Result<(), PublishErrorKind> {
         let (commons, source) = (&*self.inlet.commons, self.source);
         let caller = commons.caller();
@@ -86,12 +77,14 @@ impl<'a> Wait<'a> {
         gate.pass.revoke();
         let epoch = commons.epoch_for(caller);
         if gate.ports[source.topic].has_consumers() {
-            self.find_room(gate, caller, draft.key(), patience, &mut deferred.wakeups)?;
+            self.find_room(gate, caller, draft.key(), waker, &mut deferred.wakeups)?;
             let key = draft.key();
             gate.stage(source, caller, epoch, draft, &mut copies);
-            let room = gate.commit::<T>(source.topic, epoch, key, &mut deferred);
+            let is_routine = gate.commit::<T>(source.topic, epoch, key, &mut deferred);
             self.end(gate, &mut deferred.wakeups);
-            gate.issue_pass(epoch, room);
+            if is_routine {
+                gate.issue_pass(epoch);
+            }
         } else {
             gate.accept_unconsumed(source, caller, epoch, draft, &mut deferred);
         }
@@ -106,10 +99,10 @@ impl<'a> Wait<'a> {
         gate: &mut Gate,
         caller: Caller,
         key: Option<KeyId>,
-        patience: Patience<'_>,
+        waker: Option<&Waker>,
         wakeups: &mut Wakeups,
     ) -> Result<(), PublishErrorKind> {
-        while !self.is_blocked(gate, caller, key, patience)? {
+        while !self.is_blocked(gate, caller, key, waker)? {
             // Room that a worker has made but not yet announced belongs to those in line.
             let called = gate.line.called();
             gate.call_publishers(wakeups);
@@ -117,24 +110,24 @@ impl<'a> Wait<'a> {
                 return Ok(());
             }
         }
+        let waker = waker.ok_or(PublishErrorKind::Full)?;
         if !mem::replace(&mut self.held_up, true) {
             gate.ports[self.source.topic]
                 .waiting
                 .start(self.inlet.commons.age_nanos());
         }
-        if let Patience::Queue(waker) = patience {
-            let called = gate.line.called();
-            gate.line.wait(&mut self.ticket, waker);
-            if gate.line.called() < called {
-                gate.room_changed(wakeups);
-            } else {
-                gate.call_publishers(wakeups);
-            }
-            let may_change = self.edge.is_some() && gate.feeds.len() > 1;
-            if may_change && !gate.recheck.iter().any(|other| other.will_wake(waker)) {
-                gate.recheck.push(waker.clone());
-            }
+        let called = gate.line.called();
+        gate.line.wait(&mut self.ticket, waker);
+        if gate.line.called() < called {
+            gate.room_changed(wakeups);
+        } else {
+            gate.call_publishers(wakeups);
         }
+        let may_change = self.edge.is_some() && gate.feeds.len() > 1;
+        if may_change && !gate.recheck.iter().any(|other| other.will_wake(waker)) {
+            gate.recheck.push(waker.clone());
+        }
+
         Err(PublishErrorKind::Full)
     }
 
@@ -144,7 +137,7 @@ impl<'a> Wait<'a> {
         gate: &Gate,
         caller: Caller,
         key: Option<KeyId>,
-        patience: Patience<'_>,
+        waker: Option<&Waker>,
     ) -> Result<bool, PublishErrorKind> {
         let kept = gate.line.kept_from(&self.ticket);
         for feed in gate.lossless_feeds() {
@@ -152,11 +145,11 @@ impl<'a> Wait<'a> {
             if feed.room(&outlet) > kept || replaces(feed, &outlet, self.source.topic, key) {
                 continue;
             }
-            if matches!(patience, Patience::GiveUp) {
+            if waker.is_none() {
                 return Err(PublishErrorKind::Full);
             }
             if self.may_wait_for(feed, caller) {
-                outlet.books.watched |= matches!(patience, Patience::Queue(_));
+                outlet.books.watched = true;
                 return Ok(true);
             }
             if feed.depth(&outlet) >= feed.queue.capacity.saturating_add(OVERDRAFT) {
@@ -247,16 +240,16 @@ impl Gate {
         port.count_accepted(caller, 1);
     }
 
-    /// Does for a staged event all that a pass makes needless. Gives the room that a new one can
-    /// count on.
+    /// Does for a staged event all that a pass makes needless. Says whether the next event
+    /// could do without that.
     fn commit<T: Event>(
         &mut self,
         topic: usize,
         epoch: Epoch,
         key: Option<KeyId>,
         deferred: &mut Deferred,
-    ) -> usize {
-        let mut room = usize::MAX;
+    ) -> bool {
+        let mut is_routine = true;
         for feed in &mut self.feeds {
             let queue = Arc::clone(&feed.queue);
             let outlet = &mut *queue.lock();
@@ -277,17 +270,10 @@ impl Gate {
 
             let idle = &mut feed.idle_workers;
             idle.call(idle.called() + 1, &mut deferred.wakeups);
-            let needs_care = closed_an_epoch || idle.has_uncalled() || queue.capacity == 0;
-            room = room.min(if needs_care { 0 } else { feed.room(outlet) });
+            is_routine &= !closed_an_epoch && !idle.has_uncalled();
+            feed.take_note(outlet);
         }
-        room
-    }
-
-    fn issue_pass(&mut self, epoch: Epoch, room: usize) {
-        if self.state == BusState::Running {
-            let events = room.saturating_sub(self.line.len());
-            self.pass = Pass { events, epoch };
-        }
+        is_routine
     }
 
     fn accept_unconsumed<T: Event>(

@@ -11,7 +11,7 @@ use super::sprint::Sprint;
 use super::worker::Worker;
 use crate::bus::failure::FailureKind;
 use crate::bus::topic::Event;
-use crate::metrics::Operation;
+use crate::metrics::{Operation, Ticks};
 use crate::sync::Mutex;
 use crate::unwind;
 
@@ -89,40 +89,41 @@ impl<'a, T: Event> Desk<'a, T> {
             self.end_otherwise(outcome);
             return false;
         }
-        let nanos = self.stop_clock();
-        if let Some(sprint) = &self.sprint {
-            let mut litter = None;
-            let goes_on = {
-                let stopwatch = &mut self.worker.stopwatch;
-                let mut sprint = stopwatch.lock(sprint);
-                sprint.step(&mut self.hand, nanos, stopwatch.started(), &mut litter)
-            };
-            if litter.is_some() {
-                unwind::discard(litter);
-            }
-            if goes_on {
-                return true;
-            }
+        let took = self.stop_clock();
+        if let Some(sprint) = &self.sprint
+            && self.worker.stopwatch.is_brief(took)
+            && Sprint::step(
+                sprint,
+                &mut self.hand,
+                took,
+                self.worker.stopwatch.started(),
+            )
+        {
+            return true;
         }
-        self.hand.unrecorded = Some((Operation::Success, nanos));
+        self.hand.unrecorded = Some((Operation::Success, self.worker.stopwatch.nanos(took)));
         false
     }
 
     #[inline(never)]
     fn end_otherwise(&mut self, outcome: Outcome) {
+        self.hand.job.turn = None;
         match FailureKind::of(outcome.operation) {
-            None => self.hand.unrecorded = Some((outcome.operation, self.stop_clock())),
+            None => {
+                let took = self.stop_clock();
+                self.hand.unrecorded = Some((outcome.operation, self.worker.stopwatch.nanos(took)));
+            }
             Some(kind) => {
-                let nanos = self.worker.stopwatch.lap();
-                self.fail(kind, outcome, nanos);
+                let took = self.worker.stopwatch.lap();
+                self.fail(kind, outcome, self.worker.stopwatch.nanos(took));
             }
         }
     }
 
-    /// Drops an event that nobody else needs, and gives the call's nanoseconds.
+    /// Drops an event that nobody else needs, and gives the call's duration.
     #[inline(always)]
-    fn stop_clock(&mut self) -> u64 {
-        if self.hand.job.last {
+    fn stop_clock(&mut self) -> Ticks {
+        if std::mem::needs_drop::<T>() && self.hand.job.last {
             unwind::contain(|| self.hand.job.event = None);
         }
         self.worker.stopwatch.lap()
@@ -157,14 +158,15 @@ impl<'a, T: Event> Desk<'a, T> {
             outlet.recall_sprint();
             let (shelf, books) = outlet.shelf::<T>(self.hand.shelf);
             let turn = self.hand.turn(shelf, books, stopwatch.started(), take_more);
-            let sprints = matches!(turn, Turn::Go(Next::Call))
-                && queue.serves != Serves::Stream
-                && !books.ledger.may_close()
-                && shelf.begin_sprint(self.hand.shelf, self.hand.seat_hint, books);
-            self.sprint = sprints.then(|| Arc::clone(&shelf.sprint));
             // A worker that has run out visits the inlet anyway.
             let ran_out = take_more && matches!(turn, Turn::Go(Next::Nothing));
-            let must_visit = books.watched || (books.ledger.may_close() && !ran_out);
+            let has_news = books.ledger.may_close() || books.unannounced_room() >= queue.stride();
+            let must_visit = books.watched || (has_news && !ran_out);
+            let sprints = matches!(turn, Turn::Go(Next::Call))
+                && queue.serves != Serves::Stream
+                && !must_visit
+                && shelf.begin_sprint(self.hand.shelf, self.hand.seat_hint, queue.stride(), books);
+            self.sprint = sprints.then(|| Arc::clone(&shelf.sprint));
             drop(outlet);
 
             if must_visit {

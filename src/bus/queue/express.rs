@@ -1,12 +1,34 @@
-//! The short way in, for as long as the inlet has a [`Pass`](super::inlet::Pass).
+//! The short way in, which takes the inlet's lock and no other.
 
 use super::admission::Source;
 use super::envelope::{Batch, Draft, Envelope};
+use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
 use crate::bus::caller::Caller;
 use crate::bus::epoch::Epoch;
+use crate::bus::lane::Overflow;
+use crate::bus::snapshot::BusState;
 use crate::bus::topic::Event;
 use crate::sync::MutexGuard;
+
+/// Leave to stage events of one epoch without a look at the outlets: their epoch is open, no worker
+/// sleeps and no publisher waits uncalled. Whatever may make that untrue revokes the pass.
+#[derive(Default)]
+pub(super) struct Pass {
+    epoch: Option<Epoch>,
+    /// How many events there is known to be room for.
+    events: usize,
+    /// Room last came in bulk, so the consumers are quick and more is likely in a moment.
+    brisk: bool,
+}
+
+impl Pass {
+    const BULK: usize = 64;
+
+    pub(super) fn revoke(&mut self) {
+        *self = Self::default();
+    }
+}
 
 impl Inlet {
     /// Stages the event if the pass allows, and otherwise hands it back. This is all that most
@@ -59,6 +81,17 @@ impl Inlet {
         gate.stage(source, caller, epoch, &mut draft, &mut copies);
     }
 
+    /// Whether a publisher that [`Self::express`] turned away does better to ask again in a moment
+    /// than to go and disturb the workers. Under a policy that drops, it must not wait at all.
+    pub(in crate::bus) fn expects_room(&self) -> bool {
+        let gate = self.gate.lock();
+        gate.pass.brisk
+            && gate
+                .feeds
+                .iter()
+                .all(|feed| feed.queue.overflow == Overflow::Wait)
+    }
+
     /// As [`Self::express`], for as many events from the front as the pass allows.
     pub(in crate::bus) fn express_many<T: Event>(
         &self,
@@ -102,10 +135,31 @@ impl Inlet {
 }
 
 impl Gate {
+    pub(super) fn issue_pass(&mut self, epoch: Epoch) {
+        if self.state == BusState::Running && !self.line.has_uncalled() {
+            self.pass.epoch = Some(epoch);
+            self.refill_pass();
+        }
+    }
+
     /// How many such events the pass lets in.
     #[inline(always)]
-    fn admissible(&self, source: Source, epoch: Epoch) -> usize {
-        let applies = self.pass.epoch == epoch && self.ports[source.topic].has_consumers();
-        if applies { self.pass.events } else { 0 }
+    fn admissible(&mut self, source: Source, epoch: Epoch) -> usize {
+        if self.pass.epoch != Some(epoch) || !self.ports[source.topic].has_consumers() {
+            return 0;
+        }
+        if self.pass.events == 0 {
+            self.refill_pass();
+        }
+        self.pass.events
+    }
+
+    #[inline(never)]
+    fn refill_pass(&mut self) {
+        let room = self.feeds.iter().map(Feed::known_room).min().unwrap_or(0);
+        self.pass.events = room.saturating_sub(self.line.called());
+        if self.pass.events > 0 {
+            self.pass.brisk = self.pass.events >= Pass::BULK;
+        }
     }
 }

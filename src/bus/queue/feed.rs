@@ -20,6 +20,8 @@ pub(super) struct Feed {
     staged: Runs<(usize, Epoch)>,
     /// A `Tray` for each shelf.
     trays: Vec<Box<dyn Any + Send>>,
+    /// The outlet's depth when both locks were last held. It can only have fallen since.
+    known_backlog: usize,
     pub(super) queue: Arc<Queue>,
     pub(super) idle_workers: WaitList,
 }
@@ -35,6 +37,7 @@ impl Feed {
         Self {
             staged: Runs::default(),
             trays,
+            known_backlog: 0,
             queue,
             idle_workers: WaitList::default(),
         }
@@ -72,12 +75,17 @@ impl Feed {
             outlet.books.order.push_back(shelf, events);
             outlet.books.ledger.add(epoch, events);
         }
+        self.take_note(outlet);
     }
 
     /// Absorbs, then closes the epochs that are finished, and says whether there were any.
     pub(super) fn settle(&mut self, outlet: &mut Outlet, deferred: &mut Deferred) -> bool {
         self.absorb(outlet);
         outlet.books.ledger.close_finished(deferred)
+    }
+
+    pub(super) fn staged(&self) -> usize {
+        self.staged.len()
     }
 
     /// The events whose call has not begun.
@@ -92,6 +100,19 @@ impl Feed {
             (0, _) => outlet.books.free_workers,
             (capacity, _) => capacity,
         }
+    }
+
+    /// Lets publishers count on the room that the outlet has made.
+    pub(super) fn take_note(&mut self, outlet: &mut Outlet) {
+        self.known_backlog = outlet.books.order.len();
+        outlet.books.announced_backlog = self.known_backlog;
+    }
+
+    /// The least room that there can be, going by the last note.
+    pub(super) fn known_room(&self) -> usize {
+        self.queue
+            .capacity
+            .saturating_sub(self.known_backlog + self.staged.len())
     }
 
     pub(super) fn room(&self, outlet: &Outlet) -> usize {

@@ -70,6 +70,9 @@ impl<T: Event> Hand<T> {
     ) -> Turn {
         if let Some((operation, nanos)) = self.unrecorded.take() {
             self.record(shelf, operation, nanos);
+            if !mem::needs_drop::<T>() && self.job.last {
+                self.job.event = None;
+            }
         }
         if self.runner.is_some() {
             return Turn::DropRunner;

@@ -5,11 +5,11 @@ use std::task::Waker;
 
 use crossbeam_utils::CachePadded;
 
+use super::express::Pass;
 use super::feed::Feed;
 use super::outlet::{Queue, Serves};
 use super::port::Port;
 use super::{Deferred, Remains};
-use crate::bus::epoch::Epoch;
 use crate::bus::id::QueueId;
 use crate::bus::lane::Overflow;
 use crate::bus::parts::{Commons, TopicInfo};
@@ -35,20 +35,6 @@ pub(super) struct Gate {
     pub(super) recheck: Vec<Waker>,
     /// The queues of cancelled consumers, whose last calls may still be running.
     pub(super) departed: Vec<Weak<Queue>>,
-}
-
-/// Leave to stage some events of one epoch without a look at the outlets: there is room for them,
-/// their epoch is open, and no worker sleeps. Whatever may make that untrue revokes the pass.
-#[derive(Default)]
-pub(super) struct Pass {
-    pub(super) events: usize,
-    pub(super) epoch: Epoch,
-}
-
-impl Pass {
-    pub(super) fn revoke(&mut self) {
-        self.events = 0;
-    }
 }
 
 impl Gate {

@@ -7,6 +7,7 @@ use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
 use super::outlet::{Queue, Serves};
 use super::shelf::Seat;
+use super::sprint::Sprinted;
 use super::{Deferred, Remains, Runner};
 use crate::bus::id::ConsumerId;
 use crate::bus::parts::ConsumerInfo;
@@ -60,6 +61,7 @@ impl Registration {
         shelf.seats.push(Seat {
             member: Member { seat, consumer },
             tally: Tally::default(),
+            sprinted: Sprinted::default(),
             runners,
         });
         if let Some((event, publisher)) = retained {

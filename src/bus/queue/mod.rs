@@ -36,7 +36,7 @@ mod shelf;
 mod sprint;
 mod worker;
 
-pub(super) use admission::{Patience, Source, Wait};
+pub(super) use admission::{Source, Wait};
 pub(super) use deferred::Deferred;
 pub(super) use desk::{Desk, Next};
 pub(super) use envelope::{Batch, Draft, Extras};

@@ -49,6 +49,7 @@ impl Queue {
                 Serves::Handler { workers } => workers,
                 Serves::Lane | Serves::Stream => 1,
             },
+            announced_backlog: 0,
             sprinting: None,
             watched: false,
             closed: false,
@@ -60,6 +61,13 @@ impl Queue {
             overflow,
             outlet: CachePadded::new(Mutex::new(Outlet { books, shelves })),
         })
+    }
+
+    /// How much room a worker makes before it tells the inlet. Publishers that need to know sooner
+    /// come and look.
+    #[inline]
+    pub(super) fn stride(&self) -> usize {
+        (self.capacity / 4).max(64)
     }
 
     pub(super) fn lock(&self) -> MutexGuard<'_, Outlet> {
@@ -79,6 +87,8 @@ pub(super) struct Outlet {
 pub(in crate::bus) struct Books {
     /// The shelf of each waiting event, oldest first.
     pub(super) order: Runs<usize>,
+    /// How many of them the inlet believes there are.
+    pub(super) announced_backlog: usize,
     pub(super) ledger: Ledger,
     pub(super) free_workers: usize,
     /// The shelf whose line and seats are out on a sprint.
@@ -87,6 +97,13 @@ pub(in crate::bus) struct Books {
     pub(super) watched: bool,
     /// Nothing more will come.
     pub(super) closed: bool,
+}
+
+impl Books {
+    #[inline]
+    pub(super) fn unannounced_room(&self) -> usize {
+        self.announced_backlog.saturating_sub(self.order.len())
+    }
 }
 
 impl Outlet {

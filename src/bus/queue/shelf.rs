@@ -12,7 +12,7 @@ use super::envelope::{Envelope, Member, Parcel, SeatNumber, report_later};
 use super::key_order::KeyOrder;
 use super::outlet::Books;
 use super::reading::{self, SeatReading};
-use super::sprint::Sprint;
+use super::sprint::{Sprint, Sprinted};
 use super::{Deferred, Runner};
 use crate::bus::failure::FailureKind;
 use crate::bus::id::ConsumerId;
@@ -42,6 +42,7 @@ pub(in crate::bus) struct Shelf<T> {
 pub(super) struct Seat<T> {
     pub(super) member: Member,
     pub(super) tally: Tally,
+    pub(super) sprinted: Sprinted,
     /// The handlers that no thread is running. Keeping them here lets a cancel drop them while the
     /// lane is busy with someone else. A task owns its handler.
     pub(super) runners: Vec<Box<dyn Runner<T>>>,

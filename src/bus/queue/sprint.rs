@@ -1,7 +1,7 @@
 //! The short way out, for a run of events that differ only in their payloads and publishers.
 //!
 //! A queue's only worker borrows the shelf's line and seats into a [`Sprint`], whose lock is typed
-//! and guards nothing else. It then goes from call to call with no bookkeeping but the tallies.
+//! and guards nothing else. It then goes from call to call with almost no bookkeeping.
 //! Whoever locks the outlet recalls the sprint first, and so finds the shelf and the books just as
 //! if the worker had taken the long way.
 
@@ -14,11 +14,15 @@ use super::outlet::Books;
 use super::shelf::{Seat, Shelf};
 use crate::bus::epoch::Epoch;
 use crate::bus::topic::Event;
-use crate::metrics::{Moment, Operation};
+use crate::metrics::{Moment, Ticks};
+use crate::sync::{Mutex, MutexGuard};
 use crate::unwind;
 
 /// With fewer calls ahead, setting out costs more than it saves.
 const FEWEST_CALLS: usize = if cfg!(all(test, lanebus_loom)) { 1 } else { 4 };
+
+/// A task can give up its thread only between sprints.
+const LONGEST: usize = 256;
 
 pub(super) struct Sprint<T> {
     line: VecDeque<Envelope<T>>,
@@ -29,10 +33,10 @@ pub(super) struct Sprint<T> {
     audience: SeatNumber,
     /// How many more events are on this shelf before another shelf's.
     events_left: usize,
-    events_taken: usize,
+    events_at_start: usize,
     /// The index of the running call's seat, and when that call began.
     seat: usize,
-    calling_since: Option<Moment>,
+    calling_since: Moment,
     copy_for_hook: Option<T>,
 }
 
@@ -45,9 +49,9 @@ impl<T> Default for Sprint<T> {
             epoch: Epoch::default(),
             audience: 0,
             events_left: 0,
-            events_taken: 0,
+            events_at_start: 0,
             seat: 0,
-            calling_since: None,
+            calling_since: Moment::default(),
             copy_for_hook: None,
         }
     }
@@ -55,7 +59,13 @@ impl<T> Default for Sprint<T> {
 
 impl<T: Event> Shelf<T> {
     /// Sets out from the call that has just begun, if that is worth it. `index` is this shelf's.
-    pub(super) fn begin_sprint(&mut self, index: usize, seat: usize, books: &mut Books) -> bool {
+    pub(super) fn begin_sprint(
+        &mut self,
+        index: usize,
+        seat: usize,
+        stride: usize,
+        books: &mut Books,
+    ) -> bool {
         let [Some(taken)] = &mut self.taken[..] else {
             return false;
         };
@@ -63,9 +73,13 @@ impl<T: Event> Shelf<T> {
         let audience_size = self
             .seats
             .partition_point(|seat| seat.member.seat < audience);
-        let events_left = books.order.leading(index);
+        let events_left = books
+            .order
+            .leading(index)
+            .min(stride.saturating_sub(books.unannounced_room()))
+            .min(LONGEST);
         let calls_ahead = events_left.saturating_mul(audience_size) + (audience_size - seat - 1);
-        if calls_ahead < FEWEST_CALLS || books.watched || taken.parcel.extras.is_some() {
+        if calls_ahead < FEWEST_CALLS || taken.parcel.extras.is_some() {
             return false;
         }
         *self.sprint.lock() = Sprint {
@@ -75,9 +89,9 @@ impl<T: Event> Shelf<T> {
             epoch: taken.parcel.epoch,
             audience,
             events_left,
-            events_taken: 0,
+            events_at_start: events_left,
             seat,
-            calling_since: taken.calling_since,
+            calling_since: taken.calling_since.unwrap_or_default(),
             copy_for_hook: taken.parcel.event.take(),
         };
         books.sprinting = Some(index);
@@ -91,72 +105,119 @@ impl<T: Event> Shelf<T> {
             .expect("a sprint is always in a call");
         taken.parcel.owed.start = sprint.seats[sprint.seat].member.seat;
         taken.parcel.event = sprint.copy_for_hook;
-        taken.calling_since = sprint.calling_since;
+        taken.calling_since = Some(sprint.calling_since);
         self.seats = sprint.seats;
-        self.backlog.restore_line(sprint.line, sprint.events_taken);
-        books.order.skip(sprint.events_taken);
-        books.ledger.finish_many(sprint.epoch, sprint.events_taken);
+        for seat in &mut self.seats[..sprint.audience_size] {
+            let Sprinted { calls, time } = mem::take(&mut seat.sprinted);
+            seat.tally
+                .record_brief_successes(calls, self.topic.commons.clock.nanos(time));
+        }
+        let events_taken = sprint.events_at_start - sprint.events_left;
+        self.backlog.restore_line(sprint.line, events_taken);
+        books.order.skip(events_taken);
+        books.ledger.finish_many(sprint.epoch, events_taken);
     }
 }
 
 impl<T: Event> Sprint<T> {
-    /// Records a success and begins the next call. If the sprint has been recalled or is over, it
-    /// does nothing and is false. The hook's copy of a finished event is left in `litter`.
+    /// Records a brief success and begins the next call. If the sprint is over, has been recalled
+    /// or is being recalled, it does nothing and is false.
     #[inline(always)]
-    pub(super) fn step(
-        &mut self,
-        hand: &mut Hand<T>,
-        nanos: u64,
-        now: Moment,
-        litter: &mut Option<T>,
-    ) -> bool {
-        let ended = self.seat;
-        let next = if ended + 1 < self.audience_size {
-            ended + 1
-        } else {
-            0
+    pub(super) fn step(sprint: &Mutex<Self>, hand: &mut Hand<T>, took: Ticks, now: Moment) -> bool {
+        let Some(mut guard) = sprint.try_lock() else {
+            return false;
         };
-        if next == 0 && !self.take_event(hand, litter) {
+        let sprint = &mut *guard;
+        let ended = sprint.seat;
+        if ended + 1 < sprint.audience_size {
+            sprint.end_call(took, now);
+            sprint.change_seat(ended + 1, hand);
+            return true;
+        }
+        if !sprint.is_next_alike() {
             return false;
         }
-        self.seats[ended].tally.record(Operation::Success, nanos);
-        self.calling_since = Some(now);
-        if next != ended {
-            self.seat = next;
-            hand.job.last = next + 1 == self.audience_size;
-            hand.stand_up(&mut self.seats[ended]);
-            hand.sit_down(next, &mut self.seats[next]);
-            hand.handling.begin();
+        if hand.keeps_copies {
+            return Self::step_with_copy(guard, hand, took, now);
         }
+        sprint.take_event(hand, took, now);
+        true
+    }
+
+    #[inline(never)]
+    fn step_with_copy(
+        mut sprint: MutexGuard<'_, Self>,
+        hand: &mut Hand<T>,
+        took: Ticks,
+        now: Moment,
+    ) -> bool {
+        // If this panics, so will the long way's clone, which reports it.
+        let Ok(copy) = unwind::catch(|| sprint.line[0].event.clone()) else {
+            return false;
+        };
+        let finished = sprint.copy_for_hook.replace(copy);
+        sprint.take_event(hand, took, now);
+        drop(sprint);
+        unwind::discard(finished);
         true
     }
 
     #[inline(always)]
-    fn take_event(&mut self, hand: &mut Hand<T>, litter: &mut Option<T>) -> bool {
-        let Some(next) = self.line.front() else {
-            return false;
-        };
-        let alike = next.epoch == self.epoch && next.audience == self.audience;
-        if self.events_left == 0 || !alike || next.extras.is_some() {
-            return false;
-        }
-        if hand.keeps_copies {
-            // If this panics, so will the long way's clone, which reports it.
-            let Ok(copy) = unwind::catch(|| next.event.clone()) else {
-                return false;
-            };
-            *litter = self.copy_for_hook.replace(copy);
-        }
-        let Some(Envelope {
-            event, publisher, ..
+    fn is_next_alike(&self) -> bool {
+        self.events_left > 0
+            && self.line.front().is_some_and(|next| {
+                next.epoch == self.epoch && next.audience == self.audience && next.extras.is_none()
+            })
+    }
+
+    #[inline(always)]
+    fn take_event(&mut self, hand: &mut Hand<T>, took: Ticks, now: Moment) {
+        if let Some(Envelope {
+            event,
+            publisher,
+            extras,
+            ..
         }) = self.line.pop_front()
-        else {
-            return false;
-        };
-        hand.job.event = Some(event);
-        hand.job.publisher = Some(publisher);
+        {
+            // There are none, and saying so spares the code that would drop them.
+            mem::forget(extras);
+            hand.job.event = Some(event);
+            hand.job.publisher = Some(publisher);
+        }
         self.events_left -= 1;
-        self.events_taken += 1;
-        true
+        self.end_call(took, now);
+        if self.seat != 0 {
+            self.change_seat(0, hand);
+        }
+    }
+
+    #[inline(always)]
+    fn end_call(&mut self, took: Ticks, now: Moment) {
+        self.seats[self.seat].sprinted.add(took);
+        self.calling_since = now;
+    }
+
+    #[inline(always)]
+    fn change_seat(&mut self, next: usize, hand: &mut Hand<T>) {
+        hand.stand_up(&mut self.seats[self.seat]);
+        hand.sit_down(next, &mut self.seats[next]);
+        hand.job.last = next + 1 == self.audience_size;
+        hand.handling.begin();
+        self.seat = next;
+    }
+}
+
+/// One seat's calls in a sprint. Each was a success, and brief enough for the first bucket.
+#[derive(Default)]
+pub(super) struct Sprinted {
+    calls: u64,
+    time: Ticks,
+}
+
+impl Sprinted {
+    #[inline(always)]
+    fn add(&mut self, took: Ticks) {
+        self.calls += 1;
+        self.time += took;
     }
 }

@@ -10,12 +10,15 @@ use super::outlet::{Queue, Serves};
 use crate::bus::caller::Handling;
 use crate::bus::epoch::Epoch;
 use crate::bus::failure::Hook;
-use crate::channel::{Ticket, block_on};
-use crate::metrics::Stopwatch;
-use crate::sync;
+use crate::channel::{Runs, Ticket};
+use crate::metrics::{Moment, Stopwatch};
 
-/// A batch smaller than this costs more in traffic between cores than in calls.
-const SMALL_BATCH: usize = 64;
+/// After this many events in one go, or after a sleep this short, more are likely to come sooner
+/// than a sleep would end. Otherwise a worker sleeps at once, so that a quiet bus never spins.
+const BUSY_EVENTS: usize = 16;
+const BUSY_SLEEP_NANOS: u64 = 20_000;
+
+const TIME_SLICE_NANOS: u64 = 100_000;
 
 pub(in crate::bus) struct Worker {
     pub(super) queue: Arc<Queue>,
@@ -26,7 +29,11 @@ pub(in crate::bus) struct Worker {
     pub(super) keeps_copies: bool,
     inlet: Arc<Inlet>,
     ticket: Ticket,
-    last_batch: usize,
+    /// When it last gave up its thread.
+    slice_began: Moment,
+    /// Events found staged since it last ran out.
+    absorbed: usize,
+    slept_briefly: bool,
     _keeps_hook_alive: Option<Arc<Hook>>,
 }
 
@@ -38,7 +45,9 @@ impl Worker {
             stopwatch: Stopwatch::new(commons.clock.clone()),
             keeps_copies: commons.has_hook() && queue.serves != Serves::Stream,
             ticket: Ticket::default(),
-            last_batch: 0,
+            slice_began: commons.clock.now(),
+            absorbed: 0,
+            slept_briefly: false,
             _keeps_hook_alive: commons.hook(),
             inlet,
             queue,
@@ -72,10 +81,10 @@ impl Worker {
             outlet.books.ledger.close_finished(&mut deferred);
             return Poll::Ready(None);
         };
+        self.absorbed += feed.staged();
         if feed.settle(&mut outlet, &mut deferred) {
             gate.pass.revoke();
         }
-        self.last_batch = outlet.books.order.len();
         let work = match outlet.next_shelf() {
             None if !outlet.books.closed => Poll::Pending,
             shelf => Poll::Ready(shelf),
@@ -93,12 +102,32 @@ impl Worker {
         work
     }
 
-    /// Blocks until there is work, and gives its shelf; `None` at the end.
-    pub(in crate::bus) fn wait_for_work(&mut self) -> Option<usize> {
-        if self.last_batch < SMALL_BATCH && self.queue.capacity >= SMALL_BATCH {
-            sync::linger();
+    /// Waits until there is work, and gives its shelf; `None` at the end.
+    pub(in crate::bus) async fn wait_for_work(&mut self, runs: Runs) -> Option<usize> {
+        if std::mem::take(&mut self.absorbed) >= BUSY_EVENTS || self.slept_briefly {
+            runs.linger().await;
         }
-        block_on(poll_fn(|cx| self.poll_work(Some(cx.waker()))))
+        self.slept_briefly = false;
+        poll_fn(|cx| {
+            let fell_asleep = self.is_waiting().then(|| self.stopwatch.started());
+            let work = self.poll_work(Some(cx.waker()));
+            if let Some(fell_asleep) = fell_asleep {
+                self.slept_briefly = self.stopwatch.nanos_since(fell_asleep) < BUSY_SLEEP_NANOS;
+                self.slice_began = self.stopwatch.started();
+            }
+            work
+        })
+        .await
+    }
+
+    /// Whether a task has had its thread for long enough, and should let others have it.
+    pub(in crate::bus) fn is_slice_over(&self) -> bool {
+        self.stopwatch.nanos_since(self.slice_began) > TIME_SLICE_NANOS
+    }
+
+    pub(in crate::bus) fn begin_slice(&mut self) {
+        self.stopwatch.restart();
+        self.slice_began = self.stopwatch.started();
     }
 
     pub(in crate::bus) fn is_waiting(&self) -> bool {
