@@ -1,0 +1,91 @@
+// Turns successive snapshots into what the page shows: totals, rates and each consumer's condition.
+
+const PLOTTED_SAMPLES = 60;
+const RECENT_SAMPLES = 10;
+
+const sum = (items, value = (item) => item) => items.reduce((total, item) => total + value(item), 0);
+const failures = (counts) => counts.error + counts.panic + counts.timeout;
+const losses = (counts) => counts.dropped + counts.abandoned;
+
+// A counter and its rates so far.
+class Meter {
+  rates = [];
+
+  record(total, time) {
+    // A total that falls belongs to a new process, or to a new consumer with an old name.
+    if (time > this.time) this.rates.push(Math.max(0, total - this.total) / (time - this.time));
+    this.rates = this.rates.slice(-PLOTTED_SAMPLES);
+    return Object.assign(this, { total, time });
+  }
+
+  get rate() {
+    return this.rates.at(-1);
+  }
+
+  get isRising() {
+    return this.rates.slice(-RECENT_SAMPLES).some((rate) => rate > 0);
+  }
+}
+
+// Worst first.
+const CONDITIONS = {
+  holding: { label: "holding up", tone: "bad" },
+  stuck: { label: "stuck", tone: "bad" },
+  held: { label: "held up", tone: "warn" },
+  losing: { label: "dropping", tone: "warn" },
+  failing: { label: "failing", tone: "warn" },
+  fine: { label: "", tone: "" },
+};
+
+function condition(consumer, callLimit) {
+  if (consumer.holdup === "cause") return CONDITIONS.holding;
+  if (consumer.holdup === "downstream") return CONDITIONS.held;
+  if (consumer.running_for_seconds > callLimit) return CONDITIONS.stuck;
+  if (consumer.lost.isRising) return CONDITIONS.losing;
+  return consumer.failed.isRising ? CONDITIONS.failing : CONDITIONS.fine;
+}
+
+const severity = (consumer) => -Object.values(CONDITIONS).indexOf(consumer.condition);
+
+// Adds to `snapshot`, and carries on the meters of the `previous` result.
+function digest(snapshot, previous) {
+  const meters = new Map();
+  const meter = (total, ...path) => {
+    const key = JSON.stringify(path);
+    meters.set(key, previous?.meters.get(key) ?? new Meter());
+    return meters.get(key).record(total, snapshot.timestamp_seconds);
+  };
+
+  const topics = snapshot.lanes.flatMap((lane) =>
+    lane.topics.map((topic) =>
+      Object.assign(topic, {
+        lane,
+        accepted: meter(topic.published, "published", topic.name),
+        unheard: meter(topic.no_consumers, "unheard", topic.name),
+        tickers: snapshot.tickers.filter((ticker) => ticker.topic === topic.name),
+      }),
+    ),
+  );
+  const consumers = topics.flatMap((topic) =>
+    topic.consumers.map((consumer) =>
+      Object.assign(consumer, {
+        topic,
+        handled: meter(consumer.counts.success, "handled", topic.name, consumer.name),
+        failed: meter(failures(consumer.counts), "failed", topic.name, consumer.name),
+        lost: meter(losses(consumer.counts), "lost", topic.name, consumer.name),
+      }),
+    ),
+  );
+  for (const consumer of consumers) consumer.condition = condition(consumer, snapshot.call_limit_seconds);
+
+  const books = [...consumers.map((each) => each.counts), ...topics.map((each) => each.cancelled)];
+  const queues = [...snapshot.lanes, ...consumers].flatMap((owner) => owner.queue ?? []);
+  const totals = {
+    published: meter(sum(topics, (topic) => topic.published), "published"),
+    handled: meter(sum(books, (counts) => counts.success), "handled"),
+    failed: meter(sum(books, failures), "failed"),
+    lost: meter(sum(books, losses) + sum(topics, (topic) => topic.no_consumers), "lost"),
+    waiting: [...(previous?.totals.waiting ?? []), sum(queues, (queue) => queue.depth)].slice(-PLOTTED_SAMPLES),
+  };
+  return { ...snapshot, topics, consumers, totals, meters };
+}

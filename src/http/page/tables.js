@@ -1,0 +1,74 @@
+// The tables of consumers, tickers and topics. A column is a heading, a class and a cell's content.
+
+const flowCell = (meter) => html("span", { class: "flow" }, plot(meter.rates), perSecond(meter.rate));
+
+const tally = (value, tone = "", title = null) => html("span", { class: value ? tone : "zero", title }, count(value));
+
+const breakdown = (counts, ...operations) =>
+  operations.map((operation) => `${operation}: ${count(counts[operation])}`).join(", ");
+
+const nothing = () => html("span", { class: "zero" }, "–");
+
+const CONSUMER_COLUMNS = [
+  ["Consumer", "lead", (c) => [named(c.name), badge(c.condition)]],
+  ["Topic", "quiet", (c) => named(c.topic.name)],
+  ["Queue", "", (c) => (c.queue ? gauge(c.queue) : [gauge(c.topic.lane.queue), html("small", {}, "shared")])],
+  ["Rate", "", (c) => flowCell(c.handled)],
+  ["Handled", "figure", (c) => tally(c.handled.total)],
+  ["Failed", "figure", (c) => tally(c.failed.total, "warn", breakdown(c.counts, "error", "panic", "timeout"))],
+  ["Dropped", "figure", (c) => tally(c.lost.total, "warn", breakdown(c.counts, "dropped", "abandoned"))],
+  ["Skipped", "figure", (c) => tally(c.counts.filtered + c.counts.coalesced, "", breakdown(c.counts, "filtered", "coalesced"))],
+  ["Retries", "figure", (c) => tally(c.retries)],
+  ["Call age", "figure", (c) => (c.running_calls ? html("span", { class: c.condition.tone }, duration(c.running_for_seconds)) : nothing())],
+];
+
+const TOPIC_COLUMNS = [
+  ["Topic", "lead", (t) => named(t.name)],
+  ["Lane", "quiet", (t) => named(t.lane.name)],
+  ["Event type", "quiet", (t) => html("span", { class: "name", title: t.event_type }, t.event_type.replace(/\w+::/g, ""))],
+  ["Rate", "", (t) => flowCell(t.accepted)],
+  ["Published", "figure", (t) => tally(t.published)],
+  ["Refused", "figure", (t) => tally(t.refused, "warn")],
+  ["No consumer", "figure", (t) => tally(t.no_consumers, "warn")],
+  ["Lost on cancel", "figure", (t) => tally(failures(t.cancelled) + losses(t.cancelled), "warn")],
+  ["Publishers waiting", "figure", (t) => tally(t.waiting_publishers, "bad", `${duration(t.publisher_wait_seconds)} waited in all`)],
+];
+
+const TICKER_TONES = { ticking: "good", backing_off: "warn", stopped: "bad" };
+
+function nextRun({ state, next_tick_in_seconds: wait }) {
+  if (wait != null) return `in ${duration(wait)}`;
+  return { waiting: "when triggered", ticking: "now" }[state] ?? nothing();
+}
+
+const tickerColumns = (now) => [
+  ["Ticker", "lead", (t) => named(t.name)],
+  ["Topic", "quiet", (t) => (t.topic == null ? nothing() : named(t.topic))],
+  ["State", "", (t) => badge({ label: t.state.replace("_", " "), tone: TICKER_TONES[t.state] ?? "" })],
+  ["Next run", "", nextRun],
+  ["Last success", "", ({ last_success_timestamp_seconds: at }) => (at == null ? "never" : `${duration(Math.max(0, now - at))} ago`)],
+  ["Succeeded", "figure", (t) => tally(t.ticks.success)],
+  ["Failed", "figure", (t) => tally(failures(t.ticks) + t.ticks.no_reply, "warn", breakdown(t.ticks, "error", "panic", "timeout", "no_reply"))],
+  ["Failed in a row", "figure", (t) => tally(t.consecutive_failures, "bad")],
+];
+
+function showTables(bus, filter) {
+  const matches = (...names) => names.some((name) => name?.toLowerCase().includes(filter.trim().toLowerCase()));
+  const consumers = bus.consumers.filter(({ name, topic }) => matches(name, topic.name, topic.lane.name));
+  showTable("consumers", CONSUMER_COLUMNS, consumers.sort((a, b) => severity(b) - severity(a)));
+  showTable("tickers", tickerColumns(bus.timestamp_seconds), bus.tickers.filter(({ name, topic }) => matches(name, topic)));
+  showTable("topics", TOPIC_COLUMNS, bus.topics.filter(({ name, lane }) => matches(name, lane.name)));
+}
+
+function showTable(id, columns, items) {
+  if (!items.length) return show(byId(id), html("p", { class: "quiet" }, `No ${id}.`));
+  const headings = columns.map(([heading, kind]) => html("th", { class: kind, scope: "col" }, heading));
+  const rows = items.map((item) =>
+    html(
+      "tr",
+      { class: item.condition?.tone === "bad" ? "blamed" : null },
+      columns.map(([, kind, cell]) => html("td", { class: kind }, cell(item))),
+    ),
+  );
+  show(byId(id), html("table", {}, html("thead", {}, html("tr", {}, headings)), html("tbody", {}, rows)));
+}
