@@ -1,0 +1,187 @@
+# promtool test rules docs/monitoring/alerts.test.yml
+#
+# Each alert has series that must fire it and series that must not.
+rule_files:
+  - alerts.yml
+
+tests:
+  - name: a queue that stays near full, but not a burst, a hand-off or an unbounded queue
+    interval: 1m
+    input_series:
+      - { series: 'pubsub_queue_size_current{lane_id="shared"}', values: 80x10 }
+      - { series: 'pubsub_queue_capacity{lane_id="shared"}', values: 100x10 }
+      - { series: 'pubsub_queue_size_current{lane_id="own", topic="t", consumer_id="c"}', values: 10x10 }
+      - { series: 'pubsub_queue_capacity{lane_id="own", topic="t", consumer_id="c"}', values: 10x10 }
+      - { series: 'pubsub_queue_size_current{lane_id="busy"}', values: 79x10 }
+      - { series: 'pubsub_queue_capacity{lane_id="busy"}', values: 100x10 }
+      - { series: 'pubsub_queue_size_current{lane_id="burst"}', values: 100 100 0 100x7 }
+      - { series: 'pubsub_queue_capacity{lane_id="burst"}', values: 100x10 }
+      - { series: 'pubsub_queue_size_current{lane_id="hand-off"}', values: 1x10 }
+      - { series: 'pubsub_queue_capacity{lane_id="hand-off"}', values: 0x10 }
+      - { series: 'pubsub_queue_size_current{lane_id="unbounded"}', values: 1000000x10 }
+      - { series: 'pubsub_queue_capacity{lane_id="unbounded"}', values: Inf Inf Inf Inf Inf Inf }
+    alert_rule_test:
+      - { alertname: LanebusQueueNearFull, eval_time: 4m }
+      - alertname: LanebusQueueNearFull
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, lane_id: shared }
+            exp_annotations: { summary: The queue of lane shared is 80% full. }
+          - exp_labels: { severity: warning, lane_id: own, topic: t, consumer_id: c }
+            exp_annotations: { summary: The queue of c on lane own is 100% full. }
+
+  - name: publishers that mostly wait
+    interval: 1m
+    input_series:
+      - { series: 'pubsub_lane_publish_wait_seconds_total{topic="blocked"}', values: 0+55x15 }
+      - { series: 'pubsub_lane_publish_wait_seconds_total{topic="brisk"}', values: 0+25x15 }
+    alert_rule_test:
+      - { alertname: LanebusPublishersWaiting, eval_time: 5m }
+      - alertname: LanebusPublishersWaiting
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, topic: blocked }
+            exp_annotations: { summary: Publishers to blocked are waiting for room over half of the time. }
+
+  - name: a call that does not end, but not a run of slow ones
+    interval: 1m
+    input_series:
+      - { series: 'pubsub_lane_consumer_call_age_seconds{topic="t", consumer_id="stuck"}', values: 0 60 120 0 }
+      - { series: 'pubsub_lane_consumer_call_age_seconds{topic="t", consumer_id="slow"}', values: 50x3 }
+    alert_rule_test:
+      - { alertname: LanebusConsumerStuck, eval_time: 1m }
+      - alertname: LanebusConsumerStuck
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, topic: t, consumer_id: stuck }
+            exp_annotations: { summary: stuck has been on one event of t for 2m 0s. }
+      - { alertname: LanebusConsumerStuck, eval_time: 3m }
+
+  - name: one event lost, but not old losses, a restart or coalescing
+    interval: 1m
+    input_series:
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="c", operation="dropped"}', values: 0 0 1x10 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="Cancelled", operation="abandoned"}', values: 0 0 5x10 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="c", operation="coalesced"}', values: 0+9x12 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="restarted", operation="dropped"}', values: 7 7 0x10 }
+    alert_rule_test:
+      - { alertname: LanebusEventsDropped, eval_time: 1m }
+      - alertname: LanebusEventsDropped
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, topic: t, consumer_id: c, operation: dropped }
+            exp_annotations: { summary: Events of t for c were dropped. }
+          - exp_labels: { severity: warning, topic: t, consumer_id: Cancelled, operation: abandoned }
+            exp_annotations: { summary: Events of t for Cancelled were abandoned. }
+      - { alertname: LanebusEventsDropped, eval_time: 8m }
+
+  - name: failures of every kind against calls, which filtered events do not dilute
+    interval: 1m
+    input_series:
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="bad", operation="success"}', values: 0+94x15 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="bad", operation="error"}', values: 0+2x15 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="bad", operation="panic"}', values: 0+2x15 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="bad", operation="timeout"}', values: 0+2x15 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="bad", operation="filtered"}', values: 0+9000x15 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="fair", operation="success"}', values: 0+96x15 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="fair", operation="error"}', values: 0+4x15 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="t", consumer_id="idle", operation="error"}', values: 0x15 }
+    alert_rule_test:
+      - { alertname: LanebusHighFailureRate, eval_time: 9m }
+      - alertname: LanebusHighFailureRate
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: warning, topic: t, consumer_id: bad }
+            exp_annotations: { summary: bad fails on 6% of the events of t. }
+
+  - name: events that nobody consumed
+    interval: 1m
+    input_series:
+      - { series: 'pubsub_lane_consumer_operations_total{topic="unheard", operation="no_consumers"}', values: 0 0 1x10 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="heard", operation="no_consumers"}', values: 3x12 }
+      - { series: 'pubsub_lane_consumer_operations_total{topic="heard", operation="success"}', values: 0+9x12 }
+    alert_rule_test:
+      - alertname: LanebusEventsWithoutConsumer
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, topic: unheard, operation: no_consumers }
+            exp_annotations: { summary: Events were published to unheard while it had no consumer. }
+      - { alertname: LanebusEventsWithoutConsumer, eval_time: 8m }
+
+  - name: a ticker that keeps failing or has given up, with a namespace or without
+    interval: 1m
+    input_series:
+      - { series: 'pubsub_ticker_consecutive_failures{ticker="failing"}', values: 1+1x15 }
+      - { series: 'rox_sensor_pubsub_ticker_consecutive_failures{ticker="stopped"}', values: 1x15 }
+      - { series: 'pubsub_ticker_consecutive_failures{ticker="recovered"}', values: 1+1x7 0 1x7 }
+    alert_rule_test:
+      - { alertname: LanebusTickerFailing, eval_time: 14m }
+      - alertname: LanebusTickerFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: warning, ticker: failing }
+            exp_annotations: { summary: "Ticker failing failed, and has not succeeded since." }
+          - exp_labels: { severity: warning, ticker: stopped }
+            exp_annotations: { summary: "Ticker stopped failed, and has not succeeded since." }
+
+  - name: a certificate in the last fifth of its life, one that is renewed, and none at all
+    interval: 1m
+    input_series:
+      - { series: 'certs_not_before_timestamp_seconds{certificate="old"}', values: 0x70 }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="old"}', values: 3600x70 }
+      - { series: 'certs_not_before_timestamp_seconds{certificate="renewed"}', values: 0x29 1800x40 }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="renewed"}', values: 3600x29 5400x40 }
+      - { series: 'certs_not_before_timestamp_seconds{certificate="none"}', values: 0x70 }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="none"}', values: 0x70 }
+    alert_rule_test:
+      - { alertname: LanebusCertificateNearExpiry, eval_time: 48m }
+      - alertname: LanebusCertificateNearExpiry
+        eval_time: 49m
+        exp_alerts:
+          - exp_labels: { severity: critical, certificate: old }
+            exp_annotations: { summary: Certificate old expires in 11m 0s. }
+      - alertname: LanebusCertificateNearExpiry
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: { severity: critical, certificate: old }
+            exp_annotations: { summary: Certificate old has expired. }
+      - { alertname: LanebusCertificateMissing, eval_time: 4m }
+      - alertname: LanebusCertificateMissing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, certificate: none }
+            exp_annotations: { summary: Certificate none has been neither loaded nor issued. }
+
+  - name: scopes whose source has stopped answering
+    interval: 1m
+    input_series:
+      - { series: 'scope_age_seconds{instance="stale"}', values: 0+60x6 }
+      - { series: 'scope_age_seconds{instance="fresh"}', values: 59x6 }
+    alert_rule_test:
+      - { alertname: LanebusScopeStale, eval_time: 5m }
+      - alertname: LanebusScopeStale
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: stale }
+            exp_annotations: { summary: The access scopes were last known to be current 6m 0s ago. }
+
+  - name: pull secrets that stay unreadable, and a resync that does not end
+    interval: 1m
+    input_series:
+      - { series: 'pull_secrets_refused_current{instance="bad"}', values: 2x15 }
+      - { series: 'pull_secrets_refused_current{instance="good"}', values: 2x5 0x10 }
+      - { series: 'pull_secrets_resyncs_current{instance="bad"}', values: 1x15 }
+      - { series: 'pull_secrets_resyncs_current{instance="good"}', values: 1x5 0x10 }
+    alert_rule_test:
+      - { alertname: LanebusPullSecretsUnreadable, eval_time: 14m }
+      - alertname: LanebusPullSecretsUnreadable
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations: { summary: "Entries or bodies of pull secrets cannot be read, 2 in all." }
+      - { alertname: LanebusPullSecretResyncStuck, eval_time: 14m }
+      - alertname: LanebusPullSecretResyncStuck
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations: { summary: A cluster's resync of pull secrets has not finished. }

@@ -1,0 +1,114 @@
+# Prometheus alerts for lanebus. README.md, beside this file, says what to do about each.
+groups:
+  - name: lanebus
+    rules:
+      - alert: LanebusQueueNearFull
+        expr: pubsub_queue_size_current / (pubsub_queue_capacity > 0) >= 0.8
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The queue of {{ with $labels.consumer_id }}{{ . }} on {{ end }}lane
+            {{ $labels.lane_id }} is {{ $value | humanizePercentage }} full.
+
+      - alert: LanebusPublishersWaiting
+        expr: rate(pubsub_lane_publish_wait_seconds_total[5m]) > 0.5
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Publishers to {{ $labels.topic }} are waiting for room over half of the time.
+
+      - alert: LanebusConsumerStuck
+        expr: pubsub_lane_consumer_call_age_seconds > 60
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            {{ $labels.consumer_id }} has been on one event of {{ $labels.topic }} for
+            {{ $value | humanizeDuration }}.
+
+      - alert: LanebusEventsDropped
+        expr: increase(pubsub_lane_consumer_operations_total{operation=~"dropped|abandoned"}[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            Events of {{ $labels.topic }} for {{ $labels.consumer_id }} were {{ $labels.operation }}.
+
+      - alert: LanebusHighFailureRate
+        expr: |
+          sum without (operation) (rate(pubsub_lane_consumer_operations_total{operation=~"error|panic|timeout"}[5m]))
+            /
+          sum without (operation) (rate(pubsub_lane_consumer_operations_total{operation=~"success|error|panic|timeout"}[5m]))
+            > 0.05
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.consumer_id }} fails on {{ $value | humanizePercentage }} of the events of
+            {{ $labels.topic }}.
+
+      - alert: LanebusEventsWithoutConsumer
+        expr: increase(pubsub_lane_consumer_operations_total{operation="no_consumers"}[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: Events were published to {{ $labels.topic }} while it had no consumer.
+
+      # A ticker's metrics have the bus's namespace only if it drives that bus.
+      - alert: LanebusTickerFailing
+        expr: |
+          {__name__=~"(.+_)?pubsub_ticker_consecutive_failures"} > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Ticker {{ $labels.ticker }} failed, and has not succeeded since.
+
+  - name: lanebus-features
+    rules:
+      # The last fifth of its life, whether that is minutes or years. Renewal is due by half.
+      - alert: LanebusCertificateNearExpiry
+        expr: |
+          (certs_expiry_timestamp_seconds > 0) - time()
+            < (certs_expiry_timestamp_seconds - certs_not_before_timestamp_seconds) / 5
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            Certificate {{ $labels.certificate }}
+            {{ if gt $value 0.0 }}expires in {{ $value | humanizeDuration }}{{ else }}has expired{{ end }}.
+
+      - alert: LanebusCertificateMissing
+        expr: certs_expiry_timestamp_seconds == 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: Certificate {{ $labels.certificate }} has been neither loaded nor issued.
+
+      - alert: LanebusScopeStale
+        expr: scope_age_seconds > 300
+        labels:
+          severity: warning
+        annotations:
+          summary: The access scopes were last known to be current {{ $value | humanizeDuration }} ago.
+
+      - alert: LanebusPullSecretsUnreadable
+        expr: pull_secrets_refused_current > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Entries or bodies of pull secrets cannot be read, {{ $value }} in all.
+
+      - alert: LanebusPullSecretResyncStuck
+        expr: pull_secrets_resyncs_current > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: A cluster's resync of pull secrets has not finished.
