@@ -39,6 +39,9 @@ mod manual {
     #[cfg(all(feature = "certs", unix))]
     #[doc = include_str!("../docs/certificates.md")]
     mod certificates {}
+    #[cfg(feature = "http")]
+    #[doc = include_str!("../docs/http.md")]
+    mod http {}
     #[cfg(feature = "pull-secrets")]
     #[doc = include_str!("../docs/pull-secrets.md")]
     mod pull_secrets {}

@@ -2,6 +2,9 @@
 
 #[cfg(all(feature = "certs", unix))]
 mod certs;
+mod chaos;
+#[cfg(feature = "http")]
+mod http;
 #[cfg(feature = "pull-secrets")]
 mod pull_secrets;
 #[cfg(feature = "scope")]
