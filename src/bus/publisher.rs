@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::runtime::Handle;
-use tokio::task::coop::consume_budget;
 
 use super::core::{CarriedTicker, Core};
 use super::id::PublisherId;
@@ -16,7 +15,7 @@ use super::receipt::{Promise, Receipt};
 use super::route::Route;
 use super::submit::Submitter;
 use super::topic::Event;
-use crate::channel::{Latch, Runs, block_on};
+use crate::channel::{Latch, Runs, block_on, cooperate};
 use crate::error::Error;
 
 /// Publishes to one topic. It does not keep the bus alive.
@@ -54,7 +53,7 @@ impl<T: Event> Publisher<T> {
     /// If cancelled, it has published nothing, and the event is dropped.
     #[inline]
     pub async fn publish(&self, event: T) -> Result<(), PublishError<T>> {
-        consume_budget().await;
+        cooperate().await;
         match self.submitter.express(event) {
             Ok(()) => Ok(()),
             Err(event) => self.submit(event, None, Duration::MAX, Runs::AsTask).await,
@@ -63,7 +62,7 @@ impl<T: Event> Publisher<T> {
 
     /// As [`publish`](Self::publish), but gives up after `limit`.
     pub async fn publish_timeout(&self, event: T, limit: Duration) -> Result<(), PublishError<T>> {
-        consume_budget().await;
+        cooperate().await;
         match self.submitter.express(event) {
             Ok(()) => Ok(()),
             Err(event) => self.submit(event, None, limit, Runs::AsTask).await,
@@ -113,7 +112,7 @@ impl<T: Event> Publisher<T> {
     /// # Ok(()) }
     /// ```
     pub async fn publish_tracked(&self, event: T) -> Result<Receipt, PublishError<T>> {
-        consume_budget().await;
+        cooperate().await;
         let (receipt, promise) = Receipt::new();
         self.submit(event, Some(promise), Duration::MAX, Runs::AsTask)
             .await?;
@@ -137,7 +136,7 @@ impl<T: Event> Publisher<T> {
         let mut batch = Batch::new(events);
         while !batch.rest.is_empty() {
             if runs == Runs::AsTask {
-                consume_budget().await;
+                cooperate().await;
             }
             self.submitter.express_many(&mut batch);
             if let Some(event) = batch.rest.pop_front() {

@@ -23,6 +23,7 @@
 
 pub(crate) mod buffer;
 mod error;
+mod give_way;
 mod latch;
 #[cfg(all(test, lanebus_loom))]
 pub(crate) mod models;
@@ -38,11 +39,12 @@ use std::task::Poll;
 
 pub(crate) use error::Obstacle;
 pub use error::{RecvError, SendError};
-pub(crate) use latch::Latch;
+pub(crate) use give_way::{cooperate, yield_once};
+pub(crate) use latch::{Interruptible, Latch};
 pub(crate) use park::{block_on, block_within};
 pub use receiver::{IntoIter, Iter, Receiver};
 pub use sender::Sender;
-pub(crate) use timer::{Runs, sleep_until, yield_once};
+pub(crate) use timer::{Runs, sleep_until};
 pub(crate) use wait_list::{Ticket, WaitList, Wakeups};
 
 /// A channel that holds up to `capacity` values: 0 is a hand-off, and `usize::MAX` is unbounded.

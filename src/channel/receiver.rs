@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::error::{Obstacle, RecvError};
 use super::shared::{End, Place, Shared};
-use super::{Ticket, block_within, pending_if_unready, retry_briefly};
+use super::{Ticket, block_within, cooperate, pending_if_unready, retry_briefly};
 
 /// The receiving end of a channel. Each value goes to one receiver.
 ///
@@ -33,7 +33,7 @@ impl<T> Receiver<T> {
     ///
     /// If cancelled, it has taken nothing.
     pub async fn recv(&self) -> Option<T> {
-        tokio::task::coop::consume_budget().await;
+        cooperate().await;
         self.take_in_turn(take_one).await.ok()
     }
 
@@ -63,7 +63,7 @@ impl<T> Receiver<T> {
     ///
     /// If cancelled, it has taken nothing.
     pub async fn recv_many(&self, into: &mut Vec<T>, limit: usize) -> usize {
-        tokio::task::coop::consume_budget().await;
+        cooperate().await;
         if limit == 0 {
             return 0;
         }

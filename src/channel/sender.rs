@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::error::{Obstacle, SendError};
 use super::shared::{End, Place, Shared};
-use super::{Ticket, block_within, pending_if_unready, retry_briefly};
+use super::{Ticket, block_within, cooperate, pending_if_unready, retry_briefly};
 
 /// The sending end of a channel. Dropping the last clone closes the channel.
 pub struct Sender<T>(pub(super) Arc<Shared<T>>);
@@ -17,7 +17,7 @@ impl<T> Sender<T> {
     ///
     /// If cancelled, it has sent nothing, and the value is dropped.
     pub async fn send(&self, value: T) -> Result<(), SendError<T>> {
-        tokio::task::coop::consume_budget().await;
+        cooperate().await;
         let mut value = Some(value);
         let result = self.send_in_turn(&mut value).await;
         hand_back(result, value)

@@ -12,7 +12,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::latch::Latch;
 use super::park::block_within;
-use crate::{sync, unwind};
+use crate::unwind;
 
 /// Who is waiting, which decides how a limit is kept.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,18 +24,6 @@ pub(crate) enum Runs {
 }
 
 impl Runs {
-    /// Gives the other side of a busy queue a moment, without sleeping and without touching memory
-    /// that it is using.
-    pub(crate) async fn linger(self) {
-        let until = sync::now() + sync::LINGER;
-        while sync::now() < until {
-            match self {
-                Self::OnThread => std::thread::yield_now(),
-                Self::AsTask => yield_once().await,
-            }
-        }
-    }
-
     /// Gives up on `work` after `limit`. It is polled at least once.
     pub(crate) async fn within<F: Future>(self, limit: Duration, work: F) -> Option<F::Output> {
         if self == Self::OnThread {
@@ -50,19 +38,6 @@ impl Runs {
         })
         .await
     }
-}
-
-/// Cheaper than tokio's `yield_now`, which has the runtime poll its drivers each time.
-pub(crate) async fn yield_once() {
-    let mut yielded = false;
-    poll_fn(|cx| {
-        if std::mem::replace(&mut yielded, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }
 
 /// Sleeps for ever if there is no deadline.

@@ -46,6 +46,10 @@ impl Clock {
 
     #[inline]
     pub(crate) fn now(&self) -> Moment {
+        // A call's duration steers its worker, and a model must be able to repeat a run.
+        if cfg!(all(test, lanebus_loom)) {
+            return Moment::default();
+        }
         Moment(self.source.raw())
     }
 

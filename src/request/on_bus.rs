@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
 use super::error::{Reason, RequestError};
@@ -111,13 +110,7 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
 
     /// As [`request`](Self::request), but blocks this thread.
     pub fn request_blocking(&self, body: Q, limit: Duration) -> Result<R, RequestError> {
-        // A blocked task's budget is never renewed.
-        block_on(unconstrained(self.ask(
-            body,
-            limit,
-            Runs::OnThread,
-            &mut None,
-        )))
+        block_on(self.ask(body, limit, Runs::OnThread, &mut None))
     }
 
     /// Leaves the request's receipt in `receipt`, where it outlasts a cancelled call.

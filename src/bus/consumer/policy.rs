@@ -1,5 +1,6 @@
 //! What surrounds a handler's call: filters, a span, and the decision to try again.
 
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -14,9 +15,9 @@ use crate::bus::parts::ConsumerInfo;
 use crate::bus::queue::{Job, Outcome};
 use crate::bus::route::Route;
 use crate::bus::topic::Event;
-use crate::channel::Runs;
+use crate::channel::{Interruptible, Runs};
 use crate::metrics::Operation;
-use crate::unwind;
+use crate::unwind::{self, Untrusted};
 
 /// Shared by the consumer's workers, which drop it after their handlers.
 pub(super) struct Policy<T> {
@@ -69,6 +70,17 @@ impl<T: Event> Policy<T> {
     #[inline(always)]
     pub(super) fn is_plain(&self, job: &Job<T>) -> bool {
         self.plain && !job.withdrawn
+    }
+
+    /// Runs a handler's future until it ends, panics or is aborted.
+    #[inline(always)]
+    pub(super) fn supervise<'a, F: Future>(
+        &'a self,
+        future: Pin<&'a mut Option<F>>,
+    ) -> Interruptible<'a, Untrusted<'a, F>> {
+        self.consumer()
+            .aborted
+            .interrupts_pinned(Untrusted::new(future))
     }
 
     pub(super) fn span(&self, job: &Job<T>) -> Span {

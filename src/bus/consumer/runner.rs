@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tracing::Instrument;
@@ -13,7 +14,7 @@ use crate::bus::topic::Event;
 use crate::channel::{Runs, block_on};
 use crate::error::HandlerError;
 use crate::metrics::Operation;
-use crate::unwind::{self, Untrusted};
+use crate::unwind;
 
 pub(super) struct SyncRunner<T, H> {
     pub(super) handler: H,
@@ -89,15 +90,14 @@ async fn attempts<T: Event>(
     let mut retries = policy.retries();
     loop {
         let last_attempt = retries.as_ref().is_none_or(|retries| retries.are_used_up());
-        let call = call(handler, policy, job, last_attempt);
-        let outcome = match policy.timeout {
-            None => call.await,
-            Some(limit) => runs.within(limit, call).await.unwrap_or_else(|| {
-                Outcome::failed(
-                    Operation::Timeout,
-                    format!("timed out after {limit:?}").into(),
-                )
-            }),
+        let outcome = {
+            let future = pin!(Some(handler.call(job, last_attempt)));
+            let call = policy.supervise(future);
+            match policy.timeout {
+                None => Outcome::of_async_call(call.await),
+                Some(limit) => (runs.within(limit, call).await)
+                    .map_or_else(|| timed_out(limit), Outcome::of_async_call),
+            }
         };
         job.turn = None;
         let last = match &mut retries {
@@ -110,24 +110,11 @@ async fn attempts<T: Event>(
     }
 }
 
-/// One attempt.
-#[inline(always)]
-pub(super) async fn call<T: Event>(
-    handler: &mut impl AsyncCall<T>,
-    policy: &Policy<T>,
-    job: &mut Job<T>,
-    last_attempt: bool,
-) -> Outcome {
-    let future = pin!(Some(handler.call(job, last_attempt)));
-    match policy
-        .consumer()
-        .aborted
-        .interrupts_pinned(Untrusted::new(future))
-        .await
-    {
-        Some(result) => Outcome::of_call(result),
-        None => Outcome::plain(Operation::Abandoned),
-    }
+fn timed_out(limit: Duration) -> Outcome {
+    Outcome::failed(
+        Operation::Timeout,
+        format!("timed out after {limit:?}").into(),
+    )
 }
 
 /// An async handler on a blocking lane: the lane's thread polls it, within reach of the runtime's

@@ -7,9 +7,9 @@ use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 
 use super::handler::AsyncCall;
-use super::runner::{AsyncRunner, call};
+use super::runner::AsyncRunner;
 use crate::bus::lifecycle::Lifecycle;
-use crate::bus::queue::{Desk, Leaving, Next, Registration, Worker};
+use crate::bus::queue::{Desk, Leaving, Next, Outcome, Registration, Worker};
 use crate::bus::topic::Event;
 use crate::channel::{Runs, block_on, yield_once};
 use crate::error::Error;
@@ -89,7 +89,8 @@ async fn serve_as_task<T: Event>(
             desk.enter();
             loop {
                 let outcome = if runner.policy.is_plain(desk.job()) {
-                    call(&mut runner.handler, &runner.policy, desk.job(), true).await
+                    let future = pin!(Some(runner.handler.call(desk.job(), true)));
+                    Outcome::of_async_call(runner.policy.supervise(future).await)
                 } else {
                     runner.run(desk.job(), Runs::AsTask).await
                 };

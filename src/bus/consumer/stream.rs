@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::policy::Policy;
 use crate::bus::queue::{Desk, Leaving, Next, Outcome, Registration, Worker};
 use crate::bus::topic::Event;
-use crate::channel::{Obstacle, RecvError, block_within};
+use crate::channel::{Obstacle, RecvError, block_within, cooperate};
 use crate::metrics::Operation;
 
 /// A consumer's events, to be taken one at a time. It is also a [`Stream`](futures_core::Stream).
@@ -29,7 +29,7 @@ impl<T: Event> EventStream<T> {
     ///
     /// If cancelled, it has taken nothing.
     pub async fn recv(&mut self) -> Option<T> {
-        tokio::task::coop::consume_budget().await;
+        cooperate().await;
         self.take_in_turn().await
     }
 

@@ -5,17 +5,13 @@ use std::mem;
 
 use super::envelope::Envelope;
 use super::key_order::KeyOrder;
+use super::tray::Tray;
 use crate::bus::key::{self, KeyId};
 use crate::channel::buffer;
 use crate::error::HandlerError;
 
 /// A position in line that stays put as the line moves.
 pub(super) type Place = i64;
-
-/// Where publishers put a topic's events until the queue absorbs them.
-// Written for each event, so it must not share a cache line with a worker's data.
-#[repr(align(128))]
-pub(super) struct Tray<T>(pub(super) VecDeque<Envelope<T>>);
 
 pub(super) struct Backlog<T> {
     line: VecDeque<Envelope<T>>,
@@ -49,13 +45,8 @@ impl<T> Backlog<T> {
         self.line.iter()
     }
 
-    pub(super) fn absorb(&mut self, Tray(staged): &mut Tray<T>) {
-        if self.line.is_empty() {
-            mem::swap(&mut self.line, staged);
-        } else {
-            self.line.append(staged);
-        }
-        buffer::trim(staged);
+    pub(super) fn absorb(&mut self, tray: &mut Tray<T>) {
+        tray.empty_into(&mut self.line);
     }
 
     pub(super) fn push_front(&mut self, envelope: Envelope<T>) {

@@ -1,14 +1,13 @@
 //! The publishers' side of a queue.
 
 use std::any::Any;
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Deferred;
-use super::backlog::Tray;
 use super::envelope::Envelope;
 use super::outlet::{Outlet, Queue, Serves};
 use super::runs::Runs;
+use super::tray::Tray;
 use crate::bus::epoch::Epoch;
 use crate::bus::topic::Event;
 use crate::channel::WaitList;
@@ -47,7 +46,7 @@ impl Feed {
     #[inline(always)]
     pub(super) fn stage<T: Event>(&mut self, shelf: usize, envelope: Envelope<T>) {
         self.staged.push_back((shelf, envelope.epoch), 1);
-        self.tray(shelf).push_back(envelope);
+        self.tray(shelf).push(envelope);
     }
 
     pub(super) fn stage_all<T: Event>(
@@ -61,11 +60,10 @@ impl Feed {
     }
 
     #[inline(always)]
-    fn tray<T: Event>(&mut self, shelf: usize) -> &mut VecDeque<Envelope<T>> {
-        let Tray(tray) = self.trays[shelf]
+    fn tray<T: Event>(&mut self, shelf: usize) -> &mut Tray<T> {
+        self.trays[shelf]
             .downcast_mut()
-            .expect("the topic's type was checked");
-        tray
+            .expect("the topic's type was checked")
     }
 
     /// Moves the staged events to the outlet.

@@ -82,4 +82,12 @@ impl Outcome {
             Err(panic) => Self::failed(Operation::Panic, panic),
         }
     }
+
+    /// As [`Self::of_call`], or `None` if the call was aborted.
+    #[inline]
+    pub(in crate::bus) fn of_async_call(
+        result: Option<Result<Result<(), HandlerError>, HandlerError>>,
+    ) -> Self {
+        result.map_or(Self::plain(Operation::Abandoned), Self::of_call)
+    }
 }

@@ -34,6 +34,7 @@ mod reading;
 mod runs;
 mod shelf;
 mod sprint;
+mod tray;
 mod worker;
 
 pub(super) use admission::{Source, Wait};

@@ -1,18 +1,18 @@
 //! One topic's part of a queue: its waiting events, its consumers and the calls in progress.
 
 use std::any::Any;
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
-use super::backlog::{Backlog, Tray};
+use super::backlog::Backlog;
 use super::envelope::{Envelope, Member, Parcel, SeatNumber, report_later};
 use super::key_order::KeyOrder;
 use super::outlet::Books;
 use super::reading::{self, SeatReading};
 use super::sprint::{Sprint, Sprinted};
+use super::tray::Tray;
 use super::{Deferred, Runner};
 use crate::bus::failure::FailureKind;
 use crate::bus::id::ConsumerId;
@@ -211,14 +211,12 @@ pub(in crate::bus) trait AnyShelf: Any + Send {
 
 impl<T: Event> AnyShelf for Shelf<T> {
     fn new_tray(&self) -> Box<dyn Any + Send> {
-        Box::new(Tray::<T>(VecDeque::new()))
+        Box::new(Tray::<T>::new())
     }
 
     fn absorb(&mut self, tray: &mut dyn Any) {
-        let tray: &mut Tray<T> = tray.downcast_mut().expect("made by this shelf");
-        if !tray.0.is_empty() {
-            self.backlog.absorb(tray);
-        }
+        self.backlog
+            .absorb(tray.downcast_mut().expect("made by this shelf"));
     }
 
     fn recall(&mut self, books: &mut Books) {
