@@ -5,7 +5,7 @@ use std::time::Instant;
 use lanebus::prometheus::{Histogram, HistogramOpts, IntCounter, IntGauge};
 
 #[derive(Clone)]
-pub struct Metrics {
+pub(crate) struct Metrics {
     published: IntCounter,
     handled: IntCounter,
     depth: IntGauge,
@@ -13,7 +13,7 @@ pub struct Metrics {
 }
 
 impl Metrics {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             published: IntCounter::new("published_total", "Events sent.").unwrap(),
             handled: IntCounter::new("handled_total", "Events handled.").unwrap(),
@@ -23,13 +23,13 @@ impl Metrics {
     }
 
     #[inline]
-    pub fn on_publish(&self) {
+    pub(crate) fn on_publish(&self) {
         self.published.inc();
         self.depth.inc();
     }
 
     #[inline]
-    pub fn around_call(&self, call: impl FnOnce()) {
+    pub(crate) fn around_call(&self, call: impl FnOnce()) {
         self.depth.dec();
         let start = Instant::now();
         call();

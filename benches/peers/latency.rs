@@ -154,7 +154,7 @@ macro_rules! on_tasks {
     };
 }
 
-pub fn compare_all() {
+pub(crate) fn compare_all() {
     println!("\n| At 1,000 events/s | Peer | lanebus, µs | Peer | Ratio (quartiles) | Bar |");
     println!("|---|---|--:|--:|--:|---|");
     compare(

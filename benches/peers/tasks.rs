@@ -10,7 +10,7 @@ use crate::support::{CAPACITY, Event, Race, event, runtime, share};
 
 const EVENTS: Topic<Event> = Topic::new("events");
 
-pub fn bus(shape: Shape) -> f64 {
+pub(crate) fn bus(shape: Shape) -> f64 {
     let runtime = runtime();
     let lane = Lane::concurrent("lane").capacity(CAPACITY).topic(&EVENTS);
     let bus = Bus::builder()
@@ -46,7 +46,7 @@ pub fn bus(shape: Shape) -> f64 {
 /// A channel and a task for each consumer, with or without metrics around them.
 macro_rules! peer {
     ($name:ident, $open:expr $(, $metrics:ident)?) => {
-        pub fn $name(shape: Shape) -> f64 {
+        pub(crate) fn $name(shape: Shape) -> f64 {
             $(let $metrics = Metrics::new();)?
             let runtime = runtime();
             let mut race = Race::new(shape.events);
@@ -88,7 +88,7 @@ peer!(by_hand, tokio::sync::mpsc::channel::<Event>, metrics);
 peer!(crossfire, crossfire::mpsc::bounded_async::<Event>);
 peer!(kanal, kanal::bounded_async::<Event>);
 
-pub fn async_broadcast(shape: Shape) -> f64 {
+pub(crate) fn async_broadcast(shape: Shape) -> f64 {
     let runtime = runtime();
     let mut race = Race::new(shape.events);
     let (sender, receiver) = async_broadcast::broadcast::<Event>(CAPACITY);

@@ -11,13 +11,13 @@ use crate::support::{CAPACITY, Event, Race, Sink, event, share};
 
 const EVENTS: Topic<Event> = Topic::new("events");
 
-pub fn bus(shape: Shape) -> f64 {
+pub(crate) fn bus(shape: Shape) -> f64 {
     race_bus(shape, |publisher, numbers| {
         numbers.for_each(|number| publisher.publish_blocking(event(number)).unwrap());
     })
 }
 
-pub fn bus_in_batches(shape: Shape) -> f64 {
+pub(crate) fn bus_in_batches(shape: Shape) -> f64 {
     race_bus(shape, |publisher, mut numbers| {
         let mut batch = Vec::new();
         while !numbers.is_empty() {
@@ -90,7 +90,7 @@ fn race_channels<S: Send, R: Send>(
 
 macro_rules! peer {
     ($name:ident, $open:expr, $send:ident, $recv:ident) => {
-        pub fn $name(shape: Shape) -> f64 {
+        pub(crate) fn $name(shape: Shape) -> f64 {
             race_channels(
                 shape,
                 || {
@@ -123,7 +123,7 @@ peer!(
 );
 peer!(kanal, kanal::bounded::<Event>, send, recv);
 
-pub fn crossfire_spsc(shape: Shape) -> f64 {
+pub(crate) fn crossfire_spsc(shape: Shape) -> f64 {
     race_channels(
         shape,
         || {
@@ -139,7 +139,7 @@ pub fn crossfire_spsc(shape: Shape) -> f64 {
     )
 }
 
-pub fn by_hand(shape: Shape) -> f64 {
+pub(crate) fn by_hand(shape: Shape) -> f64 {
     let metrics = Metrics::new();
     race_channels(
         shape,

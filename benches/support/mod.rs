@@ -5,23 +5,23 @@ use std::hint::black_box;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-pub const CAPACITY: usize = 1024;
+pub(crate) const CAPACITY: usize = 1024;
 
 /// 32 bytes. The first word is the event's number, so that a checksum can show that all arrived.
-pub type Event = [u64; 4];
+pub(crate) type Event = [u64; 4];
 
-pub fn event(number: u64) -> Event {
+pub(crate) fn event(number: u64) -> Event {
     [number, 0, 0, 0]
 }
 
 /// The numbers that one of several publishers sends.
-pub fn share(publisher: u64, publishers: u64, events: u64) -> std::ops::Range<u64> {
+pub(crate) fn share(publisher: u64, publishers: u64, events: u64) -> std::ops::Range<u64> {
     publisher * events / publishers..(publisher + 1) * events / publishers
 }
 
 /// One consumer's end of a race. The bus and its peers all feed one of these.
 #[repr(align(128))]
-pub struct Sink {
+pub(crate) struct Sink {
     left: u64,
     checksum: u64,
     finish: mpsc::Sender<(Instant, u64)>,
@@ -29,7 +29,7 @@ pub struct Sink {
 
 impl Sink {
     #[inline]
-    pub fn see<T>(&mut self, number: u64, event: &T) {
+    pub(crate) fn see<T>(&mut self, number: u64, event: &T) {
         black_box(event);
         self.checksum += number;
         self.left -= 1;
@@ -40,7 +40,7 @@ impl Sink {
 }
 
 /// Times events numbered from 0, from their first publish until the last consumer has seen all.
-pub struct Race {
+pub(crate) struct Race {
     events: u64,
     sinks: usize,
     finish: mpsc::Sender<(Instant, u64)>,
@@ -48,7 +48,7 @@ pub struct Race {
 }
 
 impl Race {
-    pub fn new(events: u64) -> Self {
+    pub(crate) fn new(events: u64) -> Self {
         let (finish, finishes) = mpsc::channel();
         Self {
             events,
@@ -58,7 +58,7 @@ impl Race {
         }
     }
 
-    pub fn sink(&mut self) -> Sink {
+    pub(crate) fn sink(&mut self) -> Sink {
         self.sinks += 1;
         Sink {
             left: self.events,
@@ -68,7 +68,7 @@ impl Race {
     }
 
     /// Millions of events a second.
-    pub fn run(self, publish: impl FnOnce()) -> f64 {
+    pub(crate) fn run(self, publish: impl FnOnce()) -> f64 {
         let start = Instant::now();
         publish();
         let finishes = (0..self.sinks).map(|_| {
@@ -86,7 +86,7 @@ impl Race {
 }
 
 /// Whether the command line, if it names any workloads, names this one.
-pub fn is_wanted(workload: &str) -> bool {
+pub(crate) fn is_wanted(workload: &str) -> bool {
     let filters: Vec<_> = std::env::args()
         .skip(1)
         .filter(|arg| !arg.starts_with('-'))
@@ -96,7 +96,7 @@ pub fn is_wanted(workload: &str) -> bool {
 
 /// Runs each contestant once a round, so that a change in the machine's mood meets them all alike.
 /// Gives each one's results, round by round. `ROUNDS` sets how many; one more warms up.
-pub fn interleave<R>(contestants: &[&dyn Fn() -> R]) -> Vec<Vec<R>> {
+pub(crate) fn interleave<R>(contestants: &[&dyn Fn() -> R]) -> Vec<Vec<R>> {
     let rounds = std::env::var("ROUNDS").map_or(9, |rounds| rounds.parse().expect("ROUNDS"));
     let mut results: Vec<_> = contestants.iter().map(|_| Vec::new()).collect();
     for round in 0..=rounds {
@@ -112,13 +112,13 @@ pub fn interleave<R>(contestants: &[&dyn Fn() -> R]) -> Vec<Vec<R>> {
 }
 
 /// A median with its quartiles.
-pub struct Spread {
-    pub median: f64,
+pub(crate) struct Spread {
+    pub(crate) median: f64,
     quartiles: [f64; 2],
 }
 
 impl Spread {
-    pub fn of(samples: impl IntoIterator<Item = f64>) -> Self {
+    pub(crate) fn of(samples: impl IntoIterator<Item = f64>) -> Self {
         let mut sorted: Vec<_> = samples.into_iter().collect();
         sorted.sort_by(f64::total_cmp);
         let quarter = |quarters| sorted[(sorted.len() - 1) * quarters / 4];
@@ -128,7 +128,7 @@ impl Spread {
         }
     }
 
-    pub fn of_ratios(ours: &[f64], theirs: &[f64]) -> Self {
+    pub(crate) fn of_ratios(ours: &[f64], theirs: &[f64]) -> Self {
         Self::of(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs))
     }
 }
@@ -141,7 +141,7 @@ impl fmt::Display for Spread {
 }
 
 /// Publishers and consumers both run as its tasks.
-pub fn runtime() -> tokio::runtime::Runtime {
+pub(crate) fn runtime() -> tokio::runtime::Runtime {
     tokio::runtime::Builder::new_multi_thread()
         .enable_all()
         .build()

@@ -9,3 +9,5 @@ mod http;
 mod pull_secrets;
 #[cfg(feature = "scope")]
 mod scope;
+#[cfg(unix)]
+mod sensor;

@@ -1,0 +1,59 @@
+#!/usr/bin/env bash
+# Installs what it lacks, then checks everything: format, lints, docs, tests and the loom models.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+# Debian puts nats-server in sbin, which is off most users' PATH.
+export PATH="$PATH:/usr/local/sbin:/usr/sbin"
+
+step() { printf '\n== %s\n' "$*"; }
+
+install_missing() {
+    local packages=() as_root=() pair
+    for pair in cc:gcc openssl:openssl curl:curl promtool:prometheus prometheus:prometheus \
+        nats-server:nats-server chromium:chromium chromedriver:chromium-driver; do
+        command -v "${pair%%:*}" >/dev/null || packages+=("${pair##*:}")
+    done
+    if ((${#packages[@]})); then
+        if ! command -v apt-get >/dev/null; then
+            echo "Install these packages, then run this again: ${packages[*]}" >&2
+            exit 1
+        fi
+        ((EUID == 0)) || as_root=(sudo)
+        "${as_root[@]}" apt-get update -qq
+        "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+            apt-get install -y -qq --no-install-recommends "${packages[@]}" fonts-dejavu-core
+    fi
+    cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
+    cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+}
+
+loom() { RUSTFLAGS="--cfg lanebus_loom" CARGO_TARGET_DIR=target/loom cargo "$@"; }
+
+step "Tools"
+install_missing
+
+step "Format"
+cargo fmt --check
+
+step "Each feature alone"
+for feature in "" scope certs pull-secrets http nats agent; do
+    cargo check --locked --features "$feature"
+    cargo clippy --locked --all-targets --features "$feature" -- -D warnings
+done
+# A user's own dependency on prometheus turns this on, and it changes that crate's data types.
+cargo check --locked --all-features --features prometheus/protobuf
+
+step "Lints"
+cargo clippy --locked --all-targets --all-features -- -D warnings
+loom clippy --locked --lib --profile test -- -D warnings
+
+step "Docs"
+RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps --lib --all-features
+
+step "Tests, with those that need other programs"
+cargo test --locked --all-features --tests -- --include-ignored
+cargo test --locked --all-features --doc
+
+step "Loom models"
+loom test --locked --lib --release
