@@ -1,0 +1,163 @@
+//! A running bridge, and its shutdown.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+
+use super::connection::Connection;
+use super::error::{Error, ErrorKind};
+use super::lifecycle::{Lifecycle, Stage};
+use super::metrics::Metrics;
+use super::route::Site;
+use crate::{Bus, ShutdownReport};
+
+/// The most of a shutdown's grace that is kept back for last words to the server.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+
+/// Carries topics between a bus and a NATS server. Clones are handles to the same bridge.
+///
+/// A handle keeps the bus alive, as a [`Bus`] does. Dropping it leaves the routes running until the
+/// bus shuts down.
+#[derive(Clone)]
+pub struct Bridge {
+    name: String,
+    bus: Bus,
+    connection: Arc<Connection>,
+    lifecycle: Arc<Lifecycle>,
+    metrics: Metrics,
+}
+
+impl Bridge {
+    pub(super) fn new(site: Site) -> Self {
+        let Site {
+            name,
+            bus,
+            connection,
+            lifecycle,
+            metrics,
+            ..
+        } = site;
+        Self {
+            name,
+            bus,
+            connection,
+            lifecycle,
+            metrics,
+        }
+    }
+
+    /// Whether the client has a connection, as far as it knows.
+    pub fn is_connected(&self) -> bool {
+        self.connection.session().is_some()
+    }
+
+    /// Has `registry` include this bridge's metrics in each scrape. That keeps neither the bus nor
+    /// the connection alive. Fails if it has another bridge of the same name.
+    pub fn register_metrics(&self, registry: &prometheus::Registry) -> Result<(), Error> {
+        registry.register(Box::new(self.metrics.clone())).map_err(|error| {
+            let message = format!(
+                "cannot register the metrics of bridge {:?}: {error}; register a bridge once, and \
+                 give each its own `name`",
+                self.name
+            );
+            Error::new(ErrorKind::Metrics, message)
+        })
+    }
+
+    /// Shuts down the bridge **and its bus** within `grace`. Call it in place of [`Bus::shutdown`].
+    ///
+    /// First the imports pass on what they hold, for at most half the grace. Then the bus drains,
+    /// exports included. The last tenth of the grace, at most a second, is kept for making sure
+    /// that the server has the last messages and acknowledgements. The client stays open.
+    ///
+    /// If cancelled, the imports stay stopped and the bus may still be running; call it again.
+    pub async fn shutdown(&self, grace: Duration) -> BridgeReport {
+        let Self {
+            bus,
+            connection,
+            lifecycle,
+            metrics,
+            ..
+        } = self;
+        let (began, earlier_losses) = (Instant::now(), metrics.losses());
+        let left = || grace.saturating_sub(began.elapsed());
+
+        lifecycle.advance(Stage::Draining);
+        // What the imports still hold after this is counted when the bus refuses it.
+        let _ = timeout(grace / 2, lifecycle.feeding_ended()).await;
+        let bus = bus
+            .shutdown(left().saturating_sub(LAST_WORDS.min(grace / 10)))
+            .await;
+
+        lifecycle.advance(Stage::Finishing);
+        let last_words = async {
+            lifecycle.tasks_ended().await;
+            connection.round_trip().await
+        };
+        let confirmed = timeout(left(), last_words).await == Ok(true);
+        lifecycle.advance(Stage::Stopped);
+        lifecycle.tasks_ended().await;
+        BridgeReport {
+            bus,
+            confirmed,
+            lost: metrics.losses() - earlier_losses,
+        }
+    }
+}
+
+impl fmt::Debug for Bridge {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Bridge")
+            .field("name", &self.name)
+            .field("connected", &self.is_connected())
+            .finish_non_exhaustive()
+    }
+}
+
+/// How a [`Bridge::shutdown`] went.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct BridgeReport {
+    bus: ShutdownReport,
+    confirmed: bool,
+    lost: u64,
+}
+
+impl BridgeReport {
+    /// The bus's shutdown was clean, nothing was lost, and the server confirmed the end.
+    pub fn is_clean(&self) -> bool {
+        self.bus.is_clean() && self.confirmed && self.lost == 0
+    }
+
+    /// The bus's own report. Events that exports could not send in time are abandoned there.
+    pub fn bus(&self) -> &ShutdownReport {
+        &self.bus
+    }
+
+    /// Whether the server was seen to have read the last that the bridge sent.
+    pub fn is_confirmed(&self) -> bool {
+        self.confirmed
+    }
+
+    /// Core NATS messages that this shutdown may have lost: those sent but not confirmed, and those
+    /// received but not published.
+    pub fn lost(&self) -> u64 {
+        self.lost
+    }
+}
+
+impl fmt::Display for BridgeReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let confirmed = if self.confirmed {
+            "confirmed"
+        } else {
+            "not confirmed"
+        };
+        write!(
+            f,
+            "bus: {}; bridge: {confirmed}, {} lost",
+            self.bus, self.lost
+        )
+    }
+}

@@ -1,0 +1,131 @@
+//! How events become payloads, and payloads events.
+
+use std::error::Error;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::error::BoxError;
+
+/// The form that a `T` takes in a message. Errors are logged, so keep the payload out of them.
+///
+/// ```
+/// use lanebus::nats::Codec;
+/// use std::error::Error;
+///
+/// struct Text;
+///
+/// impl Codec<String> for Text {
+///     fn encode(&self, line: &String) -> Result<Vec<u8>, Box<dyn Error + Send + Sync>> {
+///         Ok(line.clone().into_bytes())
+///     }
+///
+///     fn decode(&self, payload: &[u8]) -> Result<String, Box<dyn Error + Send + Sync>> {
+///         Ok(str::from_utf8(payload)?.to_owned())
+///     }
+/// }
+/// ```
+pub trait Codec<T>: Send + Sync + 'static {
+    /// The payload for a value. An error or a panic costs that one value.
+    fn encode(&self, value: &T) -> Result<Vec<u8>, Box<dyn Error + Send + Sync>>;
+
+    /// The value in a payload. An error or a panic costs that one message.
+    fn decode(&self, payload: &[u8]) -> Result<T, Box<dyn Error + Send + Sync>>;
+}
+
+/// The default codec: the value's own JSON, with nothing around it.
+///
+/// It skips a byte-order mark, and refuses nesting 128 levels deep. Its errors give the place and
+/// what was expected there, but not the value that was found.
+#[derive(Debug, Clone, Copy, Default)]
+#[expect(clippy::exhaustive_structs, reason = "it is named as a value")]
+pub struct Json;
+
+impl<T: Serialize + DeserializeOwned> Codec<T> for Json {
+    fn encode(&self, value: &T) -> Result<Vec<u8>, BoxError> {
+        Ok(serde_json::to_vec(value)?)
+    }
+
+    fn decode(&self, payload: &[u8]) -> Result<T, BoxError> {
+        let json = payload.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(payload);
+        serde_json::from_slice(json).map_err(|error| without_values(&error).into())
+    }
+}
+
+/// serde quotes the value that did not fit, which may be a secret.
+fn without_values(error: &serde_json::Error) -> String {
+    let text = error.to_string();
+    if !error.is_data() || text.starts_with("missing field") {
+        return text;
+    }
+    let quotes_its_type = ["invalid ", "unknown "]
+        .iter()
+        .any(|start| text.starts_with(start));
+    match text.rsplit_once(", expected ").filter(|_| quotes_its_type) {
+        Some((_, expected)) => format!("expected {expected}"),
+        None => format!(
+            "unfit value at line {} column {}",
+            error.line(),
+            error.column()
+        ),
+    }
+}
+
+pub(super) fn encode<T: 'static>(codec: &dyn Codec<T>, value: &T) -> Result<Bytes, BoxError> {
+    contained(|| codec.encode(value)).map(Bytes::from)
+}
+
+pub(super) fn decode<T: 'static>(codec: &dyn Codec<T>, payload: &[u8]) -> Result<T, BoxError> {
+    contained(|| codec.decode(payload))
+}
+
+fn contained<T>(work: impl FnOnce() -> Result<T, BoxError>) -> Result<T, BoxError> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err("the codec panicked".into()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, serde::Deserialize)]
+    struct Login {
+        pin: u32,
+    }
+
+    fn refusal(payload: &str) -> String {
+        decode::<Login>(&Json, payload.as_bytes())
+            .unwrap_err()
+            .to_string()
+    }
+
+    #[test]
+    fn errors_give_the_place_but_not_the_value() {
+        assert_eq!(
+            refusal(r#"{"pin":"a, expected b"}"#),
+            "expected u32 at line 1 column 22"
+        );
+        assert_eq!(refusal("{}"), "missing field `pin` at line 1 column 2");
+        assert_eq!(refusal("hunter2"), "expected value at line 1 column 1");
+    }
+
+    #[test]
+    fn a_payload_from_a_windows_file_is_read() {
+        let login = decode::<Login>(&Json, "\u{feff}{\"pin\": 7}\r\n".as_bytes());
+        assert_eq!(login.unwrap(), Login { pin: 7 });
+    }
+
+    #[test]
+    fn deep_nesting_is_refused() {
+        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
+        let read = |depth| decode::<serde_json::Value>(&Json, nested(depth).as_bytes());
+        assert!(read(127).is_ok());
+        assert!(
+            read(128)
+                .unwrap_err()
+                .to_string()
+                .contains("recursion limit")
+        );
+    }
+}

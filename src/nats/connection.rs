@@ -1,0 +1,190 @@
+//! What a bridge needs to know of its client's connection.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use async_nats::connection::State;
+use async_nats::jetstream::response::Response;
+use async_nats::jetstream::{self, Context, ErrorCode};
+use async_nats::{Client, Statistics, Subscriber};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::error::{Error, ErrorKind};
+use super::names;
+use crate::Backoff;
+
+/// How long a connected server may take to answer before the question is taken for lost.
+pub(super) const PATIENCE: Duration = Duration::from_secs(5);
+
+/// How often to look for a reconnection, which the client announces only to its owner's callback.
+pub(super) const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The pauses between attempts at something that the server refuses.
+pub(super) fn pauses() -> impl Iterator<Item = Duration> + Send {
+    Backoff::exponential(Duration::from_millis(50))
+        .cap(Duration::from_secs(2))
+        .jitter(0.2)
+        .delays()
+}
+
+/// The client has been drained, or has given up reconnecting.
+#[derive(Debug)]
+pub(super) struct Closed;
+
+impl std::fmt::Display for Closed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the NATS client is closed")
+    }
+}
+
+impl std::error::Error for Closed {}
+
+impl From<Closed> for Error {
+    fn from(closed: Closed) -> Self {
+        Self::new(ErrorKind::Unavailable, closed.to_string())
+    }
+}
+
+/// One of the client's connections. Messages on their way when it ends may be lost.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(super) struct Session(u64);
+
+pub(super) struct Connection {
+    pub(super) client: Client,
+    pub(super) jetstream: Context,
+    statistics: Arc<Statistics>,
+}
+
+impl Connection {
+    pub(super) fn new(client: Client, domain: Option<&str>) -> Self {
+        Self {
+            jetstream: match domain {
+                Some(domain) => jetstream::with_domain(client.clone(), domain),
+                None => jetstream::new(client.clone()),
+            },
+            statistics: client.statistics(),
+            client,
+        }
+    }
+
+    /// The present session; `None` between two.
+    pub(super) fn session(&self) -> Option<Session> {
+        let connected = self.client.connection_state() == State::Connected;
+        connected.then(|| Session(self.statistics.connects.load(Relaxed)))
+    }
+
+    pub(super) async fn connected(&self) -> Result<Session, Closed> {
+        loop {
+            if let Some(session) = self.session() {
+                return Ok(session);
+            }
+            // The client attends to a flush only once it has a connection again.
+            self.client.flush().await.map_err(|_| Closed)?;
+        }
+    }
+
+    pub(super) async fn subscribe(&self, pattern: String) -> Result<Subscriber, Closed> {
+        self.client.subscribe(pattern).await.map_err(|_| Closed)
+    }
+
+    /// Whether the server has read all that this session sent before. The client's `flush` only
+    /// empties its own buffer.
+    pub(super) async fn round_trip(&self) -> bool {
+        let Some(session) = self.session() else {
+            return false;
+        };
+        let inbox = self.client.new_inbox();
+        // A client with `no_echo` gets "no responders" in place of its message, which does as well.
+        let trip = async {
+            let mut back = self.subscribe(inbox.clone()).await.ok()?;
+            let sent = self
+                .client
+                .publish_with_reply(inbox.clone(), inbox, Bytes::new());
+            sent.await.ok()?;
+            back.next().await
+        };
+        let returned = tokio::select! {
+            back = tokio::time::timeout(PATIENCE, trip) => matches!(back, Ok(Some(_))),
+            () = self.end_of(session) => false,
+        };
+        returned && self.session() == Some(session)
+    }
+
+    async fn end_of(&self, session: Session) {
+        while self.session() == Some(session) {
+            tokio::time::sleep(WATCH_INTERVAL).await;
+        }
+    }
+
+    /// Calls JetStream's API. The inner error is the server's refusal.
+    pub(super) async fn ask<T: DeserializeOwned>(
+        &self,
+        operation: String,
+        body: &serde_json::Value,
+    ) -> Result<Result<T, jetstream::Error>, Error> {
+        let why =
+            match tokio::time::timeout(PATIENCE, self.jetstream.request(operation, body)).await {
+                Ok(Ok(Response::Ok(answer))) => return Ok(Ok(answer)),
+                Ok(Ok(Response::Err { error })) if error.code() != 503 => return Ok(Err(error)),
+                Ok(Ok(Response::Err { error })) => error.to_string(),
+                Ok(Err(error)) => error.to_string(),
+                Err(_) => format!("no answer in {PATIENCE:?}"),
+            };
+        let message = format!(
+            "cannot reach JetStream: {why}; check that the server is up, and has it enabled"
+        );
+        Err(Error::new(ErrorKind::Unavailable, message))
+    }
+
+    /// The parts of a stream's configuration that decide whether a route can use it.
+    pub(super) async fn stream(&self, name: &str) -> Result<StreamConfig, Error> {
+        #[derive(Deserialize)]
+        struct Info {
+            config: StreamConfig,
+        }
+
+        let why = match self
+            .ask(format!("STREAM.INFO.{name}"), &serde_json::json!({}))
+            .await?
+        {
+            Ok(Info { config }) => return Ok(config),
+            Err(error) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
+                format!("the server has no stream {name:?}; create it first")
+            }
+            Err(error) => format!("cannot look up stream {name:?}: {error}"),
+        };
+        Err(Error::new(ErrorKind::JetStream, why))
+    }
+}
+
+#[derive(Deserialize)]
+pub(super) struct StreamConfig {
+    name: String,
+    #[serde(default)]
+    subjects: Vec<String>,
+    #[serde(default)]
+    pub(super) no_ack: bool,
+    /// Streams that this one copies, whose subjects are not among its own.
+    #[serde(default)]
+    sources: Vec<serde_json::Value>,
+    mirror: Option<serde_json::Value>,
+}
+
+impl StreamConfig {
+    pub(super) fn copies_others(&self) -> bool {
+        self.mirror.is_some() || !self.sources.is_empty()
+    }
+
+    pub(super) fn check_takes(&self, pattern: &str) -> Result<(), Error> {
+        let Self { name, subjects, .. } = self;
+        if subjects.iter().any(|taken| names::overlap(taken, pattern)) {
+            return Ok(());
+        }
+        let why = format!("stream {name:?} takes only {subjects:?}; add the subject to it");
+        Err(Error::new(ErrorKind::JetStream, why))
+    }
+}

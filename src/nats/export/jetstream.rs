@@ -1,0 +1,250 @@
+//! At least once: each event's call waits while one task sees its message into the stream.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::header::{NATS_EXPECTED_LAST_MESSAGE_ID, NATS_MESSAGE_ID};
+use async_nats::jetstream::{self, ErrorCode};
+use async_nats::{HeaderMap, Message, StatusCode};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use serde::Deserialize;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, MissedTickBehavior};
+
+use super::Outlet;
+use super::turns::handle_in_turn;
+use super::window::{Id, Window};
+use crate::nats::codec::Codec;
+use crate::nats::connection::{Closed, Connection, PATIENCE, Session, WATCH_INTERVAL, pauses};
+use crate::nats::error::{BoxError, Error, ErrorKind};
+use crate::{ConsumerBuilder, Event, Subscription};
+
+pub(super) async fn check_stream(
+    connection: &Connection,
+    name: &str,
+    subject: &str,
+) -> Result<(), Error> {
+    let stream = connection.stream(name).await?;
+    if stream.no_ack {
+        let why = format!("stream {name:?} acknowledges nothing; turn off its `no_ack`");
+        return Err(Error::new(ErrorKind::JetStream, why));
+    }
+    stream.check_takes(subject)
+}
+
+pub(super) fn register<T: Event>(
+    consumer: ConsumerBuilder<T>,
+    outlet: Outlet,
+    codec: Arc<dyn Codec<T>>,
+) -> Result<Subscription, crate::Error> {
+    let outlet = Arc::new(outlet);
+    let (output, parcels) = mpsc::unbounded_channel();
+    let (alive, handler_gone) = oneshot::channel::<()>();
+    let mut pump = Pump::new(Arc::clone(&outlet));
+    outlet.lifecycle.spawn(async move {
+        tokio::select! {
+            biased;
+            _ = handler_gone => {}
+            _ = pump.run(parcels) => {}
+        }
+    });
+
+    handle_in_turn(consumer, outlet.window, output, move |event, turn| {
+        let _alive = &alive;
+        let (outlet, codec) = (Arc::clone(&outlet), Arc::clone(&codec));
+        async move {
+            let payload = outlet.encode(&*codec, &event)?;
+            let (verdict, stored) = oneshot::channel();
+            turn.hand_in(Parcel { payload, verdict });
+            let stored = stored.await.unwrap_or_else(|_| Err(Closed.into()));
+            stored.map_err(|error| outlet.give_up(error))
+        }
+    })
+}
+
+struct Parcel {
+    payload: Bytes,
+    verdict: oneshot::Sender<Result<(), BoxError>>,
+}
+
+impl Parcel {
+    fn finish(self, verdict: Result<(), BoxError>) {
+        // Its call is gone if shutdown has given up on it.
+        let _ = self.verdict.send(verdict);
+    }
+}
+
+/// It reads the answers itself, because the client's own JetStream publish leaks a little for each
+/// one that never comes.
+struct Pump {
+    outlet: Arc<Outlet>,
+    window: Window<Parcel>,
+    inbox: String,
+    /// In which the oldest message on its way was sent.
+    session: Session,
+    /// Since when it has been awaited.
+    since: Instant,
+    /// While the stream refuses messages.
+    pauses: Option<Box<dyn Iterator<Item = Duration> + Send>>,
+}
+
+impl Pump {
+    fn new(outlet: Arc<Outlet>) -> Self {
+        Self {
+            window: Window::new(outlet.window),
+            inbox: outlet.connection.client.new_inbox(),
+            session: Session::default(),
+            since: Instant::now(),
+            pauses: None,
+            outlet,
+        }
+    }
+
+    async fn run(&mut self, mut parcels: mpsc::UnboundedReceiver<Parcel>) -> Result<(), Closed> {
+        let mut answers = self
+            .outlet
+            .connection
+            .subscribe(format!("{}.*", self.inbox))
+            .await?;
+        let mut watch = tokio::time::interval(WATCH_INTERVAL);
+        watch.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            if self.window.is_idle() && self.window.can_send() {
+                self.session = self.outlet.connection.connected().await?;
+                self.since = Instant::now();
+            }
+            self.send_all().await;
+            tokio::select! {
+                biased;
+                answer = answers.next() => self.take(&answer.ok_or(Closed)?).await,
+                parcel = parcels.recv() => self.window.push(parcel.ok_or(Closed)?),
+                _ = watch.tick(), if !self.window.is_idle() => self.check_progress(),
+            }
+        }
+    }
+
+    async fn send_all(&mut self) {
+        let Outlet {
+            connection,
+            subject,
+            id_prefix,
+            metrics,
+            ..
+        } = &*self.outlet;
+        let text = |Id { edition, number }| format!("{id_prefix}.{edition}.{number}");
+        while let Some(sending) = self.window.send() {
+            let mut headers = HeaderMap::new();
+            headers.insert(NATS_MESSAGE_ID, text(sending.id));
+            if let Some(before) = sending.follows {
+                headers.insert(NATS_EXPECTED_LAST_MESSAGE_ID, text(before));
+            }
+            if sending.is_retry {
+                metrics.retries.inc();
+            }
+            let reply = format!("{}.{}", self.inbox, sending.token);
+            let payload = sending.message.payload.clone();
+            let sent = connection.client.publish_with_reply_and_headers(
+                subject.clone(),
+                reply,
+                headers,
+                payload,
+            );
+            if let Err(error) = sent.await
+                && let Some(parcel) = self.window.withdraw_last()
+            {
+                parcel.finish(Err(error.into()));
+            }
+        }
+    }
+
+    async fn take(&mut self, message: &Message) {
+        let token = message
+            .subject
+            .rsplit('.')
+            .next()
+            .and_then(|token| token.parse().ok());
+        if !token.is_some_and(|token| self.window.awaits(token)) {
+            return;
+        }
+        match Answer::of(message) {
+            Some(Answer::Stored { duplicate }) => {
+                if let Some(parcel) = self.window.settle() {
+                    self.outlet.metrics.count_sent(parcel.payload.len());
+                    self.outlet.metrics.duplicates.inc_by(duplicate.into());
+                    parcel.finish(Ok(()));
+                }
+                (self.since, self.pauses) = (Instant::now(), None);
+            }
+            Some(Answer::Overtaken) => self.window.resend_unstored(),
+            Some(Answer::Never(error)) => {
+                if let Some(parcel) = self.window.settle() {
+                    parcel.finish(Err(format!("the stream refused the event: {error}").into()));
+                }
+                self.window.resend_unstored();
+            }
+            Some(Answer::NotNow(why)) => {
+                self.resend(&why);
+                let pause = self.pauses.get_or_insert_with(|| Box::new(pauses())).next();
+                tokio::time::sleep(pause.unwrap_or(PATIENCE)).await;
+            }
+            None => {}
+        }
+    }
+
+    fn check_progress(&mut self) {
+        if self.outlet.connection.session() != Some(self.session) {
+            self.resend("the connection broke");
+        } else if self.since.elapsed() > PATIENCE {
+            self.resend("the stream did not answer");
+        }
+    }
+
+    fn resend(&mut self, why: &str) {
+        self.outlet
+            .log
+            .warn("an export will send its events again", why);
+        self.window.resend();
+    }
+}
+
+enum Answer {
+    Stored {
+        duplicate: bool,
+    },
+    /// Another writer's message came between this one and the one that it follows.
+    Overtaken,
+    NotNow(String),
+    Never(jetstream::Error),
+}
+
+impl Answer {
+    /// `None` if it is not a stream's: any subscriber to the subject can reply.
+    fn of(message: &Message) -> Option<Self> {
+        #[derive(Deserialize)]
+        struct Ack {
+            error: Option<jetstream::Error>,
+            #[serde(default)]
+            seq: u64,
+            #[serde(default)]
+            duplicate: bool,
+        }
+
+        if message.status == Some(StatusCode::NO_RESPONDERS) {
+            return Some(Self::NotNow("no stream takes the subject".into()));
+        }
+        let Ack {
+            error,
+            seq,
+            duplicate,
+        } = serde_json::from_slice(&message.payload).ok()?;
+        let Some(error) = error else {
+            return (seq > 0).then_some(Self::Stored { duplicate });
+        };
+        Some(match error.error_code() {
+            ErrorCode::STREAM_WRONG_LAST_MESSAGE_ID => Self::Overtaken,
+            ErrorCode::STREAM_MESSAGE_EXCEEDS_MAXIMUM => Self::Never(error),
+            _ => Self::NotNow(error.to_string()),
+        })
+    }
+}

@@ -1,0 +1,283 @@
+//! From a topic to a subject. An export is a consumer, so the bus keeps its queue and its books.
+
+mod core;
+mod jetstream;
+mod requests;
+mod turns;
+mod window;
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_nats::{HeaderMap, Subject};
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::codec::{self, Codec, Json};
+use super::connection::Connection;
+use super::error::{BoxError, Error};
+use super::lifecycle::Lifecycle;
+use super::metrics::ExportMetrics;
+use super::names;
+use super::report::Log;
+use super::route::{Direction, Ends, Launch, Route, Site, check_window, refuse_any};
+use super::wire::Origin;
+use crate::snapshot::LaneKind;
+use crate::{Bus, ConsumerBuilder, Event, HandlerError, Overflow, Request, Subscription, Topic};
+
+const DEFAULT_WINDOW: usize = 256;
+
+/// A topic to send to a subject, for [`BridgeBuilder::export`](super::BridgeBuilder::export).
+///
+/// By default it uses core NATS, which delivers at most once. While the server is down its events
+/// wait in its queue, and when that is full the overflow policy decides.
+#[must_use]
+pub struct Export<T> {
+    topic: Topic<T>,
+    subject: String,
+    cargo: Cargo<T>,
+    stream: Option<String>,
+    window: Option<usize>,
+    capacity: Option<usize>,
+    overflow: Option<Overflow>,
+    filters: Vec<Filter<T>>,
+}
+
+type Filter<T> = Box<dyn Fn(&T) -> bool + Send + Sync>;
+type Register<T> =
+    Box<dyn FnOnce(ConsumerBuilder<T>, Outlet) -> Result<Subscription, crate::Error> + Send>;
+
+enum Cargo<T> {
+    Events(Arc<dyn Codec<T>>),
+    /// Only the constructor knows the types of question and answer.
+    Requests(Register<T>),
+}
+
+impl<T: Event> Export<T> {
+    /// Sends each event as JSON. The subject can have no wildcard.
+    pub fn new(topic: &Topic<T>, subject: impl Into<String>) -> Self
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        Self::with_codec(topic, subject, Json)
+    }
+
+    /// As [`new`](Self::new), in another format.
+    pub fn with_codec(topic: &Topic<T>, subject: impl Into<String>, codec: impl Codec<T>) -> Self {
+        Self::carrying(topic, subject.into(), Cargo::Events(Arc::new(codec)))
+    }
+
+    fn carrying(topic: &Topic<T>, subject: String, cargo: Cargo<T>) -> Self {
+        Self {
+            topic: topic.clone(),
+            subject,
+            cargo,
+            stream: None,
+            window: None,
+            capacity: None,
+            overflow: None,
+            filters: Vec::new(),
+        }
+    }
+
+    /// Delivers at least once and in order to this stream, which must exist and take the subject.
+    /// An event counts as handled when the stream acknowledges it, and is retried until then.
+    pub fn jetstream(mut self, stream: impl Into<String>) -> Self {
+        self.stream = Some(stream.into());
+        self
+    }
+
+    /// How many events may await the stream's acknowledgement, or requests their answers: 256 by
+    /// default. On a blocking lane it is 1.
+    pub fn window(mut self, events: usize) -> Self {
+        self.window = Some(events);
+        self
+    }
+
+    /// The capacity of the export's queue, in place of its concurrent lane's.
+    pub fn capacity(mut self, events: usize) -> Self {
+        self.capacity = Some(events);
+        self
+    }
+
+    /// The overflow policy of the export's queue, in place of its concurrent lane's.
+    pub fn overflow(mut self, policy: Overflow) -> Self {
+        self.overflow = Some(policy);
+        self
+    }
+
+    /// Sends only the events that `keep`, and every other filter, accepts.
+    pub fn filter(mut self, keep: impl Fn(&T) -> bool + Send + Sync + 'static) -> Self {
+        self.filters.push(Box::new(keep));
+        self
+    }
+
+    fn is_on_blocking_lane(&self, bus: &Bus) -> bool {
+        let lanes = bus.snapshot().lanes;
+        let blocking = lanes.iter().filter(|lane| lane.kind == LaneKind::Blocking);
+        blocking
+            .flat_map(|lane| &lane.topics)
+            .any(|topic| topic.name == self.topic.name())
+    }
+
+    fn launch(
+        self,
+        mut consumer: ConsumerBuilder<T>,
+        outlet: Outlet,
+    ) -> Result<Subscription, crate::Error> {
+        if let Some(events) = self.capacity {
+            consumer = consumer.capacity(events);
+        }
+        if let Some(policy) = self.overflow {
+            consumer = consumer.overflow(policy);
+        }
+        let consumer = self
+            .filters
+            .into_iter()
+            .fold(consumer, ConsumerBuilder::filter);
+        match (self.cargo, self.stream) {
+            (Cargo::Requests(register), _) => register(consumer, outlet),
+            (Cargo::Events(codec), None) => core::register(consumer, outlet, codec),
+            (Cargo::Events(codec), Some(_)) => jetstream::register(consumer, outlet, codec),
+        }
+    }
+}
+
+impl<Q: Event, R: Event> Export<Request<Q, R>> {
+    /// Sends each request as JSON, and answers it with the first reply. The time limit goes with
+    /// it, and an error comes back as permanent if it was.
+    pub fn requests(topic: &Topic<Request<Q, R>>, subject: impl Into<String>) -> Self
+    where
+        Q: Serialize + DeserializeOwned,
+        R: Serialize + DeserializeOwned,
+    {
+        Self::requests_with_codec(topic, subject, Json)
+    }
+
+    /// As [`requests`](Self::requests), in another format.
+    pub fn requests_with_codec(
+        topic: &Topic<Request<Q, R>>,
+        subject: impl Into<String>,
+        codec: impl Codec<Q> + Codec<R>,
+    ) -> Self {
+        let register = |consumer, outlet| requests::register(consumer, outlet, codec);
+        Self::carrying(topic, subject.into(), Cargo::Requests(Box::new(register)))
+    }
+}
+
+impl<T: Event> Route for Export<T> {
+    fn ends(&self) -> Ends {
+        Ends {
+            direction: Direction::Export,
+            topic: self.topic.name().to_owned(),
+            subject: self.subject.clone(),
+        }
+    }
+
+    fn check(&self, bus: &Bus) -> Result<(), Error> {
+        names::check_subject(&self.subject)?;
+        if let Some(stream) = &self.stream {
+            names::check_token("stream", stream)?;
+        }
+        check_window(self.window)?;
+        bus.publisher(&self.topic)?;
+        let (requests, jetstream) = (
+            matches!(self.cargo, Cargo::Requests(_)),
+            self.stream.is_some(),
+        );
+        refuse_any([
+            (
+                requests && jetstream,
+                "a stream cannot answer requests; remove `jetstream`",
+            ),
+            (
+                self.window.is_some() && !requests && !jetstream,
+                "core NATS has no acknowledgements to wait for; remove `window`, or add `jetstream`",
+            ),
+            (
+                self.window > Some(1) && self.is_on_blocking_lane(bus),
+                "a blocking lane handles one event at a time; for `window`, put the topic on a \
+                 concurrent lane",
+            ),
+        ])
+    }
+
+    fn prepare(self: Box<Self>, site: &mut Site) -> BoxFuture<'_, Result<Launch, Error>> {
+        Box::pin(async move {
+            let (ends, identity) = (self.ends(), site.identity(&self.topic)?);
+            if let Some(stream) = &self.stream {
+                jetstream::check_stream(&site.connection, stream, &self.subject).await?;
+            }
+            let index = site
+                .routes
+                .iter()
+                .take_while(|other| **other != ends)
+                .count();
+            let outlet = Outlet {
+                connection: Arc::clone(&site.connection),
+                lifecycle: Arc::clone(&site.lifecycle),
+                subject: self.subject.as_str().into(),
+                window: match self.is_on_blocking_lane(&site.bus) {
+                    true => 1,
+                    false => self.window.unwrap_or(DEFAULT_WINDOW),
+                },
+                id_prefix: identity.origin.id_prefix(index),
+                origin: site.may_echo(&ends).then_some(identity.origin),
+                metrics: site.metrics.add_export(&ends.topic, &ends.subject),
+                log: Log::new(&ends.topic, &ends.subject),
+            };
+            let name = format!("{}:{}", site.name, self.subject);
+            let consumer = site
+                .bus
+                .consumer(&self.topic, name)
+                .ignore_from(&identity.publisher);
+            Ok(Box::new(move || Ok(Some(self.launch(consumer, outlet)?))) as Launch)
+        })
+    }
+}
+
+impl<T> fmt::Debug for Export<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Export")
+            .field("topic", &self.topic)
+            .field("subject", &self.subject)
+            .field("stream", &self.stream)
+            .finish_non_exhaustive()
+    }
+}
+
+/// What every kind of running export has.
+struct Outlet {
+    connection: Arc<Connection>,
+    lifecycle: Arc<Lifecycle>,
+    subject: Subject,
+    window: usize,
+    id_prefix: String,
+    /// Only if the bridge could hear its own messages: a header is dear.
+    origin: Option<Origin>,
+    metrics: ExportMetrics,
+    log: Log,
+}
+
+impl Outlet {
+    fn headers(&self) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        if let Some(origin) = &self.origin {
+            origin.mark(&mut headers);
+        }
+        headers
+    }
+
+    fn encode<T: 'static>(&self, codec: &dyn Codec<T>, value: &T) -> Result<Bytes, HandlerError> {
+        codec::encode(codec, value)
+            .map_err(|error| self.give_up(format!("cannot encode the event: {error}")))
+    }
+
+    /// Counts a failure that no retry would cure. The bus reports it.
+    fn give_up(&self, error: impl Into<BoxError>) -> HandlerError {
+        self.metrics.failed.inc();
+        HandlerError::permanent(error)
+    }
+}

@@ -1,0 +1,167 @@
+//! Core NATS messages that wait for room on the bus.
+//!
+//! A full subscription drops messages and tells only the client's owner. So this keeps the
+//! subscription empty, and does any dropping itself, where it can be counted.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use async_nats::{Message, Subscriber};
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt};
+use tokio::task::coop::unconstrained;
+use tokio::time::Instant;
+
+use super::inlet::Inlet;
+use crate::Bus;
+use crate::nats::connection::Closed;
+use crate::nats::lifecycle::Feeding;
+use crate::nats::metrics::Outcome;
+
+const MOST_BYTES: usize = 64 << 20;
+/// How many messages are read before the task does anything else.
+const LONGEST_READ: usize = 16_384;
+
+pub(super) struct Arrival {
+    pub(super) message: Message,
+    pub(super) at: Instant,
+}
+
+/// Dropping it counts each of the import's messages that has no outcome as abandoned.
+pub(super) struct Buffer {
+    pub(super) inlet: Arc<Inlet>,
+    source: Source,
+    waiting: VecDeque<Arrival>,
+    capacity: usize,
+    bytes: usize,
+    feeding: Option<Feeding>,
+}
+
+enum Source {
+    Open(Subscriber, BoxFuture<'static, ()>),
+    /// Unsubscribing, and then giving what was already on its way.
+    Leaving(BoxFuture<'static, Vec<Message>>),
+    Ended,
+}
+
+impl Buffer {
+    pub(super) fn new(
+        inlet: Arc<Inlet>,
+        subscriber: Subscriber,
+        capacity: usize,
+        bus: &Bus,
+    ) -> Self {
+        Self {
+            source: Source::Open(subscriber, inlet.closing(bus)),
+            waiting: VecDeque::new(),
+            capacity,
+            bytes: 0,
+            feeding: Some(inlet.lifecycle.begin_feeding()),
+            inlet,
+        }
+    }
+
+    /// Waits until a message is waiting. It is false if none ever will be again.
+    pub(super) async fn ready(&mut self) -> bool {
+        poll_fn(|cx| {
+            self.read(cx);
+            match (self.waiting.is_empty(), &self.source) {
+                (false, _) => Poll::Ready(true),
+                (true, Source::Ended) => Poll::Ready(false),
+                (true, _) => Poll::Pending,
+            }
+        })
+        .await
+    }
+
+    /// Goes on reading while `work` waits.
+    pub(super) async fn during<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        poll_fn(|cx| {
+            let done = work.as_mut().poll(cx);
+            if done.is_pending() {
+                self.read(cx);
+            }
+            done
+        })
+        .await
+    }
+
+    pub(super) fn pop(&mut self) -> Option<Arrival> {
+        let arrival = self.waiting.pop_front()?;
+        self.bytes -= arrival.message.length;
+        if self.waiting.is_empty() {
+            self.waiting.shrink_to(1024);
+        }
+        Some(arrival)
+    }
+
+    /// Lets a shutdown go on to the bus.
+    pub(super) fn end_feeding(&mut self) {
+        self.feeding = None;
+    }
+
+    fn read(&mut self, cx: &mut Context<'_>) {
+        let now = Instant::now();
+        if let Source::Open(_, closing) = &mut self.source
+            && closing.poll_unpin(cx).is_ready()
+            && let Source::Open(subscriber, _) = std::mem::replace(&mut self.source, Source::Ended)
+        {
+            self.source = Source::Leaving(leave(Arc::clone(&self.inlet), subscriber).boxed());
+        }
+        if let Source::Leaving(rest) = &mut self.source
+            && let Poll::Ready(rest) = rest.poll_unpin(cx)
+        {
+            self.source = Source::Ended;
+            rest.into_iter().for_each(|message| self.push(message, now));
+        }
+        for _ in 0..LONGEST_READ {
+            let Source::Open(subscriber, _) = &mut self.source else {
+                return;
+            };
+            // Reading must not use up the task's budget, or a flood would starve the publishing.
+            match unconstrained(subscriber.next()).poll_unpin(cx) {
+                Poll::Ready(Some(message)) => self.push(message, now),
+                Poll::Ready(None) => {
+                    self.inlet.log.warn("an import has stopped", Closed);
+                    self.source = Source::Ended;
+                }
+                Poll::Pending => return,
+            }
+        }
+        cx.waker().wake_by_ref();
+    }
+
+    fn push(&mut self, message: Message, at: Instant) {
+        if !self.inlet.admit(&message) {
+            return;
+        }
+        if self.waiting.len() >= self.capacity || self.bytes + message.length > MOST_BYTES {
+            self.inlet.metrics.count(Outcome::Dropped, 1);
+            self.inlet
+                .log
+                .warn("an import dropped a message", "its buffer is full");
+            return;
+        }
+        self.bytes += message.length;
+        self.waiting.push_back(Arrival { message, at });
+    }
+}
+
+/// Unsubscribes, and gives the messages that the client has by then.
+async fn leave(inlet: Arc<Inlet>, mut subscriber: Subscriber) -> Vec<Message> {
+    // The client forgets a subscription at once, so first let in what the server has already sent.
+    if inlet.connection.round_trip().await && subscriber.unsubscribe().await.is_ok() {
+        return subscriber.collect().await;
+    }
+    std::iter::from_fn(|| unconstrained(subscriber.next()).now_or_never()?).collect()
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        self.inlet.metrics.count_rest(Outcome::Abandoned);
+    }
+}

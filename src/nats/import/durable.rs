@@ -1,0 +1,145 @@
+//! The durable consumer on the server: finds or creates it, and checks that it fits.
+
+use std::time::Duration;
+
+use async_nats::jetstream::{self, ErrorCode};
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::nats::connection::Connection;
+use crate::nats::error::{Error, ErrorKind};
+
+const DEFAULT_ACK_WAIT: Duration = Duration::from_secs(30);
+/// Far above any one import's window, because all that share the consumer share this.
+const MOST_UNACKNOWLEDGED: usize = 65_536;
+
+#[derive(Clone)]
+pub(super) struct Durable {
+    pub(super) stream: String,
+    pub(super) name: String,
+    pub(super) subject: String,
+    pub(super) ack_wait: Option<Duration>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Info {
+    config: Config,
+}
+
+/// The settings that the server says are in force. It ignores those that it does not know, so what
+/// it was asked for proves nothing.
+#[derive(Deserialize, Default)]
+#[serde(default)]
+pub(super) struct Config {
+    ack_policy: String,
+    /// In nanoseconds, as is `max_expires`.
+    ack_wait: u64,
+    filter_subject: String,
+    deliver_subject: String,
+    headers_only: bool,
+    max_deliver: i64,
+    max_batch: usize,
+    max_expires: u64,
+}
+
+impl Config {
+    pub(super) fn ack_wait(&self) -> Duration {
+        Duration::from_nanos(self.ack_wait)
+    }
+
+    /// As many of `messages` as one pull may ask for.
+    pub(super) fn limit_batch(&self, messages: usize) -> usize {
+        if self.max_batch == 0 {
+            messages
+        } else {
+            messages.min(self.max_batch)
+        }
+    }
+
+    /// As much of `wait` as one pull may last.
+    pub(super) fn limit_wait(&self, wait: Duration) -> Duration {
+        if self.max_expires == 0 {
+            wait
+        } else {
+            wait.min(Duration::from_nanos(self.max_expires))
+        }
+    }
+}
+
+impl Durable {
+    pub(super) async fn look_up(
+        &self,
+        connection: &Connection,
+    ) -> Result<Result<Info, jetstream::Error>, Error> {
+        let operation = format!("CONSUMER.INFO.{}.{}", self.stream, self.name);
+        connection.ask(operation, &json!({})).await
+    }
+
+    /// Never changes a consumer that exists: others may be using it.
+    pub(super) async fn ensure(&self, connection: &Connection) -> Result<Config, Error> {
+        let Self {
+            stream,
+            name,
+            subject,
+            ..
+        } = self;
+        let mut found = self.look_up(connection).await?;
+        let missing = [ErrorCode::CONSUMER_NOT_FOUND, ErrorCode::STREAM_NOT_FOUND];
+        if found
+            .as_ref()
+            .is_err_and(|error| missing.contains(&error.error_code()))
+        {
+            let source = connection.stream(stream).await?;
+            if !source.copies_others() {
+                source.check_takes(subject)?;
+            }
+            let config = json!({
+                "durable_name": name,
+                "filter_subject": subject,
+                "deliver_policy": "all",
+                "ack_policy": "explicit",
+                "ack_wait": self.ack_wait.unwrap_or(DEFAULT_ACK_WAIT).as_nanos() as u64,
+                "max_ack_pending": MOST_UNACKNOWLEDGED,
+            });
+            let body = json!({"stream_name": stream, "config": config});
+            found = connection
+                .ask(format!("CONSUMER.DURABLE.CREATE.{stream}.{name}"), &body)
+                .await?;
+        }
+        let why = match found {
+            Err(error) => format!("cannot be set up: {error}"),
+            Ok(Info { config }) => match self.misfit(&config) {
+                Some(misfit) => format!("{misfit}; change it on the server, or name another"),
+                None => return Ok(config),
+            },
+        };
+        Err(Error::new(
+            ErrorKind::JetStream,
+            format!("consumer {name:?} of stream {stream:?} {why}"),
+        ))
+    }
+
+    fn misfit(&self, config: &Config) -> Option<String> {
+        Some(if !config.deliver_subject.is_empty() {
+            "is a push consumer".into()
+        } else if config.ack_policy != "explicit" {
+            format!(
+                "has the ack policy {:?}, not \"explicit\"",
+                config.ack_policy
+            )
+        } else if config.filter_subject != self.subject {
+            format!("has the filter subject {:?}", config.filter_subject)
+        } else if config.headers_only {
+            "delivers only headers".into()
+        } else if config.max_deliver > 0 {
+            "has a `max_deliver`, past which messages would be lost uncounted".into()
+        } else if self
+            .ack_wait
+            .is_some_and(|wanted| wanted != config.ack_wait())
+        {
+            format!("has an `ack_wait` of {:?}", config.ack_wait())
+        } else {
+            return None;
+        })
+    }
+}

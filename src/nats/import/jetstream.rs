@@ -1,0 +1,301 @@
+//! At least once: tells the server of each message only when the bus has said what became of it.
+
+use std::collections::VecDeque;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use async_nats::{Message, Subject};
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, Fuse, FusedFuture};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use tokio::task::coop::unconstrained;
+use tokio::time::{Instant, MissedTickBehavior};
+
+use super::inlet::Inlet;
+use super::pull::Puller;
+use crate::nats::codec::Codec;
+use crate::nats::connection::{Closed, WATCH_INTERVAL};
+use crate::nats::lifecycle::{Feeding, Stage};
+use crate::nats::metrics::Outcome;
+use crate::{Bus, Event, FailureKind, Publisher, Receipt};
+
+/// Dropping it counts each message that has no outcome as returned: the server will send it again.
+pub(super) struct Feeder<T> {
+    inlet: Arc<Inlet>,
+    puller: Puller,
+    codec: Box<dyn Codec<T>>,
+    max_deliveries: u32,
+    /// Not on the bus yet. The first is being offered to it.
+    waiting: VecDeque<Delivery>,
+    unoffered: VecDeque<T>,
+    on_bus: FuturesUnordered<Tracked>,
+    last_reassured: Instant,
+    closing: Fuse<BoxFuture<'static, ()>>,
+    feeding: Option<Feeding>,
+}
+
+impl<T: Event> Feeder<T> {
+    pub(super) fn new(
+        inlet: Arc<Inlet>,
+        puller: Puller,
+        codec: Box<dyn Codec<T>>,
+        max_deliveries: u32,
+        bus: &Bus,
+    ) -> Self {
+        Self {
+            puller,
+            codec,
+            max_deliveries,
+            waiting: VecDeque::new(),
+            unoffered: VecDeque::new(),
+            on_bus: FuturesUnordered::new(),
+            last_reassured: Instant::now(),
+            closing: inlet.closing(bus).fuse(),
+            feeding: Some(inlet.lifecycle.begin_feeding()),
+            inlet,
+        }
+    }
+
+    pub(super) async fn run(mut self, publisher: Publisher<T>) {
+        let worked = async {
+            self.feed(&publisher).await?;
+            self.wind_down().await
+        };
+        if let Err(closed) = worked.await {
+            self.inlet.log.warn("an import has stopped", closed);
+        }
+    }
+
+    async fn feed(&mut self, publisher: &Publisher<T>) -> Result<(), Closed> {
+        let mut offer = pin!(Fuse::terminated());
+        let mut watch = tokio::time::interval(WATCH_INTERVAL);
+        watch.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            if offer.is_terminated()
+                && let Some(event) = self.unoffered.pop_front()
+            {
+                offer.set(publisher.publish_tracked(event).fuse());
+            }
+            self.puller
+                .top_up(self.waiting.len() + self.on_bus.len())
+                .await?;
+            // The window bounds the work of each later branch, so none can starve the next.
+            tokio::select! {
+                biased;
+                accepted = &mut offer, if !offer.is_terminated() => {
+                    let Ok(receipt) = accepted else { return Ok(()) };
+                    let delivery = self.waiting.pop_front().expect("each event has its delivery");
+                    self.on_bus.push(Tracked { receipt, delivery });
+                }
+                Some((delivery, fate)) = self.on_bus.next() => self.settle(delivery, fate).await?,
+                () = &mut self.closing => return Ok(()),
+                _ = watch.tick() => {
+                    self.puller.check_progress();
+                    self.reassure().await?;
+                }
+                news = self.puller.next() => {
+                    if let Some(message) = news? {
+                        self.take(&message).await?;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Hands back what is not on the bus, and sees out what is.
+    async fn wind_down(&mut self) -> Result<(), Closed> {
+        self.feeding = None;
+        // Pulls go first, or what is handed back would come straight here again.
+        for message in self.puller.close().await {
+            self.take(&message).await?;
+        }
+        self.unoffered.clear();
+        while let Some(delivery) = self.waiting.pop_front() {
+            self.hand_back(&delivery, Duration::ZERO).await?;
+        }
+        let mut bus_stopped = pin!(self.inlet.lifecycle.reached(Stage::Finishing));
+        loop {
+            tokio::select! {
+                biased;
+                next = self.on_bus.next() => match next {
+                    Some((delivery, fate)) => self.settle(delivery, fate).await?,
+                    None => return Ok(()),
+                },
+                () = &mut bus_stopped => break,
+                () = tokio::time::sleep(WATCH_INTERVAL) => self.reassure().await?,
+            }
+        }
+        for mut tracked in std::mem::take(&mut self.on_bus) {
+            // An event that lies unread in a stream has no receipt yet.
+            let unread = (tracked.delivery.clone(), Fate::Lost);
+            let (delivery, fate) = unconstrained(&mut tracked).now_or_never().unwrap_or(unread);
+            self.settle(delivery, fate).await?;
+        }
+        Ok(())
+    }
+
+    async fn take(&mut self, message: &Message) -> Result<(), Closed> {
+        let Some(delivery) = message.reply.clone().map(Delivery) else {
+            return Ok(());
+        };
+        if delivery.count() > 1 {
+            self.inlet.metrics.redeliveries.inc();
+        }
+        if !self.inlet.admit(message) {
+            return delivery.tell(&self.inlet, DONE).await;
+        }
+        let Ok(event) = self.inlet.decode(&*self.codec, message) else {
+            return delivery.tell(&self.inlet, NEVER_AGAIN).await;
+        };
+        self.waiting.push_back(delivery);
+        self.unoffered.push_back(event);
+        Ok(())
+    }
+
+    async fn settle(&mut self, delivery: Delivery, fate: Fate) -> Result<(), Closed> {
+        let (outcome, word) = match fate {
+            Fate::Handled => (Outcome::Delivered, DONE),
+            // A receipt shows only the first failure, and shutdown may have abandoned another copy.
+            _ if self.feeding.is_none() => return self.hand_back(&delivery, Duration::ZERO).await,
+            Fate::Lost => return self.hand_back(&delivery, delivery.pause()).await,
+            Fate::Failed if delivery.count() < self.max_deliveries => {
+                return self.hand_back(&delivery, delivery.pause()).await;
+            }
+            Fate::Failed | Fate::Hopeless => {
+                let cause = format_args!("a handler failed on delivery {}", delivery.count());
+                self.inlet.log.warn("an import gave up on a message", cause);
+                (Outcome::Failed, NEVER_AGAIN)
+            }
+        };
+        delivery.tell(&self.inlet, word).await?;
+        self.inlet.metrics.count(outcome, 1);
+        Ok(())
+    }
+
+    async fn hand_back(&mut self, delivery: &Delivery, pause: Duration) -> Result<(), Closed> {
+        let word = match pause.as_nanos() {
+            0 => "-NAK".into(),
+            nanos => format!(r#"-NAK {{"delay":{nanos}}}"#),
+        };
+        delivery.tell(&self.inlet, word).await?;
+        self.inlet.metrics.count(Outcome::Returned, 1);
+        Ok(())
+    }
+
+    /// Keeps the server from sending again what is only waiting for a slow consumer.
+    async fn reassure(&mut self) -> Result<(), Closed> {
+        let due = self.last_reassured.elapsed() >= self.puller.config.ack_wait() / 3;
+        if due && self.inlet.connection.session().is_some() {
+            self.last_reassured = Instant::now();
+            let on_bus = self.on_bus.iter().map(|tracked| &tracked.delivery);
+            let held: Vec<_> = on_bus.chain(&self.waiting).cloned().collect();
+            for delivery in held {
+                delivery.tell(&self.inlet, STILL_WORKING).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<T> Drop for Feeder<T> {
+    fn drop(&mut self) {
+        self.inlet.metrics.count_rest(Outcome::Returned);
+    }
+}
+
+const DONE: &str = "+ACK";
+const NEVER_AGAIN: &str = "+TERM";
+const STILL_WORKING: &str = "+WPI";
+
+/// One delivery of a message, by the subject on which the server awaits word of it.
+#[derive(Clone)]
+struct Delivery(Subject);
+
+impl Delivery {
+    /// Which delivery of its message this is, from 1.
+    fn count(&self) -> u32 {
+        // `$JS.ACK.<stream>.<consumer>.<count>` and four more tokens. The longer form has a domain
+        // and an account before the stream.
+        let is_short = self.0.bytes().filter(|&byte| byte == b'.').count() == 8;
+        let count = self.0.split('.').nth(if is_short { 4 } else { 6 });
+        count.and_then(|count| count.parse().ok()).unwrap_or(1)
+    }
+
+    /// How long before the next delivery: doubling from a quarter of a second to 32 seconds.
+    fn pause(&self) -> Duration {
+        Duration::from_millis(125 << self.count().clamp(1, 8))
+    }
+
+    async fn tell(&self, inlet: &Inlet, word: impl Into<Bytes>) -> Result<(), Closed> {
+        inlet
+            .connection
+            .client
+            .publish(self.0.clone(), word.into())
+            .await
+            .map_err(|_| Closed)
+    }
+}
+
+/// What a receipt means for its message.
+enum Fate {
+    Handled,
+    /// Some consumer never got to handle it.
+    Lost,
+    Failed,
+    /// It failed in a way that the bus would not retry either.
+    Hopeless,
+}
+
+struct Tracked {
+    receipt: Receipt,
+    delivery: Delivery,
+}
+
+impl Future for Tracked {
+    type Output = (Delivery, Fate);
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let result = std::task::ready!(self.receipt.poll_unpin(cx));
+        let is_permanent = || {
+            self.receipt
+                .error()
+                .is_some_and(|error| error.is_permanent())
+        };
+        let fate = match result {
+            Ok(()) => Fate::Handled,
+            Err(FailureKind::Panic) => Fate::Hopeless,
+            Err(FailureKind::Error) if is_permanent() => Fate::Hopeless,
+            Err(FailureKind::Error | FailureKind::TimedOut) => Fate::Failed,
+            Err(_) => Fate::Lost,
+        };
+        Poll::Ready((self.delivery.clone(), fate))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_forms_of_reply_subject_give_the_count_and_so_the_pause() {
+        let read = |subject: &str| {
+            let delivery = Delivery(subject.into());
+            (delivery.count(), delivery.pause().as_millis())
+        };
+        assert_eq!(
+            read("$JS.ACK.stream.consumer.1.70.71.1700000000.9"),
+            (1, 250)
+        );
+        assert_eq!(
+            read("$JS.ACK.hub.account.stream.consumer.3.70.71.1700000000.9.x"),
+            (3, 1000)
+        );
+        assert_eq!(
+            read("$JS.ACK.stream.consumer.900.70.71.1700000000.9"),
+            (900, 32_000)
+        );
+    }
+}

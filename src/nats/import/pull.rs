@@ -1,0 +1,174 @@
+//! Asks a durable consumer for as many messages as there is room for, and no more.
+//!
+//! The client's own stream of messages fetches ahead into a buffer that cannot be seen, where
+//! messages could be neither kept from timing out nor handed back at shutdown.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::{HeaderName, Message, StatusCode, Subscriber};
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt};
+use serde_json::json;
+use tokio::time::Instant;
+
+use super::durable::{Config, Durable};
+use super::inlet::Inlet;
+use crate::nats::connection::{Closed, PATIENCE, Session, pauses};
+use crate::nats::error::Error;
+use crate::nats::wire;
+
+/// How long the server keeps a pull that it cannot fill. Its notice of the end shows it is alive.
+const PULL_WAIT: Duration = Duration::from_secs(5);
+
+pub(super) struct Puller {
+    inlet: Arc<Inlet>,
+    durable: Durable,
+    pub(super) config: Config,
+    window: usize,
+    inbox: String,
+    subscriber: Subscriber,
+    /// Messages that have been asked for and have not come.
+    asked: usize,
+    /// In which they were asked for.
+    session: Option<Session>,
+    last_heard: Instant,
+    /// No pull is made while this looks for the consumer.
+    recovery: Option<BoxFuture<'static, Result<Config, Closed>>>,
+}
+
+impl Puller {
+    pub(super) async fn open(
+        inlet: Arc<Inlet>,
+        durable: Durable,
+        window: usize,
+    ) -> Result<Self, Error> {
+        let config = durable.ensure(&inlet.connection).await?;
+        let inbox = inlet.connection.client.new_inbox();
+        Ok(Self {
+            subscriber: inlet.connection.subscribe(inbox.clone()).await?,
+            inlet,
+            durable,
+            config,
+            window,
+            inbox,
+            asked: 0,
+            session: None,
+            last_heard: Instant::now(),
+            recovery: None,
+        })
+    }
+
+    /// Asks for more, if the `held` messages leave room.
+    pub(super) async fn top_up(&mut self, held: usize) -> Result<(), Closed> {
+        let room = self.window.saturating_sub(held + self.asked);
+        // Few large pulls are cheaper, but some slow messages must not keep the rest from coming.
+        let worth_asking = room > 0 && (self.asked == 0 || room >= self.window.div_ceil(2));
+        if !worth_asking || self.recovery.is_some() {
+            return Ok(());
+        }
+        let connection = &self.inlet.connection;
+        if self.asked == 0 {
+            (self.session, self.last_heard) = (connection.session(), Instant::now());
+        }
+        let batch = self.config.limit_batch(room);
+        let expires = self.config.limit_wait(PULL_WAIT).as_nanos() as u64;
+        let body = json!({"batch": batch, "expires": expires}).to_string();
+        let pull = async_nats::Request::new()
+            .inbox(self.inbox.clone())
+            .payload(body.into());
+        let Durable { stream, name, .. } = &self.durable;
+        let operation = format!("CONSUMER.MSG.NEXT.{stream}.{name}");
+        connection
+            .jetstream
+            .send_request(operation, pull)
+            .await
+            .map_err(|_| Closed)?;
+        self.asked += batch;
+        Ok(())
+    }
+
+    /// The next message, or `None` after other news. Cancelling it costs nothing.
+    pub(super) async fn next(&mut self) -> Result<Option<Message>, Closed> {
+        let message = match &mut self.recovery {
+            None => self.subscriber.next().await,
+            Some(recovery) => tokio::select! {
+                message = self.subscriber.next() => message,
+                config = recovery => {
+                    self.recovery = None;
+                    self.config = config?;
+                    return Ok(None);
+                }
+            },
+        };
+        let message = message.ok_or(Closed)?;
+        self.last_heard = Instant::now();
+        match message.status {
+            None => {
+                self.asked = self.asked.saturating_sub(1);
+                return Ok(Some(message));
+            }
+            Some(StatusCode::TIMEOUT) => {
+                let unfilled =
+                    wire::header(&message, HeaderName::from_static("Nats-Pending-Messages"));
+                let unfilled = unfilled.and_then(|count| count.parse().ok());
+                self.asked = self.asked.saturating_sub(unfilled.unwrap_or(usize::MAX));
+            }
+            Some(status) => self.recover(&format!(
+                "{status} {}",
+                message.description.unwrap_or_default()
+            )),
+        }
+        Ok(None)
+    }
+
+    /// Notices pulls that the server has forgotten.
+    pub(super) fn check_progress(&mut self) {
+        if self.asked == 0 {
+            return;
+        }
+        if self.session.is_none() || self.inlet.connection.session() != self.session {
+            self.recover("the connection broke");
+        } else if self.last_heard.elapsed() > PULL_WAIT + PATIENCE {
+            self.recover("the consumer did not answer");
+        }
+    }
+
+    /// Withdraws the open pulls, and gives the messages that had come for them.
+    pub(super) async fn close(&mut self) -> Vec<Message> {
+        self.recovery = None;
+        if self.subscriber.unsubscribe().await.is_err() {
+            return Vec::new();
+        }
+        // Server 2.9 holds a returned message for a whole `ack_wait` if it first offers it to a
+        // pull that nobody listens to. Asking after the consumer clears such pulls away.
+        let connection = &self.inlet.connection;
+        if connection.session().is_some() {
+            let _ = self.durable.look_up(connection).await;
+        }
+        let rest = self.subscriber.by_ref();
+        rest.filter(|message| std::future::ready(message.status.is_none()))
+            .collect()
+            .await
+    }
+
+    fn recover(&mut self, why: &str) {
+        self.asked = 0;
+        if self.recovery.is_none() {
+            self.inlet.log.warn("an import has lost its consumer", why);
+            self.recovery = Some(find_again(Arc::clone(&self.inlet), self.durable.clone()).boxed());
+        }
+    }
+}
+
+async fn find_again(inlet: Arc<Inlet>, durable: Durable) -> Result<Config, Closed> {
+    let mut pauses = pauses();
+    loop {
+        tokio::time::sleep(pauses.next().unwrap_or(PATIENCE)).await;
+        inlet.connection.connected().await?;
+        match durable.ensure(&inlet.connection).await {
+            Ok(config) => return Ok(config),
+            Err(error) => inlet.log.warn("an import cannot find its consumer", error),
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Asks the bus on behalf of a caller in another process.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::PublishErrorKind;
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+
+use super::buffer::{Arrival, Buffer};
+use super::inlet::Inlet;
+use crate::nats::codec::{self, Codec};
+use crate::nats::metrics::Outcome;
+use crate::nats::wire;
+use crate::{Event, HandlerError, Publisher, Request};
+
+/// Without a limit, requests whose callers have long gone could fill the window for ever.
+const LONGEST_WAIT: Duration = Duration::from_secs(600);
+
+pub(super) async fn run<Q: Event, R: Event>(
+    mut buffer: Buffer,
+    publisher: Publisher<Request<Q, R>>,
+    codec: impl Codec<Q> + Codec<R>,
+    window: usize,
+) {
+    let inlet = Arc::clone(&buffer.inlet);
+    let mut open = FuturesUnordered::new();
+    loop {
+        if open.len() == window {
+            buffer.during(open.next()).await;
+            continue;
+        }
+        tokio::select! {
+            // First, so that each request is offered to the bus before the next is taken.
+            biased;
+            Some(()) = open.next() => {}
+            more = buffer.ready() => match buffer.pop().filter(|_| more) {
+                Some(arrival) => open.push(serve(&inlet, &publisher, &codec, arrival)),
+                None => break,
+            },
+        }
+    }
+    buffer.end_feeding();
+    while open.next().await.is_some() {}
+}
+
+async fn serve<Q: Event, R: Event>(
+    inlet: &Inlet,
+    publisher: &Publisher<Request<Q, R>>,
+    codec: &(impl Codec<Q> + Codec<R>),
+    Arrival { message, at }: Arrival,
+) {
+    let client = &inlet.connection.client;
+    let Some(caller) = &message.reply else {
+        inlet.skip(
+            &message,
+            Outcome::Invalid,
+            "the request has no reply subject".into(),
+        );
+        return;
+    };
+    let send_error = async |error: HandlerError| {
+        let headers = wire::error_headers(&error);
+        if let Err(error) = client
+            .publish_with_headers(caller.clone(), headers, Bytes::new())
+            .await
+        {
+            inlet
+                .log
+                .warn("an import could not answer a request", error);
+        }
+    };
+    let body = match inlet.decode(codec, &message) {
+        Ok(body) => body,
+        Err(error) => {
+            return send_error(HandlerError::permanent(format!(
+                "cannot read the request: {error}"
+            )))
+            .await;
+        }
+    };
+    let limit = wire::timeout(&message).map_or(LONGEST_WAIT, |limit| limit.min(LONGEST_WAIT));
+    let Some(limit) = limit.checked_sub(at.elapsed()) else {
+        inlet.metrics.count(Outcome::Failed, 1);
+        return send_error("the request timed out before there was room for it".into()).await;
+    };
+
+    let answered = async {
+        let response = publisher
+            .request(body, limit)
+            .await
+            .map_err(|error| error.into_handler_error())?;
+        let payload = codec::encode(codec, &response).map_err(|error| {
+            HandlerError::permanent(format!("cannot encode the response: {error}"))
+        })?;
+        client
+            .publish(caller.clone(), payload)
+            .await
+            .map_err(|error| match error.kind() {
+                PublishErrorKind::MaxPayloadExceeded => {
+                    HandlerError::permanent(format!("cannot send the response: {error}"))
+                }
+                _ => error.into(),
+            })
+    };
+    match answered.await {
+        Ok(()) => inlet.metrics.count(Outcome::Delivered, 1),
+        Err(error) => {
+            inlet.metrics.count(Outcome::Failed, 1);
+            send_error(error).await;
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! At least once, into a stream.
+
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use lanebus::nats::async_nats::jetstream::{self, stream::DiscardPolicy};
+use lanebus::nats::{Export, Import};
+use lanebus::snapshot::Operation;
+
+use super::rig::*;
+use super::server::{STREAM, Server};
+
+async fn exporter(server: &Server) -> Node {
+    let export = Export::new(&NUMBERS, SUBJECT).jetstream(STREAM);
+    Node::start(new_bus(), server.client().await, |b| b.export(export)).await
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn events_are_pipelined_handled_only_when_acknowledged_and_stored_once() {
+    let server = Server::start().await;
+    server.stream(|_| ()).await;
+    let (node, observer) = (exporter(&server).await, server.direct_client().await);
+
+    server.mute();
+    let mut receipt = node
+        .bus
+        .publisher(&NUMBERS)
+        .unwrap()
+        .publish_tracked(0)
+        .await
+        .unwrap();
+    node.publish(&NUMBERS, 1..300).await;
+    until(async || stream_length(&observer).await == 256).await;
+    assert_eq!((&mut receipt).now_or_never(), None);
+    assert_eq!(
+        [
+            node.export_count(Operation::Success),
+            node.metric("export_messages_total")
+        ],
+        [0, 0]
+    );
+
+    server.cut();
+    assert_eq!(soon(receipt).await, Ok(()));
+    node.stop_cleanly().await;
+    assert_eq!(stored::<u32>(&observer).await, Vec::from_iter(0..300));
+    assert_eq!(
+        [
+            node.export_count(Operation::Success),
+            node.metric("export_duplicates_total")
+        ],
+        [300, 256]
+    );
+    assert!(node.metric("export_retries_total") >= 256);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn order_survives_connections_that_break_in_mid_flow() {
+    let server = Server::start().await;
+    server.stream(|_| ()).await;
+    let node = exporter(&server).await;
+    for round in 0..5 {
+        server.swallow();
+        node.publish(&NUMBERS, round * 1000..round * 1000 + 100)
+            .await;
+        server.cut();
+        node.publish(&NUMBERS, round * 1000 + 100..(round + 1) * 1000)
+            .await;
+        node.flush().await;
+    }
+    assert_eq!(
+        stored::<u32>(&server.client().await).await,
+        Vec::from_iter(0..5000)
+    );
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn a_small_event_does_not_overtake_one_that_a_full_stream_refuses() {
+    let server = Server::start().await;
+    let stream = server
+        .stream(|config| (config.max_bytes, config.discard) = (2000, DiscardPolicy::New))
+        .await;
+    let (client, export) = (
+        server.client().await,
+        Export::new(&TEXTS, SUBJECT).jetstream(STREAM),
+    );
+    let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
+    let texts = ["a".repeat(1000), "b".repeat(1000), "c".into()];
+    node.publish(&TEXTS, texts.clone()).await;
+    until(async || node.metric("export_retries_total") >= 2).await;
+    assert_eq!(stream_length(&client).await, 1);
+
+    let mut config = stream.cached_info().config.clone();
+    config.max_bytes = -1;
+    jetstream::new(client.clone())
+        .update_stream(config)
+        .await
+        .unwrap();
+    node.flush().await;
+    assert_eq!(stored::<String>(&client).await, texts);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn an_event_too_large_for_the_stream_or_the_server_fails_alone() {
+    let server = Server::configured("max_payload: 4000").await;
+    server.stream(|config| config.max_message_size = 1000).await;
+    let (client, export) = (
+        server.client().await,
+        Export::new(&TEXTS, SUBJECT).jetstream(STREAM),
+    );
+    let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
+    node.publish(
+        &TEXTS,
+        [1, 2000, 2, 5000, 3].map(|length| "x".repeat(length)),
+    )
+    .await;
+    node.flush().await;
+    assert_eq!(stored::<String>(&client).await, ["x", "xx", "xxx"]);
+    assert_eq!(node.metric("export_messages_total:failed"), 2);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn writers_that_share_a_stream_keep_their_own_order_and_hear_only_each_other() {
+    let server = Server::start().await;
+    server.stream(|_| ()).await;
+    let mut nodes = Vec::new();
+    for name in ["left", "right"] {
+        let bus = new_bus();
+        let numbers = listen(&bus, &NUMBERS);
+        let node = Node::start(bus, server.client().await, |b| {
+            b.export(Export::new(&NUMBERS, SUBJECT).jetstream(STREAM))
+                .import(Import::new(&NUMBERS, SUBJECT).jetstream(STREAM, name))
+        });
+        nodes.push((node.await, numbers));
+    }
+    futures_util::future::join(
+        nodes[0].0.publish(&NUMBERS, 0..2000),
+        nodes[1].0.publish(&NUMBERS, 2000..4000)
+    ).await;
+    for (node, numbers) in &mut nodes {
+        let mut seen = take(numbers, 4000).await;
+        seen.sort_by_key(|number| number / 2000);
+        assert_eq!(seen, Vec::from_iter(0..4000));
+        until(async || node.imported("echo") == 2000).await;
+        node.stop_cleanly().await;
+        assert_eq!(soon(numbers.recv()).await, None);
+    }
+    assert_eq!(stream_length(&server.client().await).await, 4000);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn a_blocking_lane_exports_in_a_domain() {
+    let server = Server::configured("jetstream { domain: hub }").await;
+    server.stream(|_| ()).await;
+    let (client, bus) = (server.client().await, new_bus());
+    let mut numbers = listen(&bus, &NUMBERS);
+    let node = Node::start(bus, client, |b| {
+        b.jetstream_domain("hub")
+            .export(Export::new(&SERIAL, SUBJECT).jetstream(STREAM))
+            .import(Import::new(&NUMBERS, SUBJECT).jetstream(STREAM, "reader"))
+    })
+    .await;
+    node.publish(&SERIAL, 0..50).await;
+    assert_eq!(take(&mut numbers, 50).await, Vec::from_iter(0..50));
+    node.stop_cleanly().await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn with_the_server_down_shutdown_abandons_each_unacknowledged_event() {
+    let mut server = Server::start().await;
+    server.stream(|_| ()).await;
+    let node = exporter(&server).await;
+    server.kill();
+    node.publish(&NUMBERS, 0..1000).await;
+    let report = soon(node.bridge.shutdown(Duration::from_millis(300))).await;
+    assert_eq!(
+        (report.bus().abandoned(), report.is_confirmed()),
+        (1000, false)
+    );
+}
