@@ -1,5 +1,6 @@
 //! At least once: each event's call waits while one task sees its message into the stream.
 
+use std::fmt::{self, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +14,6 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, MissedTickBehavior};
 
 use super::Outlet;
-use super::turns::handle_in_turn;
 use super::window::{Id, Window};
 use crate::nats::codec::Codec;
 use crate::nats::connection::{Closed, Connection, PATIENCE, Session, WATCH_INTERVAL, pauses};
@@ -50,17 +50,23 @@ pub(super) fn register<T: Event>(
         }
     });
 
-    handle_in_turn(consumer, outlet.window, output, move |event, turn| {
-        let _alive = &alive;
-        let (outlet, codec) = (Arc::clone(&outlet), Arc::clone(&codec));
-        async move {
-            let payload = outlet.encode(&*codec, &event)?;
+    // The bus calls this in its queue's order, so the hand-over must not wait for the future.
+    consumer
+        .concurrency(outlet.window)
+        .handle_async(move |event| {
+            let _alive = &alive;
             let (verdict, stored) = oneshot::channel();
-            turn.hand_in(Parcel { payload, verdict });
-            let stored = stored.await.unwrap_or_else(|_| Err(Closed.into()));
-            stored.map_err(|error| outlet.give_up(error))
-        }
-    })
+            let handed_over = outlet.encode(&*codec, &event).map(|payload| {
+                // With the pump gone, the dropped parcel tells the call.
+                let _ = output.send(Parcel { payload, verdict });
+            });
+            let outlet = Arc::clone(&outlet);
+            async move {
+                handed_over?;
+                let stored = stored.await.unwrap_or_else(|_| Err(Closed.into()));
+                stored.map_err(|error| outlet.give_up(error))
+            }
+        })
 }
 
 struct Parcel {
@@ -109,6 +115,7 @@ impl Pump {
             .await?;
         let mut watch = tokio::time::interval(WATCH_INTERVAL);
         watch.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut fresh = Vec::new();
         loop {
             if self.window.is_idle() && self.window.can_send() {
                 self.session = self.outlet.connection.connected().await?;
@@ -118,7 +125,10 @@ impl Pump {
             tokio::select! {
                 biased;
                 answer = answers.next() => self.take(&answer.ok_or(Closed)?).await,
-                parcel = parcels.recv() => self.window.push(parcel.ok_or(Closed)?),
+                count = parcels.recv_many(&mut fresh, self.outlet.window) => match count {
+                    0 => return Ok(()),
+                    _ => fresh.drain(..).for_each(|parcel| self.window.push(parcel)),
+                },
                 _ = watch.tick(), if !self.window.is_idle() => self.check_progress(),
             }
         }
@@ -132,7 +142,7 @@ impl Pump {
             metrics,
             ..
         } = &*self.outlet;
-        let text = |Id { edition, number }| format!("{id_prefix}.{edition}.{number}");
+        let text = |Id { edition, number }| extend(id_prefix, format_args!(".{edition}.{number}"));
         while let Some(sending) = self.window.send() {
             let mut headers = HeaderMap::new();
             headers.insert(NATS_MESSAGE_ID, text(sending.id));
@@ -142,7 +152,7 @@ impl Pump {
             if sending.is_retry {
                 metrics.retries.inc();
             }
-            let reply = format!("{}.{}", self.inbox, sending.token);
+            let reply = extend(&self.inbox, format_args!(".{}", sending.token));
             let payload = sending.message.payload.clone();
             let sent = connection.client.publish_with_reply_and_headers(
                 subject.clone(),
@@ -206,6 +216,14 @@ impl Pump {
             .warn("an export will send its events again", why);
         self.window.resend();
     }
+}
+
+/// `format!` would allocate twice, and this runs three times for each message.
+fn extend(prefix: &str, numbers: fmt::Arguments<'_>) -> String {
+    let mut text = String::with_capacity(prefix.len() + 24);
+    text.push_str(prefix);
+    text.write_fmt(numbers).expect("a string takes any text");
+    text
 }
 
 enum Answer {

@@ -3,7 +3,6 @@
 mod core;
 mod jetstream;
 mod requests;
-mod turns;
 mod window;
 
 use std::fmt;

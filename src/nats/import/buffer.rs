@@ -94,7 +94,7 @@ impl Buffer {
         let arrival = self.waiting.pop_front()?;
         self.bytes -= arrival.message.length;
         if self.waiting.is_empty() {
-            self.waiting.shrink_to(1024);
+            self.waiting.shrink_to(LONGEST_READ);
         }
         Some(arrival)
     }

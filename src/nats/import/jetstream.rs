@@ -97,8 +97,11 @@ impl<T: Event> Feeder<T> {
                     self.reassure().await?;
                 }
                 news = self.puller.next() => {
-                    if let Some(message) = news? {
+                    // All that have come, so that the bus gets them in a run.
+                    let mut next = news?;
+                    while let Some(message) = next {
                         self.take(&message).await?;
+                        next = self.puller.next().now_or_never().transpose()?.flatten();
                     }
                 }
             }
@@ -158,8 +161,9 @@ impl<T: Event> Feeder<T> {
     async fn settle(&mut self, delivery: Delivery, fate: Fate) -> Result<(), Closed> {
         let (outcome, word) = match fate {
             Fate::Handled => (Outcome::Delivered, DONE),
-            // A receipt shows only the first failure, and shutdown may have abandoned another copy.
-            _ if self.feeding.is_none() => return self.hand_back(&delivery, Duration::ZERO).await,
+            Fate::Lost if self.feeding.is_none() => {
+                return self.hand_back(&delivery, Duration::ZERO).await;
+            }
             Fate::Lost => return self.hand_back(&delivery, delivery.pause()).await,
             Fate::Failed if delivery.count() < self.max_deliveries => {
                 return self.hand_back(&delivery, delivery.pause()).await;
@@ -239,14 +243,15 @@ impl Delivery {
     }
 }
 
-/// What a receipt means for its message.
+/// What a receipt means for its message. Where consumers differ, the later here wins.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Fate {
     Handled,
-    /// Some consumer never got to handle it.
-    Lost,
-    Failed,
     /// It failed in a way that the bus would not retry either.
     Hopeless,
+    Failed,
+    /// Some consumer never got to handle it.
+    Lost,
 }
 
 struct Tracked {
@@ -258,19 +263,27 @@ impl Future for Tracked {
     type Output = (Delivery, Fate);
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let result = std::task::ready!(self.receipt.poll_unpin(cx));
-        let is_permanent = || {
-            self.receipt
-                .error()
-                .is_some_and(|error| error.is_permanent())
+        let _first_failure = std::task::ready!(self.receipt.poll_unpin(cx));
+        let fate_of = |failure| match failure {
+            FailureKind::Panic => Fate::Hopeless,
+            FailureKind::Error
+                if self
+                    .receipt
+                    .error()
+                    .is_some_and(|error| error.is_permanent()) =>
+            {
+                Fate::Hopeless
+            }
+            FailureKind::Error | FailureKind::TimedOut => Fate::Failed,
+            _ => Fate::Lost,
         };
-        let fate = match result {
-            Ok(()) => Fate::Handled,
-            Err(FailureKind::Panic) => Fate::Hopeless,
-            Err(FailureKind::Error) if is_permanent() => Fate::Hopeless,
-            Err(FailureKind::Error | FailureKind::TimedOut) => Fate::Failed,
-            Err(_) => Fate::Lost,
-        };
+        let fate = self
+            .receipt
+            .failures()
+            .into_iter()
+            .map(fate_of)
+            .max()
+            .unwrap_or(Fate::Handled);
         Poll::Ready((self.delivery.clone(), fate))
     }
 }

@@ -140,8 +140,9 @@ async fn writers_that_share_a_stream_keep_their_own_order_and_hear_only_each_oth
     }
     futures_util::future::join(
         nodes[0].0.publish(&NUMBERS, 0..2000),
-        nodes[1].0.publish(&NUMBERS, 2000..4000)
-    ).await;
+        nodes[1].0.publish(&NUMBERS, 2000..4000),
+    )
+    .await;
     for (node, numbers) in &mut nodes {
         let mut seen = take(numbers, 4000).await;
         seen.sort_by_key(|number| number / 2000);

@@ -225,3 +225,27 @@ async fn an_import_outlives_its_consumer_and_an_idle_pull() {
     store(&client, [7]).await;
     assert_eq!(take(&mut numbers, 1).await, [7]);
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn one_consumers_permanent_error_does_not_cost_another_its_copy() {
+    let ((server, _stream), bus) = (filled([7]).await, new_bus());
+    bus.consumer(&NUMBERS, "broken")
+        .handle(|_| Err(HandlerError::permanent("never")))
+        .unwrap();
+    let leaving = bus.consumer(&NUMBERS, "leaving").stream().unwrap();
+    let node = importer(&server, bus, import()).await;
+    until(async || {
+        let snapshot = node.bus.snapshot();
+        let broken = snapshot
+            .topic("numbers")
+            .unwrap()
+            .consumer("broken")
+            .unwrap();
+        broken.counts.get(lanebus::snapshot::Operation::Error) == 1
+    })
+    .await;
+    let mut numbers = listen(&node.bus, &NUMBERS);
+    drop(leaving);
+    assert_eq!(take(&mut numbers, 1).await, [7]);
+}
