@@ -14,6 +14,8 @@ mod unwind;
 pub mod certs;
 #[cfg(feature = "http")]
 pub mod http;
+#[cfg(feature = "nats")]
+pub mod nats;
 #[cfg(feature = "pull-secrets")]
 pub mod pull_secrets;
 #[cfg(feature = "scope")]
@@ -45,4 +47,7 @@ mod manual {
     #[cfg(feature = "pull-secrets")]
     #[doc = include_str!("../docs/pull-secrets.md")]
     mod pull_secrets {}
+    #[cfg(feature = "nats")]
+    #[doc = include_str!("../docs/nats.md")]
+    mod nats {}
 }

@@ -5,6 +5,8 @@ mod certs;
 mod chaos;
 #[cfg(feature = "http")]
 mod http;
+#[cfg(feature = "nats")]
+mod nats;
 #[cfg(feature = "pull-secrets")]
 mod pull_secrets;
 #[cfg(feature = "scope")]
