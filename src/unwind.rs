@@ -38,7 +38,7 @@ impl<'a, F: Future> Untrusted<'a, F> {
 impl<F: Future> Future for Untrusted<'_, F> {
     type Output = Result<F::Output, HandlerError>;
 
-    #[inline]
+    #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let future = self.0.as_mut().as_pin_mut().expect("emptied only on drop");
         match catch(|| future.poll(cx)) {
@@ -49,7 +49,7 @@ impl<F: Future> Future for Untrusted<'_, F> {
 }
 
 impl<F> Drop for Untrusted<'_, F> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         contain(|| self.0.set(None));
     }

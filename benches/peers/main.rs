@@ -132,7 +132,7 @@ fn print_row(
     bar: Option<(String, impl Fn(f64) -> bool)>,
 ) {
     let median = |samples: &[f64]| Spread::of(samples.iter().copied()).median;
-    let ratio = Spread::of_ratios(ours, theirs);
+    let ratio = Spread::of(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs));
     let verdict = bar.map_or(String::new(), |(bar, is_met)| {
         format!(
             "{bar}: {}",

@@ -127,10 +127,6 @@ impl Spread {
             quartiles: [quarter(1), quarter(3)],
         }
     }
-
-    pub(crate) fn of_ratios(ours: &[f64], theirs: &[f64]) -> Self {
-        Self::of(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs))
-    }
 }
 
 impl fmt::Display for Spread {

@@ -53,6 +53,13 @@ impl Handling {
         HANDLING.with(|handling| handling.set(Some(self)));
     }
 
+    /// Goes on with the same event for another consumer.
+    #[inline(always)]
+    pub(super) fn pass_to(consumer: ConsumerId) {
+        let consumer = Some(consumer);
+        HANDLING.with(|call| call.update(|call| call.map(|call| Self { consumer, ..call })));
+    }
+
     /// Keeps a task's calls with the task, which shares its thread and may move to another.
     pub(super) async fn around(self, task: impl Future<Output = ()>) {
         struct Swap<'a>(&'a Cell<Option<Handling>>);

@@ -8,7 +8,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use super::caller::Caller;
-use super::id::PublisherId;
+use super::id::{BusId, PublisherId};
 use super::key::KeyFn;
 use super::publish_error::PublishErrorKind;
 use super::queue::{Batch, Draft, Extras, Inlet, Source, Wait};
@@ -28,6 +28,7 @@ const LINGER_ROUNDS: usize = 12;
 pub(super) struct Submitter {
     pub(super) route: Arc<Route>,
     inlet: Arc<Inlet>,
+    bus: BusId,
     source: Source,
     /// The topic has no option that an event must be prepared for.
     plain: bool,
@@ -38,6 +39,7 @@ impl Submitter {
         let declared = &route.declared;
         Self {
             inlet: Arc::clone(&route.inlet),
+            bus: route.inlet.commons.id,
             source: Source {
                 publisher: PublisherId::fresh(),
                 topic: route.index,
@@ -59,14 +61,15 @@ impl Submitter {
     /// Hands the event back if it cannot be accepted without further ado.
     #[inline(always)]
     pub(super) fn express<T: Event>(&self, event: T) -> Result<(), T> {
-        match self.inlet.commons.caller() {
-            caller if self.is_plain(caller) => self.inlet.express(self.source, caller, event),
-            _ => Err(event),
+        let caller = Caller::of(self.bus);
+        if !self.is_plain(caller) {
+            return Err(event);
         }
+        self.inlet.express(self.source, caller, event)
     }
 
     pub(super) fn express_many<T: Event>(&self, batch: &mut Batch<'_, T>) {
-        let caller = self.inlet.commons.caller();
+        let caller = Caller::of(self.bus);
         if self.is_plain(caller) {
             self.inlet.express_many(self.source, caller, batch);
         }
@@ -92,7 +95,7 @@ impl Submitter {
                 .traced
                 .then(tracing::Span::current)
                 .filter(|span| !span.is_none()),
-            from_hook: matches!(self.inlet.commons.caller(), Caller::Hook(_)),
+            from_hook: matches!(Caller::of(self.bus), Caller::Hook(_)),
             replay: false,
         };
         draft.extras = (!extras.is_empty()).then(|| Arc::new(extras));
@@ -137,7 +140,7 @@ impl Submitter {
     /// Waits briefly for quick consumers to announce room, and says if the draft got in that way.
     async fn linger<T: Event>(&self, draft: &mut Draft<T>, runs: Runs) -> bool {
         for _ in 0..LINGER_ROUNDS {
-            if !self.is_plain(self.inlet.commons.caller()) || !self.inlet.expects_room() {
+            if !self.is_plain(Caller::of(self.bus)) || !self.inlet.expects_room() {
                 return false;
             }
             runs.linger().await;

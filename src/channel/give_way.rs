@@ -16,6 +16,8 @@ impl Runs {
                 Self::OnThread => std::thread::yield_now(),
                 Self::AsTask => yield_once().await,
             }
+            // Unlike yielding, this leaves a shared core to its other hardware thread.
+            (0..24).for_each(|_| std::hint::spin_loop());
         }
     }
 }

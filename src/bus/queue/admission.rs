@@ -1,6 +1,7 @@
 //! Whether an event is accepted, must wait or is refused, and what acceptance does.
 
 use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -9,6 +10,7 @@ use super::envelope::{Draft, Envelope, Parcel, report_later};
 use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
 use super::outlet::Outlet;
+use super::port::Retained;
 use crate::bus::caller::{Caller, Handling};
 use crate::bus::cycles::Edge;
 use crate::bus::epoch::Epoch;
@@ -65,8 +67,8 @@ impl<'a> Wait<'a> {
         let mut deferred = Deferred::default();
         let mut keepsake = source
             .retains
-            .then(|| (draft.event().clone(), source.publisher));
-        let mut copies = Vec::new();
+            .then(|| Retained::new(draft.event().clone(), source.publisher));
+        let mut spoiled = Vec::new();
         let gate = &mut *self.inlet.gate.lock();
 
         match gate.state {
@@ -79,7 +81,7 @@ impl<'a> Wait<'a> {
         if gate.ports[source.topic].has_consumers() {
             self.find_room(gate, caller, draft.key(), waker, &mut deferred.wakeups)?;
             let key = draft.key();
-            gate.stage(source, caller, epoch, draft, &mut copies);
+            gate.stage(source, caller, epoch, draft, &mut spoiled);
             let is_routine = gate.commit::<T>(source.topic, epoch, key, &mut deferred);
             self.end(gate, &mut deferred.wakeups);
             if is_routine {
@@ -89,7 +91,7 @@ impl<'a> Wait<'a> {
             gate.accept_unconsumed(source, caller, epoch, draft, &mut deferred);
         }
         if let Some(newest) = keepsake.take() {
-            deferred.discard(gate.ports[source.topic].stock().retained.replace(newest));
+            deferred.discard(gate.ports[source.topic].retained.replace(newest));
         }
         Ok(())
     }
@@ -205,8 +207,8 @@ fn replaces(feed: &Feed, outlet: &Outlet, topic: usize, key: Option<KeyId>) -> b
 }
 
 impl Gate {
-    /// Puts the event in every feed. All clones are made first, in `copies`, which the caller
-    /// declares before the lock: if one panics, nothing has changed and the rest drop unlocked.
+    /// Puts the event in every feed, or in none if cloning it panics. The clones made until then go
+    /// to `spoiled`, which the caller declares before the lock, so that they are dropped after it.
     #[inline(always)]
     pub(super) fn stage<T: Event>(
         &mut self,
@@ -214,7 +216,7 @@ impl Gate {
         caller: Caller,
         epoch: Epoch,
         draft: &mut Draft<T>,
-        copies: &mut Vec<T>,
+        spoiled: &mut Vec<Envelope<T>>,
     ) {
         let port = &mut self.ports[source.topic];
         let (publisher, audience) = (source.publisher, port.next_seat);
@@ -226,14 +228,17 @@ impl Gate {
             extras,
         };
         let (last, others) = self.feeds.split_last_mut().expect("a consumer has a queue");
-        if !others.is_empty() {
-            let lender = &mut port.stock().copies;
-            mem::swap(copies, lender);
-            copies.extend(others.iter().map(|_| draft.event().clone()));
-            for (feed, copy) in others.iter_mut().zip(copies.drain(..)) {
-                feed.stage(source.topic, seal(copy, draft.extras.clone()));
-            }
-            mem::swap(copies, lender);
+        let event = draft.event();
+        for done in 0..others.len() {
+            let copy = catch_unwind(AssertUnwindSafe(|| event.clone())).unwrap_or_else(|panic| {
+                spoiled.extend(
+                    others[..done]
+                        .iter_mut()
+                        .filter_map(|feed| feed.unstage(source.topic)),
+                );
+                resume_unwind(panic)
+            });
+            others[done].stage(source.topic, seal(copy, draft.extras.clone()));
         }
         let event = draft.event.take().expect("not yet accepted");
         last.stage(source.topic, seal(event, draft.extras.take()));

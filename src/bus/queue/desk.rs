@@ -165,7 +165,7 @@ impl<'a, T: Event> Desk<'a, T> {
             let sprints = matches!(turn, Turn::Go(Next::Call))
                 && queue.serves != Serves::Stream
                 && !must_visit
-                && shelf.begin_sprint(self.hand.shelf, self.hand.seat_hint, queue.stride(), books);
+                && shelf.begin_sprint(&self.hand, queue.stride(), books);
             self.sprint = sprints.then(|| Arc::clone(&shelf.sprint));
             drop(outlet);
 

@@ -75,10 +75,10 @@ impl Inlet {
         epoch: Epoch,
         event: T,
     ) {
-        let (mut draft, mut copies) = (Draft::new(event), Vec::new());
+        let (mut draft, mut spoiled) = (Draft::new(event), Vec::new());
         // Bound last, so that a panic unlocks it first.
         let mut gate = gate;
-        gate.stage(source, caller, epoch, &mut draft, &mut copies);
+        gate.stage(source, caller, epoch, &mut draft, &mut spoiled);
     }
 
     /// Whether a publisher that [`Self::express`] turned away does better to ask again in a moment
@@ -103,7 +103,7 @@ impl Inlet {
         const MOST: usize = 1024;
 
         let epoch = self.commons.epoch_for(caller);
-        let mut copies = Vec::new();
+        let mut spoiled = Vec::new();
         let gate = &mut *self.gate.lock();
         let count = gate
             .admissible(source, epoch)
@@ -129,7 +129,7 @@ impl Inlet {
         }
         for _ in 0..count {
             batch.first.event = batch.rest.pop_front();
-            gate.stage(source, caller, epoch, &mut batch.first, &mut copies);
+            gate.stage(source, caller, epoch, &mut batch.first, &mut spoiled);
         }
     }
 }

@@ -15,8 +15,7 @@ use crate::channel::WaitList;
 // Written for each event, so it must not share a cache line with a worker's data.
 #[repr(align(128))]
 pub(super) struct Feed {
-    /// The shelf and epoch of each staged event, oldest first.
-    staged: Runs<(usize, Epoch)>,
+    staged: Staged,
     /// A `Tray` for each shelf.
     trays: Vec<Box<dyn Any + Send>>,
     /// The outlet's depth when both locks were last held. It can only have fallen since.
@@ -34,7 +33,7 @@ impl Feed {
             .map(|shelf| shelf.new_tray())
             .collect();
         Self {
-            staged: Runs::default(),
+            staged: Staged::default(),
             trays,
             known_backlog: 0,
             queue,
@@ -45,8 +44,15 @@ impl Feed {
     /// The envelope's epoch must be open in the queue's ledger by the time the inlet is unlocked.
     #[inline(always)]
     pub(super) fn stage<T: Event>(&mut self, shelf: usize, envelope: Envelope<T>) {
-        self.staged.push_back((shelf, envelope.epoch), 1);
+        self.staged.add(shelf, envelope.epoch, 1);
         self.tray(shelf).push(envelope);
+    }
+
+    /// Takes back the envelope that has just been staged.
+    #[cold]
+    pub(super) fn unstage<T: Event>(&mut self, shelf: usize) -> Option<Envelope<T>> {
+        self.staged.newest_len -= 1;
+        self.tray(shelf).pop()
     }
 
     pub(super) fn stage_all<T: Event>(
@@ -55,7 +61,7 @@ impl Feed {
         epoch: Epoch,
         envelopes: impl ExactSizeIterator<Item = Envelope<T>>,
     ) {
-        self.staged.push_back((shelf, epoch), envelopes.len());
+        self.staged.add(shelf, epoch, envelopes.len());
         self.tray(shelf).extend(envelopes);
     }
 
@@ -68,7 +74,8 @@ impl Feed {
 
     /// Moves the staged events to the outlet.
     pub(super) fn absorb(&mut self, outlet: &mut Outlet) {
-        while let Some(((shelf, epoch), events)) = self.staged.pop_run() {
+        self.staged.close_run();
+        while let Some(((shelf, epoch), events)) = self.staged.earlier.pop_run() {
             outlet.shelves[shelf].absorb(&mut *self.trays[shelf]);
             outlet.books.order.push_back(shelf, events);
             outlet.books.ledger.add(epoch, events);
@@ -115,5 +122,36 @@ impl Feed {
 
     pub(super) fn room(&self, outlet: &Outlet) -> usize {
         self.limit(outlet).saturating_sub(self.depth(outlet))
+    }
+}
+
+/// The shelf and epoch of each staged event, oldest first. The newest run is kept at hand.
+#[derive(Default)]
+struct Staged {
+    earlier: Runs<(usize, Epoch)>,
+    newest: (usize, Epoch),
+    newest_len: usize,
+}
+
+impl Staged {
+    fn len(&self) -> usize {
+        self.earlier.len() + self.newest_len
+    }
+
+    #[inline(always)]
+    fn add(&mut self, shelf: usize, epoch: Epoch, events: usize) {
+        if self.newest != (shelf, epoch) {
+            self.close_run();
+            self.newest = (shelf, epoch);
+        }
+        self.newest_len += events;
+    }
+
+    #[inline(never)]
+    fn close_run(&mut self) {
+        if self.newest_len > 0 {
+            self.earlier
+                .push_back(self.newest, std::mem::take(&mut self.newest_len));
+        }
     }
 }

@@ -112,7 +112,7 @@ impl<T: Event> Hand<T> {
             let at = first_seat_from(&shelf.seats, taken.parcel.owed.start, self.seat_hint);
             let seat = &mut shelf.seats[at];
             seat.tally.record(operation, nanos);
-            self.stand_up(seat);
+            seat.runners.extend(self.runner.take());
             self.seat_hint = at + 1;
         } else if operation.is_failure() {
             shelf.topic.cancelled.lock().add(operation, 1);
@@ -162,24 +162,12 @@ impl<T: Event> Hand<T> {
             return false;
         }
         self.job.last = !seats.get(at + 1).is_some_and(is_owed);
-        self.sit_down(at, &mut seats[at]);
+        self.seat_hint = at;
+        self.runner = seats[at].runners.pop();
+        self.handling.consumer = Some(seats[at].member.consumer.id);
         taken.parcel.owed.start = seats[at].member.seat;
         taken.calling_since = Some(now);
         true
-    }
-
-    #[inline(always)]
-    pub(super) fn sit_down(&mut self, at: usize, seat: &mut Seat<T>) {
-        self.seat_hint = at;
-        self.runner = seat.runners.pop();
-        self.handling.consumer = Some(seat.member.consumer.id);
-    }
-
-    #[inline(always)]
-    pub(super) fn stand_up(&mut self, seat: &mut Seat<T>) {
-        if let Some(runner) = self.runner.take() {
-            seat.runners.push(runner);
-        }
     }
 
     /// What it takes to report the running call, unless a shutdown has done that already.

@@ -132,8 +132,12 @@ impl Inlet {
             }
             deferred.discard(queue);
         }
-        for stock in gate.ports.iter_mut().filter_map(|port| port.stock.take()) {
-            deferred.discard(stock);
+        for retained in gate
+            .ports
+            .iter_mut()
+            .filter_map(|port| port.retained.take())
+        {
+            deferred.discard(retained);
         }
     }
 }

@@ -6,8 +6,8 @@ use super::envelope::{Envelope, Extras, Member};
 use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
 use super::outlet::{Queue, Serves};
+use super::port::Retained;
 use super::shelf::Seat;
-use super::sprint::Sprinted;
 use super::{Deferred, Remains, Runner};
 use crate::bus::id::ConsumerId;
 use crate::bus::parts::ConsumerInfo;
@@ -45,7 +45,7 @@ impl Registration {
         self.check_welcome(gate)?;
 
         let port = &mut gate.ports[self.topic];
-        let retained = port.stock::<T>().retained.clone();
+        let retained = port.retained.as_ref().map(Retained::copy::<T>);
         let seat = port.next_seat;
         port.next_seat += 1;
         port.consumer_names.insert(self.consumer.name.clone());
@@ -61,7 +61,6 @@ impl Registration {
         shelf.seats.push(Seat {
             member: Member { seat, consumer },
             tally: Tally::default(),
-            sprinted: Sprinted::default(),
             runners,
         });
         if let Some((event, publisher)) = retained {

@@ -22,15 +22,28 @@ pub(super) struct Port {
     /// The consumers whose handlers have published here.
     pub(super) publishing_consumers: BTreeSet<ConsumerId>,
     pub(super) waiting: WaitMeter,
-    /// A `Stock`, made on first use.
-    pub(super) stock: Option<Box<dyn Any + Send>>,
+    pub(super) retained: Option<Retained>,
 }
 
-/// The part of a port that depends on the event's type.
-pub(super) struct Stock<T> {
-    pub(super) retained: Option<(T, PublisherId)>,
-    /// Always empty here. It lends its memory to the clones of a publish with many consumers.
-    pub(super) copies: Vec<T>,
+/// A topic's last event.
+pub(super) struct Retained {
+    event: Box<dyn Any + Send>,
+    publisher: PublisherId,
+}
+
+impl Retained {
+    pub(super) fn new<T: Event>(event: T, publisher: PublisherId) -> Self {
+        let event = Box::new(event);
+        Self { event, publisher }
+    }
+
+    pub(super) fn copy<T: Event>(&self) -> (T, PublisherId) {
+        let event: &T = self
+            .event
+            .downcast_ref()
+            .expect("the topic's type was checked");
+        (event.clone(), self.publisher)
+    }
 }
 
 impl Port {
@@ -43,7 +56,7 @@ impl Port {
             consumer_names: HashSet::new(),
             publishing_consumers: BTreeSet::new(),
             waiting: WaitMeter::default(),
-            stock: None,
+            retained: None,
         }
     }
 
@@ -62,20 +75,6 @@ impl Port {
         {
             self.publishing_consumers.insert(consumer);
         }
-    }
-
-    #[inline]
-    pub(super) fn stock<T: Event>(&mut self) -> &mut Stock<T> {
-        let new = || {
-            Box::new(Stock::<T> {
-                retained: None,
-                copies: Vec::new(),
-            }) as _
-        };
-        self.stock
-            .get_or_insert_with(new)
-            .downcast_mut()
-            .expect("the topic's type was checked")
     }
 }
 

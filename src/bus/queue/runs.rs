@@ -27,7 +27,7 @@ impl<V: Copy + PartialEq> Runs<V> {
         self.runs.front().map(|&(value, _)| value)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn push_back(&mut self, value: V, count: usize) {
         self.len += count;
         match self.runs.back_mut() {
@@ -77,7 +77,6 @@ impl<V: Copy + PartialEq> Runs<V> {
     }
 
     /// Removes the first run, and gives its value and length.
-    #[inline(never)]
     pub(super) fn pop_run(&mut self) -> Option<(V, usize)> {
         let (value, length) = self.runs.pop_front()?;
         self.len -= length;

@@ -11,7 +11,7 @@ use super::envelope::{Envelope, Member, Parcel, SeatNumber, report_later};
 use super::key_order::KeyOrder;
 use super::outlet::Books;
 use super::reading::{self, SeatReading};
-use super::sprint::{Sprint, Sprinted};
+use super::sprint::Sprint;
 use super::tray::Tray;
 use super::{Deferred, Runner};
 use crate::bus::failure::FailureKind;
@@ -42,7 +42,6 @@ pub(in crate::bus) struct Shelf<T> {
 pub(super) struct Seat<T> {
     pub(super) member: Member,
     pub(super) tally: Tally,
-    pub(super) sprinted: Sprinted,
     /// The handlers that no thread is running. Keeping them here lets a cancel drop them while the
     /// lane is busy with someone else. A task owns its handler.
     pub(super) runners: Vec<Box<dyn Runner<T>>>,

@@ -1,18 +1,21 @@
 //! The short way out, for a run of events that differ only in their payloads and publishers.
 //!
-//! A queue's only worker borrows the shelf's line and seats into a [`Sprint`], whose lock is typed
-//! and guards nothing else. It then goes from call to call with almost no bookkeeping.
+//! A queue's only worker borrows the shelf's line and handlers into a [`Sprint`], whose lock is
+//! typed and guards nothing else. It then goes from call to call with almost no bookkeeping.
 //! Whoever locks the outlet recalls the sprint first, and so finds the shelf and the books just as
 //! if the worker had taken the long way.
 
 use std::collections::VecDeque;
 use std::mem;
 
+use super::Runner;
 use super::envelope::{Envelope, SeatNumber};
 use super::hand::Hand;
 use super::outlet::Books;
 use super::shelf::{Seat, Shelf};
+use crate::bus::caller::Handling;
 use crate::bus::epoch::Epoch;
+use crate::bus::id::ConsumerId;
 use crate::bus::topic::Event;
 use crate::metrics::{Moment, Ticks};
 use crate::sync::{Mutex, MutexGuard};
@@ -22,35 +25,40 @@ use crate::unwind;
 const FEWEST_CALLS: usize = if cfg!(all(test, lanebus_loom)) { 1 } else { 4 };
 
 /// A task can give up its thread only between sprints.
-const LONGEST: usize = 256;
+const MOST_EVENTS: usize = 256;
 
 pub(super) struct Sprint<T> {
     line: VecDeque<Envelope<T>>,
-    seats: Vec<Seat<T>>,
-    /// How many of the seats these events are for. It is 0 when no sprint is on.
-    audience_size: usize,
+    /// One for each seat that these events are for, and none when no sprint is on.
+    legs: Vec<Leg<T>>,
     epoch: Epoch,
     audience: SeatNumber,
-    /// How many more events are on this shelf before another shelf's.
     events_left: usize,
     events_at_start: usize,
-    /// The index of the running call's seat, and when that call began.
-    seat: usize,
+    /// The index of the running call's leg, and when that call began.
+    running: usize,
     calling_since: Moment,
     copy_for_hook: Option<T>,
+}
+
+/// One seat's part in a sprint. Each call was a success, and brief enough for the first bucket.
+struct Leg<T> {
+    runner: Option<Box<dyn Runner<T>>>,
+    consumer: ConsumerId,
+    calls: u64,
+    time: Ticks,
 }
 
 impl<T> Default for Sprint<T> {
     fn default() -> Self {
         Self {
             line: VecDeque::new(),
-            seats: Vec::new(),
-            audience_size: 0,
+            legs: Vec::new(),
             epoch: Epoch::default(),
             audience: 0,
             events_left: 0,
             events_at_start: 0,
-            seat: 0,
+            running: 0,
             calling_since: Moment::default(),
             copy_for_hook: None,
         }
@@ -58,11 +66,11 @@ impl<T> Default for Sprint<T> {
 }
 
 impl<T: Event> Shelf<T> {
-    /// Sets out from the call that has just begun, if that is worth it. `index` is this shelf's.
+    /// Sets out from the call that `hand` has just begun, if that is worth it. It ends by the time
+    /// that there is `stride` of room to announce.
     pub(super) fn begin_sprint(
         &mut self,
-        index: usize,
-        seat: usize,
+        hand: &Hand<T>,
         stride: usize,
         books: &mut Books,
     ) -> bool {
@@ -70,52 +78,65 @@ impl<T: Event> Shelf<T> {
             return false;
         };
         let audience = taken.parcel.owed.end;
-        let audience_size = self
+        let seats = self
             .seats
             .partition_point(|seat| seat.member.seat < audience);
-        let events_left = books
-            .order
-            .leading(index)
-            .min(stride.saturating_sub(books.unannounced_room()))
-            .min(LONGEST);
-        let calls_ahead = events_left.saturating_mul(audience_size) + (audience_size - seat - 1);
+        let most_events = stride
+            .saturating_sub(books.unannounced_room())
+            .min(MOST_EVENTS);
+        let events = books.order.leading(hand.shelf).min(most_events);
+        let calls_ahead = events * seats + (seats - hand.seat_hint - 1);
         if calls_ahead < FEWEST_CALLS || taken.parcel.extras.is_some() {
             return false;
         }
-        *self.sprint.lock() = Sprint {
+
+        let sprint = &mut *self.sprint.lock();
+        let mut legs = mem::take(&mut sprint.legs);
+        legs.extend(self.seats[..seats].iter_mut().map(Leg::new));
+        *sprint = Sprint {
             line: self.backlog.lend_line(),
-            seats: mem::take(&mut self.seats),
-            audience_size,
+            legs,
             epoch: taken.parcel.epoch,
             audience,
-            events_left,
-            events_at_start: events_left,
-            seat,
+            events_left: events,
+            events_at_start: events,
+            running: hand.seat_hint,
             calling_since: taken.calling_since.unwrap_or_default(),
             copy_for_hook: taken.parcel.event.take(),
         };
-        books.sprinting = Some(index);
+        books.sprinting = Some(hand.shelf);
         true
     }
 
     pub(super) fn recall_sprint(&mut self, books: &mut Books) {
-        let sprint = mem::take(&mut *self.sprint.lock());
+        let sprint = &mut *self.sprint.lock();
         let taken = self.taken[0]
             .as_mut()
             .expect("a sprint is always in a call");
-        taken.parcel.owed.start = sprint.seats[sprint.seat].member.seat;
-        taken.parcel.event = sprint.copy_for_hook;
+        taken.parcel.owed.start = self.seats[sprint.running].member.seat;
+        taken.parcel.event = sprint.copy_for_hook.take();
         taken.calling_since = Some(sprint.calling_since);
-        self.seats = sprint.seats;
-        for seat in &mut self.seats[..sprint.audience_size] {
-            let Sprinted { calls, time } = mem::take(&mut seat.sprinted);
+        for (seat, leg) in self.seats.iter_mut().zip(sprint.legs.drain(..)) {
             seat.tally
-                .record_brief_successes(calls, self.topic.commons.clock.nanos(time));
+                .record_brief_successes(leg.calls, self.topic.commons.clock.nanos(leg.time));
+            seat.runners.extend(leg.runner);
         }
-        let events_taken = sprint.events_at_start - sprint.events_left;
-        self.backlog.restore_line(sprint.line, events_taken);
+        let events_taken = sprint.events_at_start - mem::take(&mut sprint.events_left);
+        self.backlog
+            .restore_line(mem::take(&mut sprint.line), events_taken);
         books.order.skip(events_taken);
         books.ledger.finish_many(sprint.epoch, events_taken);
+    }
+}
+
+impl<T> Leg<T> {
+    fn new(seat: &mut Seat<T>) -> Self {
+        Self {
+            runner: seat.runners.pop(),
+            consumer: seat.member.consumer.id,
+            calls: 0,
+            time: Ticks::default(),
+        }
     }
 }
 
@@ -124,23 +145,20 @@ impl<T: Event> Sprint<T> {
     /// or is being recalled, it does nothing and is false.
     #[inline(always)]
     pub(super) fn step(sprint: &Mutex<Self>, hand: &mut Hand<T>, took: Ticks, now: Moment) -> bool {
-        let Some(mut guard) = sprint.try_lock() else {
+        let Some(mut sprint) = sprint.try_lock() else {
             return false;
         };
-        let sprint = &mut *guard;
-        let ended = sprint.seat;
-        if ended + 1 < sprint.audience_size {
-            sprint.end_call(took, now);
-            sprint.change_seat(ended + 1, hand);
-            return true;
-        }
-        if !sprint.is_next_alike() {
+        let next = sprint.running + 1;
+        if next < sprint.legs.len() {
+            sprint.pass_to(next, hand, took, now);
+        } else if !sprint.is_next_alike() {
             return false;
+        } else if hand.keeps_copies {
+            return Self::step_with_copy(sprint, hand, took, now);
+        } else {
+            sprint.take_event(hand);
+            sprint.pass_to(0, hand, took, now);
         }
-        if hand.keeps_copies {
-            return Self::step_with_copy(guard, hand, took, now);
-        }
-        sprint.take_event(hand, took, now);
         true
     }
 
@@ -156,7 +174,8 @@ impl<T: Event> Sprint<T> {
             return false;
         };
         let finished = sprint.copy_for_hook.replace(copy);
-        sprint.take_event(hand, took, now);
+        sprint.take_event(hand);
+        sprint.pass_to(0, hand, took, now);
         drop(sprint);
         unwind::discard(finished);
         true
@@ -171,7 +190,7 @@ impl<T: Event> Sprint<T> {
     }
 
     #[inline(always)]
-    fn take_event(&mut self, hand: &mut Hand<T>, took: Ticks, now: Moment) {
+    fn take_event(&mut self, hand: &mut Hand<T>) {
         if let Some(Envelope {
             event,
             publisher,
@@ -185,39 +204,21 @@ impl<T: Event> Sprint<T> {
             hand.job.publisher = Some(publisher);
         }
         self.events_left -= 1;
-        self.end_call(took, now);
-        if self.seat != 0 {
-            self.change_seat(0, hand);
+    }
+
+    /// Ends the running call, and begins one on the `next` leg.
+    #[inline(always)]
+    fn pass_to(&mut self, next: usize, hand: &mut Hand<T>, took: Ticks, now: Moment) {
+        let (running, legs) = (self.running, &mut self.legs[..]);
+        legs[running].calls += 1;
+        legs[running].time += took;
+        if next != running {
+            mem::swap(&mut hand.runner, &mut legs[running].runner);
+            mem::swap(&mut hand.runner, &mut legs[next].runner);
+            hand.job.last = next + 1 == legs.len();
+            Handling::pass_to(legs[next].consumer);
+            self.running = next;
         }
-    }
-
-    #[inline(always)]
-    fn end_call(&mut self, took: Ticks, now: Moment) {
-        self.seats[self.seat].sprinted.add(took);
         self.calling_since = now;
-    }
-
-    #[inline(always)]
-    fn change_seat(&mut self, next: usize, hand: &mut Hand<T>) {
-        hand.stand_up(&mut self.seats[self.seat]);
-        hand.sit_down(next, &mut self.seats[next]);
-        hand.job.last = next + 1 == self.audience_size;
-        hand.handling.begin();
-        self.seat = next;
-    }
-}
-
-/// One seat's calls in a sprint. Each was a success, and brief enough for the first bucket.
-#[derive(Default)]
-pub(super) struct Sprinted {
-    calls: u64,
-    time: Ticks,
-}
-
-impl Sprinted {
-    #[inline(always)]
-    fn add(&mut self, took: Ticks) {
-        self.calls += 1;
-        self.time += took;
     }
 }

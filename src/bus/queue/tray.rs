@@ -35,6 +35,10 @@ impl<T> Tray<T> {
         }
     }
 
+    pub(super) fn pop(&mut self) -> Option<Envelope<T>> {
+        self.0.pop()
+    }
+
     pub(super) fn extend(&mut self, envelopes: impl Iterator<Item = Envelope<T>>) {
         self.0.extend(envelopes);
     }
