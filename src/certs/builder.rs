@@ -111,13 +111,14 @@ impl RefresherBuilder {
         self
     }
 
-    /// Accepts only certificates that lead to one of these CAs, as well as to their own CA bundle.
+    /// Accepts a certificate only if each CA in its bundle is one of these, so that an issuer can
+    /// neither sign with another CA nor have one trusted.
     ///
     /// Default: whoever answers as the issuer is trusted.
     pub fn pin_cas(mut self, pem: impl AsRef<[u8]>) -> Self {
         let cas = match read_certificates(pem.as_ref()) {
-            Ok(cas) if cas.is_empty() => Err(Error::config("no certificate found")),
-            cas => cas.map_err(Error::config),
+            Ok(cas) if cas.is_empty() => Err(Error::invalid_option("no certificate found")),
+            cas => cas.map_err(Error::invalid_option),
         };
         self.issuing.pinned_cas = Some(cas.map_err(|error| error.at("pinned CAs")));
         self
@@ -132,14 +133,18 @@ impl RefresherBuilder {
     }
 
     /// The time allowed for one attempt, store and issuer together. Default: 5 min.
+    ///
+    /// An attempt is one call of a consumer, so a health check on the age of calls must allow for it.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.timeout = limit;
         self
     }
 
-    /// The waits after failed attempts.
+    /// The waits after failed attempts. A jump of the wall clock ends one, as does a good
+    /// certificate in the store.
     ///
-    /// Default: 5 s, factor 3, 10% jitter, cap 10 min. A follower keeps to its check interval.
+    /// Default: 5 s, factor 3, 10% jitter, cap 10 min. A follower's is its check interval, and
+    /// with another it leaves its store alone between attempts.
     pub fn backoff(mut self, backoff: Backoff) -> Self {
         self.backoff = Some(backoff);
         self
@@ -177,12 +182,14 @@ impl RefresherBuilder {
             ..
         } = self;
         if !CHECK_INTERVALS.contains(&check_interval) {
-            return Err(Error::config(format!(
+            return Err(Error::invalid_option(format!(
                 "a check interval of {check_interval:?} is outside {CHECK_INTERVALS:?}"
             )));
         }
         if timeout.is_zero() {
-            return Err(Error::config("a timeout of zero would fail every attempt"));
+            return Err(Error::invalid_option(
+                "a timeout of zero would fail every attempt",
+            ));
         }
         let (order, default_backoff) = match self.names {
             Some(names) => (
@@ -241,7 +248,7 @@ impl Issuing {
             ("pin_cas", self.pinned_cas.is_some()),
         ];
         match settings.into_iter().find(|&(_, is_set)| is_set) {
-            Some((setting, _)) => Err(Error::config(format!(
+            Some((setting, _)) => Err(Error::invalid_option(format!(
                 "a follower never issues, so `{setting}` cannot work; remove it, or use `Refresher::builder`"
             ))),
             None => Ok(()),

@@ -1,7 +1,7 @@
 //! Joins a certificate to the bus: a ticker drives a consumer, which runs the checks.
 
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Context, Waker};
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use super::keeper::{Keeper, Settings};
 use super::race::race;
 use super::renewal::Renewal;
 use super::state::State;
+use super::vigil::Checker;
 use crate::{
     Backoff, Bus, Event, Handler, HandlerError, Lane, PublishError, Request, RetryTicker,
     StopReason, Subscription, Tick, Topic,
@@ -43,7 +44,7 @@ fn ticks(name: &str) -> Topic<Request<Tick, Duration>> {
 /// One certificate's ticker and consumer. Dropping it stops the one and unregisters the other.
 #[derive(Debug)]
 pub(super) struct Driver {
-    ticker: RetryTicker,
+    ticker: Arc<RetryTicker>,
     consumer: Registered,
 }
 
@@ -62,9 +63,19 @@ impl Driver {
                 .map_err(PublishError::into_event)
         });
         let keeper = Keeper::new(settings, state.clone(), announcer);
+        // Weak, or the consumer would keep its own ticker running.
+        let own_ticker = Arc::new(OnceLock::new());
+        let restart_own_ticker = {
+            let own_ticker = own_ticker.clone();
+            move || {
+                if let Some(ticker) = own_ticker.get().and_then(Weak::<RetryTicker>::upgrade) {
+                    restart(&ticker);
+                }
+            }
+        };
         let subscription = bus
             .consumer(&ticks(name), "refresher")
-            .handle_with(keeper)
+            .handle_with(Checker::new(keeper, Arc::new(restart_own_ticker)))
             .map_err(refused)?;
         let consumer = Registered(Mutex::new(Some(subscription)));
         // The keeper times its own attempts, so that it can count them and announce what they did.
@@ -72,6 +83,8 @@ impl Driver {
             .backoff(backoff)
             .drive(bus.publisher(&ticks(name)).map_err(refused)?)
             .map_err(refused)?;
+        let ticker = Arc::new(ticker);
+        own_ticker.get_or_init(|| Arc::downgrade(&ticker));
         Ok(Self { ticker, consumer })
     }
 
@@ -79,10 +92,8 @@ impl Driver {
         self.ticker.trigger();
     }
 
-    /// Cancels a running check or a backoff, and checks at once.
     pub(super) fn restart(&self) {
-        self.ticker.pause();
-        self.ticker.resume();
+        restart(&self.ticker);
     }
 
     pub(super) async fn stop(&self) {
@@ -108,7 +119,13 @@ impl Driver {
     }
 }
 
-impl Handler<Request<Tick, Duration>> for Keeper {
+/// Cancels a running check or a backoff, and checks at once.
+fn restart(ticker: &RetryTicker) {
+    ticker.pause();
+    ticker.resume();
+}
+
+impl Handler<Request<Tick, Duration>> for Checker {
     async fn handle(&mut self, tick: &Request<Tick, Duration>) -> Result<(), HandlerError> {
         answer(tick, self.check()).await
     }
@@ -135,7 +152,8 @@ impl Drop for Registered {
 }
 
 fn refused(error: crate::Error) -> Error {
-    Error::config(match error.kind() {
+    Error::invalid_option(match error.kind() {
+        crate::ErrorKind::Closed => return Error::new(ErrorKind::Stopped, error),
         crate::ErrorKind::UnknownTopic => {
             "the bus does not carry it; build the bus with its name in `certs::lane`".to_owned()
         }

@@ -55,19 +55,35 @@ pub(super) fn bundle_not_lost(
     Ok(())
 }
 
-/// Verifies the chain up to one of `roots`, for a TLS server or client, as of its first use.
-pub(super) fn chain(
+/// Peers are trusted by the bundle, and no signature covers it: whoever relays a genuine
+/// certificate could add a CA of their own.
+pub(super) fn bundle_pinned(
     certificate: &Certificate,
-    roots: &[CertificateDer<'_>],
-    now: SystemTime,
+    pinned: &[CertificateDer<'static>],
 ) -> Result<(), Error> {
+    match certificate
+        .ca_bundle()
+        .iter()
+        .find(|ca| !pinned.contains(ca))
+    {
+        Some(stranger) => Err(Error::invalid(format!(
+            "the CA bundle holds {:?}, which is not among the pinned CAs",
+            certificate::parse(stranger)?.subject().to_string()
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Verifies the chain up to its CA bundle, for a TLS server or client, as of its first use.
+pub(super) fn chain(certificate: &Certificate, now: SystemTime) -> Result<(), Error> {
     let first_use = now.max(certificate.not_before());
     // webpki ignores a root's own dates, but OpenSSL and Go peers do not.
     let in_date = |root: &&CertificateDer<'_>| {
         certificate::parse(root)
             .is_ok_and(|root| first_use <= system_time(root.validity().not_after))
     };
-    let anchors: Vec<_> = roots
+    let anchors: Vec<_> = certificate
+        .ca_bundle()
         .iter()
         .filter(in_date)
         .filter_map(|root| webpki::anchor_from_trusted_cert(root).ok())

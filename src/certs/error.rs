@@ -4,6 +4,9 @@ use std::fmt;
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
+/// Messages quote what peers sent, and end up in logs.
+const MAX_MESSAGE_BYTES: usize = 4096;
+
 /// Why a certificate could not be read, issued or stored. The message never holds a key.
 #[derive(Debug, Clone)]
 pub struct Error {
@@ -16,8 +19,8 @@ pub struct Error {
 #[non_exhaustive]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum ErrorKind {
-    /// A setting cannot work, or the bus or the registry refused it.
-    Config,
+    /// An option cannot work where it was given, or the bus refused it.
+    InvalidOption,
     /// A certificate, key or signing request is malformed or fails a check.
     Invalid,
     /// The local CA will not sign the request.
@@ -30,6 +33,8 @@ pub enum ErrorKind {
     TimedOut,
     /// The refresher or its bus has stopped.
     Stopped,
+    /// The Prometheus registry refused the metrics.
+    Metrics,
     /// Anything else, such as the error of a remote signer or of your own issuer or store.
     Other,
 }
@@ -64,16 +69,24 @@ impl Error {
     }
 
     pub(super) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        use ErrorKind::{Config, Denied, ForeignDirectory, Stopped};
+        use ErrorKind::{Denied, ForeignDirectory, InvalidOption, Metrics, Stopped};
+        let mut message = message.to_string();
+        if message.len() > MAX_MESSAGE_BYTES {
+            let kept = &message[..message.floor_char_boundary(MAX_MESSAGE_BYTES)];
+            message = format!("{kept}…");
+        }
         Self {
             kind,
-            permanent: matches!(kind, Config | Denied | ForeignDirectory | Stopped),
-            message: message.to_string(),
+            permanent: matches!(
+                kind,
+                InvalidOption | Denied | ForeignDirectory | Stopped | Metrics
+            ),
+            message,
         }
     }
 
-    pub(super) fn config(message: impl fmt::Display) -> Self {
-        Self::new(ErrorKind::Config, message)
+    pub(super) fn invalid_option(message: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::InvalidOption, message)
     }
 
     pub(super) fn invalid(message: impl fmt::Display) -> Self {

@@ -7,10 +7,13 @@ use std::time::Duration;
 use rustls::pki_types::PrivateKeyDer;
 use serde::{Deserialize, Serialize};
 use x509_parser::prelude::{FromDer, ParsedExtension, X509CertificationRequest};
+use x509_parser::public_key::PublicKey;
 
 use super::error::Error;
 use super::names::Names;
 use super::pem;
+
+const MIN_RSA_BITS: usize = 2048;
 
 /// Turns a signing request into a certificate. It never sees the private key.
 pub trait Issuer: Send + Sync + 'static {
@@ -80,11 +83,12 @@ impl SigningRequest {
         self.lifetime_seconds.map(Duration::from_secs)
     }
 
-    /// The subject alternative names asked for.
+    /// The subject alternative names asked for. One that is not a well-formed DNS name, IP address
+    /// or URI comes with its kind, as in `RFC822Name(a@example.com)`.
     ///
     /// # Errors
     ///
-    /// A permanent one, if the request is malformed or is not signed by its own key.
+    /// A permanent one, if the request is malformed, has a weak key or is not signed by it.
     pub fn names(&self) -> Result<Vec<String>, Error> {
         Ok(self.verify()?.names.to_strings())
     }
@@ -128,6 +132,13 @@ impl VerifiedRequest {
             .map_err(|error| Error::invalid(format!("not PKCS#10: {error}")))?;
         csr.verify_signature()
             .map_err(|error| Error::invalid(format!("its signature does not verify: {error}")))?;
+        let key = &csr.certification_request_info.subject_pki;
+        // The check above takes shorter keys from a request that is signed with SHA-1.
+        if matches!(key.parsed(), Ok(PublicKey::RSA(rsa)) if bits(rsa.modulus) < MIN_RSA_BITS) {
+            return Err(Error::invalid(format!(
+                "its RSA key is under {MIN_RSA_BITS} bits"
+            )));
+        }
         let names = csr
             .requested_extensions()
             .into_iter()
@@ -138,9 +149,19 @@ impl VerifiedRequest {
             });
         Ok(Self {
             names: Names::from_x509(names),
-            public_key: csr.certification_request_info.subject_pki.raw.to_vec(),
+            public_key: key.raw.to_vec(),
         })
     }
+}
+
+/// The length of a big-endian number.
+fn bits(number: &[u8]) -> usize {
+    number
+        .iter()
+        .position(|&byte| byte != 0)
+        .map_or(0, |first| {
+            8 * (number.len() - first) - number[first].leading_zeros() as usize
+        })
 }
 
 /// What an [`Issuer`] answers. In JSON: `{"chain": "<PEM>", "ca_bundle": "<PEM>"}`.

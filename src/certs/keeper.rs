@@ -41,6 +41,13 @@ pub(super) struct Keeper {
     refreshes_met: u64,
 }
 
+/// What is known of the newest good certificate. Both are `None` if there is none.
+struct Outlook {
+    due: Option<SystemTime>,
+    /// When it can be taken into use, if that is still ahead.
+    start: Option<SystemTime>,
+}
+
 struct Issued {
     digest: [u8; 32],
     received: SystemTime,
@@ -57,6 +64,27 @@ impl Keeper {
             last_issued: None,
             refreshes_met: 0,
         }
+    }
+
+    pub(super) fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Does all of a check but ask the issuer, and says whether that was enough.
+    pub(super) async fn manages_without_issuer(&mut self) -> bool {
+        // A follower's retries are looks at the store already.
+        let Some(order) = self.settings.order.clone() else {
+            return false;
+        };
+        let Ok(Outlook { due, start }) = self.take_up_held(&order).await else {
+            return false;
+        };
+        if start.is_none() {
+            // The next attempt meets a permanent error again, and stops.
+            let _ = self.save_unsaved().await;
+        }
+        self.announce();
+        !self.wants_renewal(due)
     }
 
     /// Returns the time until the next check.
@@ -106,23 +134,12 @@ impl Keeper {
 
     /// Returns the next time at which there is something to do, if one is known.
     async fn keep_fresh(&mut self, order: &Order) -> Result<Option<SystemTime>, Error> {
-        let refreshes_asked = self.state.refreshes_asked();
-        let held = self.held(order).await?;
-        let mut due = held
-            .as_ref()
-            .map(|(identity, _)| self.due(order, identity.certificate()));
-        self.state.set_next_renewal(due);
-        let mut start = held.and_then(|(identity, source)| self.use_once_valid(&identity, source));
-        if self.unsaved.is_none() {
-            // A stored certificate is usable now, however long its renewal takes.
-            self.announce();
-        }
-
-        let wanted =
-            refreshes_asked > self.refreshes_met || due.is_none_or(|due| due <= self.now());
+        let Outlook { mut due, mut start } = self.take_up_held(order).await?;
+        let wanted = self.wants_renewal(due);
         if wanted && self.state.is_paused() {
             due = None;
         } else if wanted {
+            let refreshes_asked = self.state.refreshes_asked();
             let identity = self.renew(order).await?;
             self.refreshes_met = refreshes_asked;
             due = Some(self.due(order, identity.certificate()));
@@ -133,6 +150,24 @@ impl Keeper {
             self.save_unsaved().await?;
         }
         Ok(start.or(due))
+    }
+
+    async fn take_up_held(&mut self, order: &Order) -> Result<Outlook, Error> {
+        let held = self.held(order).await?;
+        let due = held
+            .as_ref()
+            .map(|(identity, _)| self.due(order, identity.certificate()));
+        self.state.set_next_renewal(due);
+        let start = held.and_then(|(identity, source)| self.use_once_valid(&identity, source));
+        if self.unsaved.is_none() {
+            // A stored certificate is usable now, however long its renewal takes.
+            self.announce();
+        }
+        Ok(Outlook { due, start })
+    }
+
+    fn wants_renewal(&self, due: Option<SystemTime>) -> bool {
+        self.state.refreshes_asked() > self.refreshes_met || due.is_none_or(|due| due <= self.now())
     }
 
     /// The newest identity that fills the order, if there is one.

@@ -29,6 +29,7 @@ mod schedule;
 mod state;
 mod store;
 mod tls;
+mod vigil;
 
 /// The version of rustls whose types appear here.
 pub use rustls;

@@ -24,14 +24,14 @@ impl Name {
         if let Ok(address) = text.parse() {
             return Ok(Self::Ip(address));
         }
-        if text.contains("://") && text.bytes().all(|byte| byte.is_ascii_graphic()) {
+        if text.contains("://") && is_uri(text) {
             return Ok(Self::Uri(text.to_owned()));
         }
         let host = text.strip_suffix('.').unwrap_or(text);
         if is_dns_name(host) {
             return Ok(Self::Dns(host.to_ascii_lowercase()));
         }
-        Err(Error::config(format!(
+        Err(Error::invalid_option(format!(
             "{text:?} is not a DNS name (in ASCII, without a port), an IP address or a URI"
         )))
     }
@@ -41,7 +41,7 @@ impl Name {
             GeneralName::DNSName(host) if is_dns_name(host) => {
                 Some(Self::Dns(host.to_ascii_lowercase()))
             }
-            GeneralName::URI(uri) => Some(Self::Uri(uri.to_owned())),
+            GeneralName::URI(uri) if is_uri(uri) => Some(Self::Uri(uri.to_owned())),
             GeneralName::IPAddress(octets) => <[u8; 4]>::try_from(octets)
                 .map(IpAddr::from)
                 .or_else(|_| <[u8; 16]>::try_from(octets).map(IpAddr::from))
@@ -72,6 +72,13 @@ impl Name {
     }
 }
 
+/// Enough that its text cannot be taken for a DNS name or an IP address.
+fn is_uri(text: &str) -> bool {
+    text.contains(':')
+        && text.parse::<IpAddr>().is_err()
+        && text.bytes().all(|byte| byte.is_ascii_graphic())
+}
+
 fn is_dns_name(host: &str) -> bool {
     DnsName::try_from(host.strip_prefix("*.").unwrap_or(host)).is_ok()
 }
@@ -93,7 +100,7 @@ impl Names {
         let names = names.into_iter().map(|name| Name::parse(name.as_ref()));
         let names = Self(names.collect::<Result<_, _>>()?);
         if names.is_empty() {
-            return Err(Error::config(
+            return Err(Error::invalid_option(
                 "at least one DNS name, IP address or URI is needed",
             ));
         }

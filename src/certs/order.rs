@@ -57,10 +57,9 @@ impl Order {
     pub(super) fn check(&self, certificate: &Certificate, now: SystemTime) -> Result<(), Error> {
         checks::names(certificate, &self.names)?;
         checks::dates(certificate, now)?;
-        checks::chain(certificate, certificate.ca_bundle(), now)?;
+        checks::chain(certificate, now)?;
         if let Some(pinned) = &self.pinned_cas {
-            checks::chain(certificate, pinned, now)
-                .map_err(|error| error.at("against the pinned CAs"))?;
+            checks::bundle_pinned(certificate, pinned)?;
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use super::bus::Driver;
 use super::certificate::Certificate;
-use super::error::Error;
+use super::error::{Error, ErrorKind};
 use super::race::race;
 use super::state::State;
 use super::tls::Resolver;
@@ -61,9 +61,7 @@ impl Refresher {
     ///
     /// `None` without a good certificate, for a follower, and once stopped.
     pub fn next_renewal(&self) -> Option<SystemTime> {
-        self.state
-            .next_renewal()
-            .filter(|_| !self.driver.is_stopped())
+        self.state.next_renewal().filter(|_| !self.is_stopped())
     }
 
     /// Renews now, due or not; a follower reads its store now.
@@ -103,8 +101,13 @@ impl Refresher {
         self.driver.stop().await;
     }
 
+    /// Whether it has been stopped, for any reason.
+    pub fn is_stopped(&self) -> bool {
+        self.driver.is_stopped()
+    }
+
     /// Waits until it has stopped, and says why: a permanent error, or one of the kind
-    /// [`Stopped`](super::ErrorKind::Stopped). Cancelling it costs nothing.
+    /// [`Stopped`](ErrorKind::Stopped). Cancelling it costs nothing.
     pub async fn stopped(&self) -> Error {
         self.driver.stopped().await
     }
@@ -113,15 +116,14 @@ impl Refresher {
     ///
     /// # Errors
     ///
-    /// If the registry already has them.
+    /// If the registry already has them, even from a refresher of this name that has stopped.
     pub fn register_metrics(&self, registry: &prometheus::Registry) -> Result<(), Error> {
         registry
             .register(Box::new(self.state.metrics.clone()))
             .map_err(|error| {
-                Error::config(format!(
-                    "cannot register the metrics of certificate {:?}: {error}",
-                    self.name()
-                ))
+                let name = self.name();
+                let why = format!("cannot register the metrics of certificate {name:?}: {error}");
+                Error::new(ErrorKind::Metrics, why)
             })
     }
 }

@@ -33,7 +33,7 @@ impl Window {
         if 0.0 < start && start <= end && end < 1.0 {
             return Ok(Self { start, end });
         }
-        Err(Error::config(format!(
+        Err(Error::invalid_option(format!(
             "the renewal window {start}..={end} must lie between 0 and 1, as 0.4..=0.5 does"
         )))
     }

@@ -32,7 +32,7 @@ impl State {
         Ok(Self {
             name: name.into(),
             resolver: Arc::new(Resolver::new()),
-            metrics: Metrics::new(name).map_err(Error::config)?,
+            metrics: Metrics::new(name).map_err(Error::invalid_option)?,
             announced: watch::Sender::default(),
             paused: AtomicBool::new(paused),
             refreshes_asked: AtomicU64::new(0),

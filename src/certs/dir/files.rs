@@ -3,7 +3,7 @@
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, symlink};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::cannot;
 use crate::certs::certificate::{CA_FILE, CHAIN_FILE, KEY_FILE};
@@ -45,6 +45,20 @@ pub(super) fn read(dir: &Path) -> Result<Option<Identity>, Error> {
         ErrorKind::Io,
         format!("{} changed during each of {TRIES} reads", dir.display()),
     ))
+}
+
+/// For a directory in which [`read`] finds nothing: a whole set that has lost its links, if there
+/// is one. It is an error if there is none although a save was once completed.
+pub(super) fn salvage(dir: &Path) -> Result<Option<Identity>, Error> {
+    let sets = sets(dir).map_err(cannot("list", dir))?;
+    let whole = sets.iter().find_map(|set| read(&dir.join(set)).ok()?);
+    if whole.is_none() && fs::symlink_metadata(dir.join(DATA_LINK)).is_ok() {
+        return Err(Error::invalid(format!(
+            "{} has lost its files; restore them, or remove the directory to start afresh",
+            dir.display()
+        )));
+    }
+    Ok(whole)
 }
 
 /// The caller holds the directory's write lock.
@@ -100,15 +114,22 @@ fn point(dir: &Path, name: &str, target: &Path) -> Result<(), Error> {
 
 fn remove_unused_sets(dir: &Path) -> io::Result<()> {
     let current = if_present(fs::read_link(dir.join(DATA_LINK)))?;
+    sets(dir)?
+        .into_iter()
+        .filter(|set| Some(set) != current.as_ref())
+        .try_for_each(|set| fs::remove_dir_all(dir.join(set)))
+}
+
+/// The names of the sets, current or not.
+fn sets(dir: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut sets = Vec::new();
     for entry in fs::read_dir(dir)? {
         let name = entry?.file_name();
-        if name.to_string_lossy().starts_with(SET_PREFIX)
-            && current.as_deref() != Some(Path::new(&name))
-        {
-            fs::remove_dir_all(dir.join(name))?;
+        if name.to_string_lossy().starts_with(SET_PREFIX) {
+            sets.push(name.into());
         }
     }
-    Ok(())
+    Ok(sets)
 }
 
 /// Reads at most one byte more than the PEM reader accepts.

@@ -4,6 +4,9 @@ mod files;
 mod owner;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tokio::sync::Mutex;
 
 use super::error::{Error, ErrorKind};
 use super::identity::Identity;
@@ -12,11 +15,13 @@ use super::store::Store;
 /// A [`Store`] in a directory with `tls.crt`, `tls.key` and `ca.crt`, swapped as a set. Unix only.
 ///
 /// A process killed at any moment leaves the old set or the new one, whole. Files are read and
-/// written on tokio's blocking threads, so a cancelled `save` still runs to its end.
+/// written on tokio's blocking threads, one call at a time among a store's clones. A cancelled
+/// `save` that has begun still runs to its end, before any later call.
 #[derive(Debug, Clone)]
 pub struct DirStore {
     path: PathBuf,
     access: Access,
+    turn: Arc<Mutex<()>>,
 }
 
 #[derive(Debug, Clone)]
@@ -37,6 +42,7 @@ impl DirStore {
             access: Access::Owned {
                 owner: owner.into(),
             },
+            turn: Arc::default(),
         }
     }
 
@@ -46,6 +52,7 @@ impl DirStore {
         Self {
             path: path.into(),
             access: Access::ReadOnly,
+            turn: Arc::default(),
         }
     }
 
@@ -61,7 +68,7 @@ impl DirStore {
         if let Some(identity) = files::read(&self.path)? {
             return Ok(identity);
         }
-        let identity = create()?;
+        let identity = files::salvage(&self.path)?.map_or_else(create, Ok)?;
         files::write(&self.path, &identity)?;
         Ok(identity)
     }
@@ -81,7 +88,7 @@ impl DirStore {
     fn claim(&self) -> Result<owner::WriteLock, Error> {
         match &self.access {
             Access::Owned { owner } => owner::claim(&self.path, owner),
-            Access::ReadOnly => Err(Error::config(format!(
+            Access::ReadOnly => Err(Error::invalid_option(format!(
                 "{} was opened read-only; follow it, or open it with `DirStore::new`",
                 self.path.display()
             ))),
@@ -93,7 +100,13 @@ impl DirStore {
         work: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let store = self.clone();
-        tokio::task::spawn_blocking(move || work(&store))
+        let turn = self.turn.clone().lock_owned().await;
+        let work = move || {
+            // Held here, because the work goes on when its future is dropped.
+            let _turn = turn;
+            work(&store)
+        };
+        tokio::task::spawn_blocking(work)
             .await
             .map_err(Error::retryable)?
     }

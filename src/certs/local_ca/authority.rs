@@ -39,7 +39,7 @@ impl Authority {
             .key_usage()
             .is_ok_and(|usage| usage.is_none_or(|usage| usage.value.key_cert_sign()));
         if !own.is_ca() || !may_sign {
-            return Err(Error::config(
+            return Err(Error::invalid_option(
                 "the certificate is not a CA: it needs CA:TRUE and keyCertSign",
             ));
         }
@@ -54,7 +54,7 @@ impl Authority {
         }
         let key = CaKey::new(identity, own.public_key().subject_public_key.data.to_vec())?;
         let issuer = rcgen::Issuer::from_ca_cert_der(&chain[0], key).map_err(|error| {
-            Error::config(format!("the CA's certificate cannot be used: {error}"))
+            Error::invalid_option(format!("the CA's certificate cannot be used: {error}"))
         })?;
 
         // rcgen keeps one attribute of each type, so it would misspell `DC=corp, DC=example`.
@@ -62,7 +62,7 @@ impl Authority {
             .signed_by(issuer.key(), &issuer)
             .map_err(signing_failed)?;
         if certificate::parse(trial.der())?.issuer().as_raw() != own.subject().as_raw() {
-            return Err(Error::config(
+            return Err(Error::invalid_option(
                 "a CA whose subject repeats an attribute, such as DC or OU, is not supported",
             ));
         }
@@ -201,7 +201,7 @@ impl CaKey {
                     algorithm,
                 ))
             })
-            .ok_or_else(|| Error::config("the CA's key cannot sign certificates"))?;
+            .ok_or_else(|| Error::invalid_option("the CA's key cannot sign certificates"))?;
         Ok(Self {
             signer,
             algorithm,

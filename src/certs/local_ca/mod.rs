@@ -19,7 +19,7 @@ const DEFAULT_LIFETIME: Duration = DAY;
 const DEFAULT_MAX_LIFETIME: Duration = DAY.saturating_mul(366);
 
 /// X.509 dates are whole seconds, so a shorter certificate could be over when it arrives.
-pub(super) const MIN_LIFETIME: Duration = Duration::from_secs(2);
+const MIN_LIFETIME: Duration = Duration::from_secs(2);
 
 /// An [`Issuer`] that signs in this process, and only the names it was told to allow.
 ///
@@ -172,7 +172,7 @@ impl fmt::Debug for LocalCaBuilder {
 
 pub(super) fn check_lifetime(lifetime: Duration) -> Result<(), Error> {
     if lifetime < MIN_LIFETIME {
-        return Err(Error::config(format!(
+        return Err(Error::invalid_option(format!(
             "a lifetime of {lifetime:?} is under the minimum of {MIN_LIFETIME:?}"
         )));
     }

@@ -70,6 +70,8 @@ for name in rsa p384 ed25519; do
     openssl req -new -key $name.key -subj /CN=admin -addext subjectAltName=DNS:localhost \
         -addext basicConstraints=CA:TRUE -out $name-wants-ca.csr
 done
+openssl req -new -newkey rsa:1024 -nodes -keyout "$work/weak.key" -sha1 -subj /CN=localhost \
+    -addext subjectAltName=DNS:localhost -out rsa-1024.csr
 openssl req -new -key p256.key -subj /CN=localhost -out no-names.csr
 openssl req -new -key p256.key -subj /CN=localhost -out email.csr \
     -addext subjectAltName=DNS:localhost,email:admin@example.com

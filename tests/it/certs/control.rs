@@ -188,7 +188,9 @@ async fn stopping_dropping_and_shutdown_do_not_wait_for_a_hung_issuer() {
                     within(INSTANT, server.stopped()).await.kind(),
                     ErrorKind::Stopped
                 );
-                assert_eq!(server.next_renewal(), None);
+                assert_eq!((server.is_stopped(), server.next_renewal()), (true, None));
+                let too_late = rig.server().start(&rig.bus).unwrap_err();
+                assert_eq!(too_late.kind(), ErrorKind::Stopped);
             }
         }
         tokio::time::sleep(INSTANT).await;
@@ -245,7 +247,8 @@ async fn metrics_give_the_dates_and_the_outcomes() {
     rig.start(Refresher::builder("client", NAMES))
         .register_metrics(&registry)
         .unwrap();
-    fails_with(server.register_metrics(&registry), "certificate \"server\"");
+    let twice = fails_with(server.register_metrics(&registry), "certificate \"server\"");
+    assert_eq!(twice.kind(), ErrorKind::Metrics);
 }
 
 #[tokio::test(start_paused = true)]
@@ -272,7 +275,7 @@ async fn a_setting_that_cannot_work_is_an_error_that_names_it() {
     for (builder, expected) in cases {
         assert_eq!(
             fails_with(builder.start(&rig.bus), expected).kind(),
-            ErrorKind::Config
+            ErrorKind::InvalidOption
         );
     }
     within(

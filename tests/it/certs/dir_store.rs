@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use lanebus::certs::{DirStore, ErrorKind, Identity, Store};
 
 use super::support::*;
@@ -187,6 +188,19 @@ async fn a_read_only_store_takes_plain_files_and_never_writes() {
     assert_eq!(tree(dir.path()), before);
 }
 
+#[tokio::test]
+async fn cancelled_saves_neither_pile_up_nor_land_after_a_later_call() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = DirStore::new(dir.path(), "server");
+    let other_writer = fs::File::open(dir.path()).unwrap();
+    other_writer.lock().unwrap();
+    for leaf in ["p256", "rsa", "p384", "ed25519"] {
+        assert!(store.save(&identity(leaf)).now_or_never().is_none());
+    }
+    other_writer.unlock().unwrap();
+    assert_holds(&store, &identity("p256")).await;
+}
+
 /// Two identities that differ in all three files.
 fn two_sets() -> [Identity; 2] {
     let other = Identity::from_pem(
@@ -203,7 +217,7 @@ async fn a_reader_never_sees_a_mixture_of_two_writers_sets() {
     let (store, sets) = (DirStore::new(dir.path(), "server"), two_sets());
     store.save(&sets[0]).await.unwrap();
     let writers = sets.clone().map(|set| {
-        let store = store.clone();
+        let store = DirStore::new(dir.path(), "server");
         tokio::spawn(async move {
             for _ in 0..100 {
                 store.save(&set).await.unwrap();

@@ -79,12 +79,31 @@ fn a_bad_request_is_refused_for_good() {
         (altered, "signature does not verify"),
         (fixture("no-names.csr"), "no subject alternative name"),
         (fixture("email.csr"), "admin@example.com"),
+        (fixture("rsa-1024.csr"), "under 2048 bits"),
         (fixture("root.crt"), "no signing request found"),
         (to_pem("CERTIFICATE REQUEST", b"hello"), "not PKCS#10"),
     ];
     for (csr, expected) in cases {
         assert!(fails_with(new_ca().sign(&SigningRequest::new(csr)), expected).is_permanent());
     }
+}
+
+#[test]
+fn a_uri_cannot_pass_for_another_kind_of_name() {
+    for text in ["localhost", "::1"] {
+        let mut params = rcgen::CertificateParams::default();
+        params.subject_alt_names = vec![rcgen::SanType::URI(text.try_into().unwrap())];
+        let csr = params.serialize_request(&rcgen::KeyPair::generate().unwrap());
+        let request = SigningRequest::new(to_pem("CERTIFICATE REQUEST", csr.unwrap().der()));
+        assert_eq!(request.names().unwrap(), [format!("URI({text})")]);
+    }
+}
+
+#[test]
+fn a_huge_name_makes_no_huge_error() {
+    let name = format!("spiffe://{}", "x".repeat(1 << 20));
+    let error = fails_with(new_ca().sign(&new_request(&[&name]).1), "not allowed");
+    assert!(error.to_string().len() < 5000);
 }
 
 #[test]
@@ -145,6 +164,21 @@ fn a_ca_kept_in_a_directory_is_the_same_for_everyone_who_opens_it() {
     std::fs::write(&key, "damaged").unwrap();
     fails_with(open(), "tls.key: no private key found");
     assert_eq!(std::fs::read_to_string(&key).unwrap(), "damaged");
+}
+
+#[test]
+fn a_ca_whose_links_or_files_are_lost_is_never_replaced() {
+    let dir = tempfile::tempdir().unwrap();
+    let open = || LocalCa::builder(NAMES).open(dir.path());
+    let first = open().unwrap();
+    // As a backup that skips links restores it.
+    for link in ["..data", "tls.crt", "tls.key", "ca.crt"] {
+        std::fs::remove_file(dir.path().join(link)).unwrap();
+    }
+    assert_eq!(open().unwrap().certificate(), first.certificate());
+
+    std::fs::remove_dir_all(dir.path().join("..data").canonicalize().unwrap()).unwrap();
+    fails_with(open(), "has lost its files");
 }
 
 #[test]

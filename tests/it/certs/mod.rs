@@ -1,5 +1,6 @@
 //! Certificate refresh.
 
+mod backoff;
 mod control;
 mod dir_store;
 mod follower;

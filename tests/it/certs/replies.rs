@@ -142,6 +142,26 @@ async fn with_pinned_cas_another_signers_reply_is_rejected() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn with_pinned_cas_a_reply_cannot_add_a_ca_to_trust() {
+    let with_another_ca = Answer::Reply(|signer, request| {
+        let genuine = signer.ca.sign(&request).unwrap();
+        let bundle = fixture("other-root.crt") + genuine.ca_bundle_pem();
+        SigningReply::new(genuine.chain_pem(), bundle)
+    });
+    let mut rig = Rig::new();
+    rig.signer.will([with_another_ca]);
+    let own = rig.signer.ca.certificate().ca_bundle_pem();
+    let server = rig.start(rig.server().pin_cas(&own));
+    rig.no_renewal_for(SECOND).await;
+    assert_eq!(outcomes(&server, "rejected"), 1);
+    within(INSTANT, server.stop()).await;
+
+    let _server = rig.start(rig.server().pin_cas(own + &fixture("other-root.crt")));
+    let renewal = rig.renewal_at_once().await;
+    assert_eq!(renewal.certificate().ca_bundle().len(), 2);
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_issuer_that_is_down_is_asked_less_and_less_often() {
     let mut rig = Rig::new();
     rig.signer.will([Answer::Fail]);
