@@ -17,13 +17,14 @@ pub(super) enum Holdup {
     Downstream,
 }
 
-/// By the names of the topic and the consumer.
-pub(super) type Holdups<'a> = HashMap<(&'a str, &'a str), Holdup>;
+/// By the names of the topic and the consumer. A cancelled consumer has no name.
+pub(super) type Holdups<'a> = HashMap<(&'a str, Option<&'a str>), Holdup>;
 
 /// A consumer that events or publishers wait for.
 struct Suspect<'a> {
     topic: &'a str,
-    consumer: &'a ConsumerSnapshot,
+    /// `None` for one that was cancelled during its call.
+    consumer: Option<&'a ConsumerSnapshot>,
     /// The topics whose publishers wait for it.
     blocks: Vec<&'a str>,
 }
@@ -32,7 +33,7 @@ pub(super) fn holdups(snapshot: &Snapshot) -> Holdups<'_> {
     let mut suspects = Vec::new();
     for lane in &snapshot.lanes {
         for topic in &lane.topics {
-            let consumers = topic.consumers.iter();
+            let consumers = topic.consumers.iter().map(Some).chain([None]);
             suspects.extend(consumers.filter_map(|consumer| Suspect::new(lane, topic, consumer)));
         }
     }
@@ -49,7 +50,8 @@ pub(super) fn holdups(snapshot: &Snapshot) -> Holdups<'_> {
         } else {
             Holdup::Cause
         };
-        ((suspect.topic, suspect.consumer.name.as_str()), holdup)
+        let name = suspect.consumer.map(|consumer| consumer.name.as_str());
+        ((suspect.topic, name), holdup)
     });
     verdicts.collect()
 }
@@ -58,11 +60,12 @@ impl<'a> Suspect<'a> {
     fn new(
         lane: &'a LaneSnapshot,
         topic: &'a TopicSnapshot,
-        consumer: &'a ConsumerSnapshot,
+        consumer: Option<&'a ConsumerSnapshot>,
     ) -> Option<Self> {
-        let (queue, fed_by) = match consumer.queue {
+        let running_for = consumer.map_or(topic.cancelled_running_for, |each| each.running_for);
+        let (queue, fed_by) = match consumer.and_then(|consumer| consumer.queue) {
             Some(own) => (own, std::slice::from_ref(topic)),
-            None if consumer.running_calls > 0 => (lane.queue?, lane.topics.as_slice()),
+            None if running_for.is_some() => (lane.queue?, lane.topics.as_slice()),
             None => return None,
         };
         let keeps_out = queue.overflow == Overflow::Wait && queue.depth >= queue.capacity;
@@ -71,7 +74,7 @@ impl<'a> Suspect<'a> {
             .filter(|topic| keeps_out && topic.waiting_publishers > 0)
             .map(|topic| topic.name.as_str())
             .collect();
-        let delays = queue.depth > 0 && consumer.running_for >= Some(LONG_CALL);
+        let delays = queue.depth > 0 && running_for >= Some(LONG_CALL);
         (delays || !blocks.is_empty()).then_some(Self {
             topic: &topic.name,
             consumer,
@@ -80,8 +83,10 @@ impl<'a> Suspect<'a> {
     }
 
     fn may_wait_for(&self, other: &Self) -> bool {
-        let mut topics = self.consumer.publishes_to.iter();
-        self.consumer.running_calls > 0 && topics.any(|to| other.blocks.contains(&to.as_str()))
+        self.consumer.is_some_and(|consumer| {
+            let mut topics = consumer.publishes_to.iter();
+            consumer.running_calls > 0 && topics.any(|to| other.blocks.contains(&to.as_str()))
+        })
     }
 }
 

@@ -19,8 +19,11 @@ pub(super) fn check(snapshot: &Snapshot, limit: Duration) -> Result<(), Problem>
         BusState::Draining => return Err(Problem::Draining),
         BusState::Stopped => return Err(Problem::Stopped),
     }
-    let consumers = snapshot.topics().flat_map(|topic| &topic.consumers);
-    match consumers.filter_map(|consumer| consumer.running_for).max() {
+    let ages = snapshot.topics().flat_map(|topic| {
+        let registered = topic.consumers.iter().map(|consumer| consumer.running_for);
+        registered.chain([topic.cancelled_running_for])
+    });
+    match ages.flatten().max() {
         Some(age) if age > limit => Err(Problem::LongCall { age, limit }),
         _ => Ok(()),
     }

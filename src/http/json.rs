@@ -54,10 +54,18 @@ fn queue(queue: QueueSnapshot) -> Value {
 }
 
 fn topic(topic: &TopicSnapshot, holdups: &Holdups<'_>) -> Value {
-    let consumers = topic.consumers.iter().map(|each| {
-        let holdup = holdups.get(&(topic.name.as_str(), each.name.as_str()));
-        consumer(each, holdup.copied())
-    });
+    let holdup_of = |name: Option<&str>| {
+        holdups
+            .get(&(topic.name.as_str(), name))
+            .map(|holdup| match holdup {
+                Holdup::Cause => "cause",
+                Holdup::Downstream => "downstream",
+            })
+    };
+    let consumers = topic
+        .consumers
+        .iter()
+        .map(|each| consumer(each, holdup_of(Some(&each.name))));
     json!({
         "name": topic.name,
         "event_type": topic.event_type,
@@ -65,13 +73,15 @@ fn topic(topic: &TopicSnapshot, holdups: &Holdups<'_>) -> Value {
         "refused": topic.refused,
         "no_consumers": topic.no_consumers,
         "cancelled": counts(&topic.cancelled),
+        "cancelled_running_for_seconds": topic.cancelled_running_for.map(|age| age.as_secs_f64()),
+        "cancelled_holdup": holdup_of(None),
         "waiting_publishers": topic.waiting_publishers,
         "publisher_wait_seconds": topic.publisher_wait.as_secs_f64(),
         "consumers": Value::from_iter(consumers),
     })
 }
 
-fn consumer(consumer: &ConsumerSnapshot, holdup: Option<Holdup>) -> Value {
+fn consumer(consumer: &ConsumerSnapshot, holdup: Option<&str>) -> Value {
     json!({
         "name": consumer.name,
         "is_stream": consumer.is_stream,
@@ -81,10 +91,7 @@ fn consumer(consumer: &ConsumerSnapshot, holdup: Option<Holdup>) -> Value {
         "running_calls": consumer.running_calls,
         "running_for_seconds": consumer.running_for.map(|age| age.as_secs_f64()),
         "publishes_to": consumer.publishes_to,
-        "holdup": holdup.map(|holdup| match holdup {
-            Holdup::Cause => "cause",
-            Holdup::Downstream => "downstream",
-        }),
+        "holdup": holdup,
     })
 }
 

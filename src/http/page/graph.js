@@ -47,7 +47,7 @@ function topicRow(topic) {
   const tickers = topic.tickers.map((ticker) => html("div", { class: "ticker" }, named(ticker.name)));
   const node = html(
     "div",
-    { class: `node topic ${topic.unheard.isRising ? "warn" : ""}` },
+    { class: `node topic ${topic.condition.tone || (topic.unheard.isRising ? "warn" : "")}` },
     named(topic.name),
     html("small", {}, perSecond(topic.accepted.rate)),
   );

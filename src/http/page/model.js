@@ -41,8 +41,8 @@ function condition(consumer, callLimit) {
   if (consumer.holdup === "cause") return CONDITIONS.holding;
   if (consumer.holdup === "downstream") return CONDITIONS.held;
   if (consumer.running_for_seconds > callLimit) return CONDITIONS.stuck;
-  if (consumer.lost.isRising) return CONDITIONS.losing;
-  return consumer.failed.isRising ? CONDITIONS.failing : CONDITIONS.fine;
+  if (consumer.lost?.isRising) return CONDITIONS.losing;
+  return consumer.failed?.isRising ? CONDITIONS.failing : CONDITIONS.fine;
 }
 
 const severity = (consumer) => -Object.values(CONDITIONS).indexOf(consumer.condition);
@@ -77,6 +77,12 @@ function digest(snapshot, previous) {
     ),
   );
   for (const consumer of consumers) consumer.condition = condition(consumer, snapshot.call_limit_seconds);
+  // A call that outlasts its consumer has no name, so its topic bears the mark.
+  const cancelled = topics.map((topic) => {
+    const call = { topic, holdup: topic.cancelled_holdup, running_for_seconds: topic.cancelled_running_for_seconds };
+    topic.condition = condition(call, snapshot.call_limit_seconds);
+    return { ...call, condition: topic.condition };
+  });
 
   const books = [...consumers.map((each) => each.counts), ...topics.map((each) => each.cancelled)];
   const queues = [...snapshot.lanes, ...consumers].flatMap((owner) => owner.queue ?? []);
@@ -87,5 +93,5 @@ function digest(snapshot, previous) {
     lost: meter(sum(books, losses) + sum(topics, (topic) => topic.no_consumers), "lost"),
     waiting: [...(previous?.totals.waiting ?? []), sum(queues, (queue) => queue.depth)].slice(-PLOTTED_SAMPLES),
   };
-  return { ...snapshot, topics, consumers, totals, meters };
+  return { ...snapshot, topics, consumers, cancelled, totals, meters };
 }

@@ -3,7 +3,7 @@
 const MOST_FINDINGS = 4;
 
 function showSummary(bus) {
-  const blamed = bus.consumers.filter((consumer) => consumer.condition.tone === "bad");
+  const blamed = [...bus.consumers, ...bus.cancelled].filter((consumer) => consumer.condition.tone === "bad");
   const health = healthOf(bus, blamed);
   document.title = `${health.label} · lanebus`;
   show(byId("health"), badge(health));
@@ -15,7 +15,7 @@ function showSummary(bus) {
   show(
     byId("findings"),
     blamed.slice(0, MOST_FINDINGS).map(finding),
-    unlisted > 0 && html("p", { class: "finding bad" }, `And ${count(unlisted)} more, first in the table below.`),
+    unlisted > 0 && html("p", { class: "finding bad" }, `And ${count(unlisted)} more, marked in the tables below.`),
   );
 
   const { published, handled, failed, lost, waiting } = bus.totals;
@@ -42,18 +42,19 @@ function healthOf(bus, blamed) {
 
 function finding(consumer) {
   const { topic, running_for_seconds: age } = consumer;
-  const sharesQueue = !consumer.queue;
-  const { depth } = consumer.queue ?? topic.lane.queue;
+  const sharesQueue = Boolean(topic.lane.queue);
+  const queue = consumer.queue ?? topic.lane.queue;
   const publishers = sum(sharesQueue ? topic.lane.topics : [topic], (each) => each.waiting_publishers);
   const held = sharesQueue ? ["lane ", named(topic.lane.name)] : ["topic ", named(topic.name)];
   const facts = [
     age != null && `its call has run for ${duration(age)}`,
     consumer.is_stream && "its stream is not read fast enough",
-    `${plural(depth, "event")} queued`,
-    publishers > 0 && `${plural(publishers, "publisher")} waiting`,
+    queue && `${plural(queue.depth, "event")} queued`,
+    queue && publishers > 0 && `${plural(publishers, "publisher")} waiting`,
   ];
   const verb = consumer.holdup ? " is holding up " : " is stuck on ";
-  return html("p", { class: "finding bad" }, named(consumer.name), verb, held, ": ", facts.filter(Boolean).join(", "), ".");
+  const who = consumer.name == null ? "A cancelled consumer" : named(consumer.name);
+  return html("p", { class: "finding bad" }, who, verb, held, ": ", facts.filter(Boolean).join(", "), ".");
 }
 
 function tile(title, figure, note, values, tone = "") {

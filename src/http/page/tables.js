@@ -31,6 +31,7 @@ const TOPIC_COLUMNS = [
   ["Refused", "figure", (t) => tally(t.refused, "warn")],
   ["No consumer", "figure", (t) => tally(t.no_consumers, "warn")],
   ["Lost on cancel", "figure", (t) => tally(failures(t.cancelled) + losses(t.cancelled), "warn")],
+  ["Cancelled call age", "figure", ({ cancelled_running_for_seconds: age, condition }) => (age == null ? nothing() : html("span", { class: condition.tone }, duration(age)))],
   ["Publishers waiting", "figure", (t) => tally(t.waiting_publishers, "bad", `${duration(t.publisher_wait_seconds)} waited in all`)],
 ];
 

@@ -127,3 +127,24 @@ fn consumers_that_publish_to_each_other_do_not_excuse_each_other() {
     flood(&bus, &RESULTS);
     await_marks(&bus, &["ping: cause", "pong: cause"]);
 }
+
+#[test]
+fn a_cancelled_consumers_call_is_the_cause_on_a_blocking_lane() {
+    let bus = bus_of([
+        Lane::blocking("first").topic(&JOBS),
+        Lane::blocking("second").topic(&RESULTS),
+    ]);
+    let (gate, results) = (Gate::new(), bus.publisher(&RESULTS).unwrap());
+    cancel_during_a_call(&bus, &RESULTS, &gate);
+    bus.consumer(&RESULTS, "behind").handle(|_| Ok(())).unwrap();
+    bus.consumer(&JOBS, "relay")
+        .handle(move |&job| Ok(results.publish_blocking(job)?))
+        .unwrap();
+    flood(&bus, &JOBS);
+    await_marks(&bus, &["relay: downstream"]);
+    let snapshot = get(&serve(Monitor::new(&bus)), "/snapshot.json").json();
+    assert_eq!(
+        snapshot["lanes"][1]["topics"][0]["cancelled_holdup"],
+        "cause"
+    );
+}

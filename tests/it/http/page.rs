@@ -199,3 +199,36 @@ fn it_asks_for_the_token_under_any_path_and_follows_the_bus_to_its_end() {
     assert_eq!(browser.texts("#health"), ["No answer"]);
     assert_eq!(browser.texts(".stale #graph .consumer .name"), ["picky"]);
 }
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn it_shows_a_call_that_outlasts_its_consumer() {
+    let side = Topic::<u32>::new("side");
+    let bus = Bus::builder()
+        .lane(Lane::blocking("main").capacity(2).topic(&JOBS))
+        .lane(Lane::concurrent("other").topic(&side))
+        .build()
+        .unwrap();
+    let gate = Gate::new();
+    cancel_during_a_call(&bus, &JOBS, &gate);
+    cancel_during_a_call(&bus, &side, &gate);
+    bus.consumer(&JOBS, "behind").handle(|_| Ok(())).unwrap();
+    flood(&bus, &JOBS);
+    let server = serve(Monitor::new(&bus).call_limit(Duration::from_nanos(1)));
+    let browser = Browser::start();
+
+    browser.open(&server, "/");
+    browser.await_text("#findings", "A cancelled consumer is holding up lane main");
+    browser.await_text("#findings", "A cancelled consumer is stuck on topic side");
+    assert_eq!(browser.texts("#graph .topic.bad .name"), ["jobs", "side"]);
+    assert_eq!(
+        browser.texts("#topics .blamed .lead .name"),
+        ["jobs", "side"]
+    );
+    browser.screenshot("status-cancelled.png");
+    assert_eq!(browser.run(include_str!("layout_faults.js")), json!([]));
+
+    drop(gate);
+    browser.await_text("#health", "Running");
+    assert_eq!(browser.console(), json!([]));
+}

@@ -77,6 +77,15 @@ pub(super) fn flood(bus: &Bus, topic: &Topic<u32>) {
     await_topic(bus, topic.name(), |topic| topic.waiting_publishers > 0);
 }
 
+/// Leaves a cancelled consumer of `topic` in a call, until `gate` is dropped.
+pub(super) fn cancel_during_a_call(bus: &Bus, topic: &Topic<u32>, gate: &Gate) {
+    let consumer = bus.consumer(topic, "gone").handle(gate.handler()).unwrap();
+    bus.publisher(topic).unwrap().publish_blocking(0).unwrap();
+    await_call(bus, topic.name(), "gone");
+    thread::spawn(move || consumer.cancel_blocking());
+    await_topic(bus, topic.name(), |topic| topic.consumer("gone").is_none());
+}
+
 /// Holds up whoever waits at it, until it is dropped.
 pub(super) struct Gate {
     _shut: Sender<()>,

@@ -178,7 +178,8 @@ fn the_snapshot_has_the_documented_shape_and_no_payload() {
         "tickers": [],
         "lanes": [{"name": "side", "kind": "concurrent", "queue": null, "topics": [{
             "name": "words", "event_type": "&str", "published": 6, "refused": 0, "no_consumers": 1,
-            "cancelled": counts(0, 0), "waiting_publishers": 0, "publisher_wait_seconds": 0.0,
+            "cancelled": counts(0, 0), "cancelled_running_for_seconds": null, "cancelled_holdup": null,
+            "waiting_publishers": 0, "publisher_wait_seconds": 0.0,
             "consumers": [stream("reader", lossy, counts(1, 3)), stream("idle", unbounded, counts(0, 0))],
         }]}],
     });
@@ -237,6 +238,24 @@ fn health_fails_while_a_call_is_past_its_limit_and_names_nobody() {
     drop(gate);
     bus.flush_blocking().unwrap();
     assert_eq!(get(&strict, "/healthz").status, 200);
+}
+
+#[test]
+fn health_fails_while_a_cancelled_consumers_call_is_past_the_limit() {
+    for lane in [Lane::blocking("main"), Lane::concurrent("main")] {
+        let bus = Bus::builder().lane(lane.topic(&JOBS)).build().unwrap();
+        let gate = Gate::new();
+        let server = serve(Monitor::new(&bus).call_limit(Duration::from_nanos(1)));
+        cancel_during_a_call(&bus, &JOBS, &gate);
+        assert_eq!(get(&server, "/healthz").status, 503);
+        let topic = &get(&server, "/snapshot.json").json()["lanes"][0]["topics"][0];
+        assert!(topic["cancelled_running_for_seconds"].as_f64() > Some(0.0));
+        let age = r#"pubsub_lane_consumer_call_age_seconds{consumer_id="Cancelled""#;
+        assert!(get(&server, "/metrics").body.contains(age));
+
+        drop(gate);
+        eventually("it recovers", || get(&server, "/healthz").status == 200);
+    }
 }
 
 #[test]
