@@ -1,4 +1,55 @@
-//! An in-process event bus for long-running agents.
+//! An in-process event bus for long-running agents. Every accepted event is handled or reported,
+//! handlers that publish cannot deadlock it, and its Prometheus metrics are always on.
+//!
+//! ```
+//! use lanebus::{Bus, Lane, Topic};
+//! use std::time::Duration;
+//!
+//! const EXITS: Topic<u32> = Topic::new("process-exits");
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let bus = Bus::builder().lane(Lane::concurrent("detection").topic(&EXITS)).build()?;
+//! bus.consumer(&EXITS, "printer").handle_async(|pid| async move {
+//!     println!("process {pid} has exited");
+//!     Ok(())
+//! })?;
+//!
+//! bus.publisher(&EXITS)?.publish(4021).await?;
+//!
+//! assert!(bus.shutdown(Duration::from_secs(5)).await.is_clean());
+//! # Ok(()) }
+//! ```
+//!
+//! # A tour
+//!
+//! - A [`Topic`] names a stream of events of one type, and lives on a [`Lane`]. A
+//!   [blocking](Lane::blocking) lane keeps one order on one thread; a [concurrent](Lane::concurrent)
+//!   lane gives each consumer a queue of its own.
+//! - A [`Publisher`] publishes from threads or tasks, all or nothing. When a queue is full, its
+//!   [`Overflow`] policy decides.
+//! - A [consumer](ConsumerBuilder) is a sync or async handler, or a stream, with optional filters,
+//!   retries, timeouts and keyed concurrency.
+//! - Whatever fails, is dropped or is abandoned is counted, logged and passed to the
+//!   [failure hook](BusBuilder::on_failure). [`Bus::shutdown`] drains, and reports what it could not.
+//! - A [`Request`] is an event that wants a reply, and a [`link`] makes such calls over a lossy
+//!   stream. A [`RetryTicker`] runs a job again and again, with [`Backoff`].
+//! - [`Bus::register_metrics`] and [`Bus::snapshot`] show what is stuck and what was lost.
+//! - [`channel`] is a close-safe channel for threads and tasks, usable on its own.
+//!
+//! The package's `docs` folder is the manual; `docs/guarantees.md` has the exact promises.
+//!
+//! # Features
+//!
+//! None is on by default, and none changes the core's behaviour.
+//!
+//! | Feature | Module | Adds |
+//! |---|---|---|
+//! | `http` | `http` | `/metrics`, `/healthz` and a status page |
+//! | `nats` | `nats` | Topics and requests across processes |
+//! | `certs` | `certs` | TLS certificates that renew with no restart |
+//! | `scope` | `scope` | Effective access scopes |
+//! | `pull-secrets` | `pull_secrets` | Registry credentials, scoped by their image pull secrets |
+//! | `agent` | | The `lanebus-agent` program |
 
 mod backoff;
 mod bus;
@@ -35,6 +86,12 @@ pub use ticker::{RetryTicker, RetryTickerBuilder, StopReason, Tick, TickReason};
 /// Compiles and runs the code in the manual.
 #[cfg(doctest)]
 mod manual {
+    #[doc = include_str!("../README.md")]
+    mod readme {}
+    #[doc = include_str!("../docs/recipes.md")]
+    mod recipes {}
+    #[doc = include_str!("../docs/tickers-and-requests.md")]
+    mod tickers_and_requests {}
     #[cfg(all(feature = "scope", feature = "http"))]
     #[doc = include_str!("../docs/scopes.md")]
     mod scopes {}
