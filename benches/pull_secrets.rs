@@ -2,7 +2,8 @@
 //!
 //! `cargo bench --features pull-secrets --bench pull_secrets`
 
-use std::{hint::black_box, time::Instant};
+use std::hint::black_box;
+use std::time::Instant;
 
 use lanebus::pull_secrets::{
     Change, ImageName, ObjectRef, PullSecret, SecretType, Store, Workload,

@@ -6,12 +6,10 @@
 #[path = "scope/naive.rs"]
 mod naive;
 
-use std::{
-    env, fs,
-    hint::black_box,
-    process::Command,
-    time::{Duration, Instant},
-};
+use std::hint::black_box;
+use std::process::Command;
+use std::time::{Duration, Instant};
+use std::{env, fs};
 
 use fastrand::Rng;
 use lanebus::scope::{Detail, Inventory, Scope};

@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{
-    error::Error,
-    integration::ManualIntegration,
-    reprocess::ReprocessRequest,
-    secret::{ObjectRef, PullSecret},
-};
+use super::error::Error;
+use super::integration::ManualIntegration;
+use super::reprocess::ReprocessRequest;
+use super::secret::{ObjectRef, PullSecret};
 
 /// One change to a [`Store`](super::Store). Order matters, so all of them share one topic.
 #[derive(Debug, Clone)]

@@ -1,17 +1,13 @@
 //! What is known of one cluster, and how each change to it is applied.
 
-use std::{
-    collections::{HashMap, HashSet},
-    mem,
-    sync::Arc,
-};
+use std::collections::{HashMap, HashSet};
+use std::mem;
+use std::sync::Arc;
 
-use super::{
-    change::{ClusterAction, Outcome},
-    error::{Error, ErrorKind, quoted},
-    reprocess::{ReprocessRequest, ReprocessTarget},
-    secret::{ObjectRef, PullSecret},
-};
+use super::change::{ClusterAction, Outcome};
+use super::error::{Error, ErrorKind, quoted};
+use super::reprocess::{ReprocessRequest, ReprocessTarget};
+use super::secret::{ObjectRef, PullSecret};
 
 type Targets = HashSet<ReprocessTarget>;
 

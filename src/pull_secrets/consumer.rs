@@ -1,15 +1,14 @@
 //! Joins a store to the bus: changes in, requests to reprocess out.
 
-use std::{collections::HashMap, time::Duration};
+use std::collections::HashMap;
+use std::time::Duration;
 
 use tokio::task::JoinHandle;
 
-use super::{
-    change::Change,
-    error::{Error, ErrorKind},
-    reprocess::ReprocessRequest,
-    store::Store,
-};
+use super::change::Change;
+use super::error::{Error, ErrorKind};
+use super::reprocess::ReprocessRequest;
+use super::store::Store;
 use crate::{
     Bus, ConsumerBuilder, Handler, HandlerError, Overflow, Publisher, Subscription, Topic,
 };

@@ -3,22 +3,19 @@
 //! serde's own type errors quote the offending value, which may be a password. So values stay
 //! raw until their type is known, and only syntax errors, which quote nothing, are passed on.
 
-use std::{collections::HashSet, fmt};
+use std::collections::HashSet;
+use std::fmt;
 
-use base64::{
-    Engine, alphabet,
-    engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
-};
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use base64::{Engine, alphabet};
 use secrecy::zeroize::Zeroizing;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{
-    error::{Error, ErrorKind, quoted},
-    integration::Credentials,
-    registry_key::RegistryKey,
-    secret::SecretType,
-};
+use super::error::{Error, ErrorKind, quoted};
+use super::integration::Credentials;
+use super::registry_key::RegistryKey;
+use super::secret::SecretType;
 
 /// Kubernetes' own limit on a secret.
 const MAX_BODY_BYTES: usize = 1 << 20;

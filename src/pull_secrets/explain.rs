@@ -1,17 +1,16 @@
 //! Says why a lookup found what it found, or nothing.
 
-use std::{fmt, sync::Arc};
+use std::fmt;
+use std::sync::Arc;
 
-use super::{
-    cluster::Cluster,
-    error::quoted,
-    image::ImageName,
-    integration::Entry,
-    lookup::{self, Workload},
-    registry_key::Mismatch,
-    secret::{ObjectRef, PullSecret},
-    state::State,
-};
+use super::cluster::Cluster;
+use super::error::quoted;
+use super::image::ImageName;
+use super::integration::Entry;
+use super::lookup::{self, Workload};
+use super::registry_key::Mismatch;
+use super::secret::{ObjectRef, PullSecret};
+use super::state::State;
 
 /// The steps of one lookup, for a person to read. It displays as one finding a line.
 ///

@@ -1,6 +1,8 @@
 //! Image names, reduced to the host and repository that credentials are matched against.
 
-use std::{fmt, net::Ipv6Addr, str::FromStr};
+use std::fmt;
+use std::net::Ipv6Addr;
+use std::str::FromStr;
 
 use oci_spec::distribution::{ParseError, Reference};
 

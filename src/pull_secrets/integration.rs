@@ -1,16 +1,15 @@
 //! Integrations: a registry key, its credentials and where they came from.
 
-use std::{fmt, sync::Arc};
+use std::fmt;
+use std::sync::Arc;
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::{
-    error::quoted,
-    image::ImageName,
-    registry_key::RegistryKey,
-    secret::ObjectRef,
-    tls::{TlsDecision, TlsPolicy},
-};
+use super::error::quoted;
+use super::image::ImageName;
+use super::registry_key::RegistryKey;
+use super::secret::ObjectRef;
+use super::tls::{TlsDecision, TlsPolicy};
 
 /// A user name and a password, which is wiped from memory when dropped.
 ///

@@ -1,8 +1,13 @@
 //! Which entries a workload may use for an image, and in what order.
 
-use std::{cmp::Reverse, collections::HashSet, sync::Arc};
+use std::cmp::Reverse;
+use std::collections::HashSet;
+use std::sync::Arc;
 
-use super::{cluster::Cluster, image::ImageName, integration::Entry, state::State};
+use super::cluster::Cluster;
+use super::image::ImageName;
+use super::integration::Entry;
+use super::state::State;
 
 const DEFAULT_ACCOUNT: &str = "default";
 

@@ -1,24 +1,16 @@
 //! A store's Prometheus metrics, read from it at each scrape.
 
-use std::{
-    collections::HashMap,
-    sync::{
-        Arc, Weak,
-        atomic::{AtomicU64, Ordering},
-    },
-};
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
-use prometheus::{
-    Registry,
-    core::{Collector, Desc},
-    proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType},
-};
+use prometheus::Registry;
+use prometheus::core::{Collector, Desc};
+use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
 
-use super::{
-    error::{Error, ErrorKind},
-    probe::ProbeCounts,
-    store::{Shared, Store},
-};
+use super::error::{Error, ErrorKind};
+use super::probe::ProbeCounts;
+use super::store::{Shared, Store};
 
 impl Store {
     /// Adds the `pull_secrets_…` metrics to the registry. No label holds a name from a cluster.

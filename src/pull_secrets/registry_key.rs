@@ -1,11 +1,11 @@
 //! The key of a registry entry, and kubelet's rules for which images it covers.
 
-use std::{fmt, str::FromStr, sync::Arc};
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
 
-use super::{
-    error::{Error, ErrorKind, quoted},
-    image::{ImageName, is_ipv6_literal, split_port},
-};
+use super::error::{Error, ErrorKind, quoted};
+use super::image::{ImageName, is_ipv6_literal, split_port};
 
 const MAX_BYTES: usize = 1024;
 /// What `https://index.docker.io/v1/`, the key that `docker login` writes, normalises to.

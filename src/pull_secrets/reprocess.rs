@@ -1,8 +1,11 @@
 //! Requests to look at images again, now that there are new credentials for them.
 
-use std::{collections::HashSet, sync::Arc};
+use std::collections::HashSet;
+use std::sync::Arc;
 
-use super::{image::ImageName, lookup::Workload, registry_key::RegistryKey};
+use super::image::ImageName;
+use super::lookup::Workload;
+use super::registry_key::RegistryKey;
 
 /// Says which images have new credentials. It holds none of the credentials themselves.
 #[derive(Debug, Clone, PartialEq, Eq)]

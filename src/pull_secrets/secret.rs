@@ -1,12 +1,12 @@
 //! Pull secrets, and the names of Kubernetes objects.
 
-use std::{fmt, str::FromStr, sync::Arc};
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
 
-use super::{
-    docker_config,
-    error::{Error, ErrorKind, quoted},
-    integration::{Entry, Source},
-};
+use super::docker_config;
+use super::error::{Error, ErrorKind, quoted};
+use super::integration::{Entry, Source};
 
 /// Names a secret or a service account: its cluster's ID, its namespace and its name.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -1,17 +1,13 @@
 //! Everything that a store knows: its clusters and its manual integrations.
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::Arc,
-};
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
-use super::{
-    change::{Action, Change, Outcome},
-    cluster::Cluster,
-    integration::{Entry, ManualIntegration},
-    reprocess::{ReprocessRequest, ReprocessTarget},
-    secret::PullSecret,
-};
+use super::change::{Action, Change, Outcome};
+use super::cluster::Cluster;
+use super::integration::{Entry, ManualIntegration};
+use super::reprocess::{ReprocessRequest, ReprocessTarget};
+use super::secret::PullSecret;
 
 #[derive(Default)]
 pub(super) struct State {

@@ -1,25 +1,19 @@
 //! The handle that callers share.
 
-use std::{
-    fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-};
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::RwLock;
 
-use super::{
-    change::{Change, Outcome},
-    cluster::Cluster,
-    explain::{self, Explanation},
-    image::ImageName,
-    integration::Integration,
-    lookup::{self, Workload},
-    state::State,
-    tls::TlsPolicy,
-};
+use super::change::{Change, Outcome};
+use super::cluster::Cluster;
+use super::explain::{self, Explanation};
+use super::image::ImageName;
+use super::integration::Integration;
+use super::lookup::{self, Workload};
+use super::state::State;
+use super::tls::TlsPolicy;
 
 /// The registry credentials of any number of clusters. Clones share one store.
 ///

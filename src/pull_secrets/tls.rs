@@ -1,10 +1,8 @@
 //! Decides whether a registry may be reached without TLS.
 
-use super::{
-    image::ImageName,
-    probe::{ProbeAnswer, TlsProbe},
-    registry_key::RegistryKey,
-};
+use super::image::ImageName;
+use super::probe::{ProbeAnswer, TlsProbe};
+use super::registry_key::RegistryKey;
 
 /// Which registries may be reached without TLS. By default, none.
 ///

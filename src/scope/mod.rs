@@ -10,15 +10,13 @@ mod keeper;
 mod named;
 mod rules;
 
-pub use self::{
-    effective::{
-        Detail, Diff, Node, ParseDetailError, Report, Scope, ScopedCluster, ScopedNamespace, State,
-    },
-    inventory::{Cluster, Inventory, InventoryEvent, Labels, Namespace},
-    keeper::{CHANGES, INVENTORY, KeeperError, ScopeKeeper, ScopeKeeperBuilder, lane},
-    named::{ScopeUpdate, Scopes},
-    rules::{
-        CLUSTER_NAME_LABEL, Fault, Inclusion, NAMESPACE_NAME_LABEL, RuleKind, Rules, RulesBuilder,
-        RulesDocument, RulesError, Selector,
-    },
+pub use self::effective::{
+    Detail, Diff, Node, ParseDetailError, Report, Scope, ScopedCluster, ScopedNamespace, State,
+};
+pub use self::inventory::{Cluster, Inventory, InventoryEvent, Labels, Namespace};
+pub use self::keeper::{CHANGES, INVENTORY, KeeperError, ScopeKeeper, ScopeKeeperBuilder, lane};
+pub use self::named::{ScopeUpdate, Scopes};
+pub use self::rules::{
+    CLUSTER_NAME_LABEL, Fault, Inclusion, NAMESPACE_NAME_LABEL, RuleKind, Rules, RulesBuilder,
+    RulesDocument, RulesError, Selector,
 };

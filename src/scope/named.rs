@@ -1,6 +1,7 @@
 //! Several scopes, each under a name, and what changes between two such sets.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::{Diff, Inventory, Rules, Scope};
 

@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{
-    Scope, Verdict,
-    pairs::{branch_order, page_order, pair_up},
-};
+use super::pairs::{branch_order, page_order, pair_up};
+use super::{Scope, Verdict};
 use crate::scope::inventory::{Cluster, Namespace, Page, Slots};
 
 /// Something that can be in scope.

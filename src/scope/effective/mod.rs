@@ -5,18 +5,15 @@ mod pairs;
 mod report;
 mod view;
 
-use std::{fmt, sync::Arc};
+use std::fmt;
+use std::sync::Arc;
 
+pub use self::diff::{Diff, Node};
 use self::pairs::{branch_order, page_order, pair_up};
-pub use self::{
-    diff::{Diff, Node},
-    report::{Detail, ParseDetailError, Report},
-    view::{ScopedCluster, ScopedNamespace, State},
-};
-use super::{
-    inventory::{Branch, Inventory, Page, Slots},
-    rules::{RuleId, Rules},
-};
+pub use self::report::{Detail, ParseDetailError, Report};
+pub use self::view::{ScopedCluster, ScopedNamespace, State};
+use super::inventory::{Branch, Inventory, Page, Slots};
+use super::rules::{RuleId, Rules};
 
 /// An effective access scope: which clusters and namespaces of an inventory some rules include.
 ///

@@ -1,6 +1,8 @@
 //! Walking an old and a new sorted sequence side by side.
 
-use std::{cmp::Ordering, iter, sync::Arc};
+use std::cmp::Ordering;
+use std::iter;
+use std::sync::Arc;
 
 use crate::scope::inventory::{Branch, Page};
 

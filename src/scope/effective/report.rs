@@ -1,14 +1,13 @@
 //! A scope as the endpoint gives it.
 
-use std::{fmt, iter, str::FromStr};
+use std::str::FromStr;
+use std::{fmt, iter};
 
 use serde::{Serialize, Serializer};
 
 use super::{Scope, ScopedCluster, ScopedNamespace, State};
-use crate::scope::{
-    inventory::{Cluster, Labels},
-    rules::Quoted,
-};
+use crate::scope::inventory::{Cluster, Labels};
+use crate::scope::rules::Quoted;
 
 /// How much a [`Report`] says.
 ///

@@ -5,10 +5,8 @@ use std::fmt;
 use serde::{Serialize, Serializer};
 
 use super::Verdict;
-use crate::scope::{
-    inventory::{Cluster, Namespace, Position},
-    rules::{Inclusion, Rules},
-};
+use crate::scope::inventory::{Cluster, Namespace, Position};
+use crate::scope::rules::{Inclusion, Rules};
 
 /// How much of a cluster or a namespace is in scope. It displays as the endpoint spells it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

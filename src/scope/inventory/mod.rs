@@ -5,15 +5,15 @@ mod index;
 mod node;
 mod pages;
 
-use std::{collections::BTreeMap, fmt, sync::Arc};
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
-pub(super) use self::{
-    index::{Query, Slots, Term},
-    pages::{Page, Pages, Position},
-};
+pub(super) use self::index::{Query, Slots, Term};
+pub(super) use self::pages::{Page, Pages, Position};
 pub use node::{Cluster, Labels, Namespace};
 
 /// Clusters and their namespaces, sorted by ID and indexed by label.

@@ -1,6 +1,7 @@
 //! Clusters, namespaces and their labels.
 
-use std::{fmt, sync::Arc};
+use std::fmt;
+use std::sync::Arc;
 
 use smol_str::SmolStr;
 

@@ -5,10 +5,8 @@
 
 use std::sync::Arc;
 
-use super::{
-    Namespace,
-    index::{LabelIndex, Slots, below},
-};
+use super::Namespace;
+use super::index::{LabelIndex, Slots, below};
 
 const PAGE_SIZE: usize = Slots::BITS as usize;
 

@@ -1,26 +1,22 @@
 //! The keeper on the bus: its topics, its tickers and their consumers.
 
-use std::{
-    future::poll_fn,
-    mem,
-    pin::{Pin, pin},
-    sync::Arc,
-    task::Poll,
-    time::Duration,
-};
+use std::future::poll_fn;
+use std::mem;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
 
 use prometheus::Histogram;
-use tokio::{
-    sync::{Mutex, watch},
-    task::spawn_blocking,
-    time::{Instant, sleep},
-};
+use tokio::sync::{Mutex, watch};
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep};
 
-use super::{Schedule, state::KeeperState};
+use super::Schedule;
+use super::state::KeeperState;
+use crate::scope::{Inventory, InventoryEvent, ScopeUpdate, Scopes};
 use crate::{
-    Bus, Error, Handler, HandlerError, Lane, Overflow, Publisher, Request, RetryTicker, Tick,
-    Topic,
-    scope::{Inventory, InventoryEvent, ScopeUpdate, Scopes},
+    Bus, Error, Handler, HandlerError, Lane, Overflow, Publisher, Request, RetryTicker, Tick, Topic,
 };
 
 /// Publish changes to the inventory here.

@@ -3,11 +3,9 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use prometheus::{
-    Gauge, GaugeVec, Histogram, HistogramOpts, Opts, Registry, Result,
-    core::{Collector, Desc},
-    proto::MetricFamily,
-};
+use prometheus::core::{Collector, Desc};
+use prometheus::proto::MetricFamily;
+use prometheus::{Gauge, GaugeVec, Histogram, HistogramOpts, Opts, Registry, Result};
 
 use super::state::KeeperState;
 

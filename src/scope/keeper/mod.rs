@@ -5,18 +5,17 @@ mod error;
 mod metrics;
 mod state;
 
-use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
 
 use prometheus::{Histogram, Registry};
 
-pub use self::{
-    consumers::{CHANGES, INVENTORY, lane},
-    error::KeeperError,
-};
-use self::{
-    consumers::{Running, Source},
-    state::KeeperState,
-};
+pub use self::consumers::{CHANGES, INVENTORY, lane};
+use self::consumers::{Running, Source};
+pub use self::error::KeeperError;
+use self::state::KeeperState;
 use super::{Inventory, Rules, Scopes};
 use crate::{Backoff, Bus, ErrorKind, HandlerError};
 

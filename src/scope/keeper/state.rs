@@ -1,10 +1,8 @@
 //! What a keeper has been told, and what it last made of it. It knows nothing of the bus.
 
-use std::{
-    collections::BTreeMap,
-    mem,
-    sync::{Arc, Weak},
-};
+use std::collections::BTreeMap;
+use std::mem;
+use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;

@@ -1,17 +1,12 @@
 //! The documents that rules come in.
 
-use serde::{
-    Deserialize, Deserializer,
-    de::{self, DeserializeSeed},
-};
+use serde::de::{self, DeserializeSeed};
+use serde::{Deserialize, Deserializer};
 
-use super::{
-    Rules, RulesError,
-    error::Path,
-    field,
-    reader::Reader,
-    value::{Value, ValueSeed},
-};
+use super::error::Path;
+use super::reader::Reader;
+use super::value::{Value, ValueSeed};
+use super::{Rules, RulesError, field};
 
 /// A file that holds rules: a request body, `{"simpleRules": …}`, or a StackRox access scope,
 /// `{"name": …, "rules": …}`.

@@ -10,22 +10,20 @@ mod selector;
 mod syntax;
 mod value;
 
-use std::{fmt, sync::Arc};
+use std::fmt;
+use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 use smol_str::SmolStr;
 
-pub use self::{
-    document::RulesDocument,
-    error::{Fault, RulesError},
-    inclusion::{Inclusion, RuleKind},
-    selector::{CLUSTER_NAME_LABEL, NAMESPACE_NAME_LABEL, Selector},
-};
-pub(super) use self::{error::Quoted, inclusion::RuleId};
-use self::{
-    error::{Faults, Path},
-    matching::NameIndex,
-};
+pub use self::document::RulesDocument;
+pub(super) use self::error::Quoted;
+pub use self::error::{Fault, RulesError};
+use self::error::{Faults, Path};
+pub(super) use self::inclusion::RuleId;
+pub use self::inclusion::{Inclusion, RuleKind};
+use self::matching::NameIndex;
+pub use self::selector::{CLUSTER_NAME_LABEL, NAMESPACE_NAME_LABEL, Selector};
 use super::inventory::Query;
 
 /// Valid rules, any one of which includes a cluster or a namespace. Clones are cheap.

@@ -2,14 +2,10 @@
 
 use smol_str::SmolStr;
 
-use super::{
-    Lists, NamespaceRule, Rules, RulesError, Selector,
-    error::{Faults, Path},
-    field,
-    selector::{Operator, Requirement},
-    syntax,
-    value::Value,
-};
+use super::error::{Faults, Path};
+use super::selector::{Operator, Requirement};
+use super::value::Value;
+use super::{Lists, NamespaceRule, Rules, RulesError, Selector, field, syntax};
 
 /// Its methods give `None` for a value that they have reported.
 #[derive(Default)]

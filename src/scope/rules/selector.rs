@@ -1,14 +1,13 @@
 //! Label selectors, and what they match.
 
-use std::{collections::BTreeSet, fmt};
+use std::collections::BTreeSet;
+use std::fmt;
 
 use serde::Serialize;
 use smol_str::SmolStr;
 
-use super::{
-    error::{Faults, Path},
-    field, syntax,
-};
+use super::error::{Faults, Path};
+use super::{field, syntax};
 use crate::scope::inventory::{Cluster, Slots, Term};
 
 /// The label under which cluster selectors see a cluster's name.

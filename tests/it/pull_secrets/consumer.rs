@@ -1,24 +1,16 @@
-use std::{
-    io,
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use lanebus::{
-    Bus, EventStream, Lane, Overflow, Publisher, Subscription, Topic,
-    pull_secrets::{Change, Error, ErrorKind, ReprocessRequest, Store, StoreConsumer},
-};
-use tokio::{
-    runtime::Handle,
-    time::{Instant, advance, timeout},
-};
-use tracing::{Dispatch, subscriber::NoSubscriber};
+use lanebus::pull_secrets::{Change, Error, ErrorKind, ReprocessRequest, Store, StoreConsumer};
+use lanebus::{Bus, EventStream, Lane, Overflow, Publisher, Subscription, Topic};
+use tokio::runtime::Handle;
+use tokio::time::{Instant, advance, timeout};
+use tracing::Dispatch;
+use tracing::subscriber::NoSubscriber;
 
-use super::{
-    HOST, IMAGE, all_users, at, parse, pod,
-    secrecy::{assert_no_password, leaky_changes},
-    targets, updated, users,
-};
+use super::secrecy::{assert_no_password, leaky_changes};
+use super::{HOST, IMAGE, all_users, at, parse, pod, targets, updated, users};
 
 const CHANGES: Topic<Change> = Topic::new("changes");
 const REPROCESS: Topic<ReprocessRequest> = Topic::new("reprocess");

@@ -1,4 +1,5 @@
-use lanebus::pull_secrets::{Change, Finding, FindingKind, FindingKind::*, Store, Workload};
+use lanebus::pull_secrets::FindingKind::*;
+use lanebus::pull_secrets::{Change, Finding, FindingKind, Store, Workload};
 
 use super::{HOST, IMAGE, apply, at, image, manual, parse, pod, store_of, updated};
 

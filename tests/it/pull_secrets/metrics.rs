@@ -1,7 +1,5 @@
-use lanebus::{
-    prometheus::{Registry, TextEncoder},
-    pull_secrets::{Change, ErrorKind, Store},
-};
+use lanebus::prometheus::{Registry, TextEncoder};
+use lanebus::pull_secrets::{Change, ErrorKind, Store};
 
 use super::{HOST, IMAGE, apply, manual, parse, pod, store_of, updated, users};
 

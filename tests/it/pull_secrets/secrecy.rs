@@ -2,11 +2,9 @@
 
 use std::fmt::Write;
 
-use lanebus::{
-    prometheus::{Registry, TextEncoder},
-    pull_secrets::{
-        Change, Credentials, ImageName, ManualIntegration, PullSecret, SecretType, Store,
-    },
+use lanebus::prometheus::{Registry, TextEncoder};
+use lanebus::pull_secrets::{
+    Change, Credentials, ImageName, ManualIntegration, PullSecret, SecretType, Store,
 };
 
 use super::{HOST, IMAGE, at, image, pod};

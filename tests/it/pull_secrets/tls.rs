@@ -1,16 +1,14 @@
-use std::{
-    future::{pending, ready},
-    sync::{Arc, Mutex},
-    time::Duration,
-};
+use std::future::{pending, ready};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use lanebus::{
-    prometheus::Registry,
-    pull_secrets::{ProbeAnswer, Store, TlsDecision, TlsDecision::*, TlsPolicy, TlsProbe},
-};
+use lanebus::prometheus::Registry;
+use lanebus::pull_secrets::TlsDecision::*;
+use lanebus::pull_secrets::{ProbeAnswer, Store, TlsDecision, TlsPolicy, TlsProbe};
 use tokio::time::{Instant, advance, sleep, timeout};
 
-use super::{apply, image, metrics::samples, pod, updated};
+use super::metrics::samples;
+use super::{apply, image, pod, updated};
 
 const SECOND: Duration = Duration::from_secs(1);
 

@@ -5,10 +5,8 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 use lanebus::scope::{InventoryEvent, Scope, State};
 
-use super::{
-    ids,
-    naive::{self, Op},
-};
+use super::ids;
+use super::naive::{self, Op};
 
 const KEYS: [&str; 5] = [
     "stage",

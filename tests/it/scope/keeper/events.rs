@@ -1,6 +1,8 @@
 //! From inventory events to updates.
 
-use std::{collections::BTreeSet, sync::mpsc, time::Duration};
+use std::collections::BTreeSet;
+use std::sync::mpsc;
+use std::time::Duration;
 
 use lanebus::scope::{self, Inventory, InventoryEvent, Rules, ScopeKeeper};
 use tokio::time::{Instant, sleep};

@@ -6,11 +6,9 @@ mod source;
 
 use std::time::Duration;
 
-use lanebus::{
-    Bus, EventStream, Publisher,
-    prometheus::{Registry, TextEncoder},
-    scope::{self, InventoryEvent, ScopeKeeper, ScopeKeeperBuilder, ScopeUpdate},
-};
+use lanebus::prometheus::{Registry, TextEncoder};
+use lanebus::scope::{self, InventoryEvent, ScopeKeeper, ScopeKeeperBuilder, ScopeUpdate};
+use lanebus::{Bus, EventStream, Publisher};
 use tokio::time::timeout;
 
 use super::{ids, stage_rules, staged};

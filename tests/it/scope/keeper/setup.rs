@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use lanebus::{
-    Bus, ErrorKind, Lane, Topic,
-    scope::{self, Inventory, KeeperError, Rules, Scope, ScopeKeeper, ScopeUpdate},
-};
+use lanebus::scope::{self, Inventory, KeeperError, Rules, Scope, ScopeKeeper, ScopeUpdate};
+use lanebus::{Bus, ErrorKind, Lane, Topic};
 
 use super::{Rig, SECOND};
 

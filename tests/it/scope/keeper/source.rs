@@ -1,16 +1,13 @@
 //! Polling an inventory source.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
+use std::time::Duration;
 
-use lanebus::{
-    HandlerError,
-    scope::{Inventory, InventoryEvent, ScopeKeeper},
-};
+use lanebus::HandlerError;
+use lanebus::scope::{Inventory, InventoryEvent, ScopeKeeper};
 use parking_lot::Mutex;
-use tokio::{
-    sync::{mpsc, oneshot},
-    time::{Instant, sleep, timeout},
-};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Rig, SECOND};
 use crate::scope::{fjord, staged};
