@@ -113,10 +113,10 @@ impl LabelIndex {
         for Entry { holders, .. } in &mut self.entries {
             *holders = (*holders & earlier) | ((*holders & !earlier) << 1);
         }
-        for (key, value) in labels.iter() {
-            self.add(&Term::key(key), 1 << slot);
-            self.add(&Term::label(key, value), 1 << slot);
-        }
+        let terms = labels
+            .iter()
+            .flat_map(|(key, value)| [Term::key(key), Term::label(key, value)]);
+        self.add(terms.collect(), 1 << slot);
     }
 
     /// Forgets the namespace at `slot`, which moves the later ones down.
@@ -134,11 +134,25 @@ impl LabelIndex {
         *self = rest;
     }
 
-    fn add(&mut self, term: &Term, holder: Slots) {
-        let found = self.iter().position(|(entry, text)| term.is(entry, text));
-        match found {
-            Some(at) => self.entries[at].holders |= holder,
-            None => self.push(term.hash, &term.text, holder),
+    /// Takes distinct terms, all in one pass: nothing limits how many labels a namespace has.
+    fn add(&mut self, mut terms: Vec<Term>, holder: Slots) {
+        terms.sort_unstable_by_key(|term| term.hash);
+        let mut is_new = vec![true; terms.len()];
+        let mut rest = self.text.as_slice();
+        for entry in &mut self.entries {
+            let text;
+            (text, rest) = rest.split_at(entry.text_len);
+            let first = terms.partition_point(|term| term.hash < entry.hash);
+            let found = (first..terms.len())
+                .take_while(|&at| terms[at].hash == entry.hash)
+                .find(|&at| terms[at].text == text);
+            if let Some(at) = found {
+                entry.holders |= holder;
+                is_new[at] = false;
+            }
+        }
+        for (term, _) in terms.iter().zip(is_new).filter(|(_, is_new)| *is_new) {
+            self.push(term.hash, &term.text, holder);
         }
     }
 
@@ -177,13 +191,15 @@ mod tests {
             text: text.into(),
         };
         let mut index = LabelIndex::default();
-        index.add(&term("live"), 0b01);
-        index.add(&term("dev"), 0b10);
+        index.add(vec![term("live")], 0b001);
+        index.add(vec![term("dev")], 0b010);
+        index.add(vec![term("dev"), term("live")], 0b100);
         let query = Query::new(
             ["live", "dev", "absent"]
                 .map(|text| vec![term(text)])
                 .into(),
         );
-        assert_eq!(index.answer(&query), [0b01, 0b10, 0]);
+        assert_eq!(index.answer(&query), [0b101, 0b110, 0]);
+        assert_eq!(index.entries.len(), 2);
     }
 }

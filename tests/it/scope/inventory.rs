@@ -1,9 +1,13 @@
 //! Inventories and their events as documents.
 
-use lanebus::scope::{Inventory, InventoryEvent};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use lanebus::scope::{Inventory, InventoryEvent, Scope};
 use serde_json::json;
 
-use super::{fjord, staged};
+use super::{fjord, stage_rules, staged};
 
 #[test]
 fn every_event_keeps_its_json_form() {
@@ -92,4 +96,22 @@ fn the_later_of_two_wins() {
     assert!(inventory.namespaces().eq([&staged("n1", "live")]));
     let cluster = fjord().with_labels([("b", "old"), ("a", "1"), ("b", "new")]);
     assert!(cluster.labels().iter().eq([("a", "1"), ("b", "new")]));
+}
+
+#[test]
+fn a_namespace_with_very_many_labels_does_not_hang_its_indexing() {
+    let (done, indexed) = mpsc::channel();
+    thread::spawn(move || {
+        let labels = (0..100_000).map(|n| (format!("k{n}"), "v"));
+        let crowded = staged("n1", "dev").with_labels(labels.chain([("stage".into(), "live")]));
+        done.send(Inventory::from_parts(
+            [fjord()],
+            [crowded, staged("n2", "dev")],
+        ))
+    });
+    let inventory = indexed
+        .recv_timeout(Duration::from_secs(60))
+        .expect("it hangs");
+    let scope = Scope::compute(&stage_rules("live"), &inventory);
+    assert!(scope.allows("c1", "n1") && !scope.allows("c1", "n2"));
 }
