@@ -3,6 +3,7 @@
 //! [`Scope::compute`] applies [`Rules`] to an [`Inventory`], and agrees with StackRox's
 //! `POST /v1/computeeffectiveaccessscope`. A [`ScopeKeeper`] keeps named scopes current
 //! from events on a bus, and publishes what they gain and lose.
+//! `docs/scopes.md` is the guide.
 
 mod effective;
 mod inventory;
@@ -14,9 +15,9 @@ pub use self::effective::{
     Detail, Diff, Node, ParseDetailError, Report, Scope, ScopedCluster, ScopedNamespace, State,
 };
 pub use self::inventory::{Cluster, Inventory, InventoryEvent, Labels, Namespace};
-pub use self::keeper::{CHANGES, INVENTORY, KeeperError, ScopeKeeper, ScopeKeeperBuilder, lane};
+pub use self::keeper::{Error, INVENTORY, ScopeKeeper, ScopeKeeperBuilder, UPDATES, lane};
 pub use self::named::{ScopeUpdate, Scopes};
 pub use self::rules::{
-    CLUSTER_NAME_LABEL, Fault, Inclusion, NAMESPACE_NAME_LABEL, RuleKind, Rules, RulesBuilder,
-    RulesDocument, RulesError, Selector,
+    CLUSTER_NAME_LABEL, Fault, Inclusion, RuleKind, Rules, RulesBuilder, RulesDocument, RulesError,
+    Selector,
 };

@@ -2,17 +2,17 @@
 
 use std::fmt;
 
-use crate::{Error, ErrorKind};
+use crate::ErrorKind;
 
 /// A mistake in setting up or using a [`ScopeKeeper`](super::ScopeKeeper). The message names the
 /// cause and the fix.
 #[derive(Debug, Clone)]
-pub struct KeeperError {
+pub struct Error {
     kind: ErrorKind,
     message: String,
 }
 
-impl KeeperError {
+impl Error {
     /// What sort of error it is.
     pub fn kind(&self) -> ErrorKind {
         self.kind
@@ -25,7 +25,7 @@ impl KeeperError {
         }
     }
 
-    pub(super) fn from_bus(error: Error) -> Self {
+    pub(super) fn from_bus(error: crate::Error) -> Self {
         let message = match error.kind() {
             ErrorKind::UnknownTopic => {
                 "the bus lacks its topics; build it with `scope::lane()`".into()
@@ -36,6 +36,13 @@ impl KeeperError {
         Self::new(error.kind(), message)
     }
 
+    pub(super) fn closed() -> Self {
+        Self::new(
+            ErrorKind::Closed,
+            "the bus has been shut down; start it and change scopes before that",
+        )
+    }
+
     pub(super) fn from_metrics(error: prometheus::Error) -> Self {
         let message =
             format!("cannot register its metrics: {error}; a registry takes one keeper, once");
@@ -43,10 +50,10 @@ impl KeeperError {
     }
 }
 
-impl fmt::Display for KeeperError {
+impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "scope keeper: {}", self.message)
     }
 }
 
-impl std::error::Error for KeeperError {}
+impl std::error::Error for Error {}

@@ -1,7 +1,8 @@
 //! Named scopes, kept current on a bus.
 
-mod consumers;
+mod bus;
 mod error;
+mod handlers;
 mod metrics;
 mod state;
 
@@ -12,15 +13,16 @@ use std::time::Duration;
 
 use prometheus::{Histogram, Registry};
 
-pub use self::consumers::{CHANGES, INVENTORY, lane};
-use self::consumers::{Running, Source};
-pub use self::error::KeeperError;
+use self::bus::Running;
+pub use self::bus::{INVENTORY, UPDATES, lane};
+pub use self::error::Error;
+use self::handlers::{RuleChange, Source};
 use self::state::KeeperState;
 use super::{Inventory, Rules, Scopes};
 use crate::{Backoff, Bus, ErrorKind, HandlerError};
 
 /// Keeps an inventory from the events on [`INVENTORY`], recomputes named scopes on it, and
-/// publishes what they gain and lose on [`CHANGES`].
+/// publishes what they gain and lose on [`UPDATES`].
 ///
 /// It runs until its bus shuts down, whatever becomes of this handle and its clones. Reading never
 /// waits for a recomputation, and [`Bus::flush`] waits for those that earlier changes call for.
@@ -83,18 +85,15 @@ impl ScopeKeeper {
 
     /// Adds a scope, or replaces its rules, from the next recomputation, which this asks for.
     ///
-    /// Fails once the bus is shutting down.
-    pub fn set_scope(&self, name: impl Into<String>, rules: Rules) -> Result<(), KeeperError> {
-        let name = name.into();
-        self.state.change_rules(|all| _ = all.insert(name, rules));
-        self.ask_for_recomputation()
+    /// It never waits. Once the bus is shutting down it fails, and changes nothing.
+    pub fn set_scope(&self, name: impl Into<String>, rules: Rules) -> Result<(), Error> {
+        self.change_rules(name.into(), Some(rules))
     }
 
     /// Removes the scope, if there is one, as [`set_scope`](Self::set_scope) adds it. All that it
     /// allowed is published as lost.
-    pub fn remove_scope(&self, name: &str) -> Result<(), KeeperError> {
-        self.state.change_rules(|all| _ = all.remove(name));
-        self.ask_for_recomputation()
+    pub fn remove_scope(&self, name: &str) -> Result<(), Error> {
+        self.change_rules(name.to_owned(), None)
     }
 
     /// Polls the source now, if there is one and it is not backing off. It never waits.
@@ -106,19 +105,18 @@ impl ScopeKeeper {
 
     /// Has `registry` include the `scope_…` metrics in each scrape. Those of the keeper's tickers
     /// and consumers are among the bus's.
-    pub fn register_metrics(&self, registry: &Registry) -> Result<(), KeeperError> {
+    pub fn register_metrics(&self, registry: &Registry) -> Result<(), Error> {
         metrics::register(registry, Arc::clone(&self.state), self.durations.clone())
-            .map_err(KeeperError::from_metrics)
+            .map_err(Error::from_metrics)
     }
 
-    fn ask_for_recomputation(&self) -> Result<(), KeeperError> {
-        // These events coalesce, so there is always room.
-        self.running.pending.try_publish(()).map_err(|_| {
-            KeeperError::new(
-                ErrorKind::Closed,
-                "the bus has been shut down; change scopes before that",
-            )
-        })
+    fn change_rules(&self, name: String, rules: Option<Rules>) -> Result<(), Error> {
+        // Their queue has no limit, so only a closed bus refuses one.
+        let change = RuleChange { name, rules };
+        self.running
+            .rules
+            .try_publish(change)
+            .map_err(|_| Error::closed())
     }
 }
 
@@ -201,7 +199,7 @@ impl ScopeKeeperBuilder {
 
     /// Starts it on `bus`, which must have been built with [`lane`] and have no other keeper. It
     /// needs a tokio runtime with timers.
-    pub fn start(self, bus: &Bus) -> Result<ScopeKeeper, KeeperError> {
+    pub fn start(self, bus: &Bus) -> Result<ScopeKeeper, Error> {
         let Self {
             rules,
             inventory,
@@ -214,20 +212,22 @@ impl ScopeKeeperBuilder {
         ] {
             if time.is_zero() {
                 let message = format!("its `{option}` is zero; give a longer one");
-                return Err(KeeperError::new(ErrorKind::InvalidOption, message));
+                return Err(Error::new(ErrorKind::InvalidOption, message));
             }
         }
         let state = Arc::new(KeeperState::new(rules, inventory, source.is_some()));
-        let durations = metrics::recomputation_durations().map_err(KeeperError::from_metrics)?;
-        let running = consumers::start(bus, &state, durations.clone(), schedule, source)
-            .map_err(KeeperError::from_bus)?;
-        let keeper = ScopeKeeper {
+        let durations = metrics::recomputation_durations().map_err(Error::from_metrics)?;
+        let running = bus::start(bus, &state, durations.clone(), schedule, source)
+            .map_err(Error::from_bus)?;
+        running
+            .pending
+            .try_publish(())
+            .map_err(|_| Error::closed())?;
+        Ok(ScopeKeeper {
             state,
             durations,
             running,
-        };
-        keeper.ask_for_recomputation()?;
-        Ok(keeper)
+        })
     }
 }
 

@@ -42,8 +42,6 @@ enum Trust {
 /// The result of a recomputation.
 #[derive(Clone)]
 pub(super) struct Outcome {
-    /// Of the inputs that it reflects; 0 for none.
-    pub(super) version: u64,
     pub(super) scopes: Scopes,
     pub(super) inventory: Option<Inventory>,
     pub(super) as_of: Instant,
@@ -74,10 +72,7 @@ impl KeeperState {
             inventory,
             trust,
         };
-        let outcome = Outcome {
-            version: 0,
-            ..inputs.outcome(Scopes::default(), now)
-        };
+        let outcome = inputs.outcome(Scopes::default(), now);
         Self {
             inputs: Mutex::new(inputs),
             journal: Mutex::default(),
@@ -93,25 +88,25 @@ impl KeeperState {
         self.outcome.read().clone()
     }
 
-    /// Gives the outcome that it replaces, which may be slow to drop.
-    pub(super) fn set_outcome(&self, outcome: Outcome) -> Outcome {
-        mem::replace(&mut self.outcome.write(), outcome)
-    }
-
-    /// The outcome of the present inputs. It may take long.
-    pub(super) fn recompute(&self) -> Outcome {
+    /// Brings the outcome up to the present inputs, and gives their version. It may take long, and
+    /// only one call may run at a time.
+    pub(super) fn recompute(&self) -> u64 {
         let (now, inputs) = (Instant::now(), self.inputs.lock().clone());
-        inputs.outcome(
-            self.outcome()
-                .scopes
-                .recompute(&inputs.rules, &inputs.inventory),
-            now,
-        )
+        // Outlives the write below, so that nothing large is freed under the lock.
+        let earlier = self.outcome();
+        let scopes = earlier.scopes.recompute(&inputs.rules, &inputs.inventory);
+        *self.outcome.write() = inputs.outcome(scopes, now);
+        inputs.version
     }
 
-    pub(super) fn change_rules(&self, change: impl FnOnce(&mut BTreeMap<String, Rules>)) {
+    /// `None` removes the scope.
+    pub(super) fn set_rules(&self, name: &str, rules: Option<Rules>) {
         let mut inputs = self.inputs.lock();
-        change(Arc::make_mut(&mut inputs.rules));
+        let all = Arc::make_mut(&mut inputs.rules);
+        match rules {
+            Some(rules) => all.insert(name.to_owned(), rules),
+            None => all.remove(name),
+        };
         inputs.version += 1;
     }
 
@@ -181,7 +176,6 @@ impl Inputs {
         };
         let inventory = is_loaded.then(|| self.inventory.clone());
         Outcome {
-            version: self.version,
             scopes,
             inventory,
             as_of,

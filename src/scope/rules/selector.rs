@@ -14,7 +14,7 @@ use crate::scope::inventory::{Cluster, Slots, Term};
 pub const CLUSTER_NAME_LABEL: &str = "stackrox.io/authz.metadata.cluster.fqsn";
 
 /// The label under which namespace selectors see `cluster::namespace`.
-pub const NAMESPACE_NAME_LABEL: &str = "stackrox.io/authz.metadata.namespace.fqsn";
+const NAMESPACE_NAME_LABEL: &str = "stackrox.io/authz.metadata.namespace.fqsn";
 
 /// Requirements on labels, all of which must hold. With none, it selects nothing.
 ///

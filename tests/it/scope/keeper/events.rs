@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::mpsc;
 use std::time::Duration;
 
-use lanebus::scope::{self, Inventory, InventoryEvent, Rules, ScopeKeeper};
+use lanebus::EventStream;
+use lanebus::scope::{self, Inventory, InventoryEvent, Rules, ScopeKeeper, ScopeUpdate};
 use tokio::time::{Instant, sleep};
 
 use super::{Rig, SECOND, describe, promptly};
@@ -105,7 +106,7 @@ async fn a_late_consumer_starts_from_the_current_scopes() {
         rig.stage(id, "live").await;
         rig.flush().await;
     }
-    let mut late = rig.bus.consumer(&scope::CHANGES, "late").stream().unwrap();
+    let mut late = rig.bus.consumer(&scope::UPDATES, "late").stream().unwrap();
     let first = promptly(late.recv()).await.unwrap();
     assert!(
         ["a", "b"]
@@ -150,18 +151,65 @@ async fn a_stuck_consumer_delays_no_reader_and_then_hears_the_net_change() {
     let rig = Rig::start(ScopeKeeper::builder());
     let mut stuck = rig
         .bus
-        .consumer(&scope::CHANGES, "stuck")
+        .consumer(&scope::UPDATES, "stuck")
         .capacity(1)
         .stream()
         .unwrap();
-    for (id, stage) in [("a", "live"), ("b", "live"), ("a", "dev")] {
+    for (id, stage) in [("a", "live"), ("b", "live"), ("c", "live"), ("a", "dev")] {
         rig.stage(id, stage).await;
-        rig.flush().await;
+        sleep(SECOND).await;
         assert_eq!(rig.allows(id), stage == "live");
     }
-    for update in ["live +c1/a", "live +c1/b -c1/a"] {
+    for update in ["live +c1/a", "live +c1/b", "live +c1/c -c1/a"] {
         assert_eq!(describe(&promptly(stuck.recv()).await.unwrap()), update);
     }
+}
+
+/// A consumer whose queue is full, while it has yet to hear that `a` was lost.
+async fn owed_a_loss(rig: &Rig) -> EventStream<ScopeUpdate> {
+    let consumer = rig.bus.consumer(&scope::UPDATES, "slow").capacity(1);
+    let slow = consumer.stream().unwrap();
+    for stage in ["live", "dev"] {
+        rig.stage("a", stage).await;
+        sleep(SECOND).await;
+    }
+    slow
+}
+
+#[tokio::test(start_paused = true)]
+async fn shutdown_waits_for_a_slow_consumer_to_hear_what_was_lost() {
+    let rig = Rig::start(ScopeKeeper::builder());
+    let mut slow = owed_a_loss(&rig).await;
+    let hear = async {
+        let mut heard = Vec::new();
+        while let Some(update) = promptly(slow.recv()).await {
+            heard.push(describe(&update));
+        }
+        heard
+    };
+    let (report, heard) = tokio::join!(biased; rig.bus.shutdown(10 * SECOND), hear);
+    assert_eq!(heard, ["live +c1/a", "live -c1/a"]);
+    assert!(report.is_clean());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shutdown_that_leaves_an_update_unpublished_is_not_clean() {
+    let rig = Rig::start(ScopeKeeper::builder());
+    let _stuck = owed_a_loss(&rig).await;
+    assert_eq!(rig.bus.shutdown(SECOND).await.abandoned(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_scope_that_shutdown_refuses_takes_no_effect() {
+    let rig = Rig::start(ScopeKeeper::builder());
+    rig.flush().await;
+    // Draining this event calls for one more recomputation.
+    let event = InventoryEvent::UpsertNamespace(staged("web", "live"));
+    rig.events.try_publish(event).unwrap();
+    let too_late = async { rig.keeper.set_scope("late", stage_rules("live")) };
+    let (report, result) = tokio::join!(biased; rig.bus.shutdown(SECOND), too_late);
+    assert!(report.is_clean() && result.is_err() && rig.allows("web"));
+    assert!(rig.keeper.scopes().get("late").is_none());
 }
 
 #[tokio::test(start_paused = true)]

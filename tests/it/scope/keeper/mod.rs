@@ -27,7 +27,7 @@ struct Rig {
 impl Rig {
     fn start(builder: ScopeKeeperBuilder) -> Self {
         let bus = Bus::builder().lane(scope::lane()).build().unwrap();
-        let updates = bus.consumer(&scope::CHANGES, "test").stream().unwrap();
+        let updates = bus.consumer(&scope::UPDATES, "test").stream().unwrap();
         let keeper = builder
             .scope("live", stage_rules("live"))
             .start(&bus)

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use lanebus::scope::{self, Inventory, KeeperError, Rules, Scope, ScopeKeeper, ScopeUpdate};
+use lanebus::scope::{self, Error, Inventory, Rules, Scope, ScopeKeeper, ScopeUpdate};
 use lanebus::{Bus, ErrorKind, Lane, Topic};
 
 use super::{Rig, SECOND};
 
 #[track_caller]
-fn assert_refused<T>(result: Result<T, KeeperError>, kind: ErrorKind, says: &str) {
+fn assert_refused<T>(result: Result<T, Error>, kind: ErrorKind, says: &str) {
     let error = result.err().expect("it was accepted");
     assert_eq!(error.kind(), kind, "{error}");
     assert!(error.to_string().contains(says), "{error}");
@@ -81,12 +81,5 @@ async fn the_longest_times_are_no_mistake() {
 #[test]
 fn the_types_cross_threads() {
     fn crosses<T: Clone + Send + Sync + 'static>() {}
-    crosses::<(
-        ScopeKeeper,
-        ScopeUpdate,
-        Scope,
-        Inventory,
-        Rules,
-        KeeperError,
-    )>();
+    crosses::<(ScopeKeeper, ScopeUpdate, Scope, Inventory, Rules, Error)>();
 }

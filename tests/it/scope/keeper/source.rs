@@ -60,7 +60,7 @@ async fn failures_back_off_while_the_last_good_scope_stays_and_ages() {
     }
     let poll = polls.next().await;
     assert_eq!(
-        rig.metric(r#"pubsub_ticker_consecutive_failures{ticker="scope-source"}"#),
+        rig.metric(r#"pubsub_ticker_consecutive_failures{ticker="scope.source"}"#),
         Some(7.0)
     );
     poll.send(Ok(live(&["b"]))).unwrap();
