@@ -19,6 +19,9 @@ use super::secret::SecretType;
 
 /// Kubernetes' own limit on a secret.
 const MAX_BODY_BYTES: usize = 1 << 20;
+/// A body has room for 100,000, and each lookup that names the secret reads them all under the
+/// lock that every namespace shares.
+const MAX_ENTRIES: usize = 1000;
 
 /// An object's members, in order and with their repeats.
 type Members<'a> = Vec<(String, &'a RawValue)>;
@@ -45,6 +48,13 @@ pub(super) fn read(secret_type: SecretType, body: &[u8]) -> Result<Vec<ReadEntry
         SecretType::DockerConfigJson => entries_under_auths(&top)?,
         SecretType::Dockercfg => entries_at_top_level(top)?,
     };
+    if entries.len() > MAX_ENTRIES {
+        let message = format!(
+            "the body has {} entries; the limit is {MAX_ENTRIES}",
+            entries.len()
+        );
+        return Err(Error::new(ErrorKind::TooLarge, message));
+    }
     keep_last_of_each_key(&mut entries);
 
     let mut ids = HashSet::new();

@@ -1,5 +1,6 @@
 //! Says why a lookup found what it found, or nothing.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
@@ -93,7 +94,7 @@ impl fmt::Display for Finding {
 }
 
 pub(super) fn explain(state: &State, workload: &Workload, image: &ImageName) -> Explanation {
-    let matched = lookup::find(state, workload, image);
+    let matched = lookup::addresses(&lookup::find(state, workload, image));
     let mut explainer = Explainer {
         workload,
         image,
@@ -109,21 +110,14 @@ pub(super) fn explain(state: &State, workload: &Workload, image: &ImageName) -> 
     explainer.choice_of_list(cluster);
 
     let in_namespace = |name| ObjectRef::new(&workload.cluster, &workload.namespace, name);
-    let mut usable: Vec<_> = workload
-        .secret_names(cluster)
-        .into_iter()
-        .map(in_namespace)
-        .collect();
-    for marked in cluster.map_or(&[][..], Cluster::cluster_wide) {
-        if !usable.contains(marked) {
-            usable.push(marked.clone());
+    let named = workload.secret_names(cluster).into_iter().map(in_namespace);
+    let marked = cluster.map_or(&[][..], Cluster::cluster_wide);
+    let mut usable = HashSet::new();
+    for at in named.chain(marked.iter().cloned()) {
+        if usable.insert(at.clone()) {
+            let secret = cluster.and_then(|cluster| cluster.secret(at.namespace(), at.name()));
+            explainer.secret(&at, secret);
         }
-    }
-    for at in &usable {
-        explainer.secret(
-            at,
-            cluster.and_then(|cluster| cluster.secret(at.namespace(), at.name())),
-        );
     }
     for entry in state.manual_for(&workload.cluster) {
         explainer.entry(entry);
@@ -140,7 +134,7 @@ struct Explainer<'a> {
     workload: &'a Workload,
     image: &'a ImageName,
     /// Taken from the lookup itself, so that the two cannot disagree.
-    matched: Vec<&'a Arc<Entry>>,
+    matched: HashSet<*const Entry>,
     findings: Vec<Finding>,
 }
 
@@ -202,11 +196,7 @@ impl Explainer<'_> {
     fn entry(&mut self, entry: &Arc<Entry>) {
         let image = self.image;
         let (kind, verdict) = match entry.registry.mismatch(image) {
-            _ if self
-                .matched
-                .iter()
-                .any(|matched| Arc::ptr_eq(matched, entry)) =>
-            {
+            _ if self.matched.contains(&Arc::as_ptr(entry)) => {
                 (FindingKind::Matched, format!("matches {image}"))
             }
             Some(Mismatch::Host) if !entry.registry.is_hub_fallback_for(image) => (
@@ -236,7 +226,7 @@ impl Explainer<'_> {
         );
     }
 
-    fn secrets_not_named(&mut self, cluster: &Cluster, usable: &[ObjectRef]) {
+    fn secrets_not_named(&mut self, cluster: &Cluster, usable: &HashSet<ObjectRef>) {
         let image = self.image;
         let mut fitting: Vec<_> = cluster
             .secrets_in(&self.workload.namespace)

@@ -96,12 +96,20 @@ pub(super) fn find<'a>(
             marked.flat_map(|at| entries_of(at.namespace(), at.name())),
             image,
         );
-        // A pod may name a secret that is cluster-wide too.
-        shared.retain(|entry| !found.iter().any(|earlier| Arc::ptr_eq(earlier, entry)));
+        if !shared.is_empty() {
+            // A pod may name a secret that is cluster-wide too.
+            let earlier = addresses(&found);
+            shared.retain(|entry| !earlier.contains(&Arc::as_ptr(entry)));
+        }
         found.append(&mut shared);
     }
     found.append(&mut select(state.manual_for(&workload.cluster), image));
     found
+}
+
+/// For telling whether an entry is one of these very ones.
+pub(super) fn addresses(entries: &[&Arc<Entry>]) -> HashSet<*const Entry> {
+    entries.iter().copied().map(Arc::as_ptr).collect()
 }
 
 /// What one of kubelet's keyrings gives if it holds these entries.

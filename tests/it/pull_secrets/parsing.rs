@@ -206,6 +206,26 @@ fn the_size_limit_is_that_of_kubernetes() {
 }
 
 #[test]
+fn a_secret_may_have_a_thousand_entries_and_no_more() {
+    let with_entries = |count| {
+        let entries: Vec<_> = (0..count)
+            .map(|n| format!(r#""r{n}.test": {{}}"#))
+            .collect();
+        parse(
+            "c/n/s",
+            &format!(r#"{{"auths": {{{}}}}}"#, entries.join(",")),
+        )
+    };
+    let store = store_of([Change::secret_updated(with_entries(1000))]);
+    assert_eq!(store.integrations().len(), 1000);
+    assert_refused(
+        &with_entries(1001),
+        ErrorKind::TooLarge,
+        "1001 entries; the limit is 1000",
+    );
+}
+
+#[test]
 fn deep_nesting_does_not_overflow_the_stack() {
     let deep = format!("{}{}", "[".repeat(400_000), "]".repeat(400_000));
     let secret = parse(
