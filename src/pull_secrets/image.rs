@@ -82,7 +82,7 @@ impl FromStr for ImageName {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         Self::parse(text).map_err(|cause| {
-            let name = quoted(&without_login(text));
+            let name = quoted(&redact(text));
             Error::new(
                 ErrorKind::InvalidImage,
                 format!("{name} is not an image name: {cause}"),
@@ -118,17 +118,23 @@ fn has_upper_case(text: &str) -> bool {
     text.bytes().any(|byte| byte.is_ascii_uppercase())
 }
 
-/// Hides the `user:password@` that people put in front of a host by mistake.
-fn without_login(text: &str) -> String {
+/// Hides the `user:password@` or the `?token=` of a URL that was given by mistake.
+fn redact(text: &str) -> String {
     let starts_digest = |at: usize| {
         ["@sha256:", "@sha384:", "@sha512:"]
             .iter()
             .any(|start| text[at..].starts_with(start))
     };
-    match text.rmatch_indices('@').find(|&(at, _)| !starts_digest(at)) {
-        Some((at, _)) => format!("…{}", &text[at..]),
-        None => text.to_owned(),
-    }
+    let login = text.rmatch_indices('@').find(|&(at, _)| !starts_digest(at));
+    elide_around(text, login.map_or(0, |(at, _)| at))
+}
+
+/// Puts `…` for what comes before `start`, and for a query or a fragment.
+pub(super) fn elide_around(text: &str, start: usize) -> String {
+    let end = text.find(['?', '#']).map_or(text.len(), |mark| mark + 1);
+    let login = if start > 0 { "…" } else { "" };
+    let query = if end < text.len() { "…" } else { "" };
+    format!("{login}{}{query}", text.get(start..end).unwrap_or(""))
 }
 
 /// Splits `host:port`. The port is empty if there is none.

@@ -1,11 +1,12 @@
 //! The key of a registry entry, and kubelet's rules for which images it covers.
 
 use std::fmt;
+use std::net::Ipv6Addr;
 use std::str::FromStr;
 use std::sync::Arc;
 
 use super::error::{Error, ErrorKind, quoted};
-use super::image::{ImageName, is_ipv6_literal, split_port};
+use super::image::{ImageName, elide_around, is_ipv6_literal, split_port};
 
 const MAX_BYTES: usize = 1024;
 /// What `https://index.docker.io/v1/`, the key that `docker login` writes, normalises to.
@@ -60,11 +61,24 @@ impl RegistryKey {
         image.is_on_docker_hub() && self.normalized() == CLASSIC_HUB_KEY
     }
 
-    pub(super) fn mismatch(&self, image: &ImageName) -> Option<Mismatch> {
-        let (authority, path) = self
-            .normalized
+    /// Like [`covers`](Self::covers), but however the image spells the same host and port.
+    pub(super) fn covers_any_spelling(&self, image: &ImageName) -> bool {
+        let (authority, path) = self.authority_and_path();
+        let [(pattern, port), (host, image_port)] = [authority, image.host()].map(tls_endpoint);
+        self.covers(image)
+            || (host_fits(&pattern, &host)
+                && port == image_port
+                && image.repository().starts_with(path))
+    }
+
+    fn authority_and_path(&self) -> (&str, &str) {
+        self.normalized
             .split_once('/')
-            .unwrap_or((&self.normalized, ""));
+            .unwrap_or((&self.normalized, ""))
+    }
+
+    pub(super) fn mismatch(&self, image: &ImageName) -> Option<Mismatch> {
+        let (authority, path) = self.authority_and_path();
         let (pattern, port) = split_port(authority);
         let (image_host, image_port) = split_port(image.host());
         if !host_fits(pattern, image_host) {
@@ -113,13 +127,9 @@ fn split_scheme(key: &str) -> (&str, &str) {
 /// kubelet reads a key as a URL, so a login or a query may be there, with a password in it.
 fn redact(key: &str) -> String {
     let (scheme, rest) = split_scheme(key);
-    let start = rest.rfind('@').unwrap_or(0);
-    let end = rest.find(['?', '#']).map_or(rest.len(), |mark| mark + 1);
-    let login = if start > 0 { "…" } else { "" };
-    let query = if end < rest.len() { "…" } else { "" };
     format!(
-        "{scheme}{login}{}{query}",
-        rest.get(start..end).unwrap_or("")
+        "{scheme}{}",
+        elide_around(rest, rest.rfind('@').unwrap_or(0))
     )
 }
 
@@ -168,6 +178,19 @@ fn check_authority(authority: &str) -> Result<(), &'static str> {
         Err("its host is neither a name, in which * is the only wildcard, nor an IP address")
     } else {
         Ok(())
+    }
+}
+
+/// The host and port that a TLS client would connect to, each in one spelling.
+fn tls_endpoint(authority: &str) -> (String, &str) {
+    let (host, port) = split_port(authority);
+    let host = match host.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
+        Ok(address) => format!("[{address}]"),
+        Err(_) => host.to_ascii_lowercase(),
+    };
+    match port {
+        "" => (host, "443"),
+        _ => (host, port.trim_start_matches('0')),
     }
 }
 

@@ -54,6 +54,9 @@ impl TlsPolicy {
     }
 
     /// Requires TLS for the images that this key covers, whatever else allows plain text.
+    ///
+    /// A workload chooses how its image is spelt, so here the host's case does not matter, and
+    /// `:443` is the same as no port.
     #[must_use]
     pub fn require_tls(mut self, registry: RegistryKey) -> Self {
         self.required.push(registry);
@@ -68,11 +71,14 @@ impl TlsPolicy {
     }
 
     pub(super) async fn decide(&self, image: &ImageName) -> TlsDecision {
-        let covered_by = |keys: &[RegistryKey]| keys.iter().any(|key| key.covers(image));
-        if covered_by(&self.required) {
+        if self
+            .required
+            .iter()
+            .any(|key| key.covers_any_spelling(image))
+        {
             return TlsDecision::RequiredByChoice;
         }
-        if covered_by(&self.plaintext) {
+        if self.plaintext.iter().any(|key| key.covers(image)) {
             return TlsDecision::PlaintextByChoice;
         }
         let Some(probe) = &self.probe else {

@@ -99,10 +99,11 @@ fn no_event_error_explanation_or_metric_shows_a_password() {
 }
 
 #[test]
-fn a_login_in_an_image_name_is_not_repeated_in_the_error() {
+fn a_login_or_a_query_in_an_image_name_is_not_repeated_in_the_error() {
     for name in [
         "bob:PW@reg.acme.test/app",
         "https://bob:PW@reg.acme.test/app@sha256:0",
+        "bob@reg.acme.test/app?token=PW",
     ] {
         let error = name
             .replace("PW", PASSWORD)

@@ -183,3 +183,27 @@ async fn an_integration_vouches_for_no_image_that_it_does_not_cover() {
         RequiredByDefault
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn respelling_a_host_does_not_escape_the_choice_to_require_tls() {
+    let policy = ["plain.test", "Other.test:443", "[fd00::1]"]
+        .into_iter()
+        .fold(TlsPolicy::new(), |policy, key| {
+            policy.require_tls(key.parse().unwrap())
+        })
+        .allow_plaintext("*.test".parse().unwrap())
+        .probe(probe().0);
+    let store = store_with(policy);
+    let keys = ["*.test", "*.test:443", "*.test:0443", "*.test:5000", "*"].map(|key| (key, "u"));
+    apply(&store, [updated("prod/shop/a", &keys)]);
+    for host in [
+        "PLAIN.test",
+        "plain.test:443",
+        "plain.test:0443",
+        "other.test",
+        "[FD00:0::1]",
+    ] {
+        assert_eq!(decide(&store, host).await, RequiredByChoice, "{host}");
+    }
+    assert_eq!(decide(&store, "plain.test:5000").await, PlaintextByProbe);
+}
