@@ -10,10 +10,26 @@ use super::error::{Error, ErrorKind};
 use super::reprocess::ReprocessRequest;
 use super::store::Store;
 use crate::{
-    Bus, ConsumerBuilder, Handler, HandlerError, Overflow, Publisher, Subscription, Topic,
+    Bus, ConsumerBuilder, Handler, HandlerError, Lane, Overflow, Publisher, Subscription, Topic,
 };
 
-/// Sets up the consumer that keeps a [`Store`] current from a topic of [`Change`]s.
+/// Publish changes to the store here.
+pub const CHANGES: Topic<Change> = Topic::new("pull-secrets.changes");
+
+/// Says which images have new credentials.
+///
+/// While a consumer's queue is full, later changes wait too, deletions among them.
+pub const REPROCESS: Topic<ReprocessRequest> = Topic::new("pull-secrets.reprocess");
+
+/// The concurrent lane `pull-secrets`, with the topics that a [`StoreConsumer`] needs.
+pub fn lane() -> Lane {
+    Lane::concurrent("pull-secrets")
+        .topic(&CHANGES)
+        .topic(&REPROCESS)
+}
+
+/// Sets up the consumer that keeps a [`Store`] current from [`CHANGES`], and publishes on
+/// [`REPROCESS`].
 ///
 /// If part of a change is refused, the rest is applied and the delivery fails with a permanent
 /// error, which downcasts to this module's [`Error`].
@@ -48,43 +64,45 @@ impl StoreConsumer {
         self
     }
 
-    /// Registers the consumer.
+    /// Registers the consumer on `bus`, which has [`lane`] or the two topics on lanes of your own.
     ///
     /// A lost change could leave a deleted credential in use. So on a concurrent lane the
     /// consumer's queue waits when it is full, whatever the lane's policy. Do not coalesce
-    /// `changes`.
+    /// [`CHANGES`].
     ///
     /// # Errors
     ///
-    /// If the bus lacks either topic, has a consumer of this name on `changes` or has shut down,
-    /// if there is no tokio runtime, or if `changes` is on a blocking lane that drops events.
-    pub fn start(
-        self,
-        bus: &Bus,
-        changes: &Topic<Change>,
-        reprocess: &Topic<ReprocessRequest>,
-    ) -> Result<Subscription, Error> {
-        let refused = |error: crate::Error| Error::new(ErrorKind::Bus, error.to_string());
+    /// If the bus lacks either topic, has a consumer of this name on [`CHANGES`] or has shut down,
+    /// if there is no tokio runtime, or if [`CHANGES`] is on a blocking lane that drops events.
+    pub fn start(self, bus: &Bus) -> Result<Subscription, Error> {
         let keeper = Keeper {
             store: self.store,
             hold_limit: self.hold_limit,
-            changes: bus.publisher(changes).map_err(refused)?,
-            reprocess: bus.publisher(reprocess).map_err(refused)?,
+            changes: bus.publisher(&CHANGES).map_err(refused)?,
+            reprocess: bus.publisher(&REPROCESS).map_err(refused)?,
             timers: HashMap::new(),
         };
-        let consumer = lossless_consumer(bus, changes, self.name)?;
+        let consumer = lossless_consumer(bus, self.name)?;
         consumer.handle_with(keeper).map_err(refused)
     }
 }
 
-fn lossless_consumer(
-    bus: &Bus,
-    changes: &Topic<Change>,
-    name: String,
-) -> Result<ConsumerBuilder<Change>, Error> {
-    let consumer = bus.consumer(changes, name);
+fn refused(error: crate::Error) -> Error {
+    let (kind, hint) = match error.kind() {
+        crate::ErrorKind::Closed => (ErrorKind::Stopped, ""),
+        crate::ErrorKind::UnknownTopic => (
+            ErrorKind::InvalidOption,
+            "; `pull_secrets::lane()` has the store's topics",
+        ),
+        _ => (ErrorKind::InvalidOption, ""),
+    };
+    Error::new(kind, format!("{error}{hint}"))
+}
+
+fn lossless_consumer(bus: &Bus, name: String) -> Result<ConsumerBuilder<Change>, Error> {
+    let consumer = bus.consumer(&CHANGES, name);
     let mut lanes = bus.snapshot().lanes.into_iter();
-    let lane = lanes.find(|lane| lane.topics.iter().any(|topic| topic.name == changes.name()));
+    let lane = lanes.find(|lane| lane.topics.iter().any(|topic| topic.name == CHANGES.name()));
     // Only a blocking lane has a queue of its own.
     match lane.and_then(|lane| Some((lane.name, lane.queue?.overflow))) {
         None => Ok(consumer.overflow(Overflow::Wait)),
@@ -93,9 +111,9 @@ fn lossless_consumer(
             let message = format!(
                 "lane {lane:?} has the policy {policy:?}, and a lost change could leave a deleted \
                  credential in use; put topic {:?} on a lane that waits",
-                changes.name(),
+                CHANGES.name(),
             );
-            Err(Error::new(ErrorKind::LossyLane, message))
+            Err(Error::new(ErrorKind::InvalidOption, message))
         }
     }
 }

@@ -20,7 +20,7 @@ pub enum ErrorKind {
     InvalidRegistry,
     /// The secret's type is neither of the two that hold registry credentials.
     UnknownSecretType,
-    /// The secret's body is over the size limit.
+    /// The secret's body is over the limit on its size or on its entries.
     TooLarge,
     /// The secret's body is not the JSON object that it should be.
     InvalidBody,
@@ -30,10 +30,10 @@ pub enum ErrorKind {
     InvalidEntry,
     /// The resync said to have finished is not the one that is open.
     UnknownResync,
-    /// The changes are on a blocking lane that drops events when it is full.
-    LossyLane,
-    /// The bus refused the consumer.
-    Bus,
+    /// The consumer cannot run on the bus as it is set up.
+    InvalidOption,
+    /// The bus has been shut down.
+    Stopped,
     /// The Prometheus registry refused the metrics.
     Metrics,
 }

@@ -2,7 +2,7 @@
 //!
 //! A sensor that scans a workload's image should use only the credentials that the workload
 //! itself could use. A [`Store`] answers that question as kubelet would, and [`Change`]s keep
-//! it current: directly, as here, or from a topic through a [`StoreConsumer`].
+//! it current: directly, as here, or from [`CHANGES`] through a [`StoreConsumer`].
 //!
 //! ```
 //! use lanebus::pull_secrets::{Change, ObjectRef, PullSecret, SecretType, Store, Workload};
@@ -24,7 +24,7 @@
 //! # Ok::<(), lanebus::pull_secrets::Error>(())
 //! ```
 //!
-//! `docs/pull-secrets.md` has the matching rules, the limits and the metrics.
+//! `docs/pull-secrets.md` is the guide.
 
 mod change;
 mod cluster;
@@ -45,7 +45,7 @@ mod store;
 mod tls;
 
 pub use change::{Change, Outcome};
-pub use consumer::StoreConsumer;
+pub use consumer::{CHANGES, REPROCESS, StoreConsumer, lane};
 pub use error::{Error, ErrorKind};
 pub use explain::{Explanation, Finding, FindingKind};
 pub use image::ImageName;

@@ -108,7 +108,8 @@ impl fmt::Display for SecretType {
 
 /// A pull secret, read into its registry entries.
 ///
-/// It keeps no copy of the body and has no way to show a password, so it can travel in an event.
+/// It keeps no copy of the body. Its passwords cannot be printed or serialised: only a
+/// [`Store`](super::Store) that it is applied to gives them out.
 #[derive(Debug, Clone)]
 pub struct PullSecret {
     source: ObjectRef,

@@ -2,8 +2,10 @@ use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use lanebus::pull_secrets::{Change, Error, ErrorKind, ReprocessRequest, Store, StoreConsumer};
-use lanebus::{Bus, EventStream, Lane, Overflow, Publisher, Subscription, Topic};
+use lanebus::pull_secrets::{
+    self, CHANGES, Change, Error, ErrorKind, REPROCESS, ReprocessRequest, Store, StoreConsumer,
+};
+use lanebus::{Bus, EventStream, Lane, Overflow, Publisher, Subscription};
 use tokio::runtime::Handle;
 use tokio::time::{Instant, advance, timeout};
 use tracing::Dispatch;
@@ -12,8 +14,6 @@ use tracing::subscriber::NoSubscriber;
 use super::secrecy::{assert_no_password, leaky_changes};
 use super::{HOST, IMAGE, all_users, at, parse, pod, targets, updated, users};
 
-const CHANGES: Topic<Change> = Topic::new("changes");
-const REPROCESS: Topic<ReprocessRequest> = Topic::new("reprocess");
 const HOLD_LIMIT: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -48,7 +48,7 @@ impl Rig {
         let store = Store::new();
         let consumer = StoreConsumer::new(&store).hold_limit(HOLD_LIMIT);
         Self {
-            subscription: consumer.start(&bus, &CHANGES, &REPROCESS).unwrap(),
+            subscription: consumer.start(&bus).unwrap(),
             changes: bus.publisher(&CHANGES).unwrap(),
             requests: bus.consumer(&REPROCESS, "scanner").stream().unwrap(),
             bus,
@@ -199,7 +199,7 @@ async fn a_stalled_resync_is_released_on_a_blocking_lane_too() {
         .name("hasty")
         .hold_limit(Duration::ZERO);
     timeout(PATIENCE, rig.subscription.cancel()).await.unwrap();
-    rig.subscription = hasty.start(&rig.bus, &CHANGES, &REPROCESS).unwrap();
+    rig.subscription = hasty.start(&rig.bus).unwrap();
     for change in [
         Change::resync_started("prod", 1),
         updated("prod/shop/a", &[("a.test", "u")]),
@@ -317,10 +317,8 @@ async fn a_blocking_lane_that_drops_is_refused() {
         .lane(lane.topic(&CHANGES).topic(&REPROCESS))
         .build()
         .unwrap();
-    let error = StoreConsumer::new(&Store::new())
-        .start(&bus, &CHANGES, &REPROCESS)
-        .unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::LossyLane);
+    let error = StoreConsumer::new(&Store::new()).start(&bus).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::InvalidOption);
     assert!(
         error
             .to_string()
@@ -335,8 +333,32 @@ async fn a_missing_topic_is_an_error_that_names_it() {
         .lane(Lane::concurrent("secrets").topic(&CHANGES))
         .build()
         .unwrap();
-    let error = StoreConsumer::new(&Store::new())
-        .start(&bus, &CHANGES, &REPROCESS)
-        .unwrap_err();
+    let error = StoreConsumer::new(&Store::new()).start(&bus).unwrap_err();
     assert!(error.to_string().contains("reprocess"), "{error}");
+    assert!(
+        error.to_string().contains("`pull_secrets::lane()`"),
+        "{error}"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_modules_own_lane_is_all_that_the_consumer_needs() {
+    let bus = Bus::builder().lane(pull_secrets::lane()).build().unwrap();
+    let mut requests = bus.consumer(&REPROCESS, "scanner").stream().unwrap();
+    StoreConsumer::new(&Store::new()).start(&bus).unwrap();
+    let change = updated("prod/shop/a", &[("a.test", "u")]);
+    bus.publisher(&CHANGES)
+        .unwrap()
+        .try_publish(change)
+        .unwrap();
+    let request = timeout(PATIENCE, requests.recv()).await.unwrap().unwrap();
+    assert_eq!(targets(&request), ["prod shop a.test"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_bus_that_has_shut_down_is_refused() {
+    let bus = Bus::builder().lane(pull_secrets::lane()).build().unwrap();
+    bus.shutdown(PATIENCE).await;
+    let error = StoreConsumer::new(&Store::new()).start(&bus).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Stopped);
 }

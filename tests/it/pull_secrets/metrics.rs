@@ -60,7 +60,7 @@ fn the_docs_list_every_metric() {
     let families = registry.gather();
     assert_eq!(families.len(), 6);
     for family in families {
-        let page = include_str!("../../../docs/pull-secrets.md");
+        let page = include_str!("../../../docs/monitoring/README.md");
         assert!(
             page.contains(&format!("`{}`", family.name())),
             "{}",
