@@ -33,7 +33,7 @@ impl ShutdownReport {
         }
     }
 
-    /// Nothing was abandoned, every handler has been dropped, and no thread or task is left.
+    /// The drain ended in time, every handler has been dropped, and no thread or task is left.
     /// Unread events in streams do not count against that: they can still be read.
     pub fn is_clean(&self) -> bool {
         self.clean

@@ -16,6 +16,7 @@ use super::receipt::Promise;
 use super::route::Route;
 use super::topic::Event;
 use crate::channel::Runs;
+use crate::unwind;
 
 /// A publisher that is held up for this long logs who is at fault.
 const STALL: Duration = Duration::from_secs(1);
@@ -131,7 +132,7 @@ impl Submitter {
         }));
         let mut settled = runs.within(limit.min(STALL), &mut in_line).await;
         if settled.is_none() && limit > STALL {
-            self.warn_of_stall();
+            unwind::contain(|| self.warn_of_stall());
             settled = runs.within(limit - STALL, in_line).await;
         }
         settled.unwrap_or(Err(PublishErrorKind::TimedOut))

@@ -100,7 +100,8 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
     ///
     /// If every copy is dropped unanswered, it fails as soon as the consumers are done: with the
     /// error that a handler returned from its last attempt, or else with `NoReply`. On a retained
-    /// topic, which would keep a copy for ever, it fails at once.
+    /// topic, which would keep a copy for ever, it fails at once. A handler that asks its own lane or
+    /// consumer holds up the answer, and waits out the limit.
     ///
     /// If cancelled, a request that was accepted is still delivered, and its consumers can see that
     /// the caller has gone.

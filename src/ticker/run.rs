@@ -13,6 +13,7 @@ use super::job::{Job, TickResult};
 use super::tick::{StopReason, Tick};
 use crate::backoff::Backoff;
 use crate::channel::{Runs, sleep_until};
+use crate::error::HandlerError;
 use crate::metrics::TickOutcome;
 use crate::unwind::{self, Untrusted};
 
@@ -44,22 +45,26 @@ impl<J: Job> Run<J> {
                 Some(Err((outcome, error))) => {
                     due = after(schedule.next_delay());
                     let failures = self.control.end(outcome, due);
-                    let (ticker, text) =
-                        (&self.control.name, unwind::catch(|| error.to_string()).ok());
-                    if error.is_permanent() {
-                        tracing::error!(
-                            ticker,
-                            error = text,
-                            "a tick failed for good; the ticker stops"
-                        );
-                        self.control.stop(&StopReason::Failed(error));
-                    } else if failures.is_power_of_two() {
-                        tracing::warn!(ticker, error = text, failures, "a tick failed");
-                    }
+                    unwind::contain(|| self.report(error, failures));
                 }
             }
             // A job that is always due must not keep the thread.
             tokio::task::yield_now().await;
+        }
+    }
+
+    /// Logs ever less often while the failures go on, and stops if this one is permanent.
+    fn report(&self, error: HandlerError, failures: u64) {
+        let ticker = &self.control.name;
+        if error.is_permanent() {
+            self.control.stop(&StopReason::Failed(error.clone()));
+            tracing::error!(
+                ticker,
+                error = error.to_string(),
+                "a tick failed for good; the ticker stops"
+            );
+        } else if failures.is_power_of_two() {
+            tracing::warn!(ticker, error = error.to_string(), failures, "a tick failed");
         }
     }
 

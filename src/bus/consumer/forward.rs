@@ -35,7 +35,7 @@ impl<T: Event> Runner<T> for Forwarder<T> {
                 self.registration.leave(Leaving::Cancelled);
                 Outcome::plain(Operation::Abandoned)
             }
-            Err(panic) => Outcome::failed(Operation::Panic, panic),
+            Err(panic) => Outcome::panicked(panic),
         }
     }
 }

@@ -62,7 +62,7 @@ impl<T: Event> Policy<T> {
         match unwind::catch(|| !ignored && self.filters.iter().all(|keep| keep(job.event()))) {
             Ok(true) => None,
             Ok(false) => Some(Outcome::plain(Operation::Filtered)),
-            Err(panic) => Some(Outcome::failed(Operation::Panic, panic)),
+            Err(panic) => Some(Outcome::panicked(panic)),
         }
     }
 

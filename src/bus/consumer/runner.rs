@@ -14,7 +14,7 @@ use crate::bus::topic::Event;
 use crate::channel::{Runs, block_on};
 use crate::error::HandlerError;
 use crate::metrics::Operation;
-use crate::unwind;
+use crate::unwind::{self, Untrusted};
 
 pub(super) struct SyncRunner<T, H> {
     pub(super) handler: H,
@@ -60,7 +60,7 @@ where
         if self.policy.is_plain(job) {
             Self::attempt(&mut self.handler, job)
         } else {
-            self.run_in_full(job)
+            unwind::catch(|| self.run_in_full(job)).unwrap_or_else(Outcome::panicked)
         }
     }
 }
@@ -76,8 +76,14 @@ impl<T: Event, H: AsyncCall<T>> AsyncRunner<T, H> {
         if let Some(outcome) = policy.screen(job) {
             return outcome;
         }
-        let span = policy.span(job);
-        attempts(handler, policy, job, runs).instrument(span).await
+        // A tracing subscriber is a user's code too.
+        let traced = pin!(Some(async {
+            let span = policy.span(job);
+            attempts(handler, policy, job, runs).instrument(span).await
+        }));
+        Untrusted::new(traced)
+            .await
+            .unwrap_or_else(Outcome::panicked)
     }
 }
 

@@ -17,6 +17,9 @@ use crate::metrics::Operation;
 /// An event counts as handled when it is taken. Flush and shutdown do not wait for a stream: after
 /// shutdown it yields what it holds, then ends. Dropping it unregisters the consumer, and reports
 /// what it held as abandoned.
+///
+/// They do wait for a handler that waits for room in a full stream. So if handlers publish to it,
+/// go on reading until it ends, drop it first, or give it a policy that drops.
 #[must_use = "dropping a stream unregisters it"]
 pub struct EventStream<T> {
     pub(super) registration: Registration,
@@ -25,6 +28,9 @@ pub struct EventStream<T> {
 }
 
 impl<T: Event> EventStream<T> {
+    /// An endless run of filtered events must not keep the thread, or outlast a time limit.
+    const MOST_TURNED_AWAY: usize = 1024;
+
     /// Waits for the next event; `None` once the bus has shut down and the stream is empty.
     ///
     /// If cancelled, it has taken nothing.
@@ -40,17 +46,23 @@ impl<T: Event> EventStream<T> {
 
     /// As [`recv_blocking`](Self::recv_blocking), but gives up after `limit`.
     pub fn recv_blocking_timeout(&mut self, limit: Duration) -> Result<T, RecvError> {
-        match self.try_recv() {
-            Err(RecvError(Obstacle::Unready)) => block_within(limit, self.take_in_turn())
-                .ok_or(RecvError(Obstacle::TimedOut))?
-                .ok_or(RecvError(Obstacle::Closed)),
-            settled => settled,
-        }
+        let event =
+            block_within(limit, self.take_in_turn()).ok_or(RecvError(Obstacle::TimedOut))?;
+        event.ok_or(RecvError(Obstacle::Closed))
     }
 
     /// Takes the next event if one is waiting.
     pub fn try_recv(&mut self) -> Result<T, RecvError> {
-        match self.poll_take(None) {
+        let mut taken = self.poll_take(None, Self::MOST_TURNED_AWAY);
+        if taken.is_pending() {
+            // "Empty" must be true of all that is waiting now, however much of it is filtered out.
+            let Registration { inlet, queue, .. } = &self.registration;
+            let waiting = inlet.read_queue(queue).map_or(0, |queue| queue.depth);
+            if waiting > 0 {
+                taken = self.poll_take(None, waiting);
+            }
+        }
+        match taken {
             Poll::Ready(event) => event.ok_or(RecvError(Obstacle::Closed)),
             Poll::Pending => Err(RecvError(Obstacle::Unready)),
         }
@@ -66,10 +78,15 @@ impl<T: Event> EventStream<T> {
         }
 
         let reading = Reading(self);
-        poll_fn(|cx| reading.0.poll_take(Some(cx.waker()))).await
+        poll_fn(|cx| {
+            reading
+                .0
+                .poll_take(Some(cx.waker()), Self::MOST_TURNED_AWAY)
+        })
+        .await
     }
 
-    fn poll_take(&mut self, waker: Option<&Waker>) -> Poll<Option<T>> {
+    fn poll_take(&mut self, waker: Option<&Waker>, most_turned_away: usize) -> Poll<Option<T>> {
         self.worker.stop_waiting();
         self.worker.stopwatch.restart();
         let mut desk = Desk::<T>::new(&mut self.worker, 0);
@@ -87,10 +104,9 @@ impl<T: Event> EventStream<T> {
                 return Poll::Ready(Some(event));
             };
             turned_away += 1;
-            // An endless run of filtered events must not keep the thread, or outlast a time limit.
-            if let Some(waker) = waker.filter(|_| turned_away == 1024) {
+            if turned_away == most_turned_away {
                 desk.end_and_rest(outcome);
-                waker.wake_by_ref();
+                waker.inspect(|waker| waker.wake_by_ref());
                 return Poll::Pending;
             }
             desk.end(outcome);
@@ -103,7 +119,8 @@ impl<T: Event> futures_core::Stream for EventStream<T> {
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
-        self.get_mut().poll_take(Some(cx.waker()))
+        self.get_mut()
+            .poll_take(Some(cx.waker()), Self::MOST_TURNED_AWAY)
     }
 }
 

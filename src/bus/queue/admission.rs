@@ -39,6 +39,7 @@ pub(in crate::bus) struct Source {
 pub(in crate::bus) struct Wait<'a> {
     inlet: &'a Inlet,
     source: Source,
+    key: Option<KeyId>,
     held_up: bool,
     ticket: Ticket,
     edge: Option<Edge>,
@@ -49,6 +50,7 @@ impl<'a> Wait<'a> {
         Self {
             inlet,
             source,
+            key: None,
             held_up: false,
             ticket: Ticket::default(),
             edge: None,
@@ -79,10 +81,10 @@ impl<'a> Wait<'a> {
         gate.pass.revoke();
         let epoch = commons.epoch_for(caller);
         if gate.ports[source.topic].has_consumers() {
-            self.find_room(gate, caller, draft.key(), waker, &mut deferred.wakeups)?;
-            let key = draft.key();
+            self.key = draft.key();
+            self.find_room(gate, caller, waker, &mut deferred.wakeups)?;
             gate.stage(source, caller, epoch, draft, &mut spoiled);
-            let is_routine = gate.commit::<T>(source.topic, epoch, key, &mut deferred);
+            let is_routine = gate.commit::<T>(source.topic, caller, epoch, self.key, &mut deferred);
             self.end(gate, &mut deferred.wakeups);
             if is_routine {
                 gate.issue_pass(epoch);
@@ -100,11 +102,10 @@ impl<'a> Wait<'a> {
         &mut self,
         gate: &mut Gate,
         caller: Caller,
-        key: Option<KeyId>,
         waker: Option<&Waker>,
         wakeups: &mut Wakeups,
     ) -> Result<(), PublishErrorKind> {
-        while !self.is_blocked(gate, caller, key, waker)? {
+        while !self.is_blocked(gate, caller, waker)? {
             // Room that a worker has made but not yet announced belongs to those in line.
             let called = gate.line.called();
             gate.call_publishers(wakeups);
@@ -125,11 +126,12 @@ impl<'a> Wait<'a> {
         } else {
             gate.call_publishers(wakeups);
         }
-        let may_change = self.edge.is_some() && gate.feeds.len() > 1;
-        if may_change && !gate.recheck.iter().any(|other| other.will_wake(waker)) {
-            gate.recheck.push(waker.clone());
+        if self.edge.is_some() && gate.feeds.len() > 1 {
+            remember(&mut gate.recheck, waker);
         }
-
+        if let Some(key) = self.key {
+            remember(gate.same_key.entry(key).or_default(), waker);
+        }
         Err(PublishErrorKind::Full)
     }
 
@@ -138,13 +140,12 @@ impl<'a> Wait<'a> {
         &mut self,
         gate: &Gate,
         caller: Caller,
-        key: Option<KeyId>,
         waker: Option<&Waker>,
     ) -> Result<bool, PublishErrorKind> {
         let kept = gate.line.kept_from(&self.ticket);
         for feed in gate.lossless_feeds() {
             let mut outlet = feed.queue.lock();
-            if feed.room(&outlet) > kept || replaces(feed, &outlet, self.source.topic, key) {
+            if feed.room(&outlet) > kept || replaces(feed, &outlet, self.source.topic, self.key) {
                 continue;
             }
             if waker.is_none() {
@@ -183,6 +184,7 @@ impl<'a> Wait<'a> {
                 .stop(commons.age_nanos());
             commons.waits.stop_waiting(&mut self.edge);
         }
+        gate.wake_same_key(self.key, wakeups);
         if self.ticket.is_issued() {
             gate.line.leave(&mut self.ticket);
             gate.room_changed(wakeups);
@@ -197,6 +199,12 @@ impl Drop for Wait<'_> {
             let gate = &mut *self.inlet.gate.lock();
             self.end(gate, &mut wakeups);
         }
+    }
+}
+
+fn remember(wakers: &mut Vec<Waker>, waker: &Waker) {
+    if !wakers.iter().any(|known| known.will_wake(waker)) {
+        wakers.push(waker.clone());
     }
 }
 
@@ -250,6 +258,7 @@ impl Gate {
     fn commit<T: Event>(
         &mut self,
         topic: usize,
+        caller: Caller,
         epoch: Epoch,
         key: Option<KeyId>,
         deferred: &mut Deferred,
@@ -269,7 +278,16 @@ impl Gate {
                 && feed.depth(outlet) > feed.limit(outlet);
             if overflows {
                 feed.absorb(outlet);
-                outlet.shed(queue.overflow, deferred);
+                // If the hook's event could push out another's, the hook would be called for that.
+                let gives_way = matches!(caller, Caller::Hook(_)) && !outlet.is_oldest_from_hook();
+                outlet.shed(
+                    if gives_way {
+                        Overflow::DropNewest
+                    } else {
+                        queue.overflow
+                    },
+                    deferred,
+                );
             }
             let closed_an_epoch = (coalesced || overflows) && feed.settle(outlet, deferred);
 

@@ -40,9 +40,12 @@ impl<T> Backlog<T> {
         self.places.contains_key(&key)
     }
 
-    /// The events that are in line, which is all of them unless they are ordered by key.
+    /// Oldest first.
     pub(super) fn iter(&self) -> impl Iterator<Item = &Envelope<T>> {
-        self.line.iter()
+        self.key_order
+            .iter()
+            .flat_map(|order| order.iter())
+            .chain(&self.line)
     }
 
     pub(super) fn absorb(&mut self, tray: &mut Tray<T>) {

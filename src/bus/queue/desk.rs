@@ -175,7 +175,7 @@ impl<'a, T: Event> Desk<'a, T> {
             match turn {
                 Turn::Go(next) => match self.hand.panic.take() {
                     None => return next,
-                    Some(panic) => self.end_otherwise(Outcome::failed(Operation::Panic, panic)),
+                    Some(panic) => self.end_otherwise(Outcome::panicked(panic)),
                 },
                 Turn::DropRunner => unwind::discard(self.hand.runner.take()),
                 Turn::DropEvent => {

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Deferred;
+use crate::bus::caller::as_hook;
 use crate::bus::epoch::Epoch;
 use crate::bus::failure::{Failure, FailureKind};
 use crate::bus::id::PublisherId;
@@ -209,7 +210,8 @@ pub(super) fn report_later<T: Clone + Send + Sync + 'static>(
             {
                 parcel.report(kind, &topic, Some(&member.consumer), None);
             }
-            unwind::discard(parcel);
+            // This job holds up a flush, so the event's `Drop` must not wait for one.
+            as_hook(topic.commons.id, parcel.epoch, || unwind::discard(parcel));
         }
     });
 }

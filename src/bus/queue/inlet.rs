@@ -1,5 +1,6 @@
 //! Where publishers meet the queues of a blocking lane, or of one topic of a concurrent lane.
 
+use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
@@ -11,6 +12,7 @@ use super::outlet::{Queue, Serves};
 use super::port::Port;
 use super::{Deferred, Remains};
 use crate::bus::id::QueueId;
+use crate::bus::key::KeyId;
 use crate::bus::lane::Overflow;
 use crate::bus::parts::{Commons, TopicInfo};
 use crate::bus::snapshot::BusState;
@@ -33,6 +35,8 @@ pub(super) struct Gate {
     pub(super) line: WaitList,
     /// Waiting handlers, which must look for a cycle again if the queue in their way changes.
     pub(super) recheck: Vec<Waker>,
+    /// Waiting publishers by coalescing key. Once one gets in, the others need no room.
+    pub(super) same_key: HashMap<KeyId, Vec<Waker>>,
     /// The queues of cancelled consumers, whose last calls may still be running.
     pub(super) departed: Vec<Weak<Queue>>,
 }
@@ -75,6 +79,14 @@ impl Gate {
         self.recheck.drain(..).for_each(|waker| wakeups.push(waker));
     }
 
+    pub(super) fn wake_same_key(&mut self, key: Option<KeyId>, wakeups: &mut Wakeups) {
+        let waiting = key.and_then(|key| self.same_key.remove(&key));
+        waiting
+            .into_iter()
+            .flatten()
+            .for_each(|waker| wakeups.push(waker));
+    }
+
     /// For when the queues or the state have changed: every publisher must look again.
     pub(super) fn reconsider(&mut self, wakeups: &mut Wakeups) {
         self.pass.revoke();
@@ -97,6 +109,7 @@ impl Inlet {
             state: BusState::Running,
             line: WaitList::default(),
             recheck: Vec::new(),
+            same_key: HashMap::new(),
             departed: Vec::new(),
         };
         let gate = CachePadded::new(Mutex::new(gate));

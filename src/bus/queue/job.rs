@@ -73,13 +73,17 @@ impl Outcome {
         }
     }
 
+    pub(in crate::bus) fn panicked(panic: HandlerError) -> Self {
+        Self::failed(Operation::Panic, panic)
+    }
+
     /// From what a handler returned, or the panic that was caught in place of that.
     #[inline]
     pub(in crate::bus) fn of_call(result: Result<Result<(), HandlerError>, HandlerError>) -> Self {
         match result {
             Ok(Ok(())) => Self::plain(Operation::Success),
             Ok(Err(error)) => Self::failed(Operation::Error, error),
-            Err(panic) => Self::failed(Operation::Panic, panic),
+            Err(panic) => Self::panicked(panic),
         }
     }
 

@@ -81,6 +81,10 @@ impl<T> KeyOrder<T> {
         Some(envelope)
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Envelope<T>> {
+        self.aside.values().map(|(_, envelope)| envelope)
+    }
+
     pub(super) fn pop_oldest(&mut self) -> Option<Envelope<T>> {
         let (&place, _) = self.aside.first_key_value()?;
         self.remove(place)

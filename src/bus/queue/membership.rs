@@ -124,7 +124,9 @@ impl Registration {
             &mut deferred,
         );
         if gate.state == BusState::Stopped {
-            // The seat stays, so that a last scrape has every series.
+            // The seat stays, so that a last scrape has every series. The handler cannot be left to
+            // the lane's thread, which may be stuck.
+            shelf.drop_runners(&mut deferred);
             return;
         }
         if shelf.unseat(self.consumer.id, &mut deferred) {

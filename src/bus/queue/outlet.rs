@@ -130,6 +130,13 @@ impl Outlet {
             .filter(|&shelf| self.shelves[shelf].has_line())
     }
 
+    pub(super) fn is_oldest_from_hook(&self) -> bool {
+        self.books
+            .order
+            .front()
+            .is_some_and(|shelf| self.shelves[shelf].is_oldest_from_hook())
+    }
+
     /// Drops one waiting event, if that is what `policy` says.
     pub(super) fn shed(&mut self, policy: Overflow, deferred: &mut Deferred) {
         let shelf = match policy {

@@ -179,6 +179,8 @@ pub(in crate::bus) trait AnyShelf: Any + Send {
 
     fn has_key(&self, key: KeyId) -> bool;
 
+    fn is_oldest_from_hook(&self) -> bool;
+
     /// Drops the newest or the oldest event. The caller has taken it out of the order.
     fn shed(&mut self, policy: Overflow, books: &mut Books, deferred: &mut Deferred);
 
@@ -228,6 +230,13 @@ impl<T: Event> AnyShelf for Shelf<T> {
 
     fn has_key(&self, key: KeyId) -> bool {
         self.backlog.has_key(key)
+    }
+
+    fn is_oldest_from_hook(&self) -> bool {
+        let oldest = self.backlog.iter().next();
+        oldest
+            .and_then(|oldest| oldest.extras.as_ref())
+            .is_some_and(|extras| extras.from_hook)
     }
 
     fn shed(&mut self, policy: Overflow, books: &mut Books, deferred: &mut Deferred) {
