@@ -15,7 +15,7 @@ use super::queue::{Batch, Draft, Extras, Inlet, Source, Wait};
 use super::receipt::Promise;
 use super::route::Route;
 use super::topic::Event;
-use crate::channel::Runs;
+use crate::channel::{Patience, Runs};
 use crate::unwind;
 
 /// A publisher that is held up for this long logs who is at fault.
@@ -23,7 +23,6 @@ const STALL: Duration = Duration::from_secs(1);
 
 /// A publish with a shorter limit than this does not linger.
 const LINGER_LIMIT: Duration = Duration::from_millis(1);
-const LINGER_ROUNDS: usize = 12;
 
 #[derive(Clone)]
 pub(super) struct Submitter {
@@ -140,17 +139,21 @@ impl Submitter {
 
     /// Waits briefly for quick consumers to announce room, and says if the draft got in that way.
     async fn linger<T: Event>(&self, draft: &mut Draft<T>, runs: Runs) -> bool {
-        for _ in 0..LINGER_ROUNDS {
-            if !self.is_plain(Caller::of(self.bus)) || !self.inlet.expects_room() {
-                return false;
-            }
-            runs.linger().await;
+        if !self.is_plain(Caller::of(self.bus)) {
+            return false;
+        }
+        // Room comes a quarter of a queue at a time, and the whole queue has gone before it.
+        let patience = Patience::earned_by(self.inlet.expected_room().saturating_mul(4));
+        while patience.linger(runs).await {
             draft.event = draft
                 .event
                 .take()
                 .and_then(|event| self.express(event).err());
             if draft.event.is_none() {
                 return true;
+            }
+            if self.inlet.expected_room() == 0 {
+                break;
             }
         }
         false

@@ -2,23 +2,58 @@
 
 use std::future::poll_fn;
 use std::task::{Context, Poll, Waker};
+use std::time::Instant;
 
 use super::Runs;
 use crate::sync;
 
-impl Runs {
-    /// Gives the other side of a busy queue a moment, without sleeping and without touching memory
-    /// that it is using.
-    pub(crate) async fn linger(self) {
-        let until = sync::now() + sync::LINGER;
-        while sync::now() < until {
-            match self {
-                Self::OnThread => std::thread::yield_now(),
-                Self::AsTask => yield_once().await,
-            }
-            // Unlike yielding, this leaves a shared core to its other hardware thread.
-            (0..24).for_each(|_| std::hint::spin_loop());
+/// How long one side of a queue keeps asking before it goes to sleep.
+///
+/// On a busy queue the other side is back sooner than a sleep and a wake-up would take, and two
+/// sides that both sleep take turns instead of working together. Patience is earned by traffic, so
+/// that a quiet queue never spins.
+pub(crate) struct Patience {
+    until: Option<Instant>,
+}
+
+impl Patience {
+    const FEWEST_EVENTS: usize = 32;
+    const MOST_EVENTS: usize = 1024;
+
+    /// One pause for each [`Self::FEWEST_EVENTS`] that have just gone through.
+    pub(crate) fn earned_by(events: usize) -> Self {
+        let pauses = (events.min(Self::MOST_EVENTS) / Self::FEWEST_EVENTS) as u32;
+        Self {
+            until: (pauses > 0).then(|| sync::now() + sync::LINGER * pauses),
         }
+    }
+
+    pub(crate) fn or_a_moment(self) -> Self {
+        Self {
+            until: self.until.or_else(|| Some(sync::now() + sync::LINGER)),
+        }
+    }
+
+    /// Pauses, unless patience has run out.
+    pub(crate) async fn linger(&self, runs: Runs) -> bool {
+        let is_left = self.until.is_some_and(|until| sync::now() < until);
+        if is_left {
+            pause(runs).await;
+        }
+        is_left
+    }
+}
+
+/// Lets others run for a moment, and touches no memory that they are using.
+pub(super) async fn pause(runs: Runs) {
+    let until = sync::now() + sync::LINGER;
+    while sync::now() < until {
+        match runs {
+            Runs::OnThread => std::thread::yield_now(),
+            Runs::AsTask => yield_once().await,
+        }
+        // Unlike yielding, this leaves a shared core to its other hardware thread.
+        (0..24).for_each(|_| std::hint::spin_loop());
     }
 }
 

@@ -39,7 +39,7 @@ use std::task::Poll;
 
 pub(crate) use error::Obstacle;
 pub use error::{RecvError, SendError};
-pub(crate) use give_way::{cooperate, yield_once};
+pub(crate) use give_way::{Patience, cooperate, yield_once};
 pub(crate) use latch::{Interruptible, Latch};
 pub(crate) use park::{block_on, block_within};
 pub use receiver::{IntoIter, Iter, Receiver};
@@ -76,7 +76,7 @@ fn retry_briefly<R>(
 ) -> Result<R, Obstacle> {
     match attempt() {
         Err(Obstacle::Unready) if capacity > 0 => {
-            block_on(Runs::OnThread.linger());
+            block_on(give_way::pause(Runs::OnThread));
             attempt()
         }
         settled => settled,

@@ -6,7 +6,6 @@ use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
 use crate::bus::caller::Caller;
 use crate::bus::epoch::Epoch;
-use crate::bus::lane::Overflow;
 use crate::bus::snapshot::BusState;
 use crate::bus::topic::Event;
 use crate::sync::MutexGuard;
@@ -18,13 +17,11 @@ pub(super) struct Pass {
     epoch: Option<Epoch>,
     /// How many events there is known to be room for.
     events: usize,
-    /// Room last came in bulk, so the consumers are quick and more is likely in a moment.
-    brisk: bool,
+    /// How much room came at the last refill. If it was a lot, the consumers are quick.
+    last_refill: usize,
 }
 
 impl Pass {
-    const BULK: usize = 64;
-
     pub(super) fn revoke(&mut self) {
         *self = Self::default();
     }
@@ -81,15 +78,13 @@ impl Inlet {
         gate.stage(source, caller, epoch, &mut draft, &mut spoiled);
     }
 
-    /// Whether a publisher that [`Self::express`] turned away does better to ask again in a moment
-    /// than to go and disturb the workers. Under a policy that drops, it must not wait at all.
-    pub(in crate::bus) fn expects_room(&self) -> bool {
+    /// How much room a publisher that [`Self::express`] turned away can expect in a moment, if it
+    /// does not go and disturb the workers. Under a policy that drops, it must not wait at all.
+    pub(in crate::bus) fn expected_room(&self) -> usize {
         let gate = self.gate.lock();
-        gate.pass.brisk
-            && gate
-                .feeds
-                .iter()
-                .all(|feed| feed.queue.overflow == Overflow::Wait)
+        let is_used_up = gate.pass.events == 0;
+        let may_wait = is_used_up && gate.lossless_feeds().count() == gate.feeds.len();
+        if may_wait { gate.pass.last_refill } else { 0 }
     }
 
     /// As [`Self::express`], for as many events from the front as the pass allows.
@@ -159,7 +154,7 @@ impl Gate {
         let room = self.feeds.iter().map(Feed::known_room).min().unwrap_or(0);
         self.pass.events = room.saturating_sub(self.line.called());
         if self.pass.events > 0 {
-            self.pass.brisk = self.pass.events >= Pass::BULK;
+            self.pass.last_refill = self.pass.events;
         }
     }
 }

@@ -1,6 +1,7 @@
 //! How a thread, a task or a stream finds work in a queue, or waits for some.
 
 use std::future::poll_fn;
+use std::mem;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
@@ -10,13 +11,11 @@ use super::outlet::{Queue, Serves};
 use crate::bus::caller::Handling;
 use crate::bus::epoch::Epoch;
 use crate::bus::failure::Hook;
-use crate::channel::{Runs, Ticket};
+use crate::channel::{Patience, Runs, Ticket};
 use crate::metrics::{Moment, Stopwatch};
 
-/// After this many events in one go, or after a sleep this short, more are likely to come sooner
-/// than a sleep would end. Otherwise a worker sleeps at once, so that a quiet bus never spins.
-const BUSY_EVENTS: usize = 16;
-const BUSY_SLEEP_NANOS: u64 = 20_000;
+/// A sleep this short was not worth taking, so the next is put off a little.
+const BRIEF_SLEEP_NANOS: u64 = 20_000;
 
 const TIME_SLICE_NANOS: u64 = 100_000;
 
@@ -95,7 +94,7 @@ impl Worker {
         } else {
             feed.idle_workers.leave(&mut self.ticket);
         }
-        if std::mem::take(&mut outlet.books.watched) {
+        if mem::take(&mut outlet.books.watched) {
             drop(outlet);
             gate.room_changed(&mut deferred.wakeups);
         }
@@ -104,15 +103,20 @@ impl Worker {
 
     /// Waits until there is work, and gives its shelf; `None` at the end.
     pub(in crate::bus) async fn wait_for_work(&mut self, runs: Runs) -> Option<usize> {
-        if std::mem::take(&mut self.absorbed) >= BUSY_EVENTS || self.slept_briefly {
-            runs.linger().await;
+        let mut patience = Patience::earned_by(mem::take(&mut self.absorbed));
+        if mem::take(&mut self.slept_briefly) {
+            patience = patience.or_a_moment();
         }
-        self.slept_briefly = false;
+        while patience.linger(runs).await {
+            if let Poll::Ready(work) = self.poll_work(None) {
+                return work;
+            }
+        }
         poll_fn(|cx| {
             let fell_asleep = self.is_waiting().then(|| self.stopwatch.started());
             let work = self.poll_work(Some(cx.waker()));
             if let Some(fell_asleep) = fell_asleep {
-                self.slept_briefly = self.stopwatch.nanos_since(fell_asleep) < BUSY_SLEEP_NANOS;
+                self.slept_briefly = self.stopwatch.nanos_since(fell_asleep) < BRIEF_SLEEP_NANOS;
                 self.slice_began = self.stopwatch.started();
             }
             work
