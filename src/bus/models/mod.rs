@@ -5,6 +5,7 @@ mod cycles;
 mod flush;
 mod membership;
 mod shutdown;
+mod sprint;
 mod waking;
 
 use std::time::Duration;

@@ -112,6 +112,22 @@ fn a_stuck_queue_takes_exactly_its_capacity() {
 }
 
 #[test]
+fn a_cancelled_batch_keeps_what_found_no_room() {
+    check(4, || {
+        let rig = Rig::new(LaneKind::Concurrent, 2);
+        let (mut stream, publisher) = (rig.stream("reader"), rig.publisher(&A));
+        let reading = spawn(move || (stream.recv_blocking(), stream));
+        let mut batch = vec![1, 2, 3, 4];
+        drop(Task::waiting(publisher.publish_batch(&mut batch)));
+
+        let (first, mut stream) = reading.join();
+        let held = std::iter::from_fn(|| stream.try_recv().ok());
+        assert!(first.into_iter().chain(held).chain(batch).eq(1..=4));
+        rig.finish();
+    });
+}
+
+#[test]
 fn a_pass_does_not_cover_a_topic_without_consumers() {
     check(5, || {
         let rig = Rig::with([lane(LaneKind::Blocking, "both", ROOMY).topic(&A).topic(&B)]);
