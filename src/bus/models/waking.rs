@@ -112,6 +112,22 @@ fn a_stuck_queue_takes_exactly_its_capacity() {
 }
 
 #[test]
+fn a_batch_uses_up_its_pass() {
+    check_each(3, KINDS, |kind| {
+        let rig = Rig::new(kind, 3);
+        let ((_, calls), publisher) = (rig.hold(&A), rig.publisher(&A));
+        rig.publish(&A, 1);
+        publisher.publish_batch_blocking(&mut vec![1, 1]).unwrap();
+        calls.wait_until_at(1);
+
+        let accepted = (0..3).filter(|_| publisher.try_publish(1).is_ok());
+        assert_eq!(accepted.count(), 1);
+        calls.release(1);
+        rig.finish();
+    });
+}
+
+#[test]
 fn a_cancelled_batch_keeps_what_found_no_room() {
     check(4, || {
         let rig = Rig::new(LaneKind::Concurrent, 2);
