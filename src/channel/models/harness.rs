@@ -29,6 +29,9 @@ pub(crate) fn check_each<C: Copy + Debug + Send + Sync + 'static>(
     cases: impl IntoIterator<Item = C>,
     model: impl Fn(C) + Copy + Send + Sync + 'static,
 ) {
+    // loom maps new stacks for each run, and models that do so side by side slow each other down.
+    static ONE_AT_A_TIME: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    let _turn = ONE_AT_A_TIME.lock();
     abort_on_panic();
     let timers = idle_runtime();
     let _timers = timers.enter();
