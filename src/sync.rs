@@ -92,7 +92,8 @@ mod modelled {
             MutexGuard(Some(self.0.lock().unwrap()))
         }
 
-        /// Every caller falls back on `lock`, so a failure would add no new order of events.
+        /// A caller that fails goes on as if it had waited its turn, so a failure would add no new
+        /// order of events.
         pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
             Some(self.lock())
         }

@@ -147,6 +147,28 @@ fn an_epoch_that_a_busy_worker_closes_loses_its_pass() {
 }
 
 #[test]
+fn an_epoch_that_coalescing_closes_loses_its_pass() {
+    check(2, || {
+        let rig = Rig::with([mixed_lane(), Lane::blocking("relay").topic(&B)]);
+        let ((_, calls), _) = (rig.hold(&A), rig.record(&LATEST));
+        let relay = relay_in_first_epoch(&rig, &[LATEST]);
+        rig.publish(&A, 1);
+        let first = Task::waiting(rig.bus.flush());
+        rig.publish(&LATEST, 2);
+        (0..=1).for_each(|point| relay.release(point));
+        relay.wait_until_at(1);
+        rig.publish(&A, 3);
+
+        calls.release(1);
+        first.finish().unwrap();
+        let second = Task::waiting(rig.bus.flush());
+        calls.release(3);
+        second.finish().unwrap();
+        rig.finish();
+    });
+}
+
+#[test]
 fn a_cancel_ends_a_flush_that_waits_behind_a_later_call() {
     check(2, || {
         let rig = Rig::with([mixed_lane(), Lane::blocking("relay").topic(&B)]);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{A, KINDS, LaneKind, ROOMY, Rig, lane};
+use super::{A, B, KINDS, LaneKind, ROOMY, Rig, lane};
 use crate::backoff::Backoff;
 use crate::bus::FailureKind;
 use crate::channel::models::harness::{Log, Task, check, check_each, idle_runtime, pairs, spawn};
@@ -171,6 +171,26 @@ fn a_retained_topic_has_no_gap_or_repeat_for_a_new_consumer() {
         let handled = consumer.handled.entries();
         assert!([1, 2, 3].ends_with(&handled), "handled {handled:?}");
         assert_eq!(rig.failures.entries(), []);
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_replay_takes_room_that_no_pass_gives_away() {
+    check(3, || {
+        let both = lane(LaneKind::Blocking, "both", 3).topic(&A);
+        let rig = Rig::with([both.topic(B.retain_last())]);
+        let ((_, calls), publisher) = (rig.hold(&A), rig.publisher(&A));
+        rig.publish(&B, 7);
+        rig.publish(&A, 1);
+        calls.wait_until_at(1);
+        for name in ["first", "second"] {
+            rig.bus.consumer(&B, name).handle(|_| Ok(())).unwrap();
+        }
+
+        let accepted = (0..2).filter(|_| publisher.try_publish(1).is_ok());
+        assert_eq!(accepted.count(), 1);
+        calls.release(1);
         rig.finish();
     });
 }

@@ -209,6 +209,26 @@ fn a_pass_leaves_room_for_a_waiting_publisher() {
 }
 
 #[test]
+fn an_event_that_needs_no_room_earns_no_pass_past_the_line() {
+    check(3, || {
+        let both = lane(LaneKind::Blocking, "both", 2).topic(&A);
+        let rig = Rig::with([both.topic(B.coalesce_by(|_| ()))]);
+        let ((_, calls), publisher) = (rig.hold(&A), rig.publisher(&A));
+        rig.record(&B);
+        (1..=2).for_each(|event| rig.publish(&A, event));
+        rig.publish(&B, 7);
+        let patient = Task::waiting(publisher.publish(2));
+
+        calls.release(1);
+        rig.publish(&B, 8);
+        assert!(publisher.try_publish(2).is_err());
+        patient.finish().unwrap();
+        calls.release(2);
+        rig.finish();
+    });
+}
+
+#[test]
 fn a_publisher_waits_for_each_full_queue_in_turn() {
     check_each(2, [0, 1], |capacity| {
         let rig = Rig::new(LaneKind::Concurrent, capacity);
