@@ -14,6 +14,10 @@ use crate::bus::failure::Hook;
 use crate::channel::{Patience, Runs, Ticket};
 use crate::metrics::{Moment, Stopwatch};
 
+/// After a smaller batch a busy worker lets the next one build up, since each visit to the inlet
+/// costs its publishers some cache misses.
+const LARGE_BATCH: usize = 256;
+
 /// A sleep this short was not worth taking, so the next is put off a little.
 const BRIEF_SLEEP_NANOS: u64 = 20_000;
 
@@ -63,7 +67,7 @@ impl Worker {
         }
     }
 
-    /// Visits the inlet: absorbs what is staged, closes finished epochs and announces room. Gives
+    /// Visits the inlet: fetches more events, closes finished epochs and announces room. Gives
     /// the shelf to look on, or `None` at the end. With a waker, it waits if there is nothing yet.
     pub(in crate::bus) fn poll_work(&mut self, waker: Option<&Waker>) -> Poll<Option<usize>> {
         let work = self.visit(waker);
@@ -80,10 +84,14 @@ impl Worker {
             outlet.books.ledger.close_finished(&mut deferred);
             return Poll::Ready(None);
         };
-        self.absorbed += feed.staged();
-        if feed.settle(&mut outlet, &mut deferred) {
-            gate.pass.revoke();
+        // Absorbing into a line that is not empty copies, and publishers would wait for that.
+        if outlet.next_shelf().is_none() || outlet.books.ledger.may_close() {
+            self.absorbed += feed.staged();
+            if feed.settle(&mut outlet, &mut deferred) {
+                gate.pass.revoke();
+            }
         }
+        feed.take_note(&mut outlet);
         let work = match outlet.next_shelf() {
             None if !outlet.books.closed => Poll::Pending,
             shelf => Poll::Ready(shelf),
@@ -103,7 +111,13 @@ impl Worker {
 
     /// Waits until there is work, and gives its shelf; `None` at the end.
     pub(in crate::bus) async fn wait_for_work(&mut self, runs: Runs) -> Option<usize> {
-        let mut patience = Patience::earned_by(mem::take(&mut self.absorbed));
+        let absorbed = mem::take(&mut self.absorbed);
+        if absorbed >= LARGE_BATCH
+            && let Poll::Ready(work) = self.poll_work(None)
+        {
+            return work;
+        }
+        let mut patience = Patience::earned_by(absorbed);
         if mem::take(&mut self.slept_briefly) {
             patience = patience.or_a_moment();
         }
