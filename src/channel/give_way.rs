@@ -34,6 +34,11 @@ impl Patience {
         }
     }
 
+    /// Spends up to two pauses without asking in between.
+    pub(crate) async fn let_build_up(&self, runs: Runs) {
+        let _ = self.linger(runs).await && self.linger(runs).await;
+    }
+
     /// Pauses, unless patience has run out.
     pub(crate) async fn linger(&self, runs: Runs) -> bool {
         let is_left = self.until.is_some_and(|until| sync::now() < until);

@@ -121,6 +121,9 @@ impl Worker {
         if mem::take(&mut self.slept_briefly) {
             patience = patience.or_a_moment();
         }
+        if absorbed < LARGE_BATCH && self.queue.capacity >= 2 * LARGE_BATCH {
+            patience.let_build_up(runs).await;
+        }
         while patience.linger(runs).await {
             if let Poll::Ready(work) = self.poll_work(None) {
                 return work;
