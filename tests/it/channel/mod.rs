@@ -1,0 +1,5 @@
+//! The close-safe channel.
+
+mod closing;
+mod reference;
+mod waiting;
