@@ -1,0 +1,105 @@
+//! A new event replaces a waiting one with its key. Here the key is the event's tens.
+
+use lanebus::snapshot::Operation;
+use lanebus::{Bus, Lane, Overflow};
+use tokio::time::{sleep, timeout};
+
+use crate::support::{A, AGES, Rig, on_both_lanes, paused, secs, waiting};
+
+fn by_tens(lane: Lane) -> Rig {
+    Rig::build(Bus::builder().lane(lane.topic(A.coalesce_by(|n| n / 10))))
+}
+
+#[test]
+fn a_new_event_takes_the_place_of_a_waiting_one_and_needs_no_room() {
+    for policy in [Overflow::Wait, Overflow::DropNewest, Overflow::DropOldest] {
+        on_both_lanes(async move |lane| {
+            let rig = by_tens(lane.capacity(3).overflow(policy));
+            let (gate, seen, _) = rig.stick();
+            for n in [10, 20, 30, 21, 11, 12] {
+                rig.a.try_publish(n).unwrap();
+            }
+            gate.open();
+            rig.flush().await;
+            assert_eq!(seen.all(), [0, 12, 21, 30]);
+            assert_eq!(rig.count("stuck", Operation::Coalesced), 3);
+            assert_eq!(rig.failures(), []);
+        });
+    }
+}
+
+#[test]
+fn any_event_whose_call_has_not_begun_is_replaced_and_no_other() {
+    on_both_lanes(async |lane| {
+        let rig = by_tens(lane);
+        let (gate, seen, _) = rig.stick();
+        rig.publish([10, 20, 30]);
+        gate.allow(1);
+        gate.wait_for(2);
+        rig.publish([11, 21]);
+        gate.open();
+        rig.flush().await;
+        assert_eq!(seen.all(), [0, 10, 21, 30, 11]);
+    });
+}
+
+#[test]
+fn each_consumers_queue_coalesces_on_its_own() {
+    let rig = by_tens(Lane::concurrent("lane"));
+    let mut prompt = rig.consumer("prompt").stream().unwrap();
+    let mut tardy = rig.consumer("tardy").stream().unwrap();
+    for n in [10, 11] {
+        rig.publish([n]);
+        assert_eq!(prompt.try_recv(), Ok(n));
+    }
+    assert_eq!(tardy.try_recv(), Ok(11));
+}
+
+#[test]
+fn a_waiting_publisher_goes_on_once_its_event_can_replace_another() {
+    paused(async {
+        let rig = by_tens(Lane::concurrent("lane").capacity(1));
+        let mut stream = rig.consumer("c").stream().unwrap();
+        rig.publish([0]);
+        let first = waiting(rig.a.publish(10));
+        let publisher = rig.a.clone();
+        let second = tokio::spawn(async move { publisher.publish(11).await });
+        sleep(secs(5)).await;
+
+        assert_eq!(stream.try_recv(), Ok(0));
+        first.await.unwrap();
+        let second = timeout(AGES, second).await;
+        assert!(second.is_ok(), "it still waits for room");
+        assert_eq!(stream.try_recv(), Ok(11));
+    });
+}
+
+#[test]
+fn a_flush_that_covered_an_event_waits_for_its_replacement() {
+    on_both_lanes(async |lane| {
+        let rig = by_tens(lane);
+        let (gate, seen, _) = rig.stick();
+        rig.publish([10]);
+        let flush = waiting(rig.bus.flush());
+        rig.publish([11]);
+        gate.allow(1);
+        gate.wait_for(2);
+        let flush = waiting(flush);
+        gate.open();
+        flush.await.unwrap();
+        assert_eq!(seen.all(), [0, 11]);
+    });
+}
+
+#[test]
+fn a_million_updates_to_a_hundred_keys_hold_a_hundred_events() {
+    on_both_lanes(async |lane| {
+        let rig = Rig::build(Bus::builder().lane(lane.topic(A.coalesce_by(|n| n % 100))));
+        let (gate, seen, _) = rig.stick();
+        (0..1_000_000).for_each(|n| rig.a.try_publish(n).unwrap());
+        assert_eq!(rig.bus.snapshot().lanes[0].depth(), 100);
+        gate.open();
+        rig.flush().await;
+        assert!(seen.all().into_iter().skip(1).eq(999_900..1_000_000));
+    });
+}

@@ -1,0 +1,161 @@
+//! Handlers that publish never deadlock the bus.
+
+use lanebus::PublishErrorKind::{Full, TimedOut, WouldDeadlock};
+use lanebus::snapshot::Operation;
+use lanebus::{Bus, Lane, Topic};
+
+use crate::support::{A, B, Rig, Seen, on_both_lanes, paused, secs, threaded, until};
+
+#[test]
+fn a_handler_may_publish_a_hundred_events_to_its_own_small_queue() {
+    for (capacity, is_async) in [(2, false), (2, true), (0, false), (0, true)] {
+        on_both_lanes(async move |lane| {
+            let (rig, seen) = (Rig::new(lane.capacity(capacity)), Seen::new());
+            let (own, record) = (rig.a.clone(), seen.clone());
+            let offspring = move |n| {
+                record.push(n);
+                if n == 0 { (1..=100).collect() } else { vec![] }
+            };
+            let consumer = rig.consumer("c");
+            let registered = if is_async {
+                consumer.handle_async(move |n| {
+                    let (own, mut events) = (own.clone(), offspring(n));
+                    async move { Ok(own.publish_batch(&mut events).await?) }
+                })
+            } else {
+                consumer.handle(move |&n| Ok(own.publish_batch_blocking(&mut offspring(n))?))
+            };
+            registered.unwrap();
+            rig.publish([0]);
+            rig.flush().await;
+            assert!(seen.all().into_iter().eq(0..=100));
+        });
+    }
+}
+
+#[test]
+fn a_ring_of_every_kind_of_consumer_never_deadlocks() {
+    for capacity in [0, 1, 3] {
+        threaded(async move {
+            let topics = ["w", "x", "y", "z"].map(Topic::<u32>::new);
+            let kinds = [
+                Lane::blocking,
+                Lane::concurrent,
+                Lane::blocking,
+                Lane::concurrent,
+            ];
+            let lanes = (topics.iter().zip(kinds))
+                .map(|(topic, kind)| kind(topic.name()).capacity(capacity).topic(topic));
+            let bus = lanes
+                .fold(Bus::builder(), |bus, lane| bus.lane(lane))
+                .build()
+                .unwrap();
+            for (at, calls) in [1, 3, 1, 3].into_iter().enumerate() {
+                let next = bus.publisher(&topics[(at + 1) % 4]).unwrap();
+                let consumer = bus.consumer(&topics[at], "relay").concurrency(calls);
+                // An event is its hops left, and each hop doubles it.
+                let twins = |hops: u32| hops.checked_sub(1).map_or(vec![], |left| vec![left; 2]);
+                let registered = if at < 2 {
+                    consumer
+                        .handle_parallel(move |&n| Ok(next.publish_batch_blocking(&mut twins(n))?))
+                } else {
+                    consumer.handle_async(move |n| {
+                        let next = next.clone();
+                        async move { Ok(next.publish_batch(&mut twins(n)).await?) }
+                    })
+                };
+                registered.unwrap();
+            }
+            bus.publisher(&topics[0])
+                .unwrap()
+                .publish(10)
+                .await
+                .unwrap();
+            bus.flush().await.unwrap();
+
+            let snapshot = bus.snapshot();
+            let handled = snapshot
+                .topics()
+                .map(|t| t.consumers[0].counts.get(Operation::Success));
+            assert_eq!(handled.sum::<u64>(), (1 << 11) - 1);
+        });
+    }
+}
+
+#[test]
+fn back_pressure_holds_along_a_chain_with_no_cycle() {
+    on_both_lanes(async |lane| {
+        let upstream = Lane::blocking("upstream").capacity(1).topic(&B);
+        let rig = Rig::build(
+            Bus::builder()
+                .lane(lane.capacity(1).topic(&A))
+                .lane(upstream),
+        );
+        let (gate, seen, _) = rig.stick();
+        let (source, next) = (rig.bus.publisher(&B).unwrap(), rig.a.clone());
+        rig.bus
+            .consumer(&B, "relay")
+            .handle(move |&n| Ok(next.publish_blocking(n)?))
+            .unwrap();
+
+        (1..=3).for_each(|n| source.publish_blocking(n).unwrap());
+        until(|| rig.topic().waiting_publishers == 1);
+        assert_eq!(source.try_publish(4).unwrap_err().kind(), Full);
+        assert_eq!(rig.bus.snapshot().lanes[0].depth(), 1);
+        gate.open();
+        assert_eq!(seen.wait_for(4), [0, 1, 2, 3]);
+    });
+}
+
+#[test]
+fn try_publish_never_goes_over_and_only_a_runaway_gets_would_deadlock() {
+    on_both_lanes(async |lane| {
+        let (rig, refusals) = (Rig::new(lane.capacity(2)), Seen::new());
+        let (own, record) = (rig.a.clone(), refusals.clone());
+        let flood = move |_: &u32| {
+            let tried = (1..).find_map(|n| own.try_publish(n).err());
+            let forced = (1..).find_map(|n| own.publish_blocking(n).err());
+            for error in [tried.unwrap(), forced.unwrap()] {
+                record.push((error.kind(), error.into_event()));
+            }
+            Ok(())
+        };
+        rig.consumer("c").filter(|&n| n == 0).handle(flood).unwrap();
+        rig.publish([0]);
+        rig.flush().await;
+        assert_eq!(refusals.all(), [(Full, 3), (WouldDeadlock, 65_537)]);
+        assert_eq!(rig.count("c", Operation::Filtered), 2 + 65_536);
+    });
+}
+
+#[test]
+fn a_task_that_a_handler_spawns_is_an_outside_publisher() {
+    paused(async {
+        let (rig, results) = (Rig::new(Lane::concurrent("lane").capacity(0)), Seen::new());
+        let (own, record) = (rig.a.clone(), results.clone());
+        let handler = move |_| {
+            let (own, record) = (own.clone(), record.clone());
+            async move {
+                let spawned = tokio::spawn(async move { own.publish_timeout(1, secs(5)).await });
+                record.push(spawned.await?.map_err(|error| error.kind()));
+                Ok(())
+            }
+        };
+        rig.consumer("c").handle_async(handler).unwrap();
+        rig.publish([0]);
+        rig.flush().await;
+        assert_eq!(results.all(), [Err(TimedOut)]);
+    });
+}
+
+#[test]
+fn a_handler_of_one_bus_is_an_outsider_to_another() {
+    on_both_lanes(async |lane| {
+        let (rig, other) = (Rig::new(lane), Rig::new(Lane::concurrent("lane")));
+        let other_bus = other.bus.clone();
+        rig.consumer("c")
+            .handle(move |_| Ok(other_bus.flush_blocking()?))
+            .unwrap();
+        assert_eq!(rig.a.publish_tracked(1).await.unwrap().await, Ok(()));
+    });
+}

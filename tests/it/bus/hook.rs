@@ -1,0 +1,181 @@
+//! The failure hook.
+
+use std::cell::Cell;
+use std::sync::{Arc, OnceLock};
+
+use lanebus::FailureKind::{Abandoned, Dropped, Error};
+use lanebus::snapshot::Operation;
+use lanebus::{Bus, Failure, Lane, Overflow, PublishErrorKind, Publisher};
+
+use crate::support::{A, AGES, B, Gate, Rig, Seen, on_both_lanes, secs, waiting, watched};
+
+/// A bus whose hook is given a publisher of [`B`].
+fn with_hook(lane: Lane, hook: impl Fn(&Failure, &Publisher<u32>) + Send + Sync + 'static) -> Rig {
+    let publisher = Arc::new(OnceLock::new());
+    let for_hook = Arc::clone(&publisher);
+    let builder = Bus::builder().lane(lane.topic(&A).topic(&B));
+    let rig = Rig::build(builder.on_failure(move |failure| hook(failure, for_hook.get().unwrap())));
+    publisher.set(rig.bus.publisher(&B).unwrap()).unwrap();
+    rig
+}
+
+fn dead_letter(failure: &Failure, letters: &Publisher<u32>) {
+    letters.publish_blocking(*failure.event().unwrap()).unwrap();
+}
+
+#[test]
+fn the_hook_is_told_where_the_failure_was_and_gets_the_event_by_its_type() {
+    on_both_lanes(async |lane| {
+        let told = Seen::new();
+        let record = told.clone();
+        let rig = with_hook(lane, move |failure, _| {
+            let (lane, topic, consumer) = (failure.lane(), failure.topic(), failure.consumer());
+            let (right, wrong) = (failure.event::<u32>(), failure.event::<u64>());
+            record.push(format!("{lane} {topic} {consumer:?} {right:?} {wrong:?}"));
+        });
+        rig.consumer("c")
+            .handle_async(async |_| Err("refused".into()))
+            .unwrap();
+        rig.publish([7]);
+        assert_eq!(told.wait_for(1), [r#"lane a Some("c") Some(7) None"#]);
+    });
+}
+
+#[test]
+fn dead_letters_are_covered_by_flush_and_by_the_drain() {
+    on_both_lanes(async |lane| {
+        let (rig, letters) = (with_hook(lane, dead_letter), Seen::new());
+        rig.bus
+            .consumer(&B, "letters")
+            .handle(letters.handler())
+            .unwrap();
+        let gate = Gate::default();
+        let stop = gate.clone();
+        let refuse = move |_: &u32| {
+            stop.pass();
+            Err("refused".into())
+        };
+        rig.consumer("c").handle(refuse).unwrap();
+
+        rig.publish([1]);
+        gate.allow(1);
+        rig.flush().await;
+        assert_eq!(letters.all(), [1]);
+
+        rig.publish([2]);
+        let shutdown = waiting(rig.bus.shutdown(AGES));
+        gate.open();
+        assert!(shutdown.await.is_clean());
+        assert_eq!(letters.all(), [1, 2]);
+    });
+}
+
+#[test]
+fn the_hooks_publishes_never_wait() {
+    watched(|| {
+        let rig = with_hook(Lane::concurrent("lane").capacity(1), dead_letter);
+        let mut letters = rig.bus.consumer(&B, "letters").stream().unwrap();
+        rig.publish(0..10);
+        assert!(std::iter::from_fn(|| letters.try_recv().ok()).eq(0..10));
+    });
+}
+
+#[test]
+fn failures_of_the_hooks_own_events_are_counted_but_not_passed_back() {
+    on_both_lanes(async |lane| {
+        let rig = with_hook(lane, dead_letter);
+        rig.consumer("c").handle(|_| Err("refused".into())).unwrap();
+        rig.bus
+            .consumer(&B, "letters")
+            .handle(|_| Err("refused too".into()))
+            .unwrap();
+        rig.publish([1]);
+        rig.flush().await;
+
+        assert_eq!(rig.failures(), [(Error, 1)]);
+        let snapshot = rig.bus.snapshot();
+        assert_eq!(
+            snapshot.topic("b").unwrap().consumers[0]
+                .counts
+                .get(Operation::Error),
+            1
+        );
+    });
+}
+
+#[test]
+fn a_hook_that_publishes_into_a_full_lossy_queue_does_not_recurse() {
+    thread_local!(static DEPTH: Cell<usize> = const { Cell::new(0) });
+    watched(|| {
+        let lane = Lane::blocking("lane")
+            .capacity(32)
+            .overflow(Overflow::DropOldest);
+        let depths = Seen::new();
+        let record = depths.clone();
+        let rig = with_hook(lane, move |failure, letters| {
+            record.push(DEPTH.replace(DEPTH.get() + 1));
+            dead_letter(failure, letters);
+            DEPTH.set(DEPTH.get() - 1);
+        });
+        rig.bus.consumer(&B, "letters").handle(|_| Ok(())).unwrap();
+        let (gate, seen, _) = rig.stick();
+        rig.publish(1..=33);
+        gate.open();
+        rig.bus.flush_blocking().unwrap();
+
+        assert_eq!(rig.failures(), [(Dropped, 1)]);
+        assert!(seen.all().into_iter().skip(1).eq(2..=33));
+        assert_eq!(
+            depths.all().into_iter().max(),
+            Some(0),
+            "a long queue would overflow the stack"
+        );
+    });
+}
+
+#[test]
+fn past_shutdowns_deadline_the_hooks_publishes_are_refused() {
+    on_both_lanes(async |lane| {
+        let results = Seen::new();
+        let record = results.clone();
+        let rig = with_hook(lane, move |_, letters| {
+            record.push(letters.publish_blocking(0).map_err(|error| error.kind()));
+        });
+        let (gate, ..) = rig.stick();
+        rig.bus.shutdown(secs(0)).await;
+        assert_eq!(results.all(), [Err(PublishErrorKind::Closed)]);
+        assert_eq!(rig.failures(), [(Abandoned, 0)]);
+        gate.open();
+    });
+}
+
+#[test]
+fn a_panic_in_one_hook_stops_neither_the_next_hook_nor_the_bus() {
+    on_both_lanes(async |lane| {
+        let rig = with_hook(lane, |_, _| panic!("on purpose"));
+        rig.consumer("c").handle(|_| Err("refused".into())).unwrap();
+        rig.publish([1, 2]);
+        rig.flush().await;
+        assert_eq!(rig.failures(), [(Error, 1), (Error, 2)]);
+    });
+}
+
+#[test]
+fn hooks_run_side_by_side_and_flush_waits_for_them() {
+    watched(|| {
+        let gate = Gate::default();
+        let stop = gate.clone();
+        let rig = with_hook(Lane::concurrent("lane"), move |_, _| stop.pass());
+        for name in ["x", "y"] {
+            rig.consumer(name)
+                .handle(|_| Err("refused".into()))
+                .unwrap();
+        }
+        rig.publish([1]);
+        gate.wait_for(2);
+        drop(waiting(rig.bus.flush()));
+        gate.open();
+        rig.bus.flush_blocking().unwrap();
+        assert_eq!(rig.failures(), [(Error, 1); 2]);
+    });
+}

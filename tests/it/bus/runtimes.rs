@@ -1,0 +1,161 @@
+//! The bus with no runtime, with a chosen one, and with one that goes away.
+
+use lanebus::FailureKind::Abandoned;
+use lanebus::{Bus, ErrorKind, Lane, Overflow};
+use tokio::runtime::{Builder, Handle, Runtime};
+
+use crate::support::{A, AGES, Rig, Seen, paused, secs, until, waiting, watched};
+
+fn runtime() -> Runtime {
+    Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_time()
+        .build()
+        .unwrap()
+}
+
+fn on_both_lanes_outside_a_runtime(test: fn(Lane)) {
+    watched(move || test(Lane::blocking("lane")));
+    watched(move || test(Lane::concurrent("lane")));
+}
+
+fn running_on(runtime: &Runtime, lane: Lane) -> Rig {
+    Rig::build(
+        Bus::builder()
+            .lane(lane.topic(&A))
+            .runtime(runtime.handle().clone()),
+    )
+}
+
+#[test]
+fn a_bus_of_sync_handlers_needs_no_runtime() {
+    on_both_lanes_outside_a_runtime(|lane| {
+        let rig = Rig::new(lane.capacity(1));
+        let seen = rig.record("c");
+        rig.publish(0..100);
+        assert!(rig.bus.shutdown_blocking(AGES).is_clean());
+        assert!(seen.all().into_iter().eq(0..100));
+    });
+}
+
+#[test]
+fn async_handlers_run_on_the_runtime_given_to_the_builder() {
+    on_both_lanes_outside_a_runtime(|lane| {
+        let (chosen, current) = (runtime(), runtime());
+        let _inside = current.enter();
+        let (rig, used) = (running_on(&chosen, lane), Seen::new());
+        let record = used.async_handler();
+        rig.consumer("c")
+            .handle_async(move |_| record(Handle::current().id()))
+            .unwrap();
+        rig.publish([1]);
+        assert_eq!(used.wait_for(1), [chosen.handle().id()]);
+    });
+}
+
+#[test]
+fn when_a_runtime_goes_away_its_consumers_deliveries_are_abandoned_and_nobody_waits() {
+    on_both_lanes_outside_a_runtime(|lane| {
+        let runtime = runtime();
+        let rig = running_on(&runtime, lane.capacity(1));
+        rig.consumer("orphan")
+            .handle_async(|_| std::future::pending())
+            .unwrap();
+        let survivor = rig.record("survivor");
+        rig.publish([1, 2]);
+        let publisher = rig.a.clone();
+        let held_up = std::thread::spawn(move || publisher.publish_blocking(3));
+        until(|| rig.topic().waiting_publishers == 1);
+
+        drop(runtime);
+        held_up.join().unwrap().unwrap();
+        rig.bus.flush_blocking().unwrap();
+        let mut failures = rig.failures();
+        failures.sort_by_key(|&(_, event)| event);
+        assert_eq!(failures, [(Abandoned, 1), (Abandoned, 2)]);
+        assert_eq!(survivor.all(), [1, 2, 3]);
+        assert!(rig.bus.shutdown_blocking(AGES).is_clean());
+    });
+}
+
+#[test]
+fn registering_on_a_runtime_that_has_gone_is_refused() {
+    on_both_lanes_outside_a_runtime(|lane| {
+        let rig = running_on(&runtime(), lane);
+        let error = rig
+            .consumer("c")
+            .handle_async(async |_| Ok(()))
+            .unwrap_err();
+        assert_eq!(
+            (error.kind(), rig.topic().consumers.len()),
+            (ErrorKind::NoRuntime, 0)
+        );
+    });
+}
+
+#[test]
+fn shutdown_keeps_its_deadline_when_nobody_drives_the_consumers_runtime() {
+    watched(|| {
+        let undriven = Builder::new_current_thread().build().unwrap();
+        let rig = running_on(&undriven, Lane::concurrent("lane"));
+        rig.consumer("c").handle_async(async |_| Ok(())).unwrap();
+        rig.publish([1]);
+        assert_eq!(rig.bus.shutdown_blocking(secs(0)).abandoned(), 1);
+    });
+}
+
+#[test]
+fn the_blocking_forms_work_in_a_task_that_has_used_up_its_budget() {
+    paused(async {
+        let rig = Rig::new(Lane::blocking("lane").capacity(1));
+        let seen = rig.record("c");
+        let subscription = rig.consumer("other").handle(|_| Ok(())).unwrap();
+        drop(waiting(async {
+            loop {
+                tokio::task::coop::consume_budget().await;
+            }
+        }));
+        rig.publish(0..200);
+        rig.a
+            .publish_batch_blocking(&mut (200..400).collect())
+            .unwrap();
+        rig.bus.flush_blocking().unwrap();
+        subscription.cancel_blocking();
+        assert!(rig.bus.shutdown_blocking(AGES).is_clean());
+        assert!(seen.all().into_iter().eq(0..400));
+    });
+}
+
+#[test]
+fn an_async_consumer_with_an_endless_backlog_lets_other_tasks_run() {
+    for calls in [1, 4] {
+        paused(async move {
+            let rig = Rig::new(Lane::concurrent("lane"));
+            let own = rig.a.clone();
+            let refill = move |n| std::future::ready(own.try_publish(n).map_err(Into::into));
+            let busy = rig
+                .consumer("busy")
+                .concurrency(calls)
+                .handle_async(refill)
+                .unwrap();
+            rig.publish(0..500);
+            while rig.books("busy").counts.total() < 5000 {
+                tokio::task::yield_now().await;
+            }
+            busy.cancel().await;
+            assert_eq!(rig.failures().len(), 500, "the backlog never ran out");
+        });
+    }
+}
+
+#[test]
+fn a_publisher_that_never_has_to_wait_lets_its_consumer_run() {
+    paused(async {
+        let rig = Rig::new(Lane::concurrent("lane").overflow(Overflow::DropNewest));
+        rig.consumer("c").handle_async(async |_| Ok(())).unwrap();
+        for n in 0..1000 {
+            rig.a.publish(n).await.unwrap();
+        }
+        assert!(rig.books("c").counts.total() > 0);
+    });
+}
