@@ -1,0 +1,5 @@
+//! Request and reply.
+
+mod link;
+mod lossy_peer;
+mod on_bus;
