@@ -167,12 +167,22 @@ impl<T> fmt::Debug for Receiver<T> {
 }
 
 /// A blocking iterator that borrows a [`Receiver`].
-#[derive(Debug)]
 pub struct Iter<'a, T>(&'a Receiver<T>);
 
 /// A blocking iterator that owns a [`Receiver`].
-#[derive(Debug)]
 pub struct IntoIter<T>(Receiver<T>);
+
+impl<T> fmt::Debug for Iter<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Iter").field(self.0).finish()
+    }
+}
+
+impl<T> fmt::Debug for IntoIter<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("IntoIter").field(&self.0).finish()
+    }
+}
 
 impl<T> Iterator for Iter<'_, T> {
     type Item = T;

@@ -1,7 +1,11 @@
 //! The integration tests, in one binary so that they link once.
 
+mod api;
+mod backoff;
+mod bus;
 #[cfg(all(feature = "certs", unix))]
 mod certs;
+mod channel;
 mod chaos;
 #[cfg(feature = "http")]
 mod http;
@@ -9,7 +13,10 @@ mod http;
 mod nats;
 #[cfg(feature = "pull-secrets")]
 mod pull_secrets;
+mod request;
 #[cfg(feature = "scope")]
 mod scope;
 #[cfg(unix)]
 mod sensor;
+mod support;
+mod ticker;
