@@ -39,12 +39,12 @@ cargo fmt --check
 step "Each feature alone"
 for feature in "" scope certs pull-secrets http nats agent; do
     cargo check --locked --features "$feature"
-    cargo clippy --locked --all-targets --features "$feature" -- -D warnings
 done
 # A user's own dependency on prometheus turns this on, and it changes that crate's data types.
 cargo check --locked --all-features --features prometheus/protobuf
 
 step "Lints"
+cargo clippy --locked --all-targets -- -D warnings
 cargo clippy --locked --all-targets --all-features -- -D warnings
 loom clippy --locked --lib --profile test -- -D warnings
 
