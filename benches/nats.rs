@@ -2,6 +2,7 @@
 //!
 //! `cargo bench --features nats --bench nats`, with `nats-server` installed. Both sides encode and
 //! decode the same JSON. The bare client sends no header that its level does not need.
+//! An argument, as in `-- core`, picks the cases whose titles contain it.
 
 use std::collections::VecDeque;
 use std::io::{BufRead, BufReader};
@@ -295,17 +296,20 @@ async fn main() -> Result {
         "events of {} bytes, median of {ROUNDS} alternating rounds",
         serde_json::to_vec(&sample(10_000))?.len()
     );
+    let only = std::env::args()
+        .skip(1)
+        .find(|argument| !argument.starts_with('-'));
     let all = async {
-        compare(&address, "core", Level::Core, 1, 300_000).await?;
-        compare(&address, "JetStream", Level::JetStream, 1, 40_000).await?;
-        compare(
-            &address,
-            "JetStream, two writers",
-            Level::JetStream,
-            2,
-            20_000,
-        )
-        .await
+        for (title, level, writers, events) in [
+            ("core", Level::Core, 1, 300_000),
+            ("JetStream", Level::JetStream, 1, 40_000),
+            ("JetStream, two writers", Level::JetStream, 2, 20_000),
+        ] {
+            if only.as_ref().is_none_or(|only| title.contains(only)) {
+                compare(&address, title, level, writers, events).await?;
+            }
+        }
+        Ok(())
     };
     tokio::time::timeout(Duration::from_secs(300), all).await?
 }

@@ -1,7 +1,7 @@
 //! A running bridge, and its shutdown.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
@@ -27,30 +27,25 @@ pub struct Bridge {
     connection: Arc<Connection>,
     lifecycle: Arc<Lifecycle>,
     metrics: Metrics,
+    /// Those from before the first call of `shutdown`, which no report includes.
+    earlier_losses: Arc<OnceLock<u64>>,
 }
 
 impl Bridge {
     pub(super) fn new(site: Site) -> Self {
-        let Site {
-            name,
-            bus,
-            connection,
-            lifecycle,
-            metrics,
-            ..
-        } = site;
         Self {
-            name,
-            bus,
-            connection,
-            lifecycle,
-            metrics,
+            name: site.name,
+            bus: site.bus,
+            connection: site.connection,
+            lifecycle: site.lifecycle,
+            metrics: site.metrics,
+            earlier_losses: Arc::default(),
         }
     }
 
     /// Whether the client has a connection, as far as it knows.
     pub fn is_connected(&self) -> bool {
-        self.connection.session().is_some()
+        self.connection.is_open()
     }
 
     /// Has `registry` include this bridge's metrics in each scrape. That keeps neither the bus nor
@@ -71,6 +66,7 @@ impl Bridge {
     /// First the imports pass on what they hold, for at most half the grace. Then the bus drains,
     /// exports included. The last tenth of the grace, at most a second, is kept for making sure
     /// that the server has the last messages and acknowledgements. The client stays open.
+    /// Only exports with events left wait long for a server that is down.
     ///
     /// If cancelled, the imports stay stopped and the bus may still be running; call it again.
     pub async fn shutdown(&self, grace: Duration) -> BridgeReport {
@@ -81,7 +77,8 @@ impl Bridge {
             metrics,
             ..
         } = self;
-        let (began, earlier_losses) = (Instant::now(), metrics.losses());
+        let earlier_losses = *self.earlier_losses.get_or_init(|| metrics.losses());
+        let began = Instant::now();
         let left = || grace.saturating_sub(began.elapsed());
 
         lifecycle.advance(Stage::Draining);
@@ -93,8 +90,10 @@ impl Bridge {
 
         lifecycle.advance(Stage::Finishing);
         let last_words = async {
-            lifecycle.tasks_ended().await;
-            connection.round_trip().await
+            tokio::select! {
+                () = lifecycle.tasks_ended() => connection.round_trip().await,
+                () = connection.down_for(LAST_WORDS) => false,
+            }
         };
         let confirmed = timeout(left(), last_words).await == Ok(true);
         lifecycle.advance(Stage::Stopped);
@@ -102,7 +101,7 @@ impl Bridge {
         BridgeReport {
             bus,
             confirmed,
-            lost: metrics.losses() - earlier_losses,
+            lost: metrics.losses() - earlier_losses + metrics.abandoned(),
         }
     }
 }

@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use async_nats::Client;
 use futures_util::FutureExt;
+use tokio::task::coop::unconstrained;
 
 use super::bridge::Bridge;
 use super::connection::Connection;
-use super::error::Error;
+use super::error::{Error, ErrorKind};
 use super::export::Export;
 use super::import::Import;
 use super::lifecycle::{Lifecycle, Stage};
@@ -117,6 +118,10 @@ impl BridgeBuilder {
 
     fn check(&self) -> Result<Vec<Ends>, Error> {
         names::check_name("bridge", &self.name)?;
+        if unconstrained(self.bus.closing()).now_or_never().is_some() {
+            let why = "the bus has shut down; start the bridge while it runs";
+            return Err(Error::new(ErrorKind::Stopped, why));
+        }
         if let Some(domain) = &self.domain {
             names::check_token("domain", domain)?;
         }

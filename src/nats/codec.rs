@@ -35,12 +35,13 @@ pub trait Codec<T>: Send + Sync + 'static {
     fn decode(&self, payload: &[u8]) -> Result<T, Box<dyn Error + Send + Sync>>;
 }
 
-/// The default codec: the value's own JSON, with nothing around it.
+/// The default codec: the value's own JSON, with nothing around it. To build on it, make one with
+/// `Json::default()`.
 ///
 /// It skips a byte-order mark, and refuses nesting 128 levels deep. Its errors give the place and
 /// what was expected there, but not the value that was found.
 #[derive(Debug, Clone, Copy, Default)]
-#[expect(clippy::exhaustive_structs, reason = "it is named as a value")]
+#[non_exhaustive]
 pub struct Json;
 
 impl<T: Serialize + DeserializeOwned> Codec<T> for Json {

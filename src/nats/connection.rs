@@ -7,11 +7,13 @@ use std::time::Duration;
 use async_nats::connection::State;
 use async_nats::jetstream::response::Response;
 use async_nats::jetstream::{self, Context, ErrorCode};
-use async_nats::{Client, Statistics, Subscriber};
+use async_nats::{Client, Message, Statistics, Subscriber};
 use bytes::Bytes;
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use tokio::task::coop::unconstrained;
+use tokio::time::{Interval, MissedTickBehavior};
 
 use super::error::{Error, ErrorKind};
 use super::names;
@@ -22,6 +24,13 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(5);
 
 /// How often to look for a reconnection, which the client announces only to its owner's callback.
 pub(super) const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Ticks once in each [`WATCH_INTERVAL`].
+pub(super) fn watch() -> Interval {
+    let mut watch = tokio::time::interval(WATCH_INTERVAL);
+    watch.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    watch
+}
 
 /// The pauses between attempts at something that the server refuses.
 pub(super) fn pauses() -> impl Iterator<Item = Duration> + Send {
@@ -77,6 +86,22 @@ impl Connection {
         connected.then(|| Session(self.statistics.connects.load(Relaxed)))
     }
 
+    /// A drained client still calls itself connected, and only refuses what it is asked to do.
+    pub(super) fn is_open(&self) -> bool {
+        self.session().is_some()
+            && !matches!(
+                unconstrained(self.client.flush()).now_or_never(),
+                Some(Err(_))
+            )
+    }
+
+    /// Resolves once the client has had no connection for `patience`.
+    pub(super) async fn down_for(&self, patience: Duration) {
+        while let Ok(Ok(session)) = tokio::time::timeout(patience, self.connected()).await {
+            self.end_of(session).await;
+        }
+    }
+
     pub(super) async fn connected(&self) -> Result<Session, Closed> {
         loop {
             if let Some(session) = self.session() {
@@ -89,6 +114,17 @@ impl Connection {
 
     pub(super) async fn subscribe(&self, pattern: String) -> Result<Subscriber, Closed> {
         self.client.subscribe(pattern).await.map_err(|_| Closed)
+    }
+
+    /// Ends a subscription, and gives the messages that the client had for it.
+    pub(super) async fn unsubscribe(&self, subscriber: &mut Subscriber) -> Vec<Message> {
+        // With no connection the client's queue may be full, and stay so.
+        tokio::select! {
+            biased;
+            _ = subscriber.unsubscribe() => {}
+            () = self.down_for(Duration::ZERO) => {}
+        }
+        std::iter::from_fn(|| unconstrained(subscriber.next()).now_or_never()?).collect()
     }
 
     /// Whether the server has read all that this session sent before. The client's `flush` only

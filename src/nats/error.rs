@@ -17,10 +17,10 @@ pub struct Error {
 pub enum ErrorKind {
     /// A subject, or the name of a bridge, group, stream, consumer or domain, is malformed.
     InvalidName,
-    /// An option cannot work where it was given, or a route is repeated.
+    /// An option cannot work where it was given, a route is repeated, or its topic is not the bus's.
     InvalidOption,
-    /// The bus refused a topic or a consumer, for this reason.
-    Bus(crate::ErrorKind),
+    /// The bus is shutting down or has shut down.
+    Stopped,
     /// The server did not answer. Trying again may help.
     Unavailable,
     /// The stream is missing, or it or its consumer does not fit the route.
@@ -51,7 +51,12 @@ impl Error {
 
 impl From<crate::Error> for Error {
     fn from(error: crate::Error) -> Self {
-        Self::new(ErrorKind::Bus(error.kind()), error.to_string())
+        let kind = match error.kind() {
+            crate::ErrorKind::InvalidName => ErrorKind::InvalidName,
+            crate::ErrorKind::Closed => ErrorKind::Stopped,
+            _ => ErrorKind::InvalidOption,
+        };
+        Self::new(kind, error.to_string())
     }
 }
 

@@ -20,7 +20,7 @@ pub(super) struct Lifecycle {
     feeders: watch::Sender<()>,
 }
 
-/// Held by an import for as long as it may publish to the bus.
+/// Held by an import for as long as it has messages that would be lost if the bus closed.
 pub(super) struct Feeding {
     _counted: watch::Receiver<()>,
 }

@@ -88,8 +88,10 @@ impl ImportMetrics {
 pub(super) struct Metrics {
     bridge: String,
     series: Vec<Arc<dyn Collector>>,
-    /// The counters of messages that may be gone without anyone having handled them.
+    /// The counters of messages that can be lost at any time.
     losses: Vec<IntCounter>,
+    /// The counters of messages that can be lost only as the bus shuts down.
+    abandoned: Vec<IntCounter>,
     connected: IntGauge,
     reconnects: Arc<Mutex<IntCounter>>,
     /// Weak, so that a registry does not keep the connection open.
@@ -111,6 +113,7 @@ impl Metrics {
             bridge: bridge.to_owned(),
             series,
             losses: Vec::new(),
+            abandoned: Vec::new(),
             connected,
             reconnects: Arc::new(Mutex::new(reconnects)),
             connection: Arc::downgrade(connection),
@@ -180,14 +183,19 @@ impl Metrics {
                 "Messages that the server had delivered before.",
             ),
         };
-        self.losses
-            .push(metrics.outcomes[Outcome::Abandoned as usize].clone());
+        let counter = |outcome| metrics.outcomes[outcome as usize].clone();
+        self.losses.push(counter(Outcome::Dropped));
+        self.abandoned.push(counter(Outcome::Abandoned));
         metrics
     }
 
-    /// Unconfirmed exports and abandoned imports so far.
+    /// Unconfirmed exports and dropped imports so far.
     pub(super) fn losses(&self) -> u64 {
         self.losses.iter().map(IntCounter::get).sum()
+    }
+
+    pub(super) fn abandoned(&self) -> u64 {
+        self.abandoned.iter().map(IntCounter::get).sum()
     }
 }
 
@@ -200,11 +208,12 @@ impl Collector for Metrics {
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
-        let session = self
-            .connection
-            .upgrade()
-            .and_then(|connection| connection.session());
-        self.connected.set(session.is_some().into());
+        let connection = self.connection.upgrade();
+        self.connected.set(
+            connection
+                .is_some_and(|connection| connection.is_open())
+                .into(),
+        );
         // Locked, so that two scrapes do not both add the difference.
         let reconnects = self.reconnects.lock();
         let connects = self.statistics.connects.load(Relaxed);

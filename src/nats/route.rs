@@ -100,6 +100,11 @@ impl Site {
         Ok(identity)
     }
 
+    pub(super) fn imports_to(&self, topic: &str) -> bool {
+        let does = |route: &Ends| route.direction == Direction::Import && route.topic == topic;
+        self.routes.iter().any(does)
+    }
+
     /// Whether the bridge has a route the other way that could carry this one's messages.
     pub(super) fn may_echo(&self, ends: &Ends) -> bool {
         self.routes

@@ -11,12 +11,12 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use serde::Deserialize;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, MissedTickBehavior};
+use tokio::time::Instant;
 
 use super::Outlet;
 use super::window::{Id, Window};
 use crate::nats::codec::Codec;
-use crate::nats::connection::{Closed, Connection, PATIENCE, Session, WATCH_INTERVAL, pauses};
+use crate::nats::connection::{Closed, Connection, PATIENCE, Session, pauses, watch};
 use crate::nats::error::{BoxError, Error, ErrorKind};
 use crate::{ConsumerBuilder, Event, Subscription};
 
@@ -113,15 +113,20 @@ impl Pump {
             .connection
             .subscribe(format!("{}.*", self.inbox))
             .await?;
-        let mut watch = tokio::time::interval(WATCH_INTERVAL);
-        watch.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut watch = watch();
         let mut fresh = Vec::new();
         loop {
+            if self.window.is_idle() {
+                std::iter::from_fn(|| parcels.try_recv().ok())
+                    .for_each(|parcel| self.window.push(parcel));
+            }
             if self.window.is_idle() && self.window.can_send() {
                 self.session = self.outlet.connection.connected().await?;
                 self.since = Instant::now();
             }
-            self.send_all().await;
+            if !self.window.is_between_bursts() {
+                self.send_all().await;
+            }
             tokio::select! {
                 biased;
                 answer = answers.next() => self.take(&answer.ok_or(Closed)?).await,
@@ -186,7 +191,7 @@ impl Pump {
                 }
                 (self.since, self.pauses) = (Instant::now(), None);
             }
-            Some(Answer::Overtaken) => self.window.resend_unstored(),
+            Some(Answer::Overtaken) => self.window.give_way(),
             Some(Answer::Never(error)) => {
                 if let Some(parcel) = self.window.settle() {
                     parcel.finish(Err(format!("the stream refused the event: {error}").into()));

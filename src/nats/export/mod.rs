@@ -228,10 +228,11 @@ impl<T: Event> Route for Export<T> {
                 log: Log::new(&ends.topic, &ends.subject),
             };
             let name = format!("{}:{}", site.name, self.subject);
-            let consumer = site
-                .bus
-                .consumer(&self.topic, name)
-                .ignore_from(&identity.publisher);
+            let mut consumer = site.bus.consumer(&self.topic, name);
+            // The bus has a shorter way for a consumer that filters nothing.
+            if site.imports_to(&ends.topic) {
+                consumer = consumer.ignore_from(&identity.publisher);
+            }
             Ok(Box::new(move || Ok(Some(self.launch(consumer, outlet)?))) as Launch)
         })
     }

@@ -7,6 +7,9 @@
 
 use std::collections::VecDeque;
 
+/// For how many messages after another writer's a stream is taken to be shared.
+const SHARED_FOR: usize = 4096;
+
 pub(super) struct Window<M> {
     waiting: VecDeque<Entry<M>>,
     /// How many of those, from the oldest, are on their way.
@@ -14,6 +17,8 @@ pub(super) struct Window<M> {
     /// The most that may be. Other writers to the stream break the chain too, and without this a
     /// whole window would be sent for each message stored.
     allowance: usize,
+    /// For how many more messages the stream is taken to be shared.
+    shared_for: usize,
     pushed: u64,
     sendings: u64,
     /// Part of each ID. A cluster may remember the ID of a message that it refused, and would then
@@ -49,6 +54,7 @@ impl<M> Window<M> {
             waiting: VecDeque::new(),
             in_flight: 0,
             allowance,
+            shared_for: 0,
             pushed: 0,
             sendings: 0,
             edition: 0,
@@ -66,6 +72,12 @@ impl<M> Window<M> {
 
     pub(super) fn is_idle(&self) -> bool {
         self.in_flight == 0
+    }
+
+    /// On a shared stream an endless chain is sure to be broken. So messages go in bursts, each of
+    /// which starts a new chain and is likely to be stored in one piece.
+    pub(super) fn is_between_bursts(&self) -> bool {
+        self.shared_for > 0 && !self.is_idle()
     }
 
     pub(super) fn can_send(&self) -> bool {
@@ -114,6 +126,7 @@ impl<M> Window<M> {
     /// Gives the oldest message, whose answer has come.
     pub(super) fn settle(&mut self) -> Option<M> {
         self.in_flight = self.in_flight.checked_sub(1)?;
+        self.shared_for = self.shared_for.saturating_sub(1);
         self.allowance = self
             .allowance
             .saturating_add(1)
@@ -131,11 +144,32 @@ impl<M> Window<M> {
         (self.in_flight, self.allowance) = (0, self.allowance.div_ceil(2));
         self.edition += 1;
     }
+
+    /// Starts again, because another writer's message broke the chain.
+    pub(super) fn give_way(&mut self) {
+        self.shared_for = SHARED_FOR;
+        self.resend_unstored();
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_shared_stream_gets_bursts_until_it_has_been_quiet() {
+        let mut window = Window::new(8);
+        (0..SHARED_FOR + 2).for_each(|message| window.push(message));
+        window.give_way();
+        for _ in 0..SHARED_FOR {
+            assert!(!window.is_between_bursts());
+            window.send();
+            assert!(window.is_between_bursts());
+            window.settle();
+        }
+        window.send();
+        assert!(!window.is_between_bursts());
+    }
 
     /// A stream that others write to, behind a link that loses messages and answers.
     #[test]

@@ -3,7 +3,6 @@
 //! A full subscription drops messages and tells only the client's owner. So this keeps the
 //! subscription empty, and does any dropping itself, where it can be counted.
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
@@ -15,32 +14,26 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
+use super::backlog::{Arrival, Backlog};
 use super::inlet::Inlet;
 use crate::Bus;
 use crate::nats::connection::Closed;
 use crate::nats::lifecycle::Feeding;
 use crate::nats::metrics::Outcome;
 
-const MOST_BYTES: usize = 64 << 20;
 /// How many messages are read before the task does anything else.
 const LONGEST_READ: usize = 16_384;
-
-pub(super) struct Arrival {
-    pub(super) message: Message,
-    pub(super) at: Instant,
-}
 
 /// Dropping it counts each of the import's messages that has no outcome as abandoned.
 pub(super) struct Buffer {
     pub(super) inlet: Arc<Inlet>,
+    pub(super) waiting: Backlog,
     source: Source,
-    waiting: VecDeque<Arrival>,
-    capacity: usize,
-    bytes: usize,
     feeding: Option<Feeding>,
 }
 
 enum Source {
+    /// Until the future resolves.
     Open(Subscriber, BoxFuture<'static, ()>),
     /// Unsubscribing, and then giving what was already on its way.
     Leaving(BoxFuture<'static, Vec<Message>>),
@@ -54,11 +47,15 @@ impl Buffer {
         capacity: usize,
         bus: &Bus,
     ) -> Self {
+        let (closing, connection) = (inlet.closing(bus), Arc::clone(&inlet.connection));
+        let last_call = async move {
+            closing.await;
+            // The client forgets a subscription at once, so first let in what the server has sent.
+            connection.round_trip().await;
+        };
         Self {
-            source: Source::Open(subscriber, inlet.closing(bus)),
-            waiting: VecDeque::new(),
-            capacity,
-            bytes: 0,
+            source: Source::Open(subscriber, last_call.boxed()),
+            waiting: Backlog::new(capacity),
             feeding: Some(inlet.lifecycle.begin_feeding()),
             inlet,
         }
@@ -90,15 +87,6 @@ impl Buffer {
         .await
     }
 
-    pub(super) fn pop(&mut self) -> Option<Arrival> {
-        let arrival = self.waiting.pop_front()?;
-        self.bytes -= arrival.message.length;
-        if self.waiting.is_empty() {
-            self.waiting.shrink_to(LONGEST_READ);
-        }
-        Some(arrival)
-    }
-
     /// Lets a shutdown go on to the bus.
     pub(super) fn end_feeding(&mut self) {
         self.feeding = None;
@@ -108,9 +96,12 @@ impl Buffer {
         let now = Instant::now();
         if let Source::Open(_, closing) = &mut self.source
             && closing.poll_unpin(cx).is_ready()
-            && let Source::Open(subscriber, _) = std::mem::replace(&mut self.source, Source::Ended)
+            && let Source::Open(mut subscriber, _) =
+                std::mem::replace(&mut self.source, Source::Ended)
         {
-            self.source = Source::Leaving(leave(Arc::clone(&self.inlet), subscriber).boxed());
+            let connection = Arc::clone(&self.inlet.connection);
+            let rest = async move { connection.unsubscribe(&mut subscriber).await };
+            self.source = Source::Leaving(rest.boxed());
         }
         if let Source::Leaving(rest) = &mut self.source
             && let Poll::Ready(rest) = rest.poll_unpin(cx)
@@ -135,29 +126,15 @@ impl Buffer {
         cx.waker().wake_by_ref();
     }
 
+    #[inline]
     fn push(&mut self, message: Message, at: Instant) {
-        if !self.inlet.admit(&message) {
-            return;
-        }
-        if self.waiting.len() >= self.capacity || self.bytes + message.length > MOST_BYTES {
+        if self.inlet.admit(&message) && !self.waiting.push(Arrival { message, at }) {
             self.inlet.metrics.count(Outcome::Dropped, 1);
             self.inlet
                 .log
                 .warn("an import dropped a message", "its buffer is full");
-            return;
         }
-        self.bytes += message.length;
-        self.waiting.push_back(Arrival { message, at });
     }
-}
-
-/// Unsubscribes, and gives the messages that the client has by then.
-async fn leave(inlet: Arc<Inlet>, mut subscriber: Subscriber) -> Vec<Message> {
-    // The client forgets a subscription at once, so first let in what the server has already sent.
-    if inlet.connection.round_trip().await && subscriber.unsubscribe().await.is_ok() {
-        return subscriber.collect().await;
-    }
-    std::iter::from_fn(|| unconstrained(subscriber.next()).now_or_never()?).collect()
 }
 
 impl Drop for Buffer {

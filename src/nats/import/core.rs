@@ -1,6 +1,5 @@
 //! At most once: publishes each message as soon as the bus has room.
 
-use std::iter;
 use std::sync::Arc;
 
 use super::buffer::Buffer;
@@ -19,8 +18,9 @@ pub(super) async fn run<T: Event>(
     let inlet = Arc::clone(&buffer.inlet);
     let mut events = Vec::new();
     while buffer.ready().await {
-        let arrivals = iter::from_fn(|| buffer.pop()).take(BATCH);
-        events.extend(arrivals.filter_map(|arrival| inlet.decode(&*codec, &arrival.message).ok()));
+        buffer.waiting.consume(BATCH, |message| {
+            events.extend(inlet.decode(&*codec, message).ok())
+        });
         let decoded = events.len();
         let published = buffer.during(publisher.publish_batch(&mut events)).await;
         inlet

@@ -40,6 +40,7 @@ pub(super) struct Config {
     max_deliver: i64,
     max_batch: usize,
     max_expires: u64,
+    max_bytes: usize,
 }
 
 impl Config {
@@ -53,6 +54,16 @@ impl Config {
             messages
         } else {
             messages.min(self.max_batch)
+        }
+    }
+
+    /// `bytes`, if a pull may have that limit, or else 0 for none: a lower one could shut a large
+    /// message out for ever.
+    pub(super) fn allow_bytes(&self, bytes: usize) -> usize {
+        if (1..bytes).contains(&self.max_bytes) {
+            0
+        } else {
+            bytes
         }
     }
 

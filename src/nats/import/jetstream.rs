@@ -12,13 +12,13 @@ use futures_util::future::{BoxFuture, Fuse, FusedFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::task::coop::unconstrained;
-use tokio::time::{Instant, MissedTickBehavior};
+use tokio::time::Instant;
 
 use super::inlet::Inlet;
 use super::pull::Puller;
 use crate::nats::codec::Codec;
-use crate::nats::connection::{Closed, WATCH_INTERVAL};
-use crate::nats::lifecycle::{Feeding, Stage};
+use crate::nats::connection::{Closed, watch};
+use crate::nats::lifecycle::Stage;
 use crate::nats::metrics::Outcome;
 use crate::{Bus, Event, FailureKind, Publisher, Receipt};
 
@@ -34,7 +34,7 @@ pub(super) struct Feeder<T> {
     on_bus: FuturesUnordered<Tracked>,
     last_reassured: Instant,
     closing: Fuse<BoxFuture<'static, ()>>,
-    feeding: Option<Feeding>,
+    winding_down: bool,
 }
 
 impl<T: Event> Feeder<T> {
@@ -54,7 +54,7 @@ impl<T: Event> Feeder<T> {
             on_bus: FuturesUnordered::new(),
             last_reassured: Instant::now(),
             closing: inlet.closing(bus).fuse(),
-            feeding: Some(inlet.lifecycle.begin_feeding()),
+            winding_down: false,
             inlet,
         }
     }
@@ -71,8 +71,7 @@ impl<T: Event> Feeder<T> {
 
     async fn feed(&mut self, publisher: &Publisher<T>) -> Result<(), Closed> {
         let mut offer = pin!(Fuse::terminated());
-        let mut watch = tokio::time::interval(WATCH_INTERVAL);
-        watch.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut watch = watch();
         loop {
             if offer.is_terminated()
                 && let Some(event) = self.unoffered.pop_front()
@@ -110,7 +109,7 @@ impl<T: Event> Feeder<T> {
 
     /// Hands back what is not on the bus, and sees out what is.
     async fn wind_down(&mut self) -> Result<(), Closed> {
-        self.feeding = None;
+        self.winding_down = true;
         // Pulls go first, or what is handed back would come straight here again.
         for message in self.puller.close().await {
             self.take(&message).await?;
@@ -120,6 +119,7 @@ impl<T: Event> Feeder<T> {
             self.hand_back(&delivery, Duration::ZERO).await?;
         }
         let mut bus_stopped = pin!(self.inlet.lifecycle.reached(Stage::Finishing));
+        let mut watch = watch();
         loop {
             tokio::select! {
                 biased;
@@ -128,7 +128,7 @@ impl<T: Event> Feeder<T> {
                     None => return Ok(()),
                 },
                 () = &mut bus_stopped => break,
-                () = tokio::time::sleep(WATCH_INTERVAL) => self.reassure().await?,
+                _ = watch.tick() => self.reassure().await?,
             }
         }
         for mut tracked in std::mem::take(&mut self.on_bus) {
@@ -161,7 +161,7 @@ impl<T: Event> Feeder<T> {
     async fn settle(&mut self, delivery: Delivery, fate: Fate) -> Result<(), Closed> {
         let (outcome, word) = match fate {
             Fate::Handled => (Outcome::Delivered, DONE),
-            Fate::Lost if self.feeding.is_none() => {
+            Fate::Lost if self.winding_down => {
                 return self.hand_back(&delivery, Duration::ZERO).await;
             }
             Fate::Lost => return self.hand_back(&delivery, delivery.pause()).await,

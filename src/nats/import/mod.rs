@@ -1,5 +1,6 @@
 //! From a subject to a topic. An import is an outside publisher, on a task of its own.
 
+mod backlog;
 mod buffer;
 mod core;
 mod durable;
@@ -115,7 +116,8 @@ impl<T: Event> Import<T> {
     }
 
     /// How many core NATS messages may wait for room on the bus: 65,536 by default, and never more
-    /// than 64 MiB of them. Further ones are dropped and counted.
+    /// than 64 MiB of them, besides a batch of up to 256 that is being published. Further ones are
+    /// dropped and counted.
     pub fn capacity(mut self, messages: usize) -> Self {
         self.capacity = Some(messages);
         self

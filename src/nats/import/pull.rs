@@ -21,6 +21,10 @@ use crate::nats::wire;
 /// How long the server keeps a pull that it cannot fill. Its notice of the end shows it is alive.
 const PULL_WAIT: Duration = Duration::from_secs(5);
 
+/// The most that one pull brings. The server sends it without pause, and closes a connection that
+/// falls 64 MiB behind.
+const PULL_BYTES: usize = 8 << 20;
+
 pub(super) struct Puller {
     inlet: Arc<Inlet>,
     durable: Durable,
@@ -73,7 +77,10 @@ impl Puller {
         }
         let batch = self.config.limit_batch(room);
         let expires = self.config.limit_wait(PULL_WAIT).as_nanos() as u64;
-        let body = json!({"batch": batch, "expires": expires}).to_string();
+        // Twice the largest payload leaves room for its subjects.
+        let bytes = PULL_BYTES.max(2 * connection.client.max_payload());
+        let bytes = self.config.allow_bytes(bytes);
+        let body = json!({"batch": batch, "expires": expires, "max_bytes": bytes}).to_string();
         let pull = async_nats::Request::new()
             .inbox(self.inbox.clone())
             .payload(body.into());
@@ -108,7 +115,7 @@ impl Puller {
                 self.asked = self.asked.saturating_sub(1);
                 return Ok(Some(message));
             }
-            Some(StatusCode::TIMEOUT) => {
+            Some(status) if status == StatusCode::TIMEOUT || is_out_of_bytes(&message) => {
                 let unfilled =
                     wire::header(&message, HeaderName::from_static("Nats-Pending-Messages"));
                 let unfilled = unfilled.and_then(|count| count.parse().ok());
@@ -137,19 +144,15 @@ impl Puller {
     /// Withdraws the open pulls, and gives the messages that had come for them.
     pub(super) async fn close(&mut self) -> Vec<Message> {
         self.recovery = None;
-        if self.subscriber.unsubscribe().await.is_err() {
-            return Vec::new();
-        }
+        let connection = &self.inlet.connection;
+        let mut rest = connection.unsubscribe(&mut self.subscriber).await;
+        rest.retain(|message| message.status.is_none());
         // Server 2.9 holds a returned message for a whole `ack_wait` if it first offers it to a
         // pull that nobody listens to. Asking after the consumer clears such pulls away.
-        let connection = &self.inlet.connection;
         if connection.session().is_some() {
             let _ = self.durable.look_up(connection).await;
         }
-        let rest = self.subscriber.by_ref();
-        rest.filter(|message| std::future::ready(message.status.is_none()))
-            .collect()
-            .await
+        rest
     }
 
     fn recover(&mut self, why: &str) {
@@ -159,6 +162,15 @@ impl Puller {
             self.recovery = Some(find_again(Arc::clone(&self.inlet), self.durable.clone()).boxed());
         }
     }
+}
+
+/// Whether the server says that it has ended a pull at its limit of bytes.
+fn is_out_of_bytes(notice: &Message) -> bool {
+    let why = notice.description.as_deref();
+    matches!(
+        why,
+        Some("Message Size Exceeds MaxBytes" | "Batch Completed")
+    )
 }
 
 async fn find_again(inlet: Arc<Inlet>, durable: Durable) -> Result<Config, Closed> {

@@ -8,11 +8,12 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use super::buffer::{Arrival, Buffer};
+use super::backlog::Arrival;
+use super::buffer::Buffer;
 use super::inlet::Inlet;
 use crate::nats::codec::{self, Codec};
 use crate::nats::metrics::Outcome;
-use crate::nats::wire;
+use crate::nats::{names, wire};
 use crate::{Event, HandlerError, Publisher, Request};
 
 /// Without a limit, requests whose callers have long gone could fill the window for ever.
@@ -35,7 +36,7 @@ pub(super) async fn run<Q: Event, R: Event>(
             // First, so that each request is offered to the bus before the next is taken.
             biased;
             Some(()) = open.next() => {}
-            more = buffer.ready() => match buffer.pop().filter(|_| more) {
+            more = buffer.ready() => match buffer.waiting.pop().filter(|_| more) {
                 Some(arrival) => open.push(serve(&inlet, &publisher, &codec, arrival)),
                 None => break,
             },
@@ -52,12 +53,10 @@ async fn serve<Q: Event, R: Event>(
     Arrival { message, at }: Arrival,
 ) {
     let client = &inlet.connection.client;
-    let Some(caller) = &message.reply else {
-        inlet.skip(
-            &message,
-            Outcome::Invalid,
-            "the request has no reply subject".into(),
-        );
+    let reply = message.reply.as_ref();
+    let Some(caller) = reply.filter(|reply| names::check_subject(reply).is_ok()) else {
+        let why = "the request's reply subject is missing or malformed";
+        inlet.skip(&message, Outcome::Invalid, why.into());
         return;
     };
     let send_error = async |error: HandlerError| {

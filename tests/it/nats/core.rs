@@ -3,7 +3,7 @@
 use std::error::Error;
 use std::time::Duration;
 
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use lanebus::nats::{Codec, Export, Import};
 use lanebus::snapshot::Operation;
 use lanebus::{FailureKind, Overflow};
@@ -352,4 +352,70 @@ async fn a_full_lane_makes_an_import_drop_and_count() {
     assert_eq!([delivered, delivered + dropped + abandoned], [5, 1000]);
     assert!((5..=20).contains(&abandoned), "{abandoned}");
     assert_eq!((report.is_clean(), report.lost()), (false, abandoned));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn what_an_import_drops_during_shutdown_is_in_the_report() {
+    let (server, bus) = (Server::start().await, new_bus());
+    let _unread = bus
+        .consumer(&NUMBERS, "stuck")
+        .capacity(1)
+        .stream()
+        .unwrap();
+    let import = Import::new(&NUMBERS, SUBJECT).capacity(1);
+    let node = Node::start(bus, server.client().await, |b| b.import(import)).await;
+    let sender = server.direct_client().await;
+
+    // The import goes on listening while it waits for its last round trip.
+    server.swallow();
+    let mut shutdown = Box::pin(node.bridge.shutdown(Duration::from_secs(4)));
+    assert!((&mut shutdown).now_or_never().is_none());
+    for _ in 0..100 {
+        sender.publish(SUBJECT, "7".into()).await.unwrap();
+    }
+    until(async || node.metric("import_bytes_total") == 100).await;
+    server.cut();
+    let report = soon(shutdown).await;
+    assert_eq!([node.imported("delivered"), report.lost()], [1, 99]);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn a_bridge_reports_what_it_lost_when_another_stopped_the_bus() {
+    let (server, bus) = (Server::start().await, new_bus());
+    let _unread = bus
+        .consumer(&NUMBERS, "stuck")
+        .capacity(1)
+        .stream()
+        .unwrap();
+    let client = server.client().await;
+    let node = Node::start(bus, client.clone(), |b| {
+        b.import(Import::new(&NUMBERS, SUBJECT))
+    })
+    .await;
+    for _ in 0..10 {
+        client.publish(SUBJECT, "7".into()).await.unwrap();
+    }
+    until(async || node.metric("import_bytes_total") == 10).await;
+    until(async || node.bus.snapshot().topic("numbers").unwrap().published == 1).await;
+    soon(node.bus.shutdown(LIMIT)).await;
+    until(async || node.metric("import_pending_current") == 0).await;
+    for _ in 0..2 {
+        assert_eq!(soon(node.bridge.shutdown(LIMIT)).await.lost(), 9);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn a_drained_client_is_not_connected() {
+    let server = Server::start().await;
+    let client = server.client().await;
+    let node = Node::start(new_bus(), client.clone(), |b| b).await;
+    client.drain().await.unwrap();
+    until(async || client.flush().await.is_err()).await;
+    assert_eq!(
+        (node.bridge.is_connected(), node.metric("connected")),
+        (false, 0)
+    );
 }

@@ -1,5 +1,6 @@
 //! At least once, into a stream.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -60,11 +61,18 @@ async fn events_are_pipelined_handled_only_when_acknowledged_and_stored_once() {
 async fn order_survives_connections_that_break_in_mid_flow() {
     let server = Server::start().await;
     server.stream(|_| ()).await;
-    let node = exporter(&server).await;
+    let (client, export) = (
+        server.client().await,
+        Export::new(&NUMBERS, SUBJECT).jetstream(STREAM),
+    );
+    let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
+    let written = || client.statistics().out_messages.load(Relaxed);
     for round in 0..5 {
         server.swallow();
+        let before = written();
         node.publish(&NUMBERS, round * 1000..round * 1000 + 100)
             .await;
+        until(async || written() > before).await;
         server.cut();
         node.publish(&NUMBERS, round * 1000 + 100..(round + 1) * 1000)
             .await;
@@ -74,6 +82,7 @@ async fn order_survives_connections_that_break_in_mid_flow() {
         stored::<u32>(&server.client().await).await,
         Vec::from_iter(0..5000)
     );
+    assert!(node.metric("export_retries_total") >= 5);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use lanebus::nats::Import;
-use lanebus::nats::async_nats::jetstream::consumer::Info;
 use lanebus::nats::async_nats::jetstream::stream::Stream;
+use lanebus::nats::async_nats::jetstream::{self, consumer::Info};
 use lanebus::{Bus, HandlerError, Overflow};
 
 use super::rig::*;
-use super::server::{STREAM, Server};
+use super::server::{STREAM, Server, options};
 
 fn import() -> Import<u32> {
     Import::new(&NUMBERS, SUBJECT).jetstream(STREAM, "reader")
@@ -248,4 +248,107 @@ async fn one_consumers_permanent_error_does_not_cost_another_its_copy() {
     let mut numbers = listen(&node.bus, &NUMBERS);
     drop(leaving);
     assert_eq!(take(&mut numbers, 1).await, [7]);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn with_the_server_down_shutdown_does_not_wait_for_it() {
+    let ((mut server, _stream), bus) = (filled(0..3).await, new_bus());
+    let _unread = listen(&bus, &NUMBERS);
+    let node = importer(&server, bus, import()).await;
+    until(async || node.metric("import_pending_current") == 3).await;
+    server.kill();
+    until(async || !node.bridge.is_connected()).await;
+    let report = soon(node.bridge.shutdown(Duration::MAX)).await;
+    assert_eq!(
+        (report.is_confirmed(), node.imported("returned")),
+        (false, 3)
+    );
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn shutdown_does_not_wait_for_room_in_a_client_that_has_no_server() {
+    let ((mut server, _stream), bus) = (filled(0..20).await, new_bus());
+    let mut numbers = listen(&bus, &NUMBERS);
+    let client = options()
+        .client_capacity(4)
+        .connect(server.address.to_string());
+    let node = Node::start(bus, client.await.unwrap(), |b| b.import(import())).await;
+    until(async || node.bus.snapshot().topic("numbers").unwrap().published == 20).await;
+    server.kill();
+    until(async || !node.bridge.is_connected()).await;
+    take(&mut numbers, 20).await;
+    until(async || node.imported("delivered") > 0).await;
+    assert!(
+        !soon(node.bridge.shutdown(Duration::MAX))
+            .await
+            .is_confirmed()
+    );
+    assert_eq!(node.metric("import_pending_current"), 0);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn a_long_drain_keeps_its_messages_from_timing_out() {
+    let ((server, _stream), bus) = (filled(0..500).await, new_bus());
+    let (client, mut numbers) = (server.client().await, listen(&bus, &NUMBERS));
+    let import = import().ack_wait(Duration::from_secs(1));
+    let node = importer(&server, bus, import).await;
+    until(async || node.bus.snapshot().topic("numbers").unwrap().published == 500).await;
+    let mut words = client.subscribe("$JS.ACK.>").await.unwrap();
+    soon(node.bus.shutdown(LIMIT)).await;
+
+    // Each acknowledgement leads to the next, so the import is never idle for long.
+    let (mut acknowledged, mut pace) = (0, tokio::time::interval(Duration::from_millis(10)));
+    take(&mut numbers, 1).await;
+    loop {
+        let word = soon(words.next()).await.unwrap();
+        if word.payload == "+ACK" {
+            acknowledged += 1;
+            assert!(acknowledged < 500, "the server was never reassured");
+            pace.tick().await;
+            take(&mut numbers, 1).await;
+        } else if acknowledged > 1 {
+            break;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn a_backlog_of_large_messages_does_not_overrun_the_connection() {
+    const MESSAGES: usize = 160;
+    // Padding, which costs the test little to read.
+    let padded = (0..MESSAGES).map(|number| number.to_string() + &" ".repeat(1_000_000));
+    let ((server, _stream), bus) = (filled(padded).await, new_bus());
+    let mut numbers = listen(&bus, &NUMBERS);
+    let (client, observer) = (server.client().await, server.direct_client().await);
+    let mut pulls = observer
+        .subscribe("$JS.API.CONSUMER.MSG.NEXT.>")
+        .await
+        .unwrap();
+    stream_length(&observer).await;
+    let node = Node::start(bus, client, |b| b.import(import())).await;
+
+    // The server stops sending when the pull is used up, or when it gives up on the connection.
+    soon(pulls.next()).await;
+    server.stall(true);
+    let context = jetstream::new(observer);
+    let stream = context.get_stream(STREAM).await.unwrap();
+    until(async || {
+        let info = reader(&stream).await;
+        info.num_ack_pending > 0 && info.num_waiting == 0 || info.num_pending == 0
+    })
+    .await;
+    server.stall(false);
+
+    assert_eq!(
+        take(&mut numbers, MESSAGES).await,
+        Vec::from_iter(0..MESSAGES as u32)
+    );
+    assert_eq!(
+        ["reconnects_total", "import_redeliveries_total"].map(|name| node.metric(name)),
+        [0, 0]
+    );
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use lanebus::nats::{Export, Import};
 use lanebus::{EventStream, HandlerError, Request, RequestError, RequestErrorKind};
 use tokio::task::JoinHandle;
@@ -172,4 +173,23 @@ async fn a_request_in_hand_is_answered_during_shutdown() {
     until(async || far.metric("import_pending_current") == 1).await;
     far.stop_cleanly().await;
     assert_eq!(answer.await.unwrap().unwrap(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn no_answer_is_sent_to_a_malformed_subject() {
+    let server = Server::start().await;
+    let (client, (far, _requests)) = (server.client().await, responder(&server).await);
+    let mut answers = client.subscribe("back.>").await.unwrap();
+    for reply in ["back.*", "back.>", "back.here"] {
+        client
+            .publish_with_reply("lengths", reply, "4".into())
+            .await
+            .unwrap();
+    }
+    assert_eq!(
+        soon(answers.next()).await.unwrap().subject.as_str(),
+        "back.here"
+    );
+    assert_eq!(far.imported("invalid"), 3);
 }

@@ -28,6 +28,7 @@ struct Relay {
     target: Option<SocketAddr>,
     swallows: bool,
     mutes: bool,
+    stalls: bool,
     cuts: u32,
 }
 
@@ -113,6 +114,11 @@ impl Server {
         self.relay.send_modify(|relay| relay.mutes = true);
     }
 
+    /// Holds back what the server sends, as a slow network would.
+    pub(super) fn stall(&self, stalls: bool) {
+        self.relay.send_modify(|relay| relay.stalls = stalls);
+    }
+
     /// Breaks every connection.
     pub(super) fn cut(&self) {
         self.relay.send_modify(|relay| {
@@ -166,20 +172,22 @@ async fn carry(mut client: TcpStream, mut settings: watch::Receiver<Relay>) -> O
         .and(server.set_nodelay(true))
         .ok()?;
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
-    let now = settings.clone();
+    let (up, down) = (settings.clone(), settings.clone());
     tokio::select! {
         biased;
         _ = settings.wait_for(|relay| relay.cuts != cuts) => None,
-        end = copy(from_client, to_server, || (now.borrow().cuts == cuts).then(|| now.borrow().swallows)) => end,
-        end = copy(from_server, to_client, || (now.borrow().cuts == cuts).then(|| now.borrow().mutes)) => end,
+        end = copy(from_client, to_server, up, cuts, |relay| Some(relay.swallows)) => end,
+        end = copy(from_server, to_client, down, cuts, |relay| (!relay.stalls).then_some(relay.mutes)) => end,
     }
 }
 
-/// `loses` is `None` once the connection has been cut.
+/// Copies until the next cut. `loses` is `None` for as long as a chunk must wait.
 async fn copy(
     mut from: impl AsyncReadExt + Unpin,
     mut to: impl AsyncWriteExt + Unpin,
-    loses: impl Fn() -> Option<bool>,
+    mut settings: watch::Receiver<Relay>,
+    cuts: u32,
+    loses: fn(&Relay) -> Option<bool>,
 ) -> Option<()> {
     let mut chunk = vec![0; 1 << 16];
     loop {
@@ -188,7 +196,14 @@ async fn copy(
             .await
             .ok()
             .filter(|&length| length > 0)?;
-        if !loses()? {
+        let relay = *settings
+            .wait_for(|relay| loses(relay).is_some())
+            .await
+            .ok()?;
+        if relay.cuts != cuts {
+            return None;
+        }
+        if !loses(&relay)? {
             to.write_all(&chunk[..length]).await.ok()?;
         }
     }

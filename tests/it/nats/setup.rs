@@ -104,7 +104,7 @@ async fn bad_names_and_options_are_refused_with_the_route_and_the_fix() {
     let unknown = Import::new(&Topic::<u32>::new("unknown"), "a");
     refused(
         bridge().import(unknown),
-        ErrorKind::Bus(lanebus::ErrorKind::UnknownTopic),
+        ErrorKind::InvalidOption,
         "unknown",
     )
     .await;
@@ -117,7 +117,7 @@ async fn a_bridge_starts_whole_or_not_at_all_and_needs_no_server_for_core_routes
     let misfit = Export::new(&SERIAL, "b").capacity(1);
     refused(
         bridge().export(misfit),
-        ErrorKind::Bus(lanebus::ErrorKind::InvalidOption),
+        ErrorKind::InvalidOption,
         "concurrent lane",
     )
     .await;
@@ -144,6 +144,25 @@ async fn a_bridge_starts_whole_or_not_at_all_and_needs_no_server_for_core_routes
         .unwrap();
     let series = r#"nats_export_messages_total{bridge="other",outcome="sent",subject="a",topic="numbers"} 0"#;
     assert!(text.contains(series), "{text}");
+}
+
+#[tokio::test]
+async fn no_route_starts_on_a_bus_that_has_shut_down() {
+    let ((client, _silent), bus) = (unconnected().await, new_bus());
+    soon(bus.shutdown(LIMIT)).await;
+    let bridge = || Bridge::builder(&bus, client.clone());
+    refused(
+        bridge().export(Export::new(&NUMBERS, "a")),
+        ErrorKind::Stopped,
+        "shut",
+    )
+    .await;
+    refused(
+        bridge().import(Import::new(&NUMBERS, "a")),
+        ErrorKind::Stopped,
+        "shut",
+    )
+    .await;
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,0 +1,124 @@
+//! A queue of messages that is bounded in number and in memory.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use async_nats::Message;
+use bytes::Bytes;
+use tokio::time::Instant;
+
+const MOST_BYTES: usize = 64 << 20;
+/// The room that an empty backlog keeps.
+const SPARE_MESSAGES: usize = 16_384;
+/// A payload is a slice of the client's read buffer, and keeps all of it alive, other subjects'
+/// traffic included. So one that joins a backlog this old is copied out.
+const STALE: Duration = Duration::from_millis(100);
+
+pub(super) struct Arrival {
+    pub(super) message: Message,
+    pub(super) at: Instant,
+}
+
+pub(super) struct Backlog {
+    waiting: VecDeque<Arrival>,
+    capacity: usize,
+    bytes: usize,
+}
+
+impl Backlog {
+    pub(super) fn new(capacity: usize) -> Self {
+        Self {
+            waiting: VecDeque::new(),
+            capacity,
+            bytes: 0,
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    /// It is false if there is no room.
+    #[inline]
+    pub(super) fn push(&mut self, mut arrival: Arrival) -> bool {
+        let bytes = self.bytes + arrival.message.length;
+        if self.waiting.len() >= self.capacity || bytes > MOST_BYTES {
+            return false;
+        }
+        if self
+            .waiting
+            .front()
+            .is_some_and(|oldest| arrival.at - oldest.at >= STALE)
+        {
+            arrival.message.payload = Bytes::copy_from_slice(&arrival.message.payload);
+        }
+        self.bytes = bytes;
+        self.waiting.push_back(arrival);
+        true
+    }
+
+    pub(super) fn pop(&mut self) -> Option<Arrival> {
+        let arrival = self.waiting.pop_front()?;
+        self.release(arrival.message.length);
+        Some(arrival)
+    }
+
+    /// Shows up to `most` of the oldest to `read` where they lie, since a message is large to move,
+    /// and then drops them.
+    pub(super) fn consume(&mut self, most: usize, mut read: impl FnMut(&Message)) {
+        let (count, mut bytes) = (most.min(self.waiting.len()), 0);
+        for Arrival { message, .. } in self.waiting.range(..count) {
+            bytes += message.length;
+            read(message);
+        }
+        self.waiting.drain(..count);
+        self.release(bytes);
+    }
+
+    fn release(&mut self, bytes: usize) {
+        self.bytes -= bytes;
+        if self.waiting.is_empty() {
+            self.waiting.shrink_to(SPARE_MESSAGES);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn arrival(payload: Bytes, length: usize, at: Instant) -> Arrival {
+        let message = Message {
+            subject: "subject".into(),
+            reply: None,
+            payload,
+            headers: None,
+            status: None,
+            description: None,
+            length,
+        };
+        Arrival { message, at }
+    }
+
+    #[test]
+    fn a_stuck_backlog_does_not_keep_the_clients_buffers_alive() {
+        let (mut backlog, start) = (Backlog::new(2), Instant::now());
+        let read_buffer = Bytes::from(vec![7; 65_536]);
+        assert!(backlog.push(arrival(Bytes::new(), 0, start)));
+        assert!(backlog.push(arrival(read_buffer.slice(..3), 3, start + STALE)));
+        assert!(read_buffer.is_unique());
+        backlog.pop();
+        assert_eq!(*backlog.pop().unwrap().message.payload, [7; 3]);
+    }
+
+    #[test]
+    fn bytes_are_bounded_and_given_back() {
+        let mut backlog = Backlog::new(usize::MAX);
+        let half = || arrival(Bytes::new(), MOST_BYTES / 2, Instant::now());
+        assert_eq!([(); 3].map(|()| backlog.push(half())), [true, true, false]);
+        backlog.pop();
+        assert!(backlog.push(half()));
+        backlog.consume(3, |_| ());
+        assert_eq!([(); 3].map(|()| backlog.push(half())), [true, true, false]);
+    }
+}
