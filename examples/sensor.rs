@@ -93,7 +93,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
     // The scanner needs no signal of its own: its next publish is refused.
     let (starts, exits) = (bus.publisher(&STARTS)?, bus.publisher(&EXITS)?);
-    std::thread::spawn(move || scan(&starts, &exits));
+    let system = System::new()?;
+    std::thread::spawn(move || scan(system, &starts, &exits));
 
     let _ = tokio::time::timeout(options.run_for.unwrap_or(Duration::MAX), stop).await;
     let report = bus.shutdown(Duration::from_secs(5)).await;
@@ -133,13 +134,13 @@ fn print_alert(Alert { rule, process }: &Alert) -> Result<(), HandlerError> {
 
 /// Publishes the difference between one look at the process table and the next.
 fn scan(
+    mut system: System,
     starts: &Publisher<Arc<Process>>,
     exits: &Publisher<Arc<Process>>,
 ) -> Result<(), PublishError<Arc<Process>>> {
     let details = ProcessRefreshKind::nothing()
         .without_tasks()
         .with_exe(UpdateKind::OnlyIfNotSet);
-    let mut system = System::new();
     let mut known = HashMap::new();
     let mut now = None;
     loop {
