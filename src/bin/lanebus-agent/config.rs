@@ -1,0 +1,239 @@
+//! The configuration file. `docs/agent.toml` is a sample, with every key.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use lanebus::scope::{self, Rules};
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer};
+
+use crate::input::{self, Place, Problem};
+use crate::logging;
+
+const MAX_BYTES: usize = 16 << 20;
+const MAX_SECRET_BYTES: usize = 1 << 20;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Config {
+    #[serde(default = "Config::default_state_dir")]
+    pub(crate) state_dir: PathBuf,
+    #[serde(default = "Config::default_grace")]
+    pub(crate) grace: Span,
+    pub(crate) cluster: Cluster,
+    #[serde(default)]
+    pub(crate) input: Input,
+    #[serde(default)]
+    pub(crate) log: logging::Options,
+    #[serde(default)]
+    pub(crate) http: Http,
+    #[serde(default)]
+    pub(crate) scopes: BTreeMap<String, Rules>,
+    #[serde(default)]
+    pub(crate) certificates: BTreeMap<Name, Certificate>,
+    pub(crate) nats: Option<Nats>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Cluster {
+    #[serde(deserialize_with = "not_empty")]
+    name: String,
+    id: Option<String>,
+    #[serde(default)]
+    labels: BTreeMap<String, String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Input {
+    pub(crate) files: Vec<PathBuf>,
+    pub(crate) stdin: bool,
+    pub(crate) exit_at_end: bool,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Http {
+    pub(crate) listen: Option<SocketAddr>,
+    pub(crate) token_file: Option<PathBuf>,
+    pub(crate) without_token: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "CertificateKeys")]
+pub(crate) enum Certificate {
+    /// Signed by the agent's own CA, and kept in the state directory.
+    Issued {
+        names: Vec<String>,
+        lifetime: Option<Span>,
+    },
+    /// Kept in this directory by something else.
+    Followed(PathBuf),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+struct CertificateKeys {
+    names: Option<Vec<String>>,
+    lifetime: Option<Span>,
+    follow: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Nats {
+    #[serde(deserialize_with = "url_without_login")]
+    pub(crate) url: String,
+    pub(crate) user: Option<String>,
+    pub(crate) password_file: Option<PathBuf>,
+    pub(crate) token_file: Option<PathBuf>,
+    pub(crate) ca_file: Option<PathBuf>,
+    pub(crate) export_inventory: Option<String>,
+    pub(crate) import_inventory: Option<String>,
+    pub(crate) stream: Option<String>,
+    pub(crate) stream_subjects: Option<Vec<String>>,
+    pub(crate) resend_interval: Option<Span>,
+}
+
+/// A length of time with its unit, such as `90s` or `1h 30m`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Span(pub(crate) Duration);
+
+/// A name that is safe as a directory's.
+#[derive(PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Name(pub(crate) String);
+
+impl Config {
+    /// Paths in the file are relative to the file.
+    pub(crate) fn read(path: &Path) -> Result<Self, Problem> {
+        let mut config = Self::parse(&input::read_text(path, MAX_BYTES)?, &Place::file(path))?;
+        let base = path.parent().unwrap_or(Path::new(""));
+        for path in config.paths() {
+            *path = base.join(&path);
+        }
+        Ok(config)
+    }
+
+    pub(crate) fn parse(text: &str, file: &Place) -> Result<Self, Problem> {
+        // The error's own display shows the line, where someone may have put a password.
+        toml::from_str(text).map_err(|error| {
+            let cause = without_value(error.message());
+            match error.span().and_then(|span| text.get(..span.start)) {
+                Some(before) => file.problem_after(before, cause),
+                None => file.problem(cause),
+            }
+        })
+    }
+
+    fn paths(&mut self) -> Vec<&mut PathBuf> {
+        let mut paths = vec![&mut self.state_dir];
+        paths.extend(&mut self.input.files);
+        paths.extend(&mut self.http.token_file);
+        for certificate in self.certificates.values_mut() {
+            if let Certificate::Followed(dir) = certificate {
+                paths.push(dir);
+            }
+        }
+        if let Some(nats) = &mut self.nats {
+            let files = [
+                &mut nats.password_file,
+                &mut nats.token_file,
+                &mut nats.ca_file,
+            ];
+            paths.extend(files.into_iter().flatten());
+        }
+        paths
+    }
+
+    fn default_state_dir() -> PathBuf {
+        "state".into()
+    }
+
+    fn default_grace() -> Span {
+        Span(Duration::from_secs(10))
+    }
+}
+
+/// A token or a password from a file of its own, less the line end that editors add.
+pub(crate) fn read_secret(path: &Path) -> Result<String, Problem> {
+    let text = input::read_text(path, MAX_SECRET_BYTES)?;
+    match text.trim_end_matches(['\r', '\n']) {
+        "" => Err(Place::file(path).problem("is empty")),
+        secret => Ok(secret.into()),
+    }
+}
+
+/// Serde quotes text that it finds in the wrong place, as in `nats = "nats://user:password@…"`.
+fn without_value(message: &str) -> String {
+    match message.rsplit_once(", expected ") {
+        Some((found, expected)) if found.starts_with("invalid type: string") => {
+            format!("invalid type: string, expected {expected}")
+        }
+        _ => message.replace(char::is_control, " "),
+    }
+}
+
+impl Cluster {
+    pub(crate) fn to_cluster(&self) -> scope::Cluster {
+        let id = self.id.as_ref().filter(|id| !id.is_empty());
+        scope::Cluster::new(id.unwrap_or(&self.name), &self.name).with_labels(&self.labels)
+    }
+}
+
+impl TryFrom<CertificateKeys> for Certificate {
+    type Error = &'static str;
+
+    fn try_from(keys: CertificateKeys) -> Result<Self, Self::Error> {
+        match (keys.names, keys.lifetime, keys.follow) {
+            (Some(names), lifetime, None) if !names.is_empty() => {
+                Ok(Self::Issued { names, lifetime })
+            }
+            (None, None, Some(dir)) => Ok(Self::Followed(dir)),
+            _ => Err(
+                "a certificate needs either `names`, with a `lifetime` if you like, or `follow`",
+            ),
+        }
+    }
+}
+
+impl TryFrom<String> for Span {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        (humantime::parse_duration(&text).map(Self))
+            .map_err(|error| format!("not a time such as \"30s\" or \"12h\": {error}"))
+    }
+}
+
+impl TryFrom<String> for Name {
+    type Error = &'static str;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        let is_plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+        if name.starts_with(char::is_alphanumeric) && name.chars().all(is_plain) {
+            Ok(Self(name))
+        } else {
+            Err(
+                "this names a directory, so it must be a letter or digit, then those, `-`, `_` or `.`",
+            )
+        }
+    }
+}
+
+fn not_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let text = Some(String::deserialize(deserializer)?).filter(|text| !text.is_empty());
+    text.ok_or_else(|| D::Error::custom("must not be empty"))
+}
+
+/// An address ends up in logs and errors.
+fn url_without_login<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let url = Some(not_empty(deserializer)?).filter(|url| !url.contains('@'));
+    url.ok_or_else(|| {
+        D::Error::custom("must hold no login; use `user` and `password_file`, or `token_file`")
+    })
+}

@@ -1,0 +1,272 @@
+//! YAML documents, each parsed alone so that a bad one costs only itself.
+
+use std::fmt;
+use std::io::{BufRead, Read};
+
+use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::Value;
+use serde_saphyr::budget::BudgetBreach;
+use serde_saphyr::{Error, NonFiniteFloatPolicy, Options, Spanned};
+
+use super::{Document, MAX_BYTES, MAX_DEPTH, MAX_VALUES, Place, Problem, cause};
+
+/// What aliases may add to a document. The first two are for each of its bytes, so that many
+/// small documents cannot do together what one may not.
+const ALIASED_VALUES_PER_BYTE: usize = 10;
+const ALIASED_TEXT_PER_BYTE: usize = 100;
+const MAX_ALIASED_VALUES: usize = 500_000;
+
+/// Whether a stream that begins so is YAML. A stray line before JSON, such as a warning of
+/// kubectl's, is valid YAML too, and taking it for that would hold back all that follows.
+pub(super) fn begins_objects(opening: &[u8]) -> bool {
+    let openings = "- # % apiVersion: kind: metadata: items: data: stringData: type: object:";
+    openings.split(' ').any(|known| opening == known.as_bytes())
+}
+
+pub(super) struct Reader<R> {
+    /// `None` once it has ended or failed.
+    source: Option<R>,
+    file: Place,
+    /// The `---` line that ended the document before.
+    carried: Vec<u8>,
+    lines_read: usize,
+}
+
+/// The lines of one document.
+struct Chunk {
+    bytes: Vec<u8>,
+    lines_before: usize,
+    /// The first line that is not blank, a comment, a directive or a bare marker.
+    content_line: Option<usize>,
+}
+
+impl<R: BufRead> Reader<R> {
+    pub(super) fn new(source: R, file: Place) -> Self {
+        Self {
+            source: Some(source),
+            file,
+            carried: Vec::new(),
+            lines_read: 0,
+        }
+    }
+
+    /// YAML forbids a marker in the first column anywhere but between documents.
+    fn read_chunk(&mut self, mut source: R) -> Result<Chunk, Problem> {
+        let mut chunk = Chunk {
+            bytes: Vec::new(),
+            lines_before: self.lines_read,
+            content_line: None,
+        };
+        let mut line = std::mem::take(&mut self.carried);
+        loop {
+            if line.is_empty() {
+                let room = (MAX_BYTES + 1 - chunk.bytes.len()) as u64;
+                let read = source.by_ref().take(room).read_until(b'\n', &mut line);
+                if read.map_err(|error| self.file.unreadable(&error))? == 0 {
+                    return Ok(chunk);
+                }
+            }
+            if chunk.bytes.len() + line.len() > MAX_BYTES {
+                let place = self.file.document_at(chunk.lines_before + 1);
+                return Err(place.problem(cause::too_large(MAX_BYTES)));
+            }
+            // Files that were joined with `cat` each bring their byte-order mark.
+            let text = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
+            let (start, end) = (after_marker(text, b"---"), after_marker(text, b"..."));
+            if start.is_some() && chunk.content_line.is_some() {
+                self.carried = line;
+                break;
+            }
+            self.lines_read += 1;
+            let rest = start.or(end).unwrap_or(text).trim_ascii_start();
+            if !matches!(rest, [] | [b'#' | b'%', ..]) {
+                chunk.content_line.get_or_insert(self.lines_read);
+            }
+            chunk.bytes.extend_from_slice(text);
+            if end.is_some() {
+                break;
+            }
+            line.clear();
+        }
+        self.source = Some(source);
+        Ok(chunk)
+    }
+
+    fn parse(&self, chunk: &Chunk) -> Result<Option<Document>, Problem> {
+        let Some(line) = chunk.content_line else {
+            return Ok(None);
+        };
+        let place = self.file.document_at(line);
+        let text = str::from_utf8(&chunk.bytes).map_err(|_| place.problem(cause::NOT_UTF8))?;
+        let mut nodes =
+            serde_saphyr::from_str_multiple_with_options::<Node, Vec<_>>(text, options(text))
+                .map_err(|error| match error.location().filter(|at| at.line() > 0) {
+                    Some(at) => {
+                        let line = chunk.lines_before + at.line() as usize;
+                        place.problem_at(line, at.column() as usize, describe(&error, text))
+                    }
+                    None => place.problem(describe(&error, text)),
+                })?;
+        if nodes.len() > 1 {
+            return Err(place.problem("has lines that end in CR alone; save it with LF or CRLF"));
+        }
+        let value = nodes.pop().map(|node| node.into_value(text, ""));
+        Ok(value.map(|value| Document { place, value }))
+    }
+}
+
+impl<R: BufRead> Iterator for Reader<R> {
+    type Item = Result<Document, Problem>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            let source = self.source.take()?;
+            let parsed = self.read_chunk(source).and_then(|chunk| self.parse(&chunk));
+            if let Some(item) = parsed.transpose() {
+                return Some(item);
+            }
+        }
+    }
+}
+
+fn after_marker<'a>(line: &'a [u8], marker: &[u8]) -> Option<&'a [u8]> {
+    let rest = line.strip_prefix(marker)?;
+    (rest.first().is_none_or(u8::is_ascii_whitespace)).then_some(rest)
+}
+
+fn options(text: &str) -> Options {
+    serde_saphyr::options! {
+        with_snippet: false,
+        non_finite_float_policy: NonFiniteFloatPolicy::PassThrough,
+        alias_limits: serde_saphyr::alias_limits! {
+            max_total_replayed_events: MAX_ALIASED_VALUES.min(text.len() * ALIASED_VALUES_PER_BYTE),
+        },
+        budget: serde_saphyr::budget! {
+            max_depth: MAX_DEPTH,
+            max_nodes: MAX_VALUES,
+            max_total_scalar_bytes: MAX_BYTES.min(text.len().saturating_mul(ALIASED_TEXT_PER_BYTE)),
+            // The limits above cover these.
+            max_events: usize::MAX,
+            max_aliases: usize::MAX,
+            max_anchors: usize::MAX,
+            max_documents: usize::MAX,
+            max_merge_keys: usize::MAX,
+            enforce_alias_anchor_ratio: false,
+        },
+    }
+}
+
+/// The crate's own messages may quote the text, so only the parser's fixed ones are passed on.
+fn describe(error: &Error, text: &str) -> String {
+    const MULTIPLIES: &str = "its aliases multiply it past the limit; write the values out";
+    match error.original_error() {
+        Error::Budget { breach, .. } => match breach {
+            BudgetBreach::Depth { .. } => cause::too_deep(),
+            BudgetBreach::Nodes { .. } => cause::too_many_values(),
+            _ => MULTIPLIES.into(),
+        },
+        Error::AliasReplayLimitExceeded { .. } | Error::AliasReplayStackDepthExceeded { .. } => {
+            MULTIPLIES.into()
+        }
+        Error::RecursiveReferencesRequireWeakTypes { .. } => "an alias refers to itself".into(),
+        Error::UnknownAnchor { .. } => {
+            "an alias has no anchor; put text that begins with `*` in quotes".into()
+        }
+        Error::DuplicateMappingKey { .. } => cause::REPEATED_KEY.into(),
+        Error::ExternalMessage { msg, .. } if msg.contains("recursion") => cause::too_deep(),
+        Error::ExternalMessage { .. } if text.contains(":\u{a0}") => {
+            "bad YAML: a colon in this document has a no-break space after it".into()
+        }
+        Error::ExternalMessage { msg, .. } => {
+            format!("bad YAML: {}", msg.split(": `").next().unwrap_or_default())
+        }
+        _ => "bad YAML: a key, tag or merge here has no meaning in JSON".into(),
+    }
+}
+
+/// A value whose scalars can be looked up in the text.
+enum Node {
+    Null,
+    /// What YAML takes for a number or a boolean.
+    Unquoted,
+    Text(String),
+    List(Vec<Spanned<Node>>),
+    Object(Vec<(String, Spanned<Node>)>),
+}
+
+impl Node {
+    /// Every scalar that the agent uses is text, so `1.10`, `007` and `no` stay as `written`.
+    /// The exception is a selector's `op`, which may be protobuf's number.
+    fn into_value(self, document: &str, written: &str) -> Value {
+        let convert = |node: Spanned<Self>| {
+            let span = node.defined.span();
+            let bytes = span.byte_offset().zip(span.byte_len());
+            let written =
+                bytes.and_then(|(at, len)| document.get(at as usize..(at + len) as usize));
+            node.value.into_value(document, written.unwrap_or_default())
+        };
+        let field = |(key, node): (String, Spanned<Self>)| {
+            let is_op = key == "op" && matches!(node.value, Self::Unquoted);
+            let value = convert(node);
+            let number = value.as_str().filter(|_| is_op).map(str::parse::<i64>);
+            (key, number.and_then(Result::ok).map_or(value, Value::from))
+        };
+        match self {
+            Self::Null => Value::Null,
+            Self::Unquoted => written.into(),
+            Self::Text(text) => text.into(),
+            Self::List(items) => items.into_iter().map(convert).collect(),
+            Self::Object(fields) => fields.into_iter().map(field).collect(),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Node {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(NodeVisitor)
+    }
+}
+
+struct NodeVisitor;
+
+impl<'de> Visitor<'de> for NodeVisitor {
+    type Value = Node;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a YAML value")
+    }
+
+    fn visit_unit<E>(self) -> Result<Node, E> {
+        Ok(Node::Null)
+    }
+
+    fn visit_bool<E>(self, _: bool) -> Result<Node, E> {
+        Ok(Node::Unquoted)
+    }
+
+    fn visit_i64<E>(self, _: i64) -> Result<Node, E> {
+        Ok(Node::Unquoted)
+    }
+
+    fn visit_u64<E>(self, _: u64) -> Result<Node, E> {
+        Ok(Node::Unquoted)
+    }
+
+    fn visit_f64<E>(self, _: f64) -> Result<Node, E> {
+        Ok(Node::Unquoted)
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Node, E> {
+        Ok(Node::Text(text.to_owned()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Node, A::Error> {
+        let items = std::iter::from_fn(|| list.next_element().transpose());
+        items.collect::<Result<_, _>>().map(Node::List)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut object: A) -> Result<Node, A::Error> {
+        let fields = std::iter::from_fn(|| object.next_entry().transpose());
+        fields.collect::<Result<_, _>>().map(Node::Object)
+    }
+}
