@@ -1,0 +1,10 @@
+//! The real binary, run as a user would run it.
+
+mod credentials;
+mod demo;
+mod input;
+mod nats;
+mod rig;
+mod run;
+mod scope;
+mod setup;
