@@ -1,5 +1,7 @@
 //! The integration tests, in one binary so that they link once.
 
+#[cfg(feature = "agent")]
+mod agent;
 mod api;
 mod backoff;
 mod bus;
