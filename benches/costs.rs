@@ -52,12 +52,8 @@ fn main() {
     table(
         "Events on a blocking lane, ns each",
         &[
-            ("32 bytes", &|| {
-                payload(|number| [number; 4], |event| event[0])
-            }),
-            ("1 KB", &|| {
-                payload(|number| [number; 128], |event| event[0])
-            }),
+            ("32 bytes", &|| payload(|number| [number; 4], |event| event[0])),
+            ("1 KB", &|| payload(|number| [number; 128], |event| event[0])),
             ("1 KB in a new `Arc`", &|| {
                 payload(|number| Arc::new([number; 128]), |event| event[0])
             }),
@@ -68,12 +64,8 @@ fn main() {
         "Options on a blocking lane, ns an event",
         &[
             ("none", &|| option(Bus::builder().lane(plain()))),
-            ("failure hook", &|| {
-                option(Bus::builder().lane(plain()).on_failure(|_| ()))
-            }),
-            ("traced, with a subscriber", &|| {
-                option(Bus::builder().lane(plain().traced()))
-            }),
+            ("failure hook", &|| option(Bus::builder().lane(plain()).on_failure(|_| ()))),
+            ("traced, with a subscriber", &|| option(Bus::builder().lane(plain().traced()))),
             ("retained", &|| {
                 option(Bus::builder().lane(BLOCKING("lane").topic(EVENTS.retain_last())))
             }),
@@ -132,9 +124,7 @@ fn add_sink<T: lanebus::Event>(
         sink.see(number(event), event);
         Ok(())
     };
-    bus.consumer(topic, name.to_string())
-        .handle(handler)
-        .unwrap();
+    bus.consumer(topic, name.to_string()).handle(handler).unwrap();
 }
 
 fn publish_all(publisher: &Publisher<Event>, count: u64) {
@@ -142,20 +132,14 @@ fn publish_all(publisher: &Publisher<Event>, count: u64) {
 }
 
 fn topics(count: usize) -> f64 {
-    let topics: Vec<Topic<Event>> = (0..count)
-        .map(|topic| Topic::named(topic.to_string()))
-        .collect();
+    let topics: Vec<Topic<Event>> =
+        (0..count).map(|topic| Topic::named(topic.to_string())).collect();
     let lane = topics.iter().fold(BLOCKING("lane"), Lane::topic);
     let bus = Bus::builder().lane(lane).build().unwrap();
     let each = COUNT / count as u64;
     let mut race = Race::new(each);
-    topics
-        .iter()
-        .for_each(|topic| add_sink(&bus, topic, 0, &mut race, |event| event[0]));
-    let publishers: Vec<_> = topics
-        .iter()
-        .map(|topic| bus.publisher(topic).unwrap())
-        .collect();
+    topics.iter().for_each(|topic| add_sink(&bus, topic, 0, &mut race, |event| event[0]));
+    let publishers: Vec<_> = topics.iter().map(|topic| bus.publisher(topic).unwrap()).collect();
     let rate = race.run(|| {
         for number in 0..each {
             publishers
@@ -170,11 +154,7 @@ fn topics(count: usize) -> f64 {
 fn consumers(new_lane: NewLane, count: usize) -> f64 {
     let runtime = runtime();
     let lane = new_lane("lane").topic(&EVENTS);
-    let bus = Bus::builder()
-        .runtime(runtime.handle().clone())
-        .lane(lane)
-        .build()
-        .unwrap();
+    let bus = Bus::builder().runtime(runtime.handle().clone()).lane(lane).build().unwrap();
     let is_blocking = bus.snapshot().lanes[0].queue.is_some();
     let events = 4 * COUNT / count as u64;
     let mut race = Race::new(events);
@@ -187,9 +167,7 @@ fn consumers(new_lane: NewLane, count: usize) -> f64 {
                 sink.see(event[0], &event);
                 async { Ok(()) }
             };
-            bus.consumer(&EVENTS, name.to_string())
-                .handle_async(handler)
-                .unwrap();
+            bus.consumer(&EVENTS, name.to_string()).handle_async(handler).unwrap();
         }
     }
     let publisher = bus.publisher(&EVENTS).unwrap();
@@ -198,10 +176,7 @@ fn consumers(new_lane: NewLane, count: usize) -> f64 {
 
 fn payload<T: lanebus::Event>(make: fn(u64) -> T, number: fn(&T) -> u64) -> f64 {
     let topic = Topic::new("events");
-    let bus = Bus::builder()
-        .lane(BLOCKING("lane").topic(&topic))
-        .build()
-        .unwrap();
+    let bus = Bus::builder().lane(BLOCKING("lane").topic(&topic)).build().unwrap();
     let mut race = Race::new(COUNT);
     add_sink(&bus, &topic, 0, &mut race, number);
     let publisher = bus.publisher(&topic).unwrap();
@@ -216,29 +191,19 @@ fn option(bus: BusBuilder) -> f64 {
     let bus = bus.build().unwrap();
     let mut race = Race::new(COUNT);
     add_sink(&bus, &EVENTS, 0, &mut race, |event| event[0]);
-    let (publisher, _span) = (
-        bus.publisher(&EVENTS).unwrap(),
-        tracing::info_span!("scan").entered(),
-    );
+    let (publisher, _span) =
+        (bus.publisher(&EVENTS).unwrap(), tracing::info_span!("scan").entered());
     nanos(race.run(|| publish_all(&publisher, COUNT)))
 }
 
 fn concurrency(calls: usize, keyed: bool) -> f64 {
     let runtime = runtime();
     let lane = CONCURRENT("lane").topic(&EVENTS);
-    let bus = Bus::builder()
-        .runtime(runtime.handle().clone())
-        .lane(lane)
-        .build()
-        .unwrap();
+    let bus = Bus::builder().runtime(runtime.handle().clone()).lane(lane).build().unwrap();
     let mut race = Race::new(COUNT);
     let mut sink = race.sink();
     let consumer = bus.consumer(&EVENTS, "sink").concurrency(calls);
-    let consumer = if keyed {
-        consumer.ordered_by(|event| event[0] % 100)
-    } else {
-        consumer
-    };
+    let consumer = if keyed { consumer.ordered_by(|event| event[0] % 100) } else { consumer };
     let handler = move |event: Event| {
         sink.see(event[0], &event);
         async { Ok(()) }
@@ -251,26 +216,14 @@ fn concurrency(calls: usize, keyed: bool) -> f64 {
 /// 1,000 consumers share a blocking lane, ten to a topic. One topic gets an event every 50 µs.
 fn publish_time(scraped: bool) -> f64 {
     const PUBLISHES: usize = 4000;
-    let topics: Vec<Topic<Event>> = (0..100)
-        .map(|topic| Topic::named(topic.to_string()))
-        .collect();
-    let bus = Bus::builder()
-        .lane(topics.iter().fold(BLOCKING("lane"), Lane::topic))
-        .build()
-        .unwrap();
-    for (topic, name) in topics
-        .iter()
-        .flat_map(|topic| (0..10).map(move |name| (topic, name)))
-    {
-        bus.consumer(topic, name.to_string())
-            .handle(|_| Ok(()))
-            .unwrap();
+    let topics: Vec<Topic<Event>> = (0..100).map(|topic| Topic::named(topic.to_string())).collect();
+    let bus =
+        Bus::builder().lane(topics.iter().fold(BLOCKING("lane"), Lane::topic)).build().unwrap();
+    for (topic, name) in topics.iter().flat_map(|topic| (0..10).map(move |name| (topic, name))) {
+        bus.consumer(topic, name.to_string()).handle(|_| Ok(())).unwrap();
     }
-    let (publisher, done, scrapes) = (
-        bus.publisher(&topics[0]).unwrap(),
-        AtomicBool::new(false),
-        AtomicU64::new(0),
-    );
+    let (publisher, done, scrapes) =
+        (bus.publisher(&topics[0]).unwrap(), AtomicBool::new(false), AtomicU64::new(0));
     let mut times = thread::scope(|scope| {
         scope.spawn(|| {
             while scraped && !done.load(Relaxed) {
@@ -294,14 +247,9 @@ fn publish_time(scraped: bool) -> f64 {
 
 fn idle(with_bus: bool) -> f64 {
     let _bus = with_bus.then(|| {
-        let bus = Bus::builder()
-            .lane(CONCURRENT("lane").topic(&EVENTS))
-            .build()
-            .unwrap();
+        let bus = Bus::builder().lane(CONCURRENT("lane").topic(&EVENTS)).build().unwrap();
         for name in 0..100 {
-            bus.consumer(&EVENTS, name.to_string())
-                .handle(|_| Ok(()))
-                .unwrap();
+            bus.consumer(&EVENTS, name.to_string()).handle(|_| Ok(())).unwrap();
         }
         publish_all(&bus.publisher(&EVENTS).unwrap(), 1000);
         bus.flush_blocking().unwrap();

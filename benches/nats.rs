@@ -109,14 +109,9 @@ async fn bare(level: Level, from: &[Client], to: &Client, each: usize) -> Result
             max_ack_pending: 65_536,
             ..Default::default()
         };
-        let consumer = jetstream::new(to.clone())
-            .create_consumer_on_stream(config, STREAM)
-            .await?;
-        let mut messages = consumer
-            .stream()
-            .max_messages_per_batch(IMPORT_WINDOW)
-            .messages()
-            .await?;
+        let consumer = jetstream::new(to.clone()).create_consumer_on_stream(config, STREAM).await?;
+        let mut messages =
+            consumer.stream().max_messages_per_batch(IMPORT_WINDOW).messages().await?;
         let pace = pace.clone();
         tokio::spawn(async move {
             while let Some(message) = messages.next().await.transpose()? {
@@ -126,9 +121,7 @@ async fn bare(level: Level, from: &[Client], to: &Client, each: usize) -> Result
             Ok(())
         })
     };
-    let writers = from
-        .iter()
-        .map(|client| bare_writer(level, client.clone(), pace.clone(), each));
+    let writers = from.iter().map(|client| bare_writer(level, client.clone(), pace.clone(), each));
     let took = time(&pace, writers).await;
     receiver.abort();
     took
@@ -141,14 +134,11 @@ async fn bare_writer(level: Level, client: Client, pace: Pace, events: usize) ->
         pace.before(number).await;
         let payload = serde_json::to_vec(&sample(number))?.into();
         if level == Level::Core {
-            client
-                .publish(async_nats::Subject::from_static(SUBJECT), payload)
-                .await?;
+            client.publish(async_nats::Subject::from_static(SUBJECT), payload).await?;
             continue;
         }
-        let message = PublishMessage::build()
-            .payload(payload)
-            .message_id(format!("{writer}.{number}"));
+        let message =
+            PublishMessage::build().payload(payload).message_id(format!("{writer}.{number}"));
         acks.push_back(context.send_publish(SUBJECT, message).await?);
         if acks.len() == EXPORT_WINDOW
             && let Some(ack) = acks.pop_front()
@@ -163,28 +153,18 @@ async fn bare_writer(level: Level, client: Client, pace: Pace, events: usize) ->
 }
 
 async fn bridged(level: Level, from: &[Client], to: &Client, each: usize) -> Result<Duration> {
-    let new_bus = || {
-        Bus::builder()
-            .lane(Lane::concurrent("lane").topic(&SAMPLES))
-            .build()
-    };
+    let new_bus = || Bus::builder().lane(Lane::concurrent("lane").topic(&SAMPLES)).build();
     let (pace, far) = (Pace::new(), new_bus()?);
     let reader = pace.clone();
-    far.consumer(&SAMPLES, "reader")
-        .handle_async(move |sample| {
-            reader.received(&sample);
-            std::future::ready(Ok(()))
-        })?;
+    far.consumer(&SAMPLES, "reader").handle_async(move |sample| {
+        reader.received(&sample);
+        std::future::ready(Ok(()))
+    })?;
     let mut import = Import::new(&SAMPLES, SUBJECT);
     if level == Level::JetStream {
         import = import.jetstream(STREAM, "reader");
     }
-    let mut bridges = vec![
-        Bridge::builder(&far, to.clone())
-            .import(import)
-            .start()
-            .await?,
-    ];
+    let mut bridges = vec![Bridge::builder(&far, to.clone()).import(import).start().await?];
 
     let mut writers = Vec::new();
     for client in from {
@@ -192,12 +172,7 @@ async fn bridged(level: Level, from: &[Client], to: &Client, each: usize) -> Res
         if level == Level::JetStream {
             export = export.jetstream(STREAM);
         }
-        bridges.push(
-            Bridge::builder(&near, client.clone())
-                .export(export)
-                .start()
-                .await?,
-        );
+        bridges.push(Bridge::builder(&near, client.clone()).export(export).start().await?);
         let publisher = near.publisher(&SAMPLES)?;
         writers.push(async move {
             for number in 0..each {
@@ -251,10 +226,7 @@ async fn compare(
         rates.sort_by(f64::total_cmp);
         rates[ROUNDS / 2]
     });
-    println!(
-        "{title:<24} bare {bare:>8.0}/s   bridge {bridged:>8.0}/s   {:.2}x",
-        bridged / bare
-    );
+    println!("{title:<24} bare {bare:>8.0}/s   bridge {bridged:>8.0}/s   {:.2}x", bridged / bare);
     Ok(())
 }
 
@@ -296,9 +268,7 @@ async fn main() -> Result {
         "events of {} bytes, median of {ROUNDS} alternating rounds",
         serde_json::to_vec(&sample(10_000))?.len()
     );
-    let only = std::env::args()
-        .skip(1)
-        .find(|argument| !argument.starts_with('-'));
+    let only = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
     let all = async {
         for (title, level, writers, events) in [
             ("core", Level::Core, 1, 300_000),

@@ -31,11 +31,9 @@ fn main() {
 
     println!("ns a lookup at {SIZES:?} secrets, median of {ROUNDS} rounds:");
     // The first two touch as much memory at either size; the last shows the CPU's cache.
-    for (label, asked) in [
-        ("one namespace", 1),
-        ("100 namespaces", 100),
-        ("every namespace", usize::MAX),
-    ] {
+    for (label, asked) in
+        [("one namespace", 1), ("100 namespaces", 100), ("every namespace", usize::MAX)]
+    {
         let nanos = median_nanos(stores.each_ref().map(|(store, namespaces)| {
             let (pods, image) = (shuffled_pods(*namespaces, asked), &image);
             move |call: usize| {
@@ -59,10 +57,7 @@ fn resync(store: &Store, namespaces: usize) {
         }
     }
     let outcome = store.apply(&Change::resync_finished("prod", 1));
-    assert_eq!(
-        outcome.reprocess().map(|request| request.targets().len()),
-        Some(2 * namespaces)
-    );
+    assert_eq!(outcome.reprocess().map(|request| request.targets().len()), Some(2 * namespaces));
 }
 
 fn shuffled_pods(namespaces: usize, count: usize) -> Vec<Workload> {

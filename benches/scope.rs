@@ -20,26 +20,13 @@ const KEYS: [&str; 5] = ["app.kubernetes.io/part-of", "crew", "site", "stage", "
 const VALUES_PER_KEY: usize = 20;
 
 fn main() {
-    let asked: Vec<_> = env::args()
-        .skip(1)
-        .filter(|arg| !arg.starts_with('-'))
-        .collect();
+    let asked: Vec<_> = env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     if let [shape] = &asked[..] {
         let (clusters, each) = shape.split_once('x').expect("a shape such as 100x1000");
         return measure(clusters.parse().unwrap(), each.parse().unwrap());
     }
-    for shape in if asked.is_empty() {
-        SHAPES.map(String::from).into()
-    } else {
-        asked
-    } {
-        assert!(
-            Command::new(env::current_exe().unwrap())
-                .arg(shape)
-                .status()
-                .unwrap()
-                .success()
-        );
+    for shape in if asked.is_empty() { SHAPES.map(String::from).into() } else { asked } {
+        assert!(Command::new(env::current_exe().unwrap()).arg(shape).status().unwrap().success());
     }
 }
 
@@ -49,11 +36,8 @@ fn measure(clusters: usize, each: usize) {
     let rules = plain_rules.to_real();
 
     let memory_before = resident_bytes();
-    let namespaces: Vec<_> = plain_inventory
-        .namespaces
-        .iter()
-        .map(naive::Namespace::to_real)
-        .collect();
+    let namespaces: Vec<_> =
+        plain_inventory.namespaces.iter().map(naive::Namespace::to_real).collect();
     let start = Instant::now();
     let mut inventory = Inventory::from_parts(
         plain_inventory.clusters.iter().map(naive::Cluster::to_real),
@@ -61,20 +45,13 @@ fn measure(clusters: usize, each: usize) {
     );
     let load = start.elapsed();
     let mut scope = Scope::compute(&rules, &inventory);
-    let memory = resident_bytes()
-        .zip(memory_before)
-        .map(|(after, before)| after - before);
+    let memory = resident_bytes().zip(memory_before).map(|(after, before)| after - before);
 
     let expected = naive::compute(&plain_rules, &plain_inventory);
     assert!(naive::tree_of(&scope) == expected, "the two disagree");
-    let included = expected
-        .iter()
-        .flat_map(|cluster| &cluster.children)
-        .filter(|n| n.rule.is_some());
-    println!(
-        "\n{clusters} clusters of {each} namespaces, {} included",
-        included.count()
-    );
+    let included =
+        expected.iter().flat_map(|cluster| &cluster.children).filter(|n| n.rule.is_some());
+    println!("\n{clusters} clusters of {each} namespaces, {} included", included.count());
 
     let slow = median(|| drop(black_box(naive::compute(&plain_rules, &plain_inventory))));
     let bare = median(|| drop(black_box(Scope::compute(&rules, &inventory))));
@@ -84,9 +61,7 @@ fn measure(clusters: usize, each: usize) {
         let mut nodes = Vec::with_capacity(clusters * (each + 1));
         for cluster in scope.clusters() {
             nodes.push((cluster.id(), cluster.name(), cluster.state()));
-            cluster
-                .namespaces()
-                .for_each(|it| nodes.push((it.id(), it.name(), it.state())));
+            cluster.namespaces().for_each(|it| nodes.push((it.id(), it.name(), it.state())));
         }
         black_box(nodes);
     });
@@ -95,26 +70,17 @@ fn measure(clusters: usize, each: usize) {
         black_box(serde_json::to_vec(&scope.report(Detail::Standard)).unwrap());
     });
 
-    let probes: Vec<_> = (0..1000)
-        .map(|_| rng.choice(&plain_inventory.namespaces).unwrap())
-        .collect();
+    let probes: Vec<_> =
+        (0..1000).map(|_| rng.choice(&plain_inventory.namespaces).unwrap()).collect();
     let allows = median(|| {
-        black_box(
-            probes
-                .iter()
-                .filter(|each| scope.allows(&each.cluster_id, &each.id))
-                .count(),
-        );
+        black_box(probes.iter().filter(|each| scope.allows(&each.cluster_id, &each.id)).count());
     }) / probes.len() as u32;
 
     // All that a change costs: the upsert, the new scope, the difference, and freeing the old one.
     let mut changes: Vec<_> = (0..2001)
         .map(|_| {
-            let changed = rng
-                .choice(&plain_inventory.namespaces)
-                .unwrap()
-                .to_real()
-                .with_labels(labels(rng));
+            let changed =
+                rng.choice(&plain_inventory.namespaces).unwrap().to_real().with_labels(labels(rng));
             let start = Instant::now();
             inventory.upsert_namespace(changed);
             let next = scope.recompute(&inventory);
@@ -142,10 +108,7 @@ fn measure(clusters: usize, each: usize) {
     println!("  allows                      {allows:>10.2?}");
     println!("  indexing the inventory      {load:>10.2?}");
     if let Some(bytes) = memory {
-        println!(
-            "  memory for each namespace   {:>8} B",
-            bytes / (clusters * each)
-        );
+        println!("  memory for each namespace   {:>8} B", bytes / (clusters * each));
     }
 }
 
@@ -164,9 +127,7 @@ fn median(mut run: impl FnMut()) -> Duration {
 /// `None` outside Linux.
 fn resident_bytes() -> Option<usize> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:"))?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
     Some(line.trim().strip_suffix(" kB")?.parse::<usize>().ok()? * 1024)
 }
 
@@ -174,16 +135,10 @@ fn resident_bytes() -> Option<usize> {
 fn inventory(rng: &mut Rng, clusters: usize, each: usize) -> naive::Inventory {
     let id = |rng: &mut Rng| format!("{:032x}-uid", rng.u128(..));
     let clusters: Vec<_> = (0..clusters)
-        .map(|n| naive::Cluster {
-            id: id(rng),
-            name: format!("cluster-{n}"),
-            labels: labels(rng),
-        })
+        .map(|n| naive::Cluster { id: id(rng), name: format!("cluster-{n}"), labels: labels(rng) })
         .collect();
-    let mut homes: Vec<_> = clusters
-        .iter()
-        .flat_map(|home| (0..each).map(move |n| (home, n)))
-        .collect();
+    let mut homes: Vec<_> =
+        clusters.iter().flat_map(|home| (0..each).map(move |n| (home, n))).collect();
     rng.shuffle(&mut homes);
     let namespaces = homes.into_iter().map(|(home, n)| naive::Namespace {
         id: id(rng),
@@ -192,16 +147,11 @@ fn inventory(rng: &mut Rng, clusters: usize, each: usize) -> naive::Inventory {
         cluster_name: home.name.clone(),
         labels: labels(rng),
     });
-    naive::Inventory {
-        namespaces: namespaces.collect(),
-        clusters,
-    }
+    naive::Inventory { namespaces: namespaces.collect(), clusters }
 }
 
 fn labels(rng: &mut Rng) -> naive::Labels {
-    KEYS.into_iter()
-        .map(|key| (key.to_owned(), value(rng)))
-        .collect()
+    KEYS.into_iter().map(|key| (key.to_owned(), value(rng))).collect()
 }
 
 fn value(rng: &mut Rng) -> String {
@@ -211,21 +161,14 @@ fn value(rng: &mut Rng) -> String {
 /// Narrow selectors, so that few clusters are included whole and most namespaces meet all ten.
 fn rules(rng: &mut Rng) -> naive::Rules {
     let mut selector = |n: usize| {
-        let last = [
-            (Op::NotIn, 2),
-            (Op::Exists, 0),
-            (Op::NotIn, 2),
-            (Op::NotExists, 0),
-        ][n % 4];
+        let last = [(Op::NotIn, 2), (Op::Exists, 0), (Op::NotIn, 2), (Op::NotExists, 0)][n % 4];
         let parts = [(Op::In, 2), (Op::In, 2), last].into_iter().enumerate();
         let requirements = parts.map(|(part, (op, count))| Requirement {
             key: KEYS[(n + part) % KEYS.len()].to_owned(),
             op,
             values: (0..count).map(|_| value(rng)).collect(),
         });
-        Selector {
-            requirements: requirements.collect(),
-        }
+        Selector { requirements: requirements.collect() }
     };
     naive::Rules {
         cluster_label_selectors: (0..10).map(&mut selector).collect(),

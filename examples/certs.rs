@@ -17,22 +17,15 @@ use lanebus::certs::{self, DirStore, LocalCa, Refresher};
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     let state = PathBuf::from(std::env::args_os().nth(1).ok_or("usage: certs STATE_DIR")?);
-    let bus = Bus::builder()
-        .lane(certs::lane(["server", "client"]))
-        .build()?;
+    let bus = Bus::builder().lane(certs::lane(["server", "client"])).build()?;
     let ca = LocalCa::builder(["127.0.0.1", "client.internal"]).open(state.join("ca"))?;
 
     let start = |name: &str, host: &str| -> Result<Refresher, Box<dyn Error>> {
-        bus.consumer(&certs::renewals(name), "printer")
-            .handle(|renewal| {
-                let fingerprint = renewal.certificate().fingerprint();
-                println!(
-                    "{}: {fingerprint:.16} from {:?}",
-                    renewal.name(),
-                    renewal.source()
-                );
-                Ok(())
-            })?;
+        bus.consumer(&certs::renewals(name), "printer").handle(|renewal| {
+            let fingerprint = renewal.certificate().fingerprint();
+            println!("{}: {fingerprint:.16} from {:?}", renewal.name(), renewal.source());
+            Ok(())
+        })?;
         let refresher = Refresher::builder(name, [host])
             .issuer(ca.clone())
             .store(DirStore::new(state.join(name), name))

@@ -20,23 +20,17 @@ async fn main() -> Result<(), lanebus::Error> {
         .build(move |id, ()| std::future::ready(wire.try_send(id).map_err(Into::into)))?;
     tokio::spawn(forgetful_server(inbox, link.clone()));
 
-    let bus = Bus::builder()
-        .lane(Lane::concurrent("jobs").topic(&HEARTBEATS))
-        .build()?;
+    let bus = Bus::builder().lane(Lane::concurrent("jobs").topic(&HEARTBEATS)).build()?;
     let server = link.clone();
-    bus.consumer(&HEARTBEATS, "heart")
-        .handle_async(move |tick| {
-            let server = server.clone();
-            async move {
-                let interval = server.request((), millis(500)).await?;
-                println!(
-                    "{:?}: the server wants the next in {interval:?}",
-                    tick.body().reason()
-                );
-                tick.reply(interval);
-                Ok(())
-            }
-        })?;
+    bus.consumer(&HEARTBEATS, "heart").handle_async(move |tick| {
+        let server = server.clone();
+        async move {
+            let interval = server.request((), millis(500)).await?;
+            println!("{:?}: the server wants the next in {interval:?}", tick.body().reason());
+            tick.reply(interval);
+            Ok(())
+        }
+    })?;
     let _ticker = RetryTicker::builder("heartbeat").drive(bus.publisher(&HEARTBEATS)?)?;
 
     tokio::time::sleep(millis(1500)).await;

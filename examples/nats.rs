@@ -29,9 +29,7 @@ const STREAM: &str = "READINGS";
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .init();
+    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
     let mut arguments = std::env::args().skip(1);
     let is_sensor = match arguments.next().as_deref() {
         Some("sensor") => true,
@@ -46,19 +44,13 @@ async fn main() -> Result<(), Box<dyn Error>> {
         max_age: Duration::from_secs(3600),
         ..Default::default()
     };
-    jetstream::new(client.clone())
-        .get_or_create_stream(stream)
-        .await?;
+    jetstream::new(client.clone()).get_or_create_stream(stream).await?;
 
-    let bus = Bus::builder()
-        .lane(Lane::concurrent("readings").topic(&READINGS))
-        .build()?;
+    let bus = Bus::builder().lane(Lane::concurrent("readings").topic(&READINGS)).build()?;
     let bridge = Bridge::builder(&bus, client);
     let bridge = if is_sensor {
-        let bridge = bridge
-            .export(Export::new(&READINGS, SUBJECT).jetstream(STREAM))
-            .start()
-            .await?;
+        let bridge =
+            bridge.export(Export::new(&READINGS, SUBJECT).jetstream(STREAM)).start().await?;
         tokio::spawn(take_readings(bus.publisher(&READINGS)?));
         bridge
     } else {

@@ -52,24 +52,15 @@ struct Alert {
 type Rule = (&'static str, fn(&Process) -> bool);
 
 const START_RULES: &[Rule] = &[
-    ("shell", |process| {
-        ["sh", "bash", "dash", "zsh", "fish", "pwsh"].contains(&&*process.name)
-    }),
-    ("network tool", |process| {
-        ["curl", "wget", "nc", "socat", "ssh"].contains(&&*process.name)
-    }),
+    ("shell", |process| ["sh", "bash", "dash", "zsh", "fish", "pwsh"].contains(&&*process.name)),
+    ("network tool", |process| ["curl", "wget", "nc", "socat", "ssh"].contains(&&*process.name)),
     ("run from a temporary folder", |process| {
-        process
-            .program
-            .as_ref()
-            .is_some_and(|path| path.starts_with(std::env::temp_dir()))
+        process.program.as_ref().is_some_and(|path| path.starts_with(std::env::temp_dir()))
     }),
 ];
 
 const EXIT_RULES: &[Rule] = &[("short-lived", |process| {
-    process
-        .started
-        .is_some_and(|started| started.elapsed() < Duration::from_secs(2))
+    process.started.is_some_and(|started| started.elapsed() < Duration::from_secs(2))
 })];
 
 #[tokio::main]
@@ -86,10 +77,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     bus.consumer(&ALERTS, "printer").handle(print_alert)?;
 
     let address = serve_metrics(&bus, options.listen).await?;
-    writeln!(
-        stdout(),
-        "watching processes; metrics at http://{address}/metrics"
-    )?;
+    writeln!(stdout(), "watching processes; metrics at http://{address}/metrics")?;
 
     // The scanner needs no signal of its own: its next publish is refused.
     let (starts, exits) = (bus.publisher(&STARTS)?, bus.publisher(&EXITS)?);
@@ -112,10 +100,7 @@ fn detect(
     let alerts = bus.publisher(&ALERTS)?;
     bus.consumer(topic, name).handle(move |process| {
         for &(rule, _) in rules.iter().filter(|(_, matches)| matches(process)) {
-            alerts.publish_blocking(Alert {
-                rule,
-                process: Arc::clone(process),
-            })?;
+            alerts.publish_blocking(Alert { rule, process: Arc::clone(process) })?;
         }
         Ok(())
     })?;
@@ -124,12 +109,7 @@ fn detect(
 
 fn print_alert(Alert { rule, process }: &Alert) -> Result<(), HandlerError> {
     // `Debug` keeps a name with control characters from steering the terminal.
-    Ok(writeln!(
-        stdout(),
-        "alert: {rule}: {:?} (pid {})",
-        process.name,
-        process.pid
-    )?)
+    Ok(writeln!(stdout(), "alert: {rule}: {:?} (pid {})", process.name, process.pid)?)
 }
 
 /// Publishes the difference between one look at the process table and the next.
@@ -138,9 +118,7 @@ fn scan(
     starts: &Publisher<Arc<Process>>,
     exits: &Publisher<Arc<Process>>,
 ) -> Result<(), PublishError<Arc<Process>>> {
-    let details = ProcessRefreshKind::nothing()
-        .without_tasks()
-        .with_exe(UpdateKind::OnlyIfNotSet);
+    let details = ProcessRefreshKind::nothing().without_tasks().with_exe(UpdateKind::OnlyIfNotSet);
     let mut known = HashMap::new();
     let mut now = None;
     loop {
@@ -151,12 +129,8 @@ fn scan(
         for (&pid, seen) in system.processes() {
             if let Entry::Vacant(new) = known.entry(pid) {
                 let name = seen.name().to_string_lossy().into_owned();
-                let process = Process {
-                    pid,
-                    name,
-                    program: seen.exe().map(Into::into),
-                    started: now,
-                };
+                let process =
+                    Process { pid, name, program: seen.exe().map(Into::into), started: now };
                 starts.publish_blocking(Arc::clone(new.insert(Arc::new(process))))?;
             }
         }
@@ -170,12 +144,8 @@ async fn serve_metrics(bus: &Bus, address: SocketAddr) -> Result<SocketAddr, Box
     let listener = (tokio::net::TcpListener::bind(address).await)
         .map_err(|error| format!("cannot listen on {address}: {error}"))?;
     let (bus, address) = (bus.clone(), listener.local_addr()?);
-    let scrape = async move || {
-        (
-            [("content-type", "text/plain; version=0.0.4")],
-            bus.metrics_text(),
-        )
-    };
+    let scrape =
+        async move || ([("content-type", "text/plain; version=0.0.4")], bus.metrics_text());
     let routes = axum::Router::new().route("/metrics", axum::routing::get(scrape));
     tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(address)
@@ -197,10 +167,8 @@ fn books(bus: &Bus) -> String {
 #[cfg(unix)]
 fn stop_signal() -> std::io::Result<impl Future<Output = Option<()>>> {
     use tokio::signal::unix::{SignalKind, signal};
-    let (mut ctrl_c, mut terminate) = (
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-    );
+    let (mut ctrl_c, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     Ok(async move {
         tokio::select! {
             received = ctrl_c.recv() => received,

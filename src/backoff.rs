@@ -32,12 +32,7 @@ impl Backoff {
     /// that is longer). No delay is ever under a millisecond.
     pub fn exponential(initial: Duration) -> Self {
         let initial = initial.max(Self::SHORTEST);
-        Self {
-            initial,
-            factor: 2.0,
-            jitter: 0.0,
-            cap: initial.max(Duration::from_secs(300)),
-        }
+        Self { initial, factor: 2.0, jitter: 0.0, cap: initial.max(Duration::from_secs(300)) }
     }
 
     /// Multiplies each delay by `factor` to get the next. A factor under 1, or NaN, counts as 1,
@@ -52,11 +47,7 @@ impl Backoff {
     ///
     /// A negative fraction, or NaN, counts as 0, and one over 1 as 1.
     pub fn jitter(mut self, fraction: f64) -> Self {
-        self.jitter = if fraction > 0.0 {
-            fraction.min(1.0)
-        } else {
-            0.0
-        };
+        self.jitter = if fraction > 0.0 { fraction.min(1.0) } else { 0.0 };
         self
     }
 
@@ -72,10 +63,7 @@ impl Backoff {
     }
 
     pub(crate) fn schedule(&self) -> Schedule {
-        Schedule {
-            base: self.initial.min(self.cap),
-            backoff: self.clone(),
-        }
+        Schedule { base: self.initial.min(self.cap), backoff: self.clone() }
     }
 
     fn scaled(&self, delay: Duration, by: f64) -> Duration {

@@ -101,10 +101,7 @@ struct Cause {
 impl HandlerError {
     /// An error that retrying cannot cure.
     pub fn permanent(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
-        Self(Arc::new(Cause {
-            error: error.into(),
-            permanent: true,
-        }))
+        Self(Arc::new(Cause { error: error.into(), permanent: true }))
     }
 
     /// Whether retrying is pointless.

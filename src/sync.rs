@@ -19,9 +19,7 @@ mod real {
         name: &str,
         work: impl FnOnce() + Send + 'static,
     ) -> std::io::Result<JoinHandle<()>> {
-        std::thread::Builder::new()
-            .name(name.replace('\0', " "))
-            .spawn(work)
+        std::thread::Builder::new().name(name.replace('\0', " ")).spawn(work)
     }
 
     pub(crate) fn has_ended(thread: &JoinHandle<()>) -> bool {
@@ -54,9 +52,7 @@ mod modelled {
         _name: &str,
         work: impl FnOnce() + Send + 'static,
     ) -> std::io::Result<JoinHandle<()>> {
-        loom::thread::Builder::new()
-            .stack_size(32 * 1024)
-            .spawn(work)
+        loom::thread::Builder::new().stack_size(32 * 1024).spawn(work)
     }
 
     pub(crate) fn has_ended(_thread: &JoinHandle<()>) -> bool {

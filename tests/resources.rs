@@ -100,9 +100,7 @@ fn bus_with(
     lane: Lane,
     topic: impl Into<TopicConfig<Event>>,
 ) -> (Bus, Publisher<Event>) {
-    let builder = Bus::builder()
-        .lane(lane.topic(topic))
-        .runtime(runtime.handle().clone());
+    let builder = Bus::builder().lane(lane.topic(topic)).runtime(runtime.handle().clone());
     let bus = builder.build().unwrap();
     let publisher = bus.publisher(&EVENTS).unwrap();
     (bus, publisher)
@@ -110,9 +108,7 @@ fn bus_with(
 
 fn add_sync_and_async_consumers(bus: &Bus) {
     bus.consumer(&EVENTS, "sync").handle(|_| Ok(())).unwrap();
-    bus.consumer(&EVENTS, "async")
-        .handle_async(async |_| Ok(()))
-        .unwrap();
+    bus.consumer(&EVENTS, "async").handle_async(async |_| Ok(())).unwrap();
 }
 
 async fn publish_and_flush(bus: &Bus, publisher: &Publisher<Event>, events: u64) {
@@ -149,16 +145,11 @@ fn a_channel_allocates_nothing_for_each_value() {
 
 fn idle_consumers_with_huge_capacities_take_little_memory() {
     let runtime = runtime();
-    let (bus, publisher) = bus_with(
-        &runtime,
-        Lane::concurrent("lane").capacity(1_000_000),
-        &EVENTS,
-    );
+    let (bus, publisher) =
+        bus_with(&runtime, Lane::concurrent("lane").capacity(1_000_000), &EVENTS);
     let taken = growth(|| {
         for n in 0..200 {
-            bus.consumer(&EVENTS, n.to_string())
-                .handle_async(async |_| Ok(()))
-                .unwrap();
+            bus.consumer(&EVENTS, n.to_string()).handle_async(async |_| Ok(())).unwrap();
         }
         runtime.block_on(publish_and_flush(&bus, &publisher, 1));
     });
@@ -182,10 +173,7 @@ fn a_queue_gives_its_memory_back_after_a_burst() {
                 drop(stuck);
                 bus.flush_blocking().unwrap();
             });
-        assert!(
-            held > 6000 * KIB && kept < 256 * KIB,
-            "held {held} bytes, kept {kept}"
-        );
+        assert!(held > 6000 * KIB && kept < 256 * KIB, "held {held} bytes, kept {kept}");
         assert!(bus.shutdown_blocking(AGES).is_clean());
     }
 }
@@ -194,19 +182,13 @@ fn a_channel_gives_its_memory_back_after_a_burst() {
     let (sender, receiver) = channel::bounded(1_000_000);
     let held = growth(|| (0..200_000_u64).for_each(|n| sender.try_send([n; 4]).unwrap()));
     let kept = held + growth(|| while receiver.try_recv().is_ok() {});
-    assert!(
-        held > 6000 * KIB && kept < 128 * KIB,
-        "held {held} bytes, kept {kept}"
-    );
+    assert!(held > 6000 * KIB && kept < 128 * KIB, "held {held} bytes, kept {kept}");
 }
 
 fn idle_keys_hold_no_memory() {
     let (runtime, lane) = (runtime(), Lane::concurrent("lane").capacity(usize::MAX));
-    let (bus, publisher) = bus_with(
-        &runtime,
-        lane,
-        EVENTS.coalesce_by(|event| event[0].to_string()),
-    );
+    let (bus, publisher) =
+        bus_with(&runtime, lane, EVENTS.coalesce_by(|event| event[0].to_string()));
     let consumer = bus.consumer(&EVENTS, "c").concurrency(4);
     let consumer = consumer.ordered_by(|event| (event[0] / 2).to_string());
     let handler = async |_| {
@@ -236,10 +218,7 @@ fn a_million_events_offered_to_a_stalled_consumer_take_no_more_memory_or_tasks()
         });
         assert!(taken < 256 * KIB, "{taken} bytes under {policy:?}");
         assert_eq!(runtime.metrics().num_alive_tasks(), 4);
-        assert_eq!(
-            runtime.block_on(bus.shutdown(Duration::ZERO)).abandoned(),
-            4 + 1024
-        );
+        assert_eq!(runtime.block_on(bus.shutdown(Duration::ZERO)).abandoned(), 4 + 1024);
     }
 }
 
@@ -247,17 +226,12 @@ fn consumers_flushes_and_calls_that_come_and_go_leave_no_memory_behind() {
     for lane in LANES {
         let runtime = runtime();
         let (bus, publisher) = bus_with(&runtime, lane("lane"), &EVENTS);
-        let link = Link::<u8, u8>::builder("link")
-            .build(async |_, _| Ok(()))
-            .unwrap();
+        let link = Link::<u8, u8>::builder("link").build(async |_, _| Ok(())).unwrap();
         let churn = async || {
             for n in 0..500 {
-                let by_thread = bus
-                    .consumer(&EVENTS, format!("sync {n}"))
-                    .handle(|_| Ok(()));
-                let by_task = bus
-                    .consumer(&EVENTS, format!("async {n}"))
-                    .handle_async(async |_| Ok(()));
+                let by_thread = bus.consumer(&EVENTS, format!("sync {n}")).handle(|_| Ok(()));
+                let by_task =
+                    bus.consumer(&EVENTS, format!("async {n}")).handle_async(async |_| Ok(()));
                 publish_and_flush(&bus, &publisher, 1).await;
                 by_thread.unwrap().cancel().await;
                 by_task.unwrap().cancel().await;
@@ -316,21 +290,12 @@ mod threads {
         fn switches(&self) -> BTreeMap<String, u64> {
             let read = |id: String| {
                 let status = fs::read_to_string(format!("/proc/self/task/{id}/status")).ok()?;
-                let counts = status
-                    .lines()
-                    .filter_map(|line| line.split_once("ctxt_switches:"));
-                Some((
-                    id,
-                    counts
-                        .map(|(_, count)| count.trim().parse::<u64>().unwrap())
-                        .sum(),
-                ))
+                let counts = status.lines().filter_map(|line| line.split_once("ctxt_switches:"));
+                Some((id, counts.map(|(_, count)| count.trim().parse::<u64>().unwrap()).sum()))
             };
             let tasks = fs::read_dir("/proc/self/task").unwrap();
             let ids = tasks.map(|task| task.unwrap().file_name().into_string().unwrap());
-            ids.filter(|id| !self.0.contains(id))
-                .filter_map(read)
-                .collect()
+            ids.filter(|id| !self.0.contains(id)).filter_map(read).collect()
         }
 
         fn count(&self) -> usize {
@@ -366,13 +331,7 @@ mod threads {
             assert!(threads.count() > 0 && runtime.metrics().num_alive_tasks() > 0);
 
             assert!(runtime.block_on(bus.shutdown(AGES)).is_clean());
-            assert_eq!(
-                (
-                    Arc::strong_count(&census),
-                    runtime.metrics().num_alive_tasks()
-                ),
-                (1, 0)
-            );
+            assert_eq!((Arc::strong_count(&census), runtime.metrics().num_alive_tasks()), (1, 0));
             threads.wait_until_gone();
         }
     }
@@ -405,34 +364,18 @@ mod threads {
                 Ok(())
             }
         };
-        bus.consumer(&EVENTS, "c")
-            .concurrency(2)
-            .timeout(AGES)
-            .handle_async(handler)
-            .unwrap();
+        bus.consumer(&EVENTS, "c").concurrency(2).timeout(AGES).handle_async(handler).unwrap();
         runtime.block_on(async {
-            publisher
-                .publish_batch(&mut vec![[0; 4]; 20])
-                .await
-                .unwrap();
+            publisher.publish_batch(&mut vec![[0; 4]; 20]).await.unwrap();
             assert!(bus.shutdown(AGES).await.is_clean());
         });
-        assert_eq!(
-            bus.snapshot().lanes[0].topics[0].consumers[0]
-                .counts
-                .failed(),
-            0
-        );
+        assert_eq!(bus.snapshot().lanes[0].topics[0].consumers[0].counts.failed(), 0);
         assert_eq!(most.load(Relaxed), 0);
     }
 
     pub(super) fn an_idle_bus_has_no_wake_ups_in_ten_seconds() {
         let threads = NewThreads::from_now();
-        let runtime = Builder::new_multi_thread()
-            .worker_threads(2)
-            .enable_time()
-            .build()
-            .unwrap();
+        let runtime = Builder::new_multi_thread().worker_threads(2).enable_time().build().unwrap();
         let buses = LANES.map(|lane| bus_with(&runtime, lane("lane"), &EVENTS));
         for (bus, publisher) in &buses {
             add_sync_and_async_consumers(bus);

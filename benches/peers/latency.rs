@@ -34,9 +34,7 @@ impl Recorder {
     fn see(&mut self, (published, _): &Stamped) {
         self.latencies.push(published.elapsed());
         if self.latencies.len() == EVENTS {
-            self.finish
-                .send(std::mem::take(&mut self.latencies))
-                .unwrap();
+            self.finish.send(std::mem::take(&mut self.latencies)).unwrap();
         }
     }
 }
@@ -47,21 +45,14 @@ fn trial() -> (Recorder, impl FnOnce(Box<dyn FnOnce() + '_>) -> Figures) {
     let measure = move |publish: Box<dyn FnOnce() + '_>| {
         let cpu = ProcessTime::now();
         publish();
-        let mut latencies = finished
-            .recv_timeout(Duration::from_secs(60))
-            .expect("events are missing");
+        let mut latencies =
+            finished.recv_timeout(Duration::from_secs(60)).expect("events are missing");
         let cpu = cpu.elapsed() / EVENTS as u32;
         latencies.sort();
         [latencies[EVENTS / 2], latencies[EVENTS * 99 / 100], cpu]
             .map(|time| time.as_secs_f64() * 1e6)
     };
-    (
-        Recorder {
-            latencies: Vec::with_capacity(EVENTS),
-            finish,
-        },
-        measure,
-    )
+    (Recorder { latencies: Vec::with_capacity(EVENTS), finish }, measure)
 }
 
 fn pace_thread(send: impl Fn(Stamped)) {
@@ -88,36 +79,25 @@ macro_rules! pace_task {
 
 fn bus_on_threads() -> Figures {
     let (mut recorder, measure) = trial();
-    let bus = Bus::builder()
-        .lane(Lane::blocking("lane").topic(&STAMPS))
-        .build()
-        .unwrap();
+    let bus = Bus::builder().lane(Lane::blocking("lane").topic(&STAMPS)).build().unwrap();
     let handler = move |event: &Stamped| {
         recorder.see(event);
         Ok(())
     };
     bus.consumer(&STAMPS, "recorder").handle(handler).unwrap();
     let publisher = bus.publisher(&STAMPS).unwrap();
-    measure(Box::new(|| {
-        pace_thread(|event| publisher.publish_blocking(event).unwrap())
-    }))
+    measure(Box::new(|| pace_thread(|event| publisher.publish_blocking(event).unwrap())))
 }
 
 fn bus_on_tasks() -> Figures {
     let ((mut recorder, measure), runtime) = (trial(), runtime());
     let lane = Lane::concurrent("lane").topic(&STAMPS);
-    let bus = Bus::builder()
-        .runtime(runtime.handle().clone())
-        .lane(lane)
-        .build()
-        .unwrap();
+    let bus = Bus::builder().runtime(runtime.handle().clone()).lane(lane).build().unwrap();
     let handler = move |event| {
         recorder.see(&event);
         async { Ok(()) }
     };
-    bus.consumer(&STAMPS, "recorder")
-        .handle_async(handler)
-        .unwrap();
+    bus.consumer(&STAMPS, "recorder").handle_async(handler).unwrap();
     let publisher = bus.publisher(&STAMPS).unwrap();
     measure(pace_task!(runtime, publisher.publish))
 }
@@ -131,9 +111,7 @@ macro_rules! on_threads {
                     recorder.see(&event);
                 }
             });
-            measure(Box::new(|| {
-                pace_thread(|event| sender.send(event).unwrap())
-            }))
+            measure(Box::new(|| pace_thread(|event| sender.send(event).unwrap())))
         }
     };
 }
@@ -185,24 +163,12 @@ fn compare(workload: &str, peers: [&str; 3], runs: [&dyn Fn() -> Figures; 4]) {
         return;
     }
     let results = interleave(&runs);
-    let measures = [
-        ("latency p50", 1.25),
-        ("latency p99", 1.25),
-        ("CPU time for each event", 1.5),
-    ];
+    let measures = [("latency p50", 1.25), ("latency p99", 1.25), ("CPU time for each event", 1.5)];
     for (column, (measure, most)) in measures.into_iter().enumerate() {
-        let figures = |who: usize| {
-            results[who]
-                .iter()
-                .map(|round| round[column])
-                .collect::<Vec<_>>()
-        };
+        let figures =
+            |who: usize| results[who].iter().map(|round| round[column]).collect::<Vec<_>>();
         for (row, peer) in peers.into_iter().enumerate() {
-            let title = if row == 0 {
-                format!("{workload}, {measure}")
-            } else {
-                String::new()
-            };
+            let title = if row == 0 { format!("{workload}, {measure}") } else { String::new() };
             let bar = (row == 0).then(|| (format!("≤ {most}"), move |ratio| ratio <= most));
             print_row(&title, peer, &figures(0), &figures(row + 1), bar);
         }

@@ -21,11 +21,7 @@ type Peer = (&'static str, fn(Shape) -> f64, Option<f64>);
 
 fn main() {
     crossfire::detect_backoff_cfg();
-    let shape = |publishers, consumers, events| Shape {
-        publishers,
-        consumers,
-        events,
-    };
+    let shape = |publishers, consumers, events| Shape { publishers, consumers, events };
 
     println!("| Workload | Peer | lanebus, M events/s | Peer | Ratio (quartiles) | Bar |");
     println!("|---|---|--:|--:|--:|---|");
@@ -40,12 +36,7 @@ fn main() {
             peers.push(("crossfire spsc", threads::crossfire_spsc, None));
         }
         let workload = format!("Blocking lane, {name} to 1 consumer");
-        compare(
-            &workload,
-            shape(publishers, 1, 2_000_000),
-            threads::bus,
-            &peers,
-        );
+        compare(&workload, shape(publishers, 1, 2_000_000), threads::bus, &peers);
     }
     compare(
         "Blocking lane, 1 thread to 4 consumers",
@@ -134,14 +125,7 @@ fn print_row(
     let median = |samples: &[f64]| Spread::of(samples.iter().copied()).median;
     let ratio = Spread::of(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs));
     let verdict = bar.map_or(String::new(), |(bar, is_met)| {
-        format!(
-            "{bar}: {}",
-            if is_met(ratio.median) {
-                "met"
-            } else {
-                "**missed**"
-            }
-        )
+        format!("{bar}: {}", if is_met(ratio.median) { "met" } else { "**missed**" })
     });
     let (ours, theirs) = (median(ours), median(theirs));
     println!("| {workload} | {peer} | {ours:.1} | {theirs:.1} | {ratio} | {verdict} |");

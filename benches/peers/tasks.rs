@@ -13,11 +13,7 @@ const EVENTS: Topic<Event> = Topic::new("events");
 pub(crate) fn bus(shape: Shape) -> f64 {
     let runtime = runtime();
     let lane = Lane::concurrent("lane").capacity(CAPACITY).topic(&EVENTS);
-    let bus = Bus::builder()
-        .runtime(runtime.handle().clone())
-        .lane(lane)
-        .build()
-        .unwrap();
+    let bus = Bus::builder().runtime(runtime.handle().clone()).lane(lane).build().unwrap();
     let mut race = Race::new(shape.events);
     for consumer in 0..shape.consumers {
         let mut sink = race.sink();
@@ -25,9 +21,7 @@ pub(crate) fn bus(shape: Shape) -> f64 {
             sink.see(event[0], &event);
             async { Ok(()) }
         };
-        bus.consumer(&EVENTS, consumer.to_string())
-            .handle_async(handler)
-            .unwrap();
+        bus.consumer(&EVENTS, consumer.to_string()).handle_async(handler).unwrap();
     }
     let rate = race.run(|| {
         for index in 0..shape.publishers {

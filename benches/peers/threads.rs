@@ -37,9 +37,7 @@ fn race_bus(shape: Shape, publish: fn(Publisher<Event>, std::ops::Range<u64>)) -
             sink.see(event[0], event);
             Ok(())
         };
-        bus.consumer(&EVENTS, consumer.to_string())
-            .handle(handler)
-            .unwrap();
+        bus.consumer(&EVENTS, consumer.to_string()).handle(handler).unwrap();
     }
     let rate = race.run(|| {
         thread::scope(|scope| {
@@ -68,19 +66,14 @@ fn race_channels<S: Send, R: Send>(
     thread::scope(|scope| {
         for _ in 0..shape.consumers {
             let ((senders, receiver), mut sink) = (open(), race.sink());
-            publishers
-                .iter_mut()
-                .zip(senders)
-                .for_each(|(own, sender)| own.push(sender));
+            publishers.iter_mut().zip(senders).for_each(|(own, sender)| own.push(sender));
             scope.spawn(move || receive_all(receiver, &mut sink));
         }
         race.run(|| {
             for (senders, index) in publishers.into_iter().zip(0..) {
                 scope.spawn(move || {
                     for number in share(index, shape.publishers, shape.events) {
-                        senders
-                            .iter()
-                            .for_each(|sender| send(sender, event(number)));
+                        senders.iter().for_each(|sender| send(sender, event(number)));
                     }
                 });
             }
@@ -108,19 +101,9 @@ macro_rules! peer {
     };
 }
 
-peer!(
-    channel,
-    lanebus::channel::bounded::<Event>,
-    send_blocking,
-    recv_blocking
-);
+peer!(channel, lanebus::channel::bounded::<Event>, send_blocking, recv_blocking);
 peer!(crossbeam, crossbeam_channel::bounded::<Event>, send, recv);
-peer!(
-    crossfire,
-    crossfire::mpsc::bounded_blocking::<Event>,
-    send,
-    recv
-);
+peer!(crossfire, crossfire::mpsc::bounded_blocking::<Event>, send, recv);
 peer!(kanal, kanal::bounded::<Event>, send, recv);
 
 pub(crate) fn crossfire_spsc(shape: Shape) -> f64 {

@@ -89,10 +89,7 @@ pub(crate) fn compute<'a>(rules: &Rules, inventory: &'a Inventory) -> Vec<Node<'
         tree.entry(&cluster.id).or_default().0 = Some(cluster);
     }
     for namespace in &inventory.namespaces {
-        tree.entry(&namespace.cluster_id)
-            .or_default()
-            .1
-            .push(namespace);
+        tree.entry(&namespace.cluster_id).or_default().1.push(namespace);
     }
     let mut result = Vec::new();
     for (id, (cluster, mut namespaces)) in tree {
@@ -121,28 +118,14 @@ fn node<'a>(
         None if children.iter().any(|child| child.rule.is_some()) => real::State::Partial,
         None => real::State::Excluded,
     };
-    Node {
-        id,
-        name,
-        state,
-        rule,
-        children,
-    }
+    Node { id, name, state, rule, children }
 }
 
 fn cluster_rule(rules: &Rules, cluster: &Cluster) -> Option<(real::RuleKind, usize)> {
-    if let Some(at) = rules
-        .included_clusters
-        .iter()
-        .position(|name| *name == cluster.name)
-    {
+    if let Some(at) = rules.included_clusters.iter().position(|name| *name == cluster.name) {
         return Some((real::RuleKind::ClusterName, at));
     }
-    if let Some(at) = rules
-        .included_cluster_ids
-        .iter()
-        .position(|id| *id == cluster.id)
-    {
+    if let Some(at) = rules.included_cluster_ids.iter().position(|id| *id == cluster.id) {
         return Some((real::RuleKind::ClusterId, at));
     }
     let name = (CLUSTER_FQSN, cluster.name.as_str());
@@ -166,21 +149,15 @@ fn namespace_rule(
         return Some((real::RuleKind::Namespace, at));
     }
     let name = format!("{cluster_name}::{}", namespace.name);
-    let at = first_match(
-        &rules.namespace_label_selectors,
-        &namespace.labels,
-        (NAMESPACE_FQSN, &name),
-    )?;
+    let at =
+        first_match(&rules.namespace_label_selectors, &namespace.labels, (NAMESPACE_FQSN, &name))?;
     Some((real::RuleKind::NamespaceSelector, at))
 }
 
 fn first_match(selectors: &[Selector], labels: &Labels, extra: (&str, &str)) -> Option<usize> {
     let holds = |Requirement { key, op, values }: &Requirement| {
-        let value = if key == extra.0 {
-            Some(extra.1)
-        } else {
-            labels.get(key).map(String::as_str)
-        };
+        let value =
+            if key == extra.0 { Some(extra.1) } else { labels.get(key).map(String::as_str) };
         let is_listed = value.is_some_and(|value| values.iter().any(|each| each == value));
         match op {
             Op::In => is_listed,

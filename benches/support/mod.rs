@@ -50,21 +50,12 @@ pub(crate) struct Race {
 impl Race {
     pub(crate) fn new(events: u64) -> Self {
         let (finish, finishes) = mpsc::channel();
-        Self {
-            events,
-            sinks: 0,
-            finish,
-            finishes,
-        }
+        Self { events, sinks: 0, finish, finishes }
     }
 
     pub(crate) fn sink(&mut self) -> Sink {
         self.sinks += 1;
-        Sink {
-            left: self.events,
-            checksum: 0,
-            finish: self.finish.clone(),
-        }
+        Sink { left: self.events, checksum: 0, finish: self.finish.clone() }
     }
 
     /// Millions of events a second.
@@ -74,11 +65,7 @@ impl Race {
         let finishes = (0..self.sinks).map(|_| {
             let finish = self.finishes.recv_timeout(Duration::from_secs(120));
             let (at, checksum) = finish.expect("a consumer did not get every event");
-            assert_eq!(
-                checksum,
-                self.events * (self.events - 1) / 2,
-                "wrong events arrived"
-            );
+            assert_eq!(checksum, self.events * (self.events - 1) / 2, "wrong events arrived");
             at
         });
         self.events as f64 / (finishes.max().unwrap() - start).as_secs_f64() / 1e6
@@ -87,10 +74,7 @@ impl Race {
 
 /// Whether the command line, if it names any workloads, names this one.
 pub(crate) fn is_wanted(workload: &str) -> bool {
-    let filters: Vec<_> = std::env::args()
-        .skip(1)
-        .filter(|arg| !arg.starts_with('-'))
-        .collect();
+    let filters: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     filters.is_empty() || filters.iter().any(|filter| workload.contains(filter))
 }
 
@@ -122,10 +106,7 @@ impl Spread {
         let mut sorted: Vec<_> = samples.into_iter().collect();
         sorted.sort_by(f64::total_cmp);
         let quarter = |quarters| sorted[(sorted.len() - 1) * quarters / 4];
-        Self {
-            median: quarter(2),
-            quartiles: [quarter(1), quarter(3)],
-        }
+        Self { median: quarter(2), quartiles: [quarter(1), quarter(3)] }
     }
 }
 
@@ -138,8 +119,5 @@ impl fmt::Display for Spread {
 
 /// Publishers and consumers both run as its tasks.
 pub(crate) fn runtime() -> tokio::runtime::Runtime {
-    tokio::runtime::Builder::new_multi_thread()
-        .enable_all()
-        .build()
-        .unwrap()
+    tokio::runtime::Builder::new_multi_thread().enable_all().build().unwrap()
 }

@@ -72,11 +72,8 @@ impl BusBuilder {
         let metrics_prefix = metrics_prefix(&self.metrics_namespace)?;
         let hook = combine(self.hooks);
         let commons = Arc::new(Commons::new(hook.as_ref()));
-        let lanes: Vec<_> = self
-            .lanes
-            .into_iter()
-            .map(|lane| LaneRoutes::new(&commons, lane))
-            .collect();
+        let lanes: Vec<_> =
+            self.lanes.into_iter().map(|lane| LaneRoutes::new(&commons, lane)).collect();
         let routes = (lanes.iter().flat_map(|lane| &lane.routes))
             .map(|route| (route.topic.name.clone(), Arc::clone(route)))
             .collect();
@@ -91,19 +88,11 @@ impl BusBuilder {
         });
 
         // If a thread cannot start, dropping this stops those that have.
-        let bus = Bus(Arc::new(Owner {
-            core: Arc::clone(&core),
-            _keeps_hook_alive: hook,
-        }));
+        let bus = Bus(Arc::new(Owner { core: Arc::clone(&core), _keeps_hook_alive: hook }));
         for lane in &core.lanes {
             if let Some(queue) = &lane.queue {
                 let worker = Worker::new(Arc::clone(&lane.inlets[0]), Arc::clone(queue), 0);
-                start_thread(
-                    &core.lifecycle,
-                    &lane.settings.name,
-                    worker,
-                    lane.shelf_servers(),
-                )?;
+                start_thread(&core.lifecycle, &lane.settings.name, worker, lane.shelf_servers())?;
             }
         }
         tracing::debug!(
@@ -120,20 +109,14 @@ fn combine(hooks: Vec<Box<Hook>>) -> Option<Arc<Hook>> {
         return None;
     }
     Some(Arc::new(move |failure| {
-        hooks
-            .iter()
-            .for_each(|hook| crate::unwind::contain(|| hook(failure)));
+        hooks.iter().for_each(|hook| crate::unwind::contain(|| hook(failure)));
     }))
 }
 
 fn check_names(lanes: &[Lane]) -> Result<(), Error> {
     let mut lane_names = HashSet::new();
     let mut topics = HashMap::new();
-    for Lane {
-        settings,
-        topics: declared,
-    } in lanes
-    {
+    for Lane { settings, topics: declared } in lanes {
         let lane = &settings.name;
         check_name("lane", lane)?;
         if !lane_names.insert(lane) {
@@ -169,9 +152,7 @@ fn metrics_prefix(namespace: &str) -> Result<String, Error> {
     if namespace.is_empty() {
         return Ok(String::new());
     }
-    let well_formed = namespace
-        .chars()
-        .all(|c| c.is_ascii_alphanumeric() || c == '_')
+    let well_formed = namespace.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
         && !namespace.starts_with(|c: char| c.is_ascii_digit());
     if !well_formed {
         let message = format!(
@@ -185,8 +166,6 @@ fn metrics_prefix(namespace: &str) -> Result<String, Error> {
 
 impl fmt::Debug for BusBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("BusBuilder")
-            .field("lanes", &self.lanes)
-            .finish_non_exhaustive()
+        f.debug_struct("BusBuilder").field("lanes", &self.lanes).finish_non_exhaustive()
     }
 }

@@ -71,15 +71,13 @@ impl Core {
         let name = ticker.snapshot().name;
         let mut tickers = self.tickers.lock();
         let mut taken = false;
-        tickers.retain(
-            |other| match other.upgrade().map(|other| other.snapshot()) {
-                Some(other) if other.name == name => {
-                    taken = other.state != TickerState::Stopped;
-                    taken
-                }
-                other => other.is_some(),
-            },
-        );
+        tickers.retain(|other| match other.upgrade().map(|other| other.snapshot()) {
+            Some(other) if other.name == name => {
+                taken = other.state != TickerState::Stopped;
+                taken
+            }
+            other => other.is_some(),
+        });
         if taken {
             let message = format!(
                 "a ticker named {name:?} already drives this bus; choose another name, or stop \
@@ -93,10 +91,6 @@ impl Core {
 
     pub(super) fn ticker_snapshots(&self) -> Vec<TickerSnapshot> {
         let tickers = self.tickers.lock();
-        tickers
-            .iter()
-            .filter_map(Weak::upgrade)
-            .map(|ticker| ticker.snapshot())
-            .collect()
+        tickers.iter().filter_map(Weak::upgrade).map(|ticker| ticker.snapshot()).collect()
     }
 }

@@ -81,35 +81,22 @@ pub(super) fn families(prefix: &str, snapshot: &Snapshot) -> Vec<MetricFamily> {
 impl Families {
     fn add_topic(&mut self, lane: &str, topic: &TopicSnapshot) {
         let name = topic.name.as_str();
-        self.publishes
-            .add([lane, name, "success"], topic.published as f64);
-        self.publishes
-            .add([lane, name, "error"], topic.refused as f64);
-        self.publish_wait
-            .add([lane, name], topic.publisher_wait.as_secs_f64());
-        self.consumers
-            .add([lane, name], topic.consumers.len() as f64);
-        self.deliveries.add(
-            [lane, name, NO_CONSUMERS, "no_consumers"],
-            topic.no_consumers as f64,
-        );
+        self.publishes.add([lane, name, "success"], topic.published as f64);
+        self.publishes.add([lane, name, "error"], topic.refused as f64);
+        self.publish_wait.add([lane, name], topic.publisher_wait.as_secs_f64());
+        self.consumers.add([lane, name], topic.consumers.len() as f64);
+        self.deliveries.add([lane, name, NO_CONSUMERS, "no_consumers"], topic.no_consumers as f64);
         for (operation, count) in topic.cancelled.iter() {
             if count > 0 || operation == Operation::Abandoned {
-                self.deliveries
-                    .add([lane, name, CANCELLED, operation.as_str()], count as f64);
+                self.deliveries.add([lane, name, CANCELLED, operation.as_str()], count as f64);
             }
         }
         if let Some(age) = topic.cancelled_running_for {
-            self.call_age
-                .add([lane, name, CANCELLED], age.as_secs_f64());
+            self.call_age.add([lane, name, CANCELLED], age.as_secs_f64());
         }
         // A name that was given up and taken again during the snapshot must not appear twice.
         let mut seen = std::collections::HashSet::new();
-        for consumer in topic
-            .consumers
-            .iter()
-            .filter(|consumer| seen.insert(&consumer.name))
-        {
+        for consumer in topic.consumers.iter().filter(|consumer| seen.insert(&consumer.name)) {
             self.add_consumer(lane, name, consumer);
         }
     }
@@ -117,35 +104,23 @@ impl Families {
     fn add_consumer(&mut self, lane: &str, topic: &str, consumer: &ConsumerSnapshot) {
         let name = consumer.name.as_str();
         for (operation, count) in consumer.counts.iter() {
-            self.deliveries
-                .add([lane, topic, name, operation.as_str()], count as f64);
+            self.deliveries.add([lane, topic, name, operation.as_str()], count as f64);
         }
         for (operation, calls) in Operation::TIMED.into_iter().zip(&consumer.durations) {
             // A histogram is fourteen series, so those of failures wait for the first one.
             if calls.count() > 0 || operation == Operation::Success {
-                self.durations
-                    .add_histogram([lane, topic, name, operation.as_str()], calls);
+                self.durations.add_histogram([lane, topic, name, operation.as_str()], calls);
             }
         }
         let labels = [lane, topic, name];
         self.retries.add(labels, consumer.retries as f64);
-        self.call_age.add(
-            labels,
-            consumer.running_for.unwrap_or_default().as_secs_f64(),
-        );
+        self.call_age.add(labels, consumer.running_for.unwrap_or_default().as_secs_f64());
         self.add_queue(labels, consumer.queue);
     }
 
     fn add_queue(&mut self, labels: [&str; 3], queue: Option<QueueSnapshot>) {
-        if let Some(QueueSnapshot {
-            depth, capacity, ..
-        }) = queue
-        {
-            let capacity = if capacity == usize::MAX {
-                f64::INFINITY
-            } else {
-                capacity as f64
-            };
+        if let Some(QueueSnapshot { depth, capacity, .. }) = queue {
+            let capacity = if capacity == usize::MAX { f64::INFINITY } else { capacity as f64 };
             self.queue_depth.add(labels, depth as f64);
             self.queue_capacity.add(labels, capacity);
         }

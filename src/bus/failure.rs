@@ -117,9 +117,7 @@ impl Failure<'_> {
     }
 
     fn log(&self) {
-        let limits = self
-            .consumer
-            .map_or(&self.topic.log, |consumer| &consumer.log);
+        let limits = self.consumer.map_or(&self.topic.log, |consumer| &consumer.log);
         let Some(suppressed) = limits[self.kind as usize].admit(self.topic.commons.age_nanos())
         else {
             return;

@@ -15,11 +15,7 @@ impl LogLimit {
     /// If a line may be logged at this time, the number suppressed since the last.
     pub(super) fn admit(&self, now_nanos: u64) -> Option<u64> {
         let extend = |until| (now_nanos >= until).then_some(now_nanos + Self::QUIET_NANOS);
-        if self
-            .quiet_until
-            .fetch_update(Relaxed, Relaxed, extend)
-            .is_ok()
-        {
+        if self.quiet_until.fetch_update(Relaxed, Relaxed, extend).is_ok() {
             return Some(self.suppressed.swap(0, Relaxed));
         }
         self.suppressed.fetch_add(1, Relaxed);

@@ -18,12 +18,8 @@ struct Flowchart<'a>(&'a Snapshot);
 impl fmt::Display for Flowchart<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // Nodes are numbered, so that no name can be taken for syntax.
-        let numbers: HashMap<_, _> = self
-            .0
-            .topics()
-            .map(|topic| &topic.name)
-            .zip(0_usize..)
-            .collect();
+        let numbers: HashMap<_, _> =
+            self.0.topics().map(|topic| &topic.name).zip(0_usize..).collect();
         let mut publishing = Vec::new();
 
         writeln!(f, "flowchart LR")?;
@@ -32,12 +28,7 @@ impl fmt::Display for Flowchart<'_> {
                 LaneKind::Blocking => "blocking",
                 LaneKind::Concurrent => "concurrent",
             };
-            writeln!(
-                f,
-                "  subgraph l{l}[\"{} ({kind}{})\"]",
-                Text(&lane.name),
-                Fill(lane.queue)
-            )?;
+            writeln!(f, "  subgraph l{l}[\"{} ({kind}{})\"]", Text(&lane.name), Fill(lane.queue))?;
             for topic in &lane.topics {
                 let t = numbers[&topic.name];
                 writeln!(
@@ -53,12 +44,8 @@ impl fmt::Display for Flowchart<'_> {
                         f,
                         "    t{t} --> t{t}c{c}[\"{name}<br/>{done} done, {failed} failed{fill}\"]"
                     )?;
-                    publishing.extend(
-                        consumer
-                            .publishes_to
-                            .iter()
-                            .map(|to| (format!("t{t}c{c}"), to)),
-                    );
+                    publishing
+                        .extend(consumer.publishes_to.iter().map(|to| (format!("t{t}c{c}"), to)));
                 }
             }
             writeln!(f, "  end")?;
@@ -82,14 +69,12 @@ impl fmt::Display for Fill {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
             None => Ok(()),
-            Some(QueueSnapshot {
-                depth,
-                capacity: usize::MAX,
-                ..
-            }) => write!(f, ", {depth} waiting"),
-            Some(QueueSnapshot {
-                depth, capacity, ..
-            }) => write!(f, ", {depth} of {capacity} waiting"),
+            Some(QueueSnapshot { depth, capacity: usize::MAX, .. }) => {
+                write!(f, ", {depth} waiting")
+            }
+            Some(QueueSnapshot { depth, capacity, .. }) => {
+                write!(f, ", {depth} of {capacity} waiting")
+            }
         }
     }
 }

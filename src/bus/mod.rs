@@ -162,25 +162,14 @@ impl Bus {
     /// The metrics in Prometheus's text format, for programs with no registry or with another
     /// metrics crate.
     pub fn metrics_text(&self) -> String {
-        metrics::to_text(exposition::families(
-            &self.0.core.metrics_prefix,
-            &self.snapshot(),
-        ))
+        metrics::to_text(exposition::families(&self.0.core.metrics_prefix, &self.snapshot()))
     }
 }
 
 impl fmt::Debug for Bus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let lanes: Vec<_> = self
-            .0
-            .core
-            .lanes
-            .iter()
-            .map(|lane| &lane.settings.name)
-            .collect();
-        f.debug_struct("Bus")
-            .field("lanes", &lanes)
-            .finish_non_exhaustive()
+        let lanes: Vec<_> = self.0.core.lanes.iter().map(|lane| &lane.settings.name).collect();
+        f.debug_struct("Bus").field("lanes", &lanes).finish_non_exhaustive()
     }
 }
 

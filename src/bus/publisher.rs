@@ -36,11 +36,7 @@ pub struct Publisher<T> {
 
 impl<T: Event> Publisher<T> {
     pub(super) fn new(core: Arc<Core>, route: Arc<Route>) -> Self {
-        Self {
-            submitter: Submitter::new(route),
-            core,
-            event: PhantomData,
-        }
+        Self { submitter: Submitter::new(route), core, event: PhantomData }
     }
 
     /// The name of the topic.
@@ -82,9 +78,7 @@ impl<T: Event> Publisher<T> {
         event: T,
         limit: Duration,
     ) -> Result<(), PublishError<T>> {
-        self.submitter
-            .express(event)
-            .or_else(|event| self.submit_blocking(event, limit))
+        self.submitter.express(event).or_else(|event| self.submit_blocking(event, limit))
     }
 
     /// Publishes an event unless it would have to wait. It never goes over a queue's capacity.
@@ -114,8 +108,7 @@ impl<T: Event> Publisher<T> {
     pub async fn publish_tracked(&self, event: T) -> Result<Receipt, PublishError<T>> {
         cooperate().await;
         let (receipt, promise) = Receipt::new();
-        self.submit(event, Some(promise), Duration::MAX, Runs::AsTask)
-            .await?;
+        self.submit(event, Some(promise), Duration::MAX, Runs::AsTask).await?;
         Ok(receipt)
     }
 
@@ -141,9 +134,7 @@ impl<T: Event> Publisher<T> {
             self.submitter.express_many(&mut batch);
             if let Some(event) = batch.rest.pop_front() {
                 batch.first = Draft::new(event);
-                let result = self
-                    .submitter
-                    .submit(&mut batch.first, None, Duration::MAX, runs);
+                let result = self.submitter.submit(&mut batch.first, None, Duration::MAX, runs);
                 result.await.map_err(|kind| self.refuse(kind, ()))?;
             }
         }
@@ -158,10 +149,7 @@ impl<T: Event> Publisher<T> {
         runs: Runs,
     ) -> Result<(), PublishError<T>> {
         let mut draft = Draft::new(event);
-        let result = self
-            .submitter
-            .submit(&mut draft, promise, limit, runs)
-            .await;
+        let result = self.submitter.submit(&mut draft, promise, limit, runs).await;
         self.hand_back(result, draft)
     }
 
@@ -213,18 +201,12 @@ impl<T> Publisher<T> {
 
 impl<T> Clone for Publisher<T> {
     fn clone(&self) -> Self {
-        Self {
-            submitter: self.submitter.clone(),
-            core: Arc::clone(&self.core),
-            event: PhantomData,
-        }
+        Self { submitter: self.submitter.clone(), core: Arc::clone(&self.core), event: PhantomData }
     }
 }
 
 impl<T> fmt::Debug for Publisher<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Publisher")
-            .field(&self.submitter.route.topic.name)
-            .finish()
+        f.debug_tuple("Publisher").field(&self.submitter.route.topic.name).finish()
     }
 }

@@ -42,13 +42,7 @@ impl LaneRoutes {
             let shelves = (topics.iter().zip(&infos))
                 .map(|(declared, info)| (declared.new_shelf)(Arc::clone(info)))
                 .collect();
-            Queue::new(
-                commons,
-                Serves::Lane,
-                settings.capacity,
-                settings.overflow,
-                shelves,
-            )
+            Queue::new(commons, Serves::Lane, settings.capacity, settings.overflow, shelves)
         });
         let inlets: Vec<_> = match queue {
             Some(_) => vec![new_inlet(&infos, queue.clone())],
@@ -56,11 +50,7 @@ impl LaneRoutes {
         };
 
         let route = |(position, (declared, topic))| {
-            let (inlet, index) = if queue.is_some() {
-                (0, position)
-            } else {
-                (position, 0)
-            };
+            let (inlet, index) = if queue.is_some() { (0, position) } else { (position, 0) };
             Arc::new(Route {
                 declared,
                 topic,
@@ -70,24 +60,11 @@ impl LaneRoutes {
                 lane_queue: queue.clone(),
             })
         };
-        let routes = topics
-            .into_iter()
-            .zip(infos)
-            .enumerate()
-            .map(route)
-            .collect();
-        Self {
-            settings,
-            routes,
-            inlets,
-            queue,
-        }
+        let routes = topics.into_iter().zip(infos).enumerate().map(route).collect();
+        Self { settings, routes, inlets, queue }
     }
 
     pub(super) fn shelf_servers(&self) -> Vec<ServeShelf> {
-        self.routes
-            .iter()
-            .map(|route| route.declared.serve_shelf)
-            .collect()
+        self.routes.iter().map(|route| route.declared.serve_shelf).collect()
     }
 }

@@ -87,28 +87,17 @@ impl Core {
         let mut deferred = Deferred::default();
         let mut summary = Remains::default();
         let first = self.lifecycle.end_drain(|| {
-            self.inlets()
-                .for_each(|inlet| inlet.stop(&mut summary, &mut deferred));
+            self.inlets().for_each(|inlet| inlet.stop(&mut summary, &mut deferred));
             summary.clone()
         });
         if !first {
             return;
         }
         drop(deferred);
-        let Remains {
-            abandoned,
-            unread,
-            stuck_consumers,
-            ..
-        } = summary;
+        let Remains { abandoned, unread, stuck_consumers, .. } = summary;
         match abandoned {
             0 => tracing::info!(unread, "the bus has drained"),
-            _ => tracing::warn!(
-                abandoned,
-                unread,
-                ?stuck_consumers,
-                "shutdown's grace ran out"
-            ),
+            _ => tracing::warn!(abandoned, unread, ?stuck_consumers, "shutdown's grace ran out"),
         }
         self.lifecycle.reported();
     }
@@ -135,11 +124,7 @@ impl Core {
         }
         match Handle::try_current() {
             Ok(runtime) if !self.lifecycle.has_had_threads() => {
-                let deputy = Deputy {
-                    core: Arc::clone(self),
-                    grace,
-                    since: Instant::now(),
-                };
+                let deputy = Deputy { core: Arc::clone(self), grace, since: Instant::now() };
                 self.lifecycle.spawn_watcher(&runtime, async move {
                     let deputy = deputy;
                     deputy.core.enforce(grace, Runs::AsTask).await;
@@ -195,8 +180,7 @@ struct Deputy {
 impl Drop for Deputy {
     fn drop(&mut self) {
         if !self.core.lifecycle.finished.is_set() {
-            self.core
-                .enforce_on_a_thread(self.grace.saturating_sub(self.since.elapsed()));
+            self.core.enforce_on_a_thread(self.grace.saturating_sub(self.since.elapsed()));
         }
     }
 }

@@ -130,9 +130,7 @@ impl LaneSnapshot {
     /// The depth of its deepest queue.
     pub fn depth(&self) -> usize {
         let consumers = self.topics.iter().flat_map(|topic| &topic.consumers);
-        let queues = consumers
-            .filter_map(|consumer| consumer.queue)
-            .chain(self.queue);
+        let queues = consumers.filter_map(|consumer| consumer.queue).chain(self.queue);
         queues.map(|queue| queue.depth).max().unwrap_or(0)
     }
 }
@@ -150,28 +148,19 @@ type Edges = HashMap<ConsumerId, Vec<String>>;
 impl Core {
     pub(super) fn snapshot(&self) -> Snapshot {
         let mut edges = Edges::new();
-        let mut lanes: Vec<_> = self
-            .lanes
-            .iter()
-            .map(|lane| read_lane(lane, &mut edges))
-            .collect();
+        let mut lanes: Vec<_> = self.lanes.iter().map(|lane| read_lane(lane, &mut edges)).collect();
         let topics = lanes.iter_mut().flat_map(|lane| &mut lane.topics);
         for consumer in topics.flat_map(|topic| &mut topic.consumers) {
             consumer.publishes_to = edges.remove(&consumer.id).unwrap_or_default();
         }
-        Snapshot {
-            state: self.lifecycle.state(),
-            lanes,
-            tickers: self.ticker_snapshots(),
-        }
+        Snapshot { state: self.lifecycle.state(), lanes, tickers: self.ticker_snapshots() }
     }
 }
 
 fn read_lane(lane: &LaneRoutes, edges: &mut Edges) -> LaneSnapshot {
     let topics = lane.routes.iter().map(|route| {
-        let (topic, publishers) = route
-            .inlet
-            .read_topic(route.index, route.declared.event_type_name);
+        let (topic, publishers) =
+            route.inlet.read_topic(route.index, route.declared.event_type_name);
         for consumer in publishers {
             edges.entry(consumer).or_default().push(topic.name.clone());
         }
@@ -181,9 +170,6 @@ fn read_lane(lane: &LaneRoutes, edges: &mut Edges) -> LaneSnapshot {
         name: lane.settings.name.clone(),
         kind: lane.settings.kind,
         topics: topics.collect(),
-        queue: lane
-            .queue
-            .as_ref()
-            .and_then(|queue| lane.inlets[0].read_queue(queue)),
+        queue: lane.queue.as_ref().and_then(|queue| lane.inlets[0].read_queue(queue)),
     }
 }

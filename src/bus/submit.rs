@@ -81,11 +81,10 @@ impl Submitter {
     }
 
     fn add_extras<T: Event>(&self, draft: &mut Draft<T>, promise: Option<Promise>) {
-        let key_of = self.route.declared.coalesce_by.as_ref().map(|key_of| {
-            key_of
-                .downcast_ref::<KeyFn<T>>()
-                .expect("the topic's type was checked")
-        });
+        let key_of =
+            self.route.declared.coalesce_by.as_ref().map(|key_of| {
+                key_of.downcast_ref::<KeyFn<T>>().expect("the topic's type was checked")
+            });
         let extras = Extras {
             key: key_of.map(|key_of| key_of(draft.event())),
             promise,
@@ -145,10 +144,7 @@ impl Submitter {
         // Room comes a quarter of a queue at a time, and the whole queue has gone before it.
         let patience = Patience::earned_by(self.inlet.expected_room().saturating_mul(4));
         while patience.linger(runs).await {
-            draft.event = draft
-                .event
-                .take()
-                .and_then(|event| self.express(event).err());
+            draft.event = draft.event.take().and_then(|event| self.express(event).err());
             if draft.event.is_none() {
                 return true;
             }

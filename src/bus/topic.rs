@@ -31,18 +31,12 @@ pub struct Topic<T> {
 impl<T: Event> Topic<T> {
     /// A topic with a fixed name, which can be a `const`.
     pub const fn new(name: &'static str) -> Self {
-        Self {
-            name: Cow::Borrowed(name),
-            event: PhantomData,
-        }
+        Self { name: Cow::Borrowed(name), event: PhantomData }
     }
 
     /// A topic whose name is known only at run time.
     pub fn named(name: impl Into<String>) -> Self {
-        Self {
-            name: Cow::Owned(name.into()),
-            event: PhantomData,
-        }
+        Self { name: Cow::Owned(name.into()), event: PhantomData }
     }
 
     /// The topic's name.
@@ -66,10 +60,7 @@ impl<T: Event> Topic<T> {
 
 impl<T> Clone for Topic<T> {
     fn clone(&self) -> Self {
-        Self {
-            name: self.name.clone(),
-            event: PhantomData,
-        }
+        Self { name: self.name.clone(), event: PhantomData }
     }
 }
 
@@ -108,11 +99,7 @@ impl<T: Event> TopicConfig<T> {
 
 impl<T: Event> From<&Topic<T>> for TopicConfig<T> {
     fn from(topic: &Topic<T>) -> Self {
-        Self {
-            name: topic.name().to_owned(),
-            retains: false,
-            coalesce_by: None,
-        }
+        Self { name: topic.name().to_owned(), retains: false, coalesce_by: None }
     }
 }
 

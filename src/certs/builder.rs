@@ -174,22 +174,14 @@ impl RefresherBuilder {
     }
 
     fn start_unlabelled(self, bus: &Bus) -> Result<Refresher, Error> {
-        let Self {
-            check_interval,
-            timeout,
-            clock,
-            store,
-            ..
-        } = self;
+        let Self { check_interval, timeout, clock, store, .. } = self;
         if !CHECK_INTERVALS.contains(&check_interval) {
             return Err(Error::invalid_option(format!(
                 "a check interval of {check_interval:?} is outside {CHECK_INTERVALS:?}"
             )));
         }
         if timeout.is_zero() {
-            return Err(Error::invalid_option(
-                "a timeout of zero would fail every attempt",
-            ));
+            return Err(Error::invalid_option("a timeout of zero would fail every attempt"));
         }
         let (order, default_backoff) = match self.names {
             Some(names) => (
@@ -201,26 +193,12 @@ impl RefresherBuilder {
             ),
             None => {
                 self.issuing.refuse_for_follower()?;
-                (
-                    None,
-                    Backoff::exponential(check_interval).cap(check_interval),
-                )
+                (None, Backoff::exponential(check_interval).cap(check_interval))
             }
         };
         let state = Arc::new(State::new(&self.name, self.paused)?);
-        let settings = Settings {
-            store,
-            order,
-            clock,
-            check_interval,
-            timeout,
-        };
-        let driver = Driver::start(
-            bus,
-            &state,
-            settings,
-            self.backoff.unwrap_or(default_backoff),
-        )?;
+        let settings = Settings { store, order, clock, check_interval, timeout };
+        let driver = Driver::start(bus, &state, settings, self.backoff.unwrap_or(default_backoff))?;
         Ok(Refresher::new(state, driver))
     }
 }

@@ -20,13 +20,10 @@ use crate::{
 
 /// The concurrent lane `certs`, with the topics of each named refresher. Add it to the bus's builder.
 pub fn lane(names: impl IntoIterator<Item = impl AsRef<str>>) -> Lane {
-    names
-        .into_iter()
-        .fold(Lane::concurrent("certs"), |lane, name| {
-            let name = name.as_ref();
-            lane.topic(&ticks(name))
-                .topic(renewals(name).retain_last().coalesce_by(|_| ()))
-        })
+    names.into_iter().fold(Lane::concurrent("certs"), |lane, name| {
+        let name = name.as_ref();
+        lane.topic(&ticks(name)).topic(renewals(name).retain_last().coalesce_by(|_| ()))
+    })
 }
 
 /// The topic on which the named refresher announces each change.
@@ -57,11 +54,8 @@ impl Driver {
     ) -> Result<Self, Error> {
         let name = &state.name;
         let events = bus.publisher(&renewals(name)).map_err(refused)?;
-        let announcer = Box::new(move |renewal| {
-            events
-                .try_publish(renewal)
-                .map_err(PublishError::into_event)
-        });
+        let announcer =
+            Box::new(move |renewal| events.try_publish(renewal).map_err(PublishError::into_event));
         let keeper = Keeper::new(settings, state.clone(), announcer);
         // Weak, or the consumer would keep its own ticker running.
         let own_ticker = Arc::new(OnceLock::new());
@@ -112,10 +106,7 @@ impl Driver {
         {
             return error.clone();
         }
-        Error::new(
-            ErrorKind::Stopped,
-            format!("the refresher has stopped: {reason}"),
-        )
+        Error::new(ErrorKind::Stopped, format!("the refresher has stopped: {reason}"))
     }
 }
 
@@ -182,9 +173,5 @@ pub(super) async fn answer<Q: Event, R: Send + 'static>(
 
 /// `?` alone would make a permanent error retryable.
 fn to_handler_error(error: Error) -> HandlerError {
-    if error.is_permanent() {
-        HandlerError::permanent(error)
-    } else {
-        error.into()
-    }
+    if error.is_permanent() { HandlerError::permanent(error) } else { error.into() }
 }

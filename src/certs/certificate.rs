@@ -69,10 +69,7 @@ impl Certificate {
 
     /// The SHA-256 digest of the certificate, in lower-case hexadecimal.
     pub fn fingerprint(&self) -> String {
-        self.digest()
-            .iter()
-            .map(|byte| format!("{byte:02x}"))
-            .collect()
+        self.digest().iter().map(|byte| format!("{byte:02x}")).collect()
     }
 
     /// `public_key` is the DER `SubjectPublicKeyInfo` that the first certificate must hold.
@@ -86,9 +83,7 @@ impl Certificate {
         chain.dedup();
         let leaf = check_chain(&chain, public_key).map_err(|error| error.at(CHAIN_FILE))?;
         let names = leaf.subject_alternative_name().map_err(|error| {
-            Error::invalid(format!(
-                "{CHAIN_FILE}: the certificate's names are malformed: {error}"
-            ))
+            Error::invalid(format!("{CHAIN_FILE}: the certificate's names are malformed: {error}"))
         })?;
         Ok(Self(Arc::new(Parsed {
             names: Names::from_x509(names.iter().flat_map(|names| &names.value.general_names)),
@@ -158,10 +153,7 @@ fn check_chain<'a>(
     let mut chain = chain.iter().map(parse).collect::<Result<Vec<_>, _>>()?;
     let wrong_order =
         |detail: String| Error::invalid(format!("the chain is in the wrong order: {detail}"));
-    match chain
-        .iter()
-        .position(|certificate| certificate.public_key().raw == public_key)
-    {
+    match chain.iter().position(|certificate| certificate.public_key().raw == public_key) {
         Some(0) => {}
         Some(index) => {
             return Err(wrong_order(format!(
@@ -170,9 +162,7 @@ fn check_chain<'a>(
             )));
         }
         None => {
-            return Err(Error::invalid(
-                "the certificate does not match the private key",
-            ));
+            return Err(Error::invalid("the certificate does not match the private key"));
         }
     }
     for (index, certificate) in chain.iter().enumerate() {

@@ -35,9 +35,7 @@ pub(super) fn dates(certificate: &Certificate, now: SystemTime) -> Result<(), Er
 pub(super) fn names(certificate: &Certificate, wanted: &Names) -> Result<(), Error> {
     let found = certificate.name_set();
     if found != wanted {
-        return Err(Error::invalid(format!(
-            "the certificate names {found:?}, not {wanted:?}"
-        )));
+        return Err(Error::invalid(format!("the certificate names {found:?}, not {wanted:?}")));
     }
     Ok(())
 }
@@ -61,11 +59,7 @@ pub(super) fn bundle_pinned(
     certificate: &Certificate,
     pinned: &[CertificateDer<'static>],
 ) -> Result<(), Error> {
-    match certificate
-        .ca_bundle()
-        .iter()
-        .find(|ca| !pinned.contains(ca))
-    {
+    match certificate.ca_bundle().iter().find(|ca| !pinned.contains(ca)) {
         Some(stranger) => Err(Error::invalid(format!(
             "the CA bundle holds {:?}, which is not among the pinned CAs",
             certificate::parse(stranger)?.subject().to_string()
@@ -89,9 +83,7 @@ pub(super) fn chain(certificate: &Certificate, now: SystemTime) -> Result<(), Er
         .filter_map(|root| webpki::anchor_from_trusted_cert(root).ok())
         .collect();
     if anchors.is_empty() {
-        return Err(Error::invalid(
-            "there is no unexpired CA to verify the chain with",
-        ));
+        return Err(Error::invalid("there is no unexpired CA to verify the chain with"));
     }
     let algorithms = crypto::provider().signature_verification_algorithms.all;
     let verify = |usage: KeyUsage| {

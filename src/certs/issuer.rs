@@ -60,10 +60,7 @@ pub struct SigningRequest {
 impl SigningRequest {
     /// Wraps a PKCS#10 request in PEM. It is checked when it is read, not here.
     pub fn new(csr_pem: impl Into<String>) -> Self {
-        Self {
-            csr: csr_pem.into(),
-            lifetime_seconds: None,
-        }
+        Self { csr: csr_pem.into(), lifetime_seconds: None }
     }
 
     /// Asks for a lifetime, in whole seconds. The issuer may give another.
@@ -135,22 +132,18 @@ impl VerifiedRequest {
         let key = &csr.certification_request_info.subject_pki;
         // The check above takes shorter keys from a request that is signed with SHA-1.
         if matches!(key.parsed(), Ok(PublicKey::RSA(rsa)) if bits(rsa.modulus) < MIN_RSA_BITS) {
-            return Err(Error::invalid(format!(
-                "its RSA key is under {MIN_RSA_BITS} bits"
-            )));
+            return Err(Error::invalid(format!("its RSA key is under {MIN_RSA_BITS} bits")));
         }
-        let names = csr
-            .requested_extensions()
-            .into_iter()
-            .flatten()
-            .flat_map(|extension| match extension {
-                ParsedExtension::SubjectAlternativeName(names) => names.general_names.as_slice(),
-                _ => &[],
-            });
-        Ok(Self {
-            names: Names::from_x509(names),
-            public_key: key.raw.to_vec(),
-        })
+        let names =
+            csr.requested_extensions().into_iter().flatten().flat_map(
+                |extension| match extension {
+                    ParsedExtension::SubjectAlternativeName(names) => {
+                        names.general_names.as_slice()
+                    }
+                    _ => &[],
+                },
+            );
+        Ok(Self { names: Names::from_x509(names), public_key: key.raw.to_vec() })
     }
 }
 
@@ -159,9 +152,7 @@ fn bits(number: &[u8]) -> usize {
     number
         .iter()
         .position(|&byte| byte != 0)
-        .map_or(0, |first| {
-            8 * (number.len() - first) - number[first].leading_zeros() as usize
-        })
+        .map_or(0, |first| 8 * (number.len() - first) - number[first].leading_zeros() as usize)
 }
 
 /// What an [`Issuer`] answers. In JSON: `{"chain": "<PEM>", "ca_bundle": "<PEM>"}`.
@@ -174,10 +165,7 @@ pub struct SigningReply {
 impl SigningReply {
     /// The new certificate followed by its intermediates, and the CAs to trust, both in PEM.
     pub fn new(chain_pem: impl Into<String>, ca_bundle_pem: impl Into<String>) -> Self {
-        Self {
-            chain: chain_pem.into(),
-            ca_bundle: ca_bundle_pem.into(),
-        }
+        Self { chain: chain_pem.into(), ca_bundle: ca_bundle_pem.into() }
     }
 
     /// The new certificate followed by its intermediates.

@@ -96,15 +96,13 @@ impl Keeper {
                 None => self.follow().await,
             }
         };
-        let deadline = tokio::time::timeout(limit, attempt)
-            .await
-            .unwrap_or_else(|_| {
-                let error = Error::new(
-                    ErrorKind::TimedOut,
-                    format!("the issuer or the store took over {limit:?}"),
-                );
-                Err(self.failed(Outcome::TimedOut, error))
-            });
+        let deadline = tokio::time::timeout(limit, attempt).await.unwrap_or_else(|_| {
+            let error = Error::new(
+                ErrorKind::TimedOut,
+                format!("the issuer or the store took over {limit:?}"),
+            );
+            Err(self.failed(Outcome::TimedOut, error))
+        });
         self.announce();
         if deadline.as_ref().is_err_and(Error::is_permanent) {
             self.state.set_next_renewal(None);
@@ -154,9 +152,7 @@ impl Keeper {
 
     async fn take_up_held(&mut self, order: &Order) -> Result<Outlook, Error> {
         let held = self.held(order).await?;
-        let due = held
-            .as_ref()
-            .map(|(identity, _)| self.due(order, identity.certificate()));
+        let due = held.as_ref().map(|(identity, _)| self.due(order, identity.certificate()));
         self.state.set_next_renewal(due);
         let start = held.and_then(|(identity, source)| self.use_once_valid(&identity, source));
         if self.unsaved.is_none() {
@@ -173,8 +169,7 @@ impl Keeper {
     /// The newest identity that fills the order, if there is one.
     async fn held(&mut self, order: &Order) -> Result<Option<(Identity, Source)>, Error> {
         let now = self.now();
-        self.unsaved
-            .take_if(|unsaved| order.check(unsaved.certificate(), now).is_err());
+        self.unsaved.take_if(|unsaved| order.check(unsaved.certificate(), now).is_err());
         if let Some(unsaved) = &self.unsaved {
             return Ok(Some((unsaved.clone(), Source::Issuer)));
         }
@@ -194,28 +189,15 @@ impl Keeper {
     }
 
     async fn renew(&mut self, order: &Order) -> Result<Identity, Error> {
-        let (key, reply) = order
-            .place()
-            .await
-            .map_err(|error| self.failed(Outcome::IssuerError, error))?;
+        let (key, reply) =
+            order.place().await.map_err(|error| self.failed(Outcome::IssuerError, error))?;
         let received = self.now();
         let identity = order
-            .accept(
-                key,
-                &reply,
-                self.state.resolver.certificate().as_ref(),
-                received,
-            )
+            .accept(key, &reply, self.state.resolver.certificate().as_ref(), received)
             .map_err(|error| {
-                self.failed(
-                    Outcome::Rejected,
-                    error.at("the issuer's reply was rejected"),
-                )
+                self.failed(Outcome::Rejected, error.at("the issuer's reply was rejected"))
             })?;
-        self.last_issued = Some(Issued {
-            digest: identity.certificate().digest(),
-            received,
-        });
+        self.last_issued = Some(Issued { digest: identity.certificate().digest(), received });
         self.unsaved = Some(identity.clone());
         Ok(identity)
     }
@@ -238,11 +220,7 @@ impl Keeper {
         let Some(identity) = &self.unsaved else {
             return Ok(());
         };
-        match self
-            .save(identity)
-            .await
-            .map_err(|error| self.failed(Outcome::StoreError, error))
-        {
+        match self.save(identity).await.map_err(|error| self.failed(Outcome::StoreError, error)) {
             Ok(()) => self.unsaved = None,
             Err(error) if error.is_permanent() => return Err(error),
             Err(error) => {
@@ -258,9 +236,7 @@ impl Keeper {
         // A store that loses what it is given would otherwise cost a new certificate at every check.
         match store.load_boxed().await? {
             Some(stored) if stored.certificate() == identity.certificate() => Ok(()),
-            _ => Err(Error::retryable(
-                "the store did not give back the certificate just saved",
-            )),
+            _ => Err(Error::retryable("the store did not give back the certificate just saved")),
         }
     }
 

@@ -86,24 +86,16 @@ impl Metrics {
     }
 
     pub(super) fn set_in_use(&self, certificate: &Certificate) {
-        self.expiry
-            .set(since_epoch(certificate.not_after()).as_secs_f64());
-        self.not_before
-            .set(since_epoch(certificate.not_before()).as_secs_f64());
+        self.expiry.set(since_epoch(certificate.not_after()).as_secs_f64());
+        self.not_before.set(since_epoch(certificate.not_before()).as_secs_f64());
     }
 
     pub(super) fn set_next_renewal(&self, due: Option<SystemTime>) {
-        self.next_renewal
-            .set(due.map_or(0.0, |due| since_epoch(due).as_secs_f64()));
+        self.next_renewal.set(due.map_or(0.0, |due| since_epoch(due).as_secs_f64()));
     }
 
     fn parts(&self) -> [&dyn Collector; 4] {
-        [
-            &self.not_before,
-            &self.expiry,
-            &self.next_renewal,
-            &self.outcomes,
-        ]
+        [&self.not_before, &self.expiry, &self.next_renewal, &self.outcomes]
     }
 }
 
@@ -114,9 +106,6 @@ impl Collector for Metrics {
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
-        self.parts()
-            .into_iter()
-            .flat_map(Collector::collect)
-            .collect()
+        self.parts().into_iter().flat_map(Collector::collect).collect()
     }
 }

@@ -116,9 +116,7 @@ impl Names {
     }
 
     pub(super) fn first_not_covered_by(&self, allowed: &Self) -> Option<&Name> {
-        self.0
-            .iter()
-            .find(|name| !allowed.0.iter().any(|pattern| pattern.covers(name)))
+        self.0.iter().find(|name| !allowed.0.iter().any(|pattern| pattern.covers(name)))
     }
 
     pub(super) fn to_strings(&self) -> Vec<String> {
@@ -131,10 +129,7 @@ impl Names {
         let mut params = rcgen::CertificateParams::default();
         params.subject_alt_names = self.0.iter().map(Name::to_san).collect::<Result<_, _>>()?;
         params.distinguished_name = DistinguishedName::new();
-        if let Some(name) = self
-            .to_strings()
-            .into_iter()
-            .find(|name| name.len() <= MAX_COMMON_NAME)
+        if let Some(name) = self.to_strings().into_iter().find(|name| name.len() <= MAX_COMMON_NAME)
         {
             params.distinguished_name.push(DnType::CommonName, name);
         }

@@ -50,12 +50,8 @@ pub(super) fn certificates(input: &[u8]) -> Result<Vec<(usize, CertificateDer<'s
 pub(super) fn private_key(input: &[u8]) -> Result<PrivateKeyDer<'static>, Error> {
     let text = decode_text(input)?;
     let blocks = blocks(&text)?;
-    let mut keys = blocks
-        .iter()
-        .filter(|block| block.label.ends_with(PKCS8_KEY));
-    let key = keys
-        .next()
-        .ok_or_else(|| none_found("private key", input, &blocks))?;
+    let mut keys = blocks.iter().filter(|block| block.label.ends_with(PKCS8_KEY));
+    let key = keys.next().ok_or_else(|| none_found("private key", input, &blocks))?;
     if let Some(second) = keys.next() {
         return Err(second.error("is a second key; keep only the certificate's own"));
     }
@@ -90,10 +86,7 @@ pub(super) fn encode(label: &str, der: &[u8]) -> String {
 }
 
 pub(super) fn encode_certificates(certificates: &[CertificateDer<'_>]) -> String {
-    certificates
-        .iter()
-        .map(|der| encode(CERTIFICATE, der))
-        .collect()
+    certificates.iter().map(|der| encode(CERTIFICATE, der)).collect()
 }
 
 pub(super) fn encode_key(key: &PrivateKeyDer<'_>) -> String {
@@ -115,26 +108,18 @@ impl Block<'_> {
     fn der(&self) -> Result<Vec<u8>, Error> {
         let digits: String = self.body.split_whitespace().collect();
         // The decoder's own message would quote a piece of a key.
-        STANDARD
-            .decode(digits)
-            .map_err(|_| self.error("is not valid base64"))
+        STANDARD.decode(digits).map_err(|_| self.error("is not valid base64"))
     }
 
     fn error(&self, problem: &str) -> Error {
-        Error::invalid(format!(
-            "line {}: the {} block {problem}",
-            self.line, self.label
-        ))
+        Error::invalid(format!("line {}: the {} block {problem}", self.line, self.label))
     }
 }
 
 /// Text with `\n` line ends and no byte-order marks. Decoding may be lossy, since blocks are ASCII.
 fn decode_text(input: &[u8]) -> Result<String, Error> {
     if input.len() > MAX_BYTES {
-        return Err(Error::invalid(format!(
-            "larger than the limit of {} MiB",
-            MAX_BYTES >> 20
-        )));
+        return Err(Error::invalid(format!("larger than the limit of {} MiB", MAX_BYTES >> 20)));
     }
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units: Vec<u16> = input.as_chunks().0.iter().copied().map(unit).collect();
@@ -146,10 +131,7 @@ fn decode_text(input: &[u8]) -> Result<String, Error> {
         _ => String::from_utf8_lossy(input).into_owned(),
     };
     // Joining files with `cat` leaves marks in the middle too.
-    Ok(text
-        .replace('\u{feff}', "")
-        .replace("\r\n", "\n")
-        .replace('\r', "\n"))
+    Ok(text.replace('\u{feff}', "").replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn blocks(text: &str) -> Result<Vec<Block<'_>>, Error> {
@@ -166,9 +148,7 @@ fn blocks(text: &str) -> Result<Vec<Block<'_>>, Error> {
         line += newlines(piece);
         if let Some(stray) = outside.find(END) {
             let line = line - newlines(&outside[stray..]);
-            return Err(Error::invalid(format!(
-                "line {line}: an END line has no BEGIN line"
-            )));
+            return Err(Error::invalid(format!("line {line}: an END line has no BEGIN line")));
         }
     }
     Ok(blocks)
@@ -179,9 +159,7 @@ fn split_block(piece: &str, line: usize) -> Result<(Block<'_>, &str), Error> {
     // Labels appear in errors, so anything that could be a key's digits is not taken for one.
     let is_label = |label: &str| {
         label.len() <= 40
-            && label
-                .bytes()
-                .all(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b' '))
+            && label.bytes().all(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b' '))
     };
     let (label, rest) = piece
         .split_once(DASHES)

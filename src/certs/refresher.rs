@@ -23,10 +23,7 @@ pub struct Refresher {
 
 impl Refresher {
     pub(super) fn new(state: Arc<State>, driver: Driver) -> Self {
-        Self {
-            state,
-            driver: Arc::new(driver),
-        }
+        Self { state, driver: Arc::new(driver) }
     }
 
     /// The name it was built with.
@@ -118,12 +115,10 @@ impl Refresher {
     ///
     /// If the registry already has them, even from a refresher of this name that has stopped.
     pub fn register_metrics(&self, registry: &prometheus::Registry) -> Result<(), Error> {
-        registry
-            .register(Box::new(self.state.metrics.clone()))
-            .map_err(|error| {
-                let name = self.name();
-                let why = format!("cannot register the metrics of certificate {name:?}: {error}");
-                Error::new(ErrorKind::Metrics, why)
-            })
+        registry.register(Box::new(self.state.metrics.clone())).map_err(|error| {
+            let name = self.name();
+            let why = format!("cannot register the metrics of certificate {name:?}: {error}");
+            Error::new(ErrorKind::Metrics, why)
+        })
     }
 }

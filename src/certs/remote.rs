@@ -24,18 +24,11 @@ impl RemoteIssuer {
 
 impl Issuer for RemoteIssuer {
     async fn issue(&self, request: SigningRequest) -> Result<SigningReply, Error> {
-        self.0
-            .request(request, Duration::MAX)
-            .await
-            .map_err(|error| {
-                let error = error.into_handler_error();
-                let wrap = if error.is_permanent() {
-                    Error::permanent
-                } else {
-                    Error::retryable
-                };
-                wrap(error.to_string()).at(format_args!("the signer on {:?}", self.0.topic()))
-            })
+        self.0.request(request, Duration::MAX).await.map_err(|error| {
+            let error = error.into_handler_error();
+            let wrap = if error.is_permanent() { Error::permanent } else { Error::retryable };
+            wrap(error.to_string()).at(format_args!("the signer on {:?}", self.0.topic()))
+        })
     }
 }
 

@@ -20,10 +20,7 @@ pub(super) struct Window {
 
 impl Default for Window {
     fn default() -> Self {
-        Self {
-            start: 0.4,
-            end: 0.5,
-        }
+        Self { start: 0.4, end: 0.5 }
     }
 }
 
@@ -72,9 +69,7 @@ impl Schedule {
         } else {
             self.due()
         };
-        let pause = self
-            .share_of_time_after(self.not_before)
-            .clamp(SHORTEST_PAUSE, AMPLE_PAUSE);
+        let pause = self.share_of_time_after(self.not_before).clamp(SHORTEST_PAUSE, AMPLE_PAUSE);
         due.max(received + pause)
     }
 
@@ -92,11 +87,7 @@ mod tests {
     }
 
     fn halfway(not_before: u64, not_after: u64) -> Schedule {
-        Schedule {
-            not_before: at(not_before),
-            not_after: at(not_after),
-            fraction: 0.5,
-        }
+        Schedule { not_before: at(not_before), not_after: at(not_after), fraction: 0.5 }
     }
 
     #[test]
@@ -121,32 +112,17 @@ mod tests {
         for _ in 0..10_000 {
             let lifetime = 1 << rng.u32(0..30);
             let fraction = rng.f64();
-            let schedule = Schedule {
-                fraction,
-                ..halfway(0, lifetime)
-            };
+            let schedule = Schedule { fraction, ..halfway(0, lifetime) };
             let received = at(rng.u64(0..lifetime));
             let due = schedule.due_if_received(received);
-            assert!(
-                due >= received + SHORTEST_PAUSE,
-                "{schedule:?} {received:?}"
-            );
-            assert!(
-                due <= at(lifetime).max(received + AMPLE_PAUSE),
-                "{schedule:?} {received:?}"
-            );
+            assert!(due >= received + SHORTEST_PAUSE, "{schedule:?} {received:?}");
+            assert!(due <= at(lifetime).max(received + AMPLE_PAUSE), "{schedule:?} {received:?}");
         }
     }
 
     #[test]
     fn a_window_must_lie_inside_the_lifetime() {
-        for (start, end) in [
-            (0.0, 0.5),
-            (0.5, 0.4),
-            (0.5, 1.0),
-            (40.0, 50.0),
-            (f64::NAN, 0.5),
-        ] {
+        for (start, end) in [(0.0, 0.5), (0.5, 0.4), (0.5, 1.0), (40.0, 50.0), (f64::NAN, 0.5)] {
             assert!(Window::new(start..=end).is_err(), "{start}..={end}");
         }
         assert!(Window::new(0.66..=0.66).is_ok());

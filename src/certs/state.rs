@@ -53,11 +53,7 @@ impl State {
             Source::Store => Outcome::Loaded,
         });
         tracing::info!(certificate = ?self.name, ?source, fingerprint = %certificate.fingerprint(), "certificate in use");
-        Some(Renewal {
-            name: self.name.clone(),
-            certificate: certificate.clone(),
-            source,
-        })
+        Some(Renewal { name: self.name.clone(), certificate: certificate.clone(), source })
     }
 
     pub(super) fn set_announced(&self, certificate: Certificate) {

@@ -73,10 +73,7 @@ impl Resolver {
     }
 
     pub(super) fn new() -> Self {
-        Self {
-            in_use: RwLock::new(None),
-            provider: Arc::new(crypto::provider()),
-        }
+        Self { in_use: RwLock::new(None), provider: Arc::new(crypto::provider()) }
     }
 
     pub(super) fn certificate(&self) -> Option<Certificate> {
@@ -85,20 +82,14 @@ impl Resolver {
 
     pub(super) fn switch_to(&self, identity: Identity) {
         let verifiers = self.verifiers_for(identity.certificate().ca_bundle());
-        *self.in_use.write() = Some(Arc::new(InUse {
-            identity,
-            verifiers,
-        }));
+        *self.in_use.write() = Some(Arc::new(InUse { identity, verifiers }));
     }
 
     fn verifiers_for(&self, ca_bundle: &[CertificateDer<'static>]) -> Option<Verifiers> {
         let mut roots = RootCertStore::empty();
         let (_, unusable) = roots.add_parsable_certificates(ca_bundle.iter().cloned());
         if unusable > 0 {
-            tracing::warn!(
-                unusable,
-                "rustls cannot use some certificates of the CA bundle"
-            );
+            tracing::warn!(unusable, "rustls cannot use some certificates of the CA bundle");
         }
         let (roots, provider) = (Arc::new(roots), &self.provider);
         Some(Verifiers {
@@ -125,9 +116,7 @@ impl Resolver {
 
 impl fmt::Debug for Resolver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Resolver")
-            .field("certificate", &self.certificate())
-            .finish_non_exhaustive()
+        f.debug_struct("Resolver").field("certificate", &self.certificate()).finish_non_exhaustive()
     }
 }
 
@@ -153,12 +142,9 @@ struct CurrentBundle(Arc<Resolver>);
 
 impl CurrentBundle {
     fn verifiers(&self) -> Result<Verifiers, rustls::Error> {
-        self.0
-            .in_use()
-            .and_then(|in_use| in_use.verifiers.clone())
-            .ok_or_else(|| {
-                rustls::Error::General("there is no CA bundle to verify the peer with".to_owned())
-            })
+        self.0.in_use().and_then(|in_use| in_use.verifiers.clone()).ok_or_else(|| {
+            rustls::Error::General("there is no CA bundle to verify the peer with".to_owned())
+        })
     }
 }
 
@@ -186,10 +172,7 @@ macro_rules! handshake_signature_methods {
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-            self.0
-                .provider
-                .signature_verification_algorithms
-                .supported_schemes()
+            self.0.provider.signature_verification_algorithms.supported_schemes()
         }
     };
 }
@@ -227,9 +210,7 @@ impl ClientCertVerifier for CurrentBundle {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        self.verifiers()?
-            .of_clients
-            .verify_client_cert(end_entity, intermediates, now)
+        self.verifiers()?.of_clients.verify_client_cert(end_entity, intermediates, now)
     }
 
     handshake_signature_methods!();

@@ -23,15 +23,11 @@ impl Patience {
     /// One pause for each [`Self::FEWEST_EVENTS`] that have just gone through.
     pub(crate) fn earned_by(events: usize) -> Self {
         let pauses = (events.min(Self::MOST_EVENTS) / Self::FEWEST_EVENTS) as u32;
-        Self {
-            until: (pauses > 0).then(|| sync::now() + sync::LINGER * pauses),
-        }
+        Self { until: (pauses > 0).then(|| sync::now() + sync::LINGER * pauses) }
     }
 
     pub(crate) fn or_a_moment(self) -> Self {
-        Self {
-            until: self.until.or_else(|| Some(sync::now() + sync::LINGER)),
-        }
+        Self { until: self.until.or_else(|| Some(sync::now() + sync::LINGER)) }
     }
 
     /// Spends up to two pauses without asking in between.

@@ -32,10 +32,7 @@ impl Latch {
     }
 
     pub(crate) fn wait(&self) -> LatchWait<'_> {
-        LatchWait {
-            latch: self,
-            ticket: Ticket::default(),
-        }
+        LatchWait { latch: self, ticket: Ticket::default() }
     }
 
     /// Runs `work` unless, or until, the latch is set. Work that is ready at once costs no lock.
@@ -46,10 +43,7 @@ impl Latch {
     /// As [`Self::interrupts`], with one layer less for the sake of speed.
     #[inline(always)]
     pub(crate) fn interrupts_pinned<F: Future + Unpin>(&self, work: F) -> Interruptible<'_, F> {
-        Interruptible {
-            work,
-            set: self.wait(),
-        }
+        Interruptible { work, set: self.wait() }
     }
 }
 

@@ -23,10 +23,7 @@ pub struct Receiver<T> {
 
 impl<T> Receiver<T> {
     pub(super) fn new(shared: Arc<Shared<T>>) -> Self {
-        Self {
-            shared,
-            stream_ticket: Ticket::unreserved(),
-        }
+        Self { shared, stream_ticket: Ticket::unreserved() }
     }
 
     /// Waits for the next value; `None` once the channel is closed and empty.
@@ -116,10 +113,7 @@ impl<T> Receiver<T> {
     ) -> Result<R, Obstacle> {
         let mut place = Place::new(&self.shared, End::Receiving);
         poll_fn(|cx| {
-            pending_if_unready(
-                self.shared
-                    .receive(&mut place.ticket, Some(cx.waker()), &mut take),
-            )
+            pending_if_unready(self.shared.receive(&mut place.ticket, Some(cx.waker()), &mut take))
         })
         .await
     }
@@ -134,10 +128,7 @@ impl<T> futures_core::Stream for Receiver<T> {
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
-        let Self {
-            shared,
-            stream_ticket,
-        } = self.get_mut();
+        let Self { shared, stream_ticket } = self.get_mut();
         pending_if_unready(shared.receive(stream_ticket, Some(cx.waker()), take_one))
             .map(Result::ok)
     }
@@ -152,17 +143,14 @@ impl<T> Clone for Receiver<T> {
 
 impl<T> Drop for Receiver<T> {
     fn drop(&mut self) {
-        self.shared
-            .stop_waiting(End::Receiving, &mut self.stream_ticket);
+        self.shared.stop_waiting(End::Receiving, &mut self.stream_ticket);
         self.shared.drop_handle(End::Receiving);
     }
 }
 
 impl<T> fmt::Debug for Receiver<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Receiver")
-            .field("capacity", &self.capacity())
-            .finish_non_exhaustive()
+        f.debug_struct("Receiver").field("capacity", &self.capacity()).finish_non_exhaustive()
     }
 }
 

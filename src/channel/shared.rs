@@ -50,10 +50,7 @@ impl<T> State<T> {
 
 impl<T> Shared<T> {
     pub(super) fn new(capacity: usize) -> Self {
-        let side = || Side {
-            handles: 1,
-            waiting: WaitList::default(),
-        };
+        let side = || Side { handles: 1, waiting: WaitList::default() };
         Self {
             capacity,
             closing: Latch::default(),
@@ -72,10 +69,7 @@ impl<T> Shared<T> {
         let mut wakeups = Wakeups::default();
         let state = &mut *self.state.lock();
         let result = change(state);
-        state
-            .receivers
-            .waiting
-            .call(state.values.len(), &mut wakeups);
+        state.receivers.waiting.call(state.values.len(), &mut wakeups);
         let room = state.room(self.capacity);
         state.senders.waiting.call(room, &mut wakeups);
         result
@@ -117,11 +111,7 @@ impl<T> Shared<T> {
         self.change(|state| {
             let waiting = &mut state.receivers.waiting;
             // After the close nothing is kept for anyone: "closed" must mean "empty".
-            let kept = if state.closed {
-                0
-            } else {
-                waiting.kept_from(ticket)
-            };
+            let kept = if state.closed { 0 } else { waiting.kept_from(ticket) };
             if state.values.len() > kept {
                 waiting.leave(ticket);
                 let kept = if state.closed { 0 } else { waiting.len() };
@@ -196,11 +186,7 @@ pub(super) struct Place<'a, T> {
 impl<'a, T> Place<'a, T> {
     pub(super) fn new(shared: &'a Shared<T>, end: End) -> Self {
         let ticket = Ticket::default();
-        Self {
-            shared,
-            end,
-            ticket,
-        }
+        Self { shared, end, ticket }
     }
 }
 

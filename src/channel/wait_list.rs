@@ -39,10 +39,7 @@ impl Ticket {
     /// For a waiter that can lose interest without saying so, as the poller of a `Stream` can.
     /// It is woken in its turn, but nothing is kept for it.
     pub(crate) fn unreserved() -> Self {
-        Self {
-            number: None,
-            may_vanish: true,
-        }
+        Self { number: None, may_vanish: true }
     }
 
     pub(crate) fn is_issued(&self) -> bool {
@@ -102,11 +99,7 @@ impl WaitList {
             Ok(at) => self.line[at].waker.clone_from(waker),
             Err(at) => {
                 self.uncall(number);
-                let waiter = Waiter {
-                    number,
-                    may_vanish: ticket.may_vanish,
-                    waker: waker.clone(),
-                };
+                let waiter = Waiter { number, may_vanish: ticket.may_vanish, waker: waker.clone() };
                 self.line.insert(at, waiter);
             }
         }
@@ -146,8 +139,7 @@ impl WaitList {
     }
 
     fn find(&self, number: u64) -> Result<usize, usize> {
-        self.line
-            .binary_search_by_key(&number, |waiter| waiter.number)
+        self.line.binary_search_by_key(&number, |waiter| waiter.number)
     }
 
     fn uncall(&mut self, number: u64) {

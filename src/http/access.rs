@@ -135,22 +135,11 @@ mod tests {
     #[test]
     fn only_loopback_needs_no_choice() {
         let default_on = |address: &str| Access::default_on(address.parse().unwrap());
-        for address in [
-            "127.0.0.1:1",
-            "127.8.8.8:1",
-            "[::1]:1",
-            "[::ffff:127.0.0.1]:1",
-        ] {
-            assert!(
-                matches!(default_on(address), Ok(Access::Local)),
-                "{address}"
-            );
+        for address in ["127.0.0.1:1", "127.8.8.8:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
+            assert!(matches!(default_on(address), Ok(Access::Local)), "{address}");
         }
         for address in ["0.0.0.0:1", "[::]:1", "192.0.2.1:1", "[::ffff:192.0.2.1]:1"] {
-            assert_eq!(
-                default_on(address).unwrap_err().kind(),
-                ErrorKind::TokenRequired
-            );
+            assert_eq!(default_on(address).unwrap_err().kind(), ErrorKind::TokenRequired);
         }
         assert!(Access::default_on(crate::http::DEFAULT_ADDRESS).is_ok());
     }

@@ -37,19 +37,11 @@ pub(super) fn holdups(snapshot: &Snapshot) -> Holdups<'_> {
             suspects.extend(consumers.filter_map(|consumer| Suspect::new(lane, topic, consumer)));
         }
     }
-    let awaited: Vec<_> = (0..suspects.len())
-        .map(|index| awaited_by(index, &suspects))
-        .collect();
+    let awaited: Vec<_> = (0..suspects.len()).map(|index| awaited_by(index, &suspects)).collect();
     let verdicts = suspects.iter().enumerate().map(|(index, suspect)| {
         // Where consumers seem to wait for each other, none is let off.
-        let is_excused = awaited[index]
-            .iter()
-            .any(|&other| !awaited[other].contains(&index));
-        let holdup = if is_excused {
-            Holdup::Downstream
-        } else {
-            Holdup::Cause
-        };
+        let is_excused = awaited[index].iter().any(|&other| !awaited[other].contains(&index));
+        let holdup = if is_excused { Holdup::Downstream } else { Holdup::Cause };
         let name = suspect.consumer.map(|consumer| consumer.name.as_str());
         ((suspect.topic, name), holdup)
     });
@@ -75,11 +67,7 @@ impl<'a> Suspect<'a> {
             .map(|topic| topic.name.as_str())
             .collect();
         let delays = queue.depth > 0 && running_for >= Some(LONG_CALL);
-        (delays || !blocks.is_empty()).then_some(Self {
-            topic: &topic.name,
-            consumer,
-            blocks,
-        })
+        (delays || !blocks.is_empty()).then_some(Self { topic: &topic.name, consumer, blocks })
     }
 
     fn may_wait_for(&self, other: &Self) -> bool {

@@ -35,10 +35,7 @@ impl fmt::Display for Problem {
             Self::Draining => f.write_str("the bus is shutting down"),
             Self::Stopped => f.write_str("the bus has shut down"),
             Self::LongCall { age, limit } => {
-                write!(
-                    f,
-                    "a call has run for {age:.1?}, past the limit of {limit:?}"
-                )
+                write!(f, "a call has run for {age:.1?}, past the limit of {limit:?}")
             }
         }
     }

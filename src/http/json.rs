@@ -55,17 +55,12 @@ fn queue(queue: QueueSnapshot) -> Value {
 
 fn topic(topic: &TopicSnapshot, holdups: &Holdups<'_>) -> Value {
     let holdup_of = |name: Option<&str>| {
-        holdups
-            .get(&(topic.name.as_str(), name))
-            .map(|holdup| match holdup {
-                Holdup::Cause => "cause",
-                Holdup::Downstream => "downstream",
-            })
+        holdups.get(&(topic.name.as_str(), name)).map(|holdup| match holdup {
+            Holdup::Cause => "cause",
+            Holdup::Downstream => "downstream",
+        })
     };
-    let consumers = topic
-        .consumers
-        .iter()
-        .map(|each| consumer(each, holdup_of(Some(&each.name))));
+    let consumers = topic.consumers.iter().map(|each| consumer(each, holdup_of(Some(&each.name))));
     json!({
         "name": topic.name,
         "event_type": topic.event_type,
@@ -96,16 +91,11 @@ fn consumer(consumer: &ConsumerSnapshot, holdup: Option<&str>) -> Value {
 }
 
 fn counts(counts: &Counts) -> Value {
-    counts
-        .iter()
-        .map(|(operation, count)| (operation.as_str(), count))
-        .collect()
+    counts.iter().map(|(operation, count)| (operation.as_str(), count)).collect()
 }
 
 fn ticker(ticker: &TickerSnapshot) -> Value {
-    let ticks = TickOutcome::ALL
-        .iter()
-        .map(|&outcome| (outcome.as_str(), ticker.ticks(outcome)));
+    let ticks = TickOutcome::ALL.iter().map(|&outcome| (outcome.as_str(), ticker.ticks(outcome)));
     json!({
         "name": ticker.name,
         "topic": ticker.topic,

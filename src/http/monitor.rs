@@ -47,8 +47,7 @@ impl Monitor {
     /// Begins setting up the routes of `bus`.
     pub fn new(bus: &Bus) -> Self {
         let bus_metrics = Registry::new();
-        bus.register_metrics(&bus_metrics)
-            .expect("an empty registry has nothing to clash with");
+        bus.register_metrics(&bus_metrics).expect("an empty registry has nothing to clash with");
         Self {
             watched: Watched {
                 bus: bus.downgrade(),
@@ -137,9 +136,7 @@ impl Monitor {
     ///
     /// If an option cannot work.
     pub fn router<S: Clone + Send + Sync + 'static>(mut self) -> Result<Router<S>, Error> {
-        let Self {
-            request_timeout, ..
-        } = self;
+        let Self { request_timeout, .. } = self;
         if self.watched.call_limit.is_zero() {
             let why =
                 "a `call_limit` of zero would fail `/healthz` at every call; give a longer one";
@@ -168,8 +165,7 @@ impl Monitor {
     /// If an option cannot work, the address cannot be had, or it is not loopback and neither
     /// [`token`](Self::token) nor [`without_token`](Self::without_token) was called.
     pub fn serve_on(mut self, address: SocketAddr) -> Result<Server, Error> {
-        self.access
-            .get_or_insert_with(|| Access::default_on(address));
+        self.access.get_or_insert_with(|| Access::default_on(address));
         let request_timeout = self.request_timeout;
         Server::start(address, self.router()?, request_timeout)
     }

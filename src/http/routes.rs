@@ -111,9 +111,7 @@ async fn snapshot_mermaid(State(Shared { watched, .. }): State<Shared>) -> Resul
 }
 
 async fn metrics(
-    State(Shared {
-        watched, scrapes, ..
-    }): State<Shared>,
+    State(Shared { watched, scrapes, .. }): State<Shared>,
 ) -> Result<Response, Refusal> {
     let turn = scrapes.acquire_owned().await;
     let scrape = tokio::task::spawn_blocking(move || {
@@ -132,10 +130,7 @@ async fn metrics(
 async fn forbid_caching_and_sniffing(mut response: Response) -> Response {
     response.headers_mut().extend([
         (header::CACHE_CONTROL, HeaderValue::from_static("no-store")),
-        (
-            header::X_CONTENT_TYPE_OPTIONS,
-            HeaderValue::from_static("nosniff"),
-        ),
+        (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
     ]);
     response
 }

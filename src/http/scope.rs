@@ -52,9 +52,7 @@ pub fn scope_router<S>(
 where
     S: Clone + Send + Sync + 'static,
 {
-    Router::new()
-        .route(ROUTE, post(answer))
-        .with_state(Endpoint::new(inventory))
+    Router::new().route(ROUTE, post(answer)).with_state(Endpoint::new(inventory))
 }
 
 #[derive(Clone)]
@@ -91,11 +89,7 @@ async fn answer(
     RawQuery(query): RawQuery,
     body: Body,
 ) -> Result<Response, Refusal> {
-    let Endpoint {
-        inventory,
-        places,
-        turns,
-    } = endpoint;
+    let Endpoint { inventory, places, turns } = endpoint;
     let Ok(Ok(place)) = timeout(ADMISSION_TIME_LIMIT, places.acquire_owned()).await else {
         return Err(Refusal::Busy);
     };
@@ -108,10 +102,7 @@ async fn answer(
         let rules = Rules::from_request_json(body).map_err(Refusal::invalid)?;
         let scope = Scope::compute(&rules, &inventory().ok_or(Refusal::NoInventory)?);
         let json = serde_json::to_vec(&scope.report(detail)).map_err(|_| Refusal::Internal)?;
-        let unsent = Bytes::from_owner(Unsent {
-            json,
-            _place: place,
-        });
+        let unsent = Bytes::from_owner(Unsent { json, _place: place });
         Ok((JSON, unsent).into_response())
     });
     work.await.map_err(|_| Refusal::Internal)?
@@ -138,9 +129,7 @@ async fn read_body(body: Body) -> Result<Bytes, Refusal> {
             cause if cause.is::<LengthLimitError>() => too_large(),
             cause => Refusal::invalid(format_args!("the body could not be read: {cause}")),
         }),
-        Err(_) => Err(Refusal::invalid(format_args!(
-            "the body took over {BODY_TIME_LIMIT:?}"
-        ))),
+        Err(_) => Err(Refusal::invalid(format_args!("the body took over {BODY_TIME_LIMIT:?}"))),
     }
 }
 
@@ -165,26 +154,17 @@ impl IntoResponse for Refusal {
         const UNAVAILABLE: u8 = 14;
         let (status, code, message) = match &self {
             Self::Invalid(message) => (StatusCode::BAD_REQUEST, INVALID_ARGUMENT, message.as_str()),
-            Self::NoInventory => (
-                StatusCode::SERVICE_UNAVAILABLE,
-                UNAVAILABLE,
-                "the inventory is not loaded yet",
-            ),
-            Self::Busy => (
-                StatusCode::SERVICE_UNAVAILABLE,
-                UNAVAILABLE,
-                "too many requests are in progress",
-            ),
-            Self::Internal => (
-                StatusCode::INTERNAL_SERVER_ERROR,
-                INTERNAL,
-                "the computation did not finish",
-            ),
+            Self::NoInventory => {
+                (StatusCode::SERVICE_UNAVAILABLE, UNAVAILABLE, "the inventory is not loaded yet")
+            }
+            Self::Busy => {
+                (StatusCode::SERVICE_UNAVAILABLE, UNAVAILABLE, "too many requests are in progress")
+            }
+            Self::Internal => {
+                (StatusCode::INTERNAL_SERVER_ERROR, INTERNAL, "the computation did not finish")
+            }
         };
-        let body = format!(
-            r#"{{"code":{code},"message":{},"details":[]}}"#,
-            json!(message)
-        );
+        let body = format!(r#"{{"code":{code},"message":{},"details":[]}}"#, json!(message));
         (status, JSON, body).into_response()
     }
 }
@@ -198,9 +178,7 @@ mod tests {
         let endpoint = Endpoint::new(|| Some(Inventory::new()));
         let ask = async || {
             let body = Body::from(r#"{"simpleRules": {}}"#);
-            answer(State(endpoint.clone()), RawQuery(None), body)
-                .await
-                .into_response()
+            answer(State(endpoint.clone()), RawQuery(None), body).await.into_response()
         };
         let mut unsent = Vec::new();
         for _ in 0..MAX_REQUESTS {

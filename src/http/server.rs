@@ -50,12 +50,8 @@ impl Server {
             let message = format!("cannot listen on {address}: {error}; choose another address");
             Error::new(ErrorKind::Listen, message)
         };
-        let cannot_spawn = |error| {
-            Error::new(
-                ErrorKind::Spawn,
-                format!("cannot start the HTTP server: {error}"),
-            )
-        };
+        let cannot_spawn =
+            |error| Error::new(ErrorKind::Spawn, format!("cannot start the HTTP server: {error}"));
         let runtime = OwnRuntime::new().map_err(cannot_spawn)?;
         let listener = runtime.listen(address).map_err(cannot_listen)?;
         let address = listener.local_addr().map_err(cannot_listen)?;
@@ -63,20 +59,14 @@ impl Server {
         let (stop, stop_requested) = channel::bounded(0);
         let (running, stopped) = channel::bounded(0);
         let run = move || {
-            runtime
-                .get()
-                .spawn(accept(listener, router, request_timeout));
+            runtime.get().spawn(accept(listener, router, request_timeout));
             runtime.get().block_on(stop_requested.recv());
             drop(runtime);
             drop(running);
         };
         let thread = thread::Builder::new().name("lanebus-http".into());
         thread.spawn(run).map_err(cannot_spawn)?;
-        Ok(Self {
-            address,
-            stop,
-            stopped,
-        })
+        Ok(Self { address, stop, stopped })
     }
 
     /// The address that it listens on, with the port that was chosen if you asked for port 0.
@@ -155,11 +145,7 @@ async fn accept(listener: TcpListener, router: Router, request_timeout: Duration
         {
             oldest.abort();
         }
-        open.push_back(tokio::spawn(answer(
-            stream,
-            router.clone(),
-            request_timeout,
-        )));
+        open.push_back(tokio::spawn(answer(stream, router.clone(), request_timeout)));
         // Or a burst could push out connections that have not yet had a turn.
         tokio::task::yield_now().await;
     }

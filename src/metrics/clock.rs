@@ -79,11 +79,7 @@ impl Stopwatch {
     pub(crate) fn new(clock: Clock) -> Self {
         let started = clock.now();
         let longest_brief = Ticks((BRIEF_NANOS << 32) / clock.scale.max(1));
-        Self {
-            clock,
-            started,
-            longest_brief,
-        }
+        Self { clock, started, longest_brief }
     }
 
     #[inline]

@@ -129,10 +129,7 @@ impl Histogram {
     #[inline]
     fn observe(&mut self, nanos: u64) {
         // From the front, since the calls for which this cost matters are the quick ones.
-        let bucket = BUCKET_BOUNDS
-            .iter()
-            .take_while(|&&bound| nanos > bound)
-            .count();
+        let bucket = BUCKET_BOUNDS.iter().take_while(|&&bound| nanos > bound).count();
         self.buckets[bucket] += 1;
         self.nanos += u128::from(nanos);
     }
@@ -147,13 +144,10 @@ impl Histogram {
 
     /// Each finite bound, in seconds, with the calls that took no longer.
     pub(super) fn cumulative(&self) -> impl Iterator<Item = (f64, u64)> {
-        BUCKET_BOUNDS
-            .into_iter()
-            .zip(self.buckets)
-            .scan(0, |calls, (bound, count)| {
-                *calls += count;
-                Some((bound as f64 / SECOND as f64, *calls))
-            })
+        BUCKET_BOUNDS.into_iter().zip(self.buckets).scan(0, |calls, (bound, count)| {
+            *calls += count;
+            Some((bound as f64 / SECOND as f64, *calls))
+        })
     }
 }
 

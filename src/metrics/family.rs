@@ -25,10 +25,7 @@ impl<const LABELS: usize> Metric<LABELS> {
         family.set_name(format!("{prefix}{}", self.name));
         family.set_help(self.help.into());
         family.set_field_type(self.kind);
-        Family {
-            metric: self,
-            family,
-        }
+        Family { metric: self, family }
     }
 
     /// What a registry tells collectors apart by. `fixed` has the values of leading labels that
@@ -39,13 +36,8 @@ impl<const LABELS: usize> Metric<LABELS> {
             .map(|(label, value)| (label.to_string(), value.to_string()))
             .collect();
         let varying = varying.iter().map(ToString::to_string).collect();
-        Desc::new(
-            format!("{prefix}{}", self.name),
-            self.help.into(),
-            varying,
-            fixed,
-        )
-        .map_err(|error| Error::new(ErrorKind::Metrics, error.to_string()))
+        Desc::new(format!("{prefix}{}", self.name), self.help.into(), varying, fixed)
+            .map_err(|error| Error::new(ErrorKind::Metrics, error.to_string()))
     }
 }
 

@@ -28,14 +28,8 @@ pub enum TickOutcome {
 
 impl TickOutcome {
     /// Every outcome.
-    pub const ALL: &'static [Self] = &[
-        Self::Success,
-        Self::Error,
-        Self::Panic,
-        Self::Timeout,
-        Self::NoReply,
-        Self::Cancelled,
-    ];
+    pub const ALL: &'static [Self] =
+        &[Self::Success, Self::Error, Self::Panic, Self::Timeout, Self::NoReply, Self::Cancelled];
 
     /// The value of the `outcome` label.
     pub fn as_str(self) -> &'static str {
@@ -138,11 +132,7 @@ static LAST_SUCCESS: Metric<1> = Metric {
 };
 
 pub(crate) fn ticker_descs(name: &str) -> Result<Vec<Desc>, Error> {
-    Ok(vec![
-        TICKS.desc("", &[name])?,
-        FAILURES.desc("", &[name])?,
-        LAST_SUCCESS.desc("", &[name])?,
-    ])
+    Ok(vec![TICKS.desc("", &[name])?, FAILURES.desc("", &[name])?, LAST_SUCCESS.desc("", &[name])?])
 }
 
 pub(crate) fn ticker_families(prefix: &str, tickers: &[TickerSnapshot]) -> Vec<MetricFamily> {
@@ -151,10 +141,7 @@ pub(crate) fn ticker_families(prefix: &str, tickers: &[TickerSnapshot]) -> Vec<M
     let mut last_success = LAST_SUCCESS.family(prefix);
     for ticker in tickers {
         for &outcome in TickOutcome::ALL {
-            ticks.add(
-                [&ticker.name, outcome.as_str()],
-                ticker.ticks(outcome) as f64,
-            );
+            ticks.add([&ticker.name, outcome.as_str()], ticker.ticks(outcome) as f64);
         }
         failures.add([&ticker.name], ticker.consecutive_failures as f64);
         let unix_time =

@@ -70,13 +70,7 @@ impl Bridge {
     ///
     /// If cancelled, the imports stay stopped and the bus may still be running; call it again.
     pub async fn shutdown(&self, grace: Duration) -> BridgeReport {
-        let Self {
-            bus,
-            connection,
-            lifecycle,
-            metrics,
-            ..
-        } = self;
+        let Self { bus, connection, lifecycle, metrics, .. } = self;
         let earlier_losses = *self.earlier_losses.get_or_init(|| metrics.losses());
         let began = Instant::now();
         let left = || grace.saturating_sub(began.elapsed());
@@ -84,9 +78,7 @@ impl Bridge {
         lifecycle.advance(Stage::Draining);
         // What the imports still hold after this is counted when the bus refuses it.
         let _ = timeout(grace / 2, lifecycle.feeding_ended()).await;
-        let bus = bus
-            .shutdown(left().saturating_sub(LAST_WORDS.min(grace / 10)))
-            .await;
+        let bus = bus.shutdown(left().saturating_sub(LAST_WORDS.min(grace / 10))).await;
 
         lifecycle.advance(Stage::Finishing);
         let last_words = async {
@@ -148,15 +140,7 @@ impl BridgeReport {
 
 impl fmt::Display for BridgeReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let confirmed = if self.confirmed {
-            "confirmed"
-        } else {
-            "not confirmed"
-        };
-        write!(
-            f,
-            "bus: {}; bridge: {confirmed}, {} lost",
-            self.bus, self.lost
-        )
+        let confirmed = if self.confirmed { "confirmed" } else { "not confirmed" };
+        write!(f, "bus: {}; bridge: {confirmed}, {} lost", self.bus, self.lost)
     }
 }

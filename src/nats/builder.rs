@@ -99,18 +99,12 @@ impl BridgeBuilder {
         let mut launches = Vec::new();
         for route in self.routes {
             let ends = route.ends();
-            let launch = route
-                .prepare(&mut site)
-                .await
-                .map_err(|error| error.at(&ends))?;
+            let launch = route.prepare(&mut site).await.map_err(|error| error.at(&ends))?;
             launches.push((ends, launch));
         }
         // So that what is published once this returns finds the subscriptions in place.
         if !site.connection.round_trip().await {
-            tracing::warn!(
-                bridge = site.name,
-                "the bridge starts without word from the server"
-            );
+            tracing::warn!(bridge = site.name, "the bridge starts without word from the server");
         }
         launch_all(launches).inspect_err(|_| site.lifecycle.advance(Stage::Stopped))?;
         Ok(Bridge::new(site))

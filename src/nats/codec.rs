@@ -61,16 +61,10 @@ fn without_values(error: &serde_json::Error) -> String {
     if !error.is_data() || text.starts_with("missing field") {
         return text;
     }
-    let quotes_its_type = ["invalid ", "unknown "]
-        .iter()
-        .any(|start| text.starts_with(start));
+    let quotes_its_type = ["invalid ", "unknown "].iter().any(|start| text.starts_with(start));
     match text.rsplit_once(", expected ").filter(|_| quotes_its_type) {
         Some((_, expected)) => format!("expected {expected}"),
-        None => format!(
-            "unfit value at line {} column {}",
-            error.line(),
-            error.column()
-        ),
+        None => format!("unfit value at line {} column {}", error.line(), error.column()),
     }
 }
 
@@ -96,17 +90,12 @@ mod tests {
     }
 
     fn refusal(payload: &str) -> String {
-        decode::<Login>(&Json, payload.as_bytes())
-            .unwrap_err()
-            .to_string()
+        decode::<Login>(&Json, payload.as_bytes()).unwrap_err().to_string()
     }
 
     #[test]
     fn errors_give_the_place_but_not_the_value() {
-        assert_eq!(
-            refusal(r#"{"pin":"a, expected b"}"#),
-            "expected u32 at line 1 column 22"
-        );
+        assert_eq!(refusal(r#"{"pin":"a, expected b"}"#), "expected u32 at line 1 column 22");
         assert_eq!(refusal("{}"), "missing field `pin` at line 1 column 2");
         assert_eq!(refusal("hunter2"), "expected value at line 1 column 1");
     }
@@ -122,11 +111,6 @@ mod tests {
         let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
         let read = |depth| decode::<serde_json::Value>(&Json, nested(depth).as_bytes());
         assert!(read(127).is_ok());
-        assert!(
-            read(128)
-                .unwrap_err()
-                .to_string()
-                .contains("recursion limit")
-        );
+        assert!(read(128).unwrap_err().to_string().contains("recursion limit"));
     }
 }

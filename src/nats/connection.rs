@@ -34,10 +34,7 @@ pub(super) fn watch() -> Interval {
 
 /// The pauses between attempts at something that the server refuses.
 pub(super) fn pauses() -> impl Iterator<Item = Duration> + Send {
-    Backoff::exponential(Duration::from_millis(50))
-        .cap(Duration::from_secs(2))
-        .jitter(0.2)
-        .delays()
+    Backoff::exponential(Duration::from_millis(50)).cap(Duration::from_secs(2)).jitter(0.2).delays()
 }
 
 /// The client has been drained, or has given up reconnecting.
@@ -89,10 +86,7 @@ impl Connection {
     /// A drained client still calls itself connected, and only refuses what it is asked to do.
     pub(super) fn is_open(&self) -> bool {
         self.session().is_some()
-            && !matches!(
-                unconstrained(self.client.flush()).now_or_never(),
-                Some(Err(_))
-            )
+            && !matches!(unconstrained(self.client.flush()).now_or_never(), Some(Err(_)))
     }
 
     /// Resolves once the client has had no connection for `patience`.
@@ -137,9 +131,7 @@ impl Connection {
         // A client with `no_echo` gets "no responders" in place of its message, which does as well.
         let trip = async {
             let mut back = self.subscribe(inbox.clone()).await.ok()?;
-            let sent = self
-                .client
-                .publish_with_reply(inbox.clone(), inbox, Bytes::new());
+            let sent = self.client.publish_with_reply(inbox.clone(), inbox, Bytes::new());
             sent.await.ok()?;
             back.next().await
         };
@@ -183,10 +175,7 @@ impl Connection {
             config: StreamConfig,
         }
 
-        let why = match self
-            .ask(format!("STREAM.INFO.{name}"), &serde_json::json!({}))
-            .await?
-        {
+        let why = match self.ask(format!("STREAM.INFO.{name}"), &serde_json::json!({})).await? {
             Ok(Info { config }) => return Ok(config),
             Err(error) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
                 format!("the server has no stream {name:?}; create it first")

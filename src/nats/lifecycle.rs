@@ -59,9 +59,7 @@ impl Lifecycle {
     }
 
     pub(super) fn begin_feeding(&self) -> Feeding {
-        Feeding {
-            _counted: self.feeders.subscribe(),
-        }
+        Feeding { _counted: self.feeders.subscribe() }
     }
 
     pub(super) async fn feeding_ended(&self) {

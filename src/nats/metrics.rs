@@ -47,16 +47,8 @@ pub(super) enum Outcome {
 }
 
 /// In the order of [`Outcome`].
-const OUTCOMES: [&str; 8] = [
-    "delivered",
-    "echo",
-    "invalid",
-    "oversized",
-    "dropped",
-    "abandoned",
-    "returned",
-    "failed",
-];
+const OUTCOMES: [&str; 8] =
+    ["delivered", "echo", "invalid", "oversized", "dropped", "abandoned", "returned", "failed"];
 
 #[derive(Clone)]
 pub(super) struct ImportMetrics {
@@ -102,10 +94,7 @@ pub(super) struct Metrics {
 impl Metrics {
     pub(super) fn new(bridge: &str, connection: &Arc<Connection>) -> Self {
         let mut series = Vec::new();
-        let mut maker = Maker {
-            series: &mut series,
-            labels: &[("bridge", bridge)],
-        };
+        let mut maker = Maker { series: &mut series, labels: &[("bridge", bridge)] };
         let connected = maker.gauge("nats_connected", "1 while the client is connected.");
         let reconnects =
             maker.counter("nats_reconnects_total", "Connections made after the first.");
@@ -122,15 +111,8 @@ impl Metrics {
     }
 
     pub(super) fn add_export(&mut self, topic: &str, subject: &str) -> ExportMetrics {
-        let labels = &[
-            ("bridge", &*self.bridge),
-            ("topic", topic),
-            ("subject", subject),
-        ];
-        let mut maker = Maker {
-            series: &mut self.series,
-            labels,
-        };
+        let labels = &[("bridge", &*self.bridge), ("topic", topic), ("subject", subject)];
+        let mut maker = Maker { series: &mut self.series, labels };
         let [sent, failed] = maker.outcomes(
             "nats_export_messages_total",
             "Events exported, by outcome.",
@@ -144,29 +126,17 @@ impl Metrics {
                 "nats_export_unconfirmed_total",
                 "Core messages that were sent, but may not have reached the server.",
             ),
-            retries: maker.counter(
-                "nats_export_retries_total",
-                "Messages sent to a stream again.",
-            ),
-            duplicates: maker.counter(
-                "nats_export_duplicates_total",
-                "Retries that the stream already had.",
-            ),
+            retries: maker.counter("nats_export_retries_total", "Messages sent to a stream again."),
+            duplicates: maker
+                .counter("nats_export_duplicates_total", "Retries that the stream already had."),
         };
         self.losses.push(metrics.unconfirmed.clone());
         metrics
     }
 
     pub(super) fn add_import(&mut self, topic: &str, subject: &str) -> ImportMetrics {
-        let labels = &[
-            ("bridge", &*self.bridge),
-            ("topic", topic),
-            ("subject", subject),
-        ];
-        let mut maker = Maker {
-            series: &mut self.series,
-            labels,
-        };
+        let labels = &[("bridge", &*self.bridge), ("topic", topic), ("subject", subject)];
+        let mut maker = Maker { series: &mut self.series, labels };
         let metrics = ImportMetrics {
             outcomes: maker.outcomes(
                 "nats_import_messages_total",
@@ -201,27 +171,17 @@ impl Metrics {
 
 impl Collector for Metrics {
     fn desc(&self) -> Vec<&Desc> {
-        self.series
-            .iter()
-            .flat_map(|series| series.desc())
-            .collect()
+        self.series.iter().flat_map(|series| series.desc()).collect()
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
         let connection = self.connection.upgrade();
-        self.connected.set(
-            connection
-                .is_some_and(|connection| connection.is_open())
-                .into(),
-        );
+        self.connected.set(connection.is_some_and(|connection| connection.is_open()).into());
         // Locked, so that two scrapes do not both add the difference.
         let reconnects = self.reconnects.lock();
         let connects = self.statistics.connects.load(Relaxed);
         reconnects.inc_by(connects.saturating_sub(1 + reconnects.get()));
-        self.series
-            .iter()
-            .flat_map(|series| series.collect())
-            .collect()
+        self.series.iter().flat_map(|series| series.collect()).collect()
     }
 }
 
@@ -247,9 +207,7 @@ impl Maker<'_> {
         outcomes: [&str; N],
     ) -> [IntCounter; N] {
         outcomes.map(|outcome| {
-            self.keep(IntCounter::with_opts(
-                self.opts(name, help).const_label("outcome", outcome),
-            ))
+            self.keep(IntCounter::with_opts(self.opts(name, help).const_label("outcome", outcome)))
         })
     }
 

@@ -41,9 +41,7 @@ pub(super) fn check_pattern(pattern: &str) -> Result<(), Error> {
 pub(super) fn check_token(of: &str, name: &str) -> Result<(), Error> {
     check_name(of, name)?;
     match name.chars().find(|c| ".*>/\\".contains(*c)) {
-        Some(c) => refuse(format!(
-            "the {of} name {name:?} has a `{c}`; use `-` or `_`"
-        )),
+        Some(c) => refuse(format!("the {of} name {name:?} has a `{c}`; use `-` or `_`")),
         None => Ok(()),
     }
 }
@@ -91,19 +89,11 @@ mod tests {
             assert!(check_subject(plain).is_ok(), "{plain}");
         }
         for wild in ["*", ">", "a.*.c", "a.*.>"] {
-            assert!(
-                check_pattern(wild).is_ok() && check_subject(wild).is_err(),
-                "{wild}"
-            );
+            assert!(check_pattern(wild).is_ok() && check_subject(wild).is_err(), "{wild}");
         }
         let long = "a".repeat(513);
-        for bad in [
-            "", ".", "a.", ".a", "a..b", "a b", "a\r\nb", "a\0", "a.>.b", "a*", &long,
-        ] {
-            assert!(
-                check_pattern(bad).is_err() && check_subject(bad).is_err(),
-                "{bad}"
-            );
+        for bad in ["", ".", "a.", ".a", "a..b", "a b", "a\r\nb", "a\0", "a.>.b", "a*", &long] {
+            assert!(check_pattern(bad).is_err() && check_subject(bad).is_err(), "{bad}");
         }
     }
 
@@ -117,11 +107,7 @@ mod tests {
             ("a.*", "a.b.c", false),
             ("a.b", "a.c", false),
         ] {
-            assert_eq!(
-                [overlap(one, other), overlap(other, one)],
-                [expected; 2],
-                "{one} {other}"
-            );
+            assert_eq!([overlap(one, other), overlap(other, one)], [expected; 2], "{one} {other}");
         }
     }
 }

@@ -64,23 +64,13 @@ struct Recent {
 
 impl Log {
     pub(super) fn new(topic: &str, subject: &str) -> Self {
-        Self {
-            topic: topic.to_owned(),
-            subject: subject.to_owned(),
-            recent: Mutex::default(),
-        }
+        Self { topic: topic.to_owned(), subject: subject.to_owned(), recent: Mutex::default() }
     }
 
     pub(super) fn warn(&self, warning: &'static str, cause: impl fmt::Display) {
         if let Some(suppressed) = self.admit(warning, Instant::now()) {
             let Self { topic, subject, .. } = self;
-            tracing::warn!(
-                topic,
-                subject,
-                cause = cause.to_string(),
-                suppressed,
-                "{warning}"
-            );
+            tracing::warn!(topic, subject, cause = cause.to_string(), suppressed, "{warning}");
         }
     }
 
@@ -88,11 +78,7 @@ impl Log {
     fn admit(&self, warning: &'static str, now: Instant) -> Option<u64> {
         let mut recent = self.recent.lock();
         let quiet_until = now + Duration::from_secs(1);
-        let fresh = Recent {
-            warning,
-            quiet_until,
-            suppressed: 0,
-        };
+        let fresh = Recent { warning, quiet_until, suppressed: 0 };
         match recent.iter_mut().find(|last| last.warning == warning) {
             Some(last) if now < last.quiet_until => {
                 last.suppressed += 1;

@@ -95,8 +95,7 @@ impl Site {
             publisher: self.bus.publisher(topic)?,
             origin: Origin::from_inbox(&self.connection.client.new_inbox()),
         };
-        self.identities
-            .insert(topic.name().to_owned(), Box::new(identity.clone()));
+        self.identities.insert(topic.name().to_owned(), Box::new(identity.clone()));
         Ok(identity)
     }
 
@@ -107,18 +106,16 @@ impl Site {
 
     /// Whether the bridge has a route the other way that could carry this one's messages.
     pub(super) fn may_echo(&self, ends: &Ends) -> bool {
-        self.routes
-            .iter()
-            .any(|other| other.direction != ends.direction && other.meet(ends))
+        self.routes.iter().any(|other| other.direction != ends.direction && other.meet(ends))
     }
 }
 
 pub(super) fn check_window(window: Option<usize>) -> Result<(), Error> {
     match window {
         None | Some(1..=WIDEST_WINDOW) => Ok(()),
-        Some(window) => Err(Error::option(format!(
-            "`window` is {window}; make it from 1 to {WIDEST_WINDOW}"
-        ))),
+        Some(window) => {
+            Err(Error::option(format!("`window` is {window}; make it from 1 to {WIDEST_WINDOW}")))
+        }
     }
 }
 

@@ -39,10 +39,7 @@ impl Change {
 
     /// A secret was created, changed or resent. Its entries replace those that it had.
     pub fn secret_updated(secret: PullSecret) -> Self {
-        Self::in_cluster(
-            secret.source().cluster.clone(),
-            ClusterAction::SetSecret(secret),
-        )
+        Self::in_cluster(secret.source().cluster.clone(), ClusterAction::SetSecret(secret))
     }
 
     /// A secret was deleted, and its entries with it.
@@ -56,36 +53,24 @@ impl Change {
         pull_secrets: impl IntoIterator<Item = impl Into<String>>,
     ) -> Self {
         let names = pull_secrets.into_iter().map(Into::into).collect();
-        Self::in_cluster(
-            account.cluster.clone(),
-            ClusterAction::SetAccount(account, names),
-        )
+        Self::in_cluster(account.cluster.clone(), ClusterAction::SetAccount(account, names))
     }
 
     /// A service account was deleted.
     pub fn service_account_deleted(account: ObjectRef) -> Self {
-        Self::in_cluster(
-            account.cluster.clone(),
-            ClusterAction::RemoveAccount(account),
-        )
+        Self::in_cluster(account.cluster.clone(), ClusterAction::RemoveAccount(account))
     }
 
     /// Lets every workload in the secret's cluster use it, as OpenShift does with
     /// `openshift-config/pull-secret`. The mark is on the name: it may come before the secret,
     /// and it outlasts deletions and resyncs.
     pub fn marked_cluster_wide(secret: ObjectRef) -> Self {
-        Self::in_cluster(
-            secret.cluster.clone(),
-            ClusterAction::MarkClusterWide(secret),
-        )
+        Self::in_cluster(secret.cluster.clone(), ClusterAction::MarkClusterWide(secret))
     }
 
     /// Undoes [`marked_cluster_wide`](Self::marked_cluster_wide).
     pub fn unmarked_cluster_wide(secret: ObjectRef) -> Self {
-        Self::in_cluster(
-            secret.cluster.clone(),
-            ClusterAction::UnmarkClusterWide(secret),
-        )
+        Self::in_cluster(secret.cluster.clone(), ClusterAction::UnmarkClusterWide(secret))
     }
 
     /// A manual integration was added, or replaces the one of its name.

@@ -50,9 +50,7 @@ impl Cluster {
 
     pub(super) fn secrets_in(&self, namespace: &str) -> impl Iterator<Item = &PullSecret> {
         let namespace = self.namespaces.get(namespace).into_iter();
-        namespace
-            .flat_map(|namespace| namespace.secrets.values())
-            .map(|sent| &sent.value)
+        namespace.flat_map(|namespace| namespace.secrets.values()).map(|sent| &sent.value)
     }
 
     pub(super) fn secrets(&self) -> impl Iterator<Item = &PullSecret> {
@@ -75,9 +73,7 @@ impl Cluster {
     }
 
     pub(super) fn is_holding_requests(&self) -> bool {
-        self.resync
-            .as_ref()
-            .is_some_and(|resync| !resync.held.is_empty())
+        self.resync.as_ref().is_some_and(|resync| !resync.held.is_empty())
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -97,9 +93,7 @@ impl Cluster {
             }),
             ClusterAction::SetAccount(account, names) => {
                 let sent = self.sent_now(Arc::clone(names));
-                self.namespace_of(account)
-                    .accounts
-                    .insert(account.name.clone(), sent);
+                self.namespace_of(account).accounts.insert(account.name.clone(), sent);
             }
             ClusterAction::RemoveAccount(account) => self.remove(account, |namespace| {
                 namespace.accounts.remove(account.name());
@@ -124,20 +118,14 @@ impl Cluster {
             ClusterAction::ReleaseHeld => due = self.take_held(),
             ClusterAction::Remove => *self = Self::default(),
         }
-        Outcome {
-            reprocess: ReprocessRequest::new(Some(Arc::clone(id)), due),
-            errors,
-        }
+        Outcome { reprocess: ReprocessRequest::new(Some(Arc::clone(id)), due), errors }
     }
 
     /// Returns the entries that are new or have other credentials.
     fn set_secret(&mut self, secret: &PullSecret) -> Targets {
         let source = secret.source();
         let sent = self.sent_now(secret.clone());
-        let replaced = self
-            .namespace_of(source)
-            .secrets
-            .insert(source.name.clone(), sent);
+        let replaced = self.namespace_of(source).secrets.insert(source.name.clone(), sent);
         let before: HashMap<_, _> = replaced
             .iter()
             .flat_map(|replaced| replaced.value.entries.iter())
@@ -147,11 +135,7 @@ impl Cluster {
         secret
             .entries
             .iter()
-            .filter(|entry| {
-                !before
-                    .get(&entry.registry)
-                    .is_some_and(|old| entry.repeats(old))
-            })
+            .filter(|entry| !before.get(&entry.registry).is_some_and(|old| entry.repeats(old)))
             .map(|entry| ReprocessTarget {
                 namespace: namespace.cloned(),
                 registry: entry.registry.clone(),
@@ -168,10 +152,7 @@ impl Cluster {
         self.secret(secret.namespace(), secret.name())
             .into_iter()
             .flat_map(|secret| secret.entries.iter())
-            .map(|entry| ReprocessTarget {
-                namespace: None,
-                registry: entry.registry.clone(),
-            })
+            .map(|entry| ReprocessTarget { namespace: None, registry: entry.registry.clone() })
             .collect()
     }
 
@@ -191,9 +172,7 @@ impl Cluster {
             namespace
                 .secrets
                 .retain(|_, sent| sent.generation == current || sent.value.is_managed_elsewhere);
-            namespace
-                .accounts
-                .retain(|_, sent| sent.generation == current);
+            namespace.accounts.retain(|_, sent| sent.generation == current);
             !namespace.is_empty()
         });
         Ok(resync.held)
@@ -207,17 +186,11 @@ impl Cluster {
     }
 
     fn take_held(&mut self) -> Targets {
-        self.resync
-            .as_mut()
-            .map(|resync| mem::take(&mut resync.held))
-            .unwrap_or_default()
+        self.resync.as_mut().map(|resync| mem::take(&mut resync.held)).unwrap_or_default()
     }
 
     fn sent_now<T>(&self, value: T) -> Sent<T> {
-        Sent {
-            value,
-            generation: self.generation,
-        }
+        Sent { value, generation: self.generation }
     }
 
     fn namespace_of(&mut self, object: &ObjectRef) -> &mut Namespace {

@@ -23,9 +23,7 @@ pub const REPROCESS: Topic<ReprocessRequest> = Topic::new("pull-secrets.reproces
 
 /// The concurrent lane `pull-secrets`, with the topics that a [`StoreConsumer`] needs.
 pub fn lane() -> Lane {
-    Lane::concurrent("pull-secrets")
-        .topic(&CHANGES)
-        .topic(&REPROCESS)
+    Lane::concurrent("pull-secrets").topic(&CHANGES).topic(&REPROCESS)
 }
 
 /// Sets up the consumer that keeps a [`Store`] current from [`CHANGES`], and publishes on
@@ -90,10 +88,9 @@ impl StoreConsumer {
 fn refused(error: crate::Error) -> Error {
     let (kind, hint) = match error.kind() {
         crate::ErrorKind::Closed => (ErrorKind::Stopped, ""),
-        crate::ErrorKind::UnknownTopic => (
-            ErrorKind::InvalidOption,
-            "; `pull_secrets::lane()` has the store's topics",
-        ),
+        crate::ErrorKind::UnknownTopic => {
+            (ErrorKind::InvalidOption, "; `pull_secrets::lane()` has the store's topics")
+        }
         _ => (ErrorKind::InvalidOption, ""),
     };
     Error::new(kind, format!("{error}{hint}"))
@@ -135,10 +132,7 @@ impl Handler<Change> for Keeper {
         }
         if let Some(request) = outcome.reprocess {
             // Permanent, since a second try would find the store unchanged and ask for nothing.
-            self.reprocess
-                .publish(request)
-                .await
-                .map_err(HandlerError::permanent)?;
+            self.reprocess.publish(request).await.map_err(HandlerError::permanent)?;
         }
         Error::combine(&outcome.errors).map_or(Ok(()), |error| Err(HandlerError::permanent(error)))
     }

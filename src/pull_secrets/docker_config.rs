@@ -29,18 +29,12 @@ type ReadEntry = Result<(RegistryKey, Credentials), Error>;
 
 pub(super) fn read(secret_type: SecretType, body: &[u8]) -> Result<Vec<ReadEntry>, Error> {
     if body.len() > MAX_BODY_BYTES {
-        let message = format!(
-            "the body has {} bytes; the limit is {MAX_BODY_BYTES}",
-            body.len()
-        );
+        let message = format!("the body has {} bytes; the limit is {MAX_BODY_BYTES}", body.len());
         return Err(Error::new(ErrorKind::TooLarge, message));
     }
     let text = decode_text(body).map_err(invalid_body)?;
     if text.trim().is_empty() {
-        return Err(invalid_body(format!(
-            "{} is missing or empty",
-            secret_type.data_key()
-        )));
+        return Err(invalid_body(format!("{} is missing or empty", secret_type.data_key())));
     }
     let document = serde_json::from_str(&text).map_err(|error| syntax_error(&text, &error))?;
     let top = members(document).map_err(|cause| invalid_body(format!("the body {cause}")))?;
@@ -49,10 +43,7 @@ pub(super) fn read(secret_type: SecretType, body: &[u8]) -> Result<Vec<ReadEntry
         SecretType::Dockercfg => entries_at_top_level(top)?,
     };
     if entries.len() > MAX_ENTRIES {
-        let message = format!(
-            "the body has {} entries; the limit is {MAX_ENTRIES}",
-            entries.len()
-        );
+        let message = format!("the body has {} entries; the limit is {MAX_ENTRIES}", entries.len());
         return Err(Error::new(ErrorKind::TooLarge, message));
     }
     keep_last_of_each_key(&mut entries);
@@ -102,9 +93,7 @@ fn decode_text(body: &[u8]) -> Result<Zeroizing<String>, String> {
 
 fn decode_utf8(bytes: &[u8]) -> Result<String, String> {
     str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
-        let line = bytes[..error.valid_up_to()]
-            .split(|&byte| byte == b'\n')
-            .count();
+        let line = bytes[..error.valid_up_to()].split(|&byte| byte == b'\n').count();
         format!("the body is not UTF-8 at line {line}")
     })
 }
@@ -120,11 +109,7 @@ fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String
 fn entries_under_auths<'a>(top: &Members<'a>) -> Result<Members<'a>, Error> {
     if named(top, "auths").next().is_none() && top.iter().any(|(_, value)| is_entry(value)) {
         let found = "has registries at the top level and no \"auths\"";
-        return Err(wrong_shape(
-            found,
-            SecretType::Dockercfg,
-            SecretType::DockerConfigJson,
-        ));
+        return Err(wrong_shape(found, SecretType::Dockercfg, SecretType::DockerConfigJson));
     }
     let mut entries = Vec::new();
     for auths in named(top, "auths") {
@@ -136,11 +121,7 @@ fn entries_under_auths<'a>(top: &Members<'a>) -> Result<Members<'a>, Error> {
 fn entries_at_top_level(top: Members<'_>) -> Result<Members<'_>, Error> {
     if named(&top, "auths").any(|auths| !is_entry(auths)) {
         let found = "has its registries under \"auths\"";
-        return Err(wrong_shape(
-            found,
-            SecretType::DockerConfigJson,
-            SecretType::Dockercfg,
-        ));
+        return Err(wrong_shape(found, SecretType::DockerConfigJson, SecretType::Dockercfg));
     }
     Ok(top)
 }
@@ -154,9 +135,7 @@ fn wrong_shape(found: &str, shape: SecretType, declared: SecretType) -> Error {
 
 fn is_entry(value: &RawValue) -> bool {
     members(value).is_ok_and(|fields| {
-        ["auth", "username", "password"]
-            .iter()
-            .any(|name| named(&fields, name).next().is_some())
+        ["auth", "username", "password"].iter().any(|name| named(&fields, name).next().is_some())
     })
 }
 
@@ -180,9 +159,8 @@ fn credentials(entry: &RawValue) -> Result<Credentials, String> {
     let decoded = decode_base64(&auth).ok_or("has an \"auth\" that is not base64")?;
     let login =
         str::from_utf8(&decoded).map_err(|_| "has an \"auth\" that does not decode to UTF-8")?;
-    let (username, password) = login
-        .split_once(':')
-        .ok_or("has an \"auth\" with no colon between user and password")?;
+    let (username, password) =
+        login.split_once(':').ok_or("has an \"auth\" with no colon between user and password")?;
     Ok(Credentials::new(username, password))
 }
 
@@ -197,21 +175,16 @@ fn decode_base64(text: &str) -> Option<Zeroizing<Vec<u8>>> {
     let config = GeneralPurposeConfig::new()
         .with_decode_allow_trailing_bits(true)
         .with_decode_padding_mode(padding);
-    GeneralPurpose::new(&alphabet::STANDARD, config)
-        .decode(&*text)
-        .ok()
-        .map(Zeroizing::new)
+    GeneralPurpose::new(&alphabet::STANDARD, config).decode(&*text).ok().map(Zeroizing::new)
 }
 
 /// The last value given for the field, or an empty one.
 fn text_field(fields: &Members<'_>, name: &str) -> Result<Zeroizing<String>, String> {
     named(fields, name).try_fold(Zeroizing::default(), |_, value| {
-        serde_json::from_str(value.get())
-            .map(Zeroizing::new)
-            .map_err(|_| match type_of(value) {
-                JsonType::String => format!("has a broken Unicode escape in \"{name}\""),
-                other => format!("has {other} for \"{name}\", not a string"),
-            })
+        serde_json::from_str(value.get()).map(Zeroizing::new).map_err(|_| match type_of(value) {
+            JsonType::String => format!("has a broken Unicode escape in \"{name}\""),
+            other => format!("has {other} for \"{name}\", not a string"),
+        })
     })
 }
 

@@ -78,11 +78,7 @@ impl Finding {
 
 impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let lines: Vec<_> = self
-            .findings
-            .iter()
-            .map(|finding| finding.message.as_str())
-            .collect();
+        let lines: Vec<_> = self.findings.iter().map(|finding| finding.message.as_str()).collect();
         f.write_str(&lines.join("\n"))
     }
 }
@@ -95,12 +91,7 @@ impl fmt::Display for Finding {
 
 pub(super) fn explain(state: &State, workload: &Workload, image: &ImageName) -> Explanation {
     let matched = lookup::addresses(&lookup::find(state, workload, image));
-    let mut explainer = Explainer {
-        workload,
-        image,
-        matched,
-        findings: Vec::new(),
-    };
+    let mut explainer = Explainer { workload, image, matched, findings: Vec::new() };
     let cluster = state.cluster(&workload.cluster);
     if cluster.is_none() {
         let id = quoted(&workload.cluster);
@@ -125,9 +116,7 @@ pub(super) fn explain(state: &State, workload: &Workload, image: &ImageName) -> 
     if let Some(cluster) = cluster {
         explainer.secrets_not_named(cluster, &usable);
     }
-    Explanation {
-        findings: explainer.findings,
-    }
+    Explanation { findings: explainer.findings }
 }
 
 struct Explainer<'a> {
@@ -144,11 +133,7 @@ impl Explainer<'_> {
     }
 
     fn choice_of_list(&mut self, cluster: Option<&Cluster>) {
-        let Workload {
-            namespace,
-            pull_secrets,
-            ..
-        } = self.workload;
+        let Workload { namespace, pull_secrets, .. } = self.workload;
         let name = self.workload.account_name();
         let account = format!("service account {}", quoted(&format!("{namespace}/{name}")));
         let list =
@@ -163,15 +148,9 @@ impl Explainer<'_> {
         let (kind, verdict) = match cluster.and_then(|cluster| cluster.account(namespace, name)) {
             None => (FindingKind::UnknownAccount, "is not known".to_owned()),
             Some([]) => (FindingKind::NoSecretsNamed, "names none either".to_owned()),
-            Some(names) => (
-                FindingKind::AccountListUsed,
-                format!("names {}", list(names)),
-            ),
+            Some(names) => (FindingKind::AccountListUsed, format!("names {}", list(names))),
         };
-        self.note(
-            kind,
-            format!("the pod names no pull secrets, and {account} {verdict}"),
-        );
+        self.note(kind, format!("the pod names no pull secrets, and {account} {verdict}"));
     }
 
     fn secret(&mut self, at: &ObjectRef, secret: Option<&PullSecret>) {
@@ -180,10 +159,7 @@ impl Explainer<'_> {
             return self.note(FindingKind::UnknownSecret, message);
         };
         if secret.entries.is_empty() && secret.errors().is_empty() {
-            self.note(
-                FindingKind::EmptySecret,
-                format!("secret {at} has no registry entries"),
-            );
+            self.note(FindingKind::EmptySecret, format!("secret {at} has no registry entries"));
         }
         for error in secret.errors() {
             self.note(FindingKind::Refused, error.to_string());
@@ -199,10 +175,9 @@ impl Explainer<'_> {
             _ if self.matched.contains(&Arc::as_ptr(entry)) => {
                 (FindingKind::Matched, format!("matches {image}"))
             }
-            Some(Mismatch::Host) if !entry.registry.is_hub_fallback_for(image) => (
-                FindingKind::OtherHost,
-                format!("is not for the host of {image}"),
-            ),
+            Some(Mismatch::Host) if !entry.registry.is_hub_fallback_for(image) => {
+                (FindingKind::OtherHost, format!("is not for the host of {image}"))
+            }
             Some(Mismatch::Port) => (
                 FindingKind::OtherPort,
                 format!("differs in its port from {image}; no port is implied"),
@@ -216,26 +191,14 @@ impl Explainer<'_> {
                 format!("is used for {image} only when no other key fits"),
             ),
         };
-        self.note(
-            kind,
-            format!(
-                "{}: {} {verdict}",
-                entry.source,
-                quoted(entry.registry.as_str())
-            ),
-        );
+        self.note(kind, format!("{}: {} {verdict}", entry.source, quoted(entry.registry.as_str())));
     }
 
     fn secrets_not_named(&mut self, cluster: &Cluster, usable: &HashSet<ObjectRef>) {
         let image = self.image;
         let mut fitting: Vec<_> = cluster
             .secrets_in(&self.workload.namespace)
-            .filter(|secret| {
-                secret
-                    .entries
-                    .iter()
-                    .any(|entry| entry.registry.covers(image))
-            })
+            .filter(|secret| secret.entries.iter().any(|entry| entry.registry.covers(image)))
             .map(PullSecret::source)
             .filter(|at| !usable.contains(at))
             .collect();

@@ -43,10 +43,7 @@ impl ImageName {
     }
 
     fn new(host: &str, repository: &str) -> Self {
-        Self {
-            host: host.to_owned(),
-            repository: repository.to_owned(),
-        }
+        Self { host: host.to_owned(), repository: repository.to_owned() }
     }
 
     /// `oci-spec` holds the grammar. The rest is where kubelet's parser differs from it.
@@ -83,10 +80,7 @@ impl FromStr for ImageName {
     fn from_str(text: &str) -> Result<Self, Error> {
         Self::parse(text).map_err(|cause| {
             let name = quoted(&redact(text));
-            Error::new(
-                ErrorKind::InvalidImage,
-                format!("{name} is not an image name: {cause}"),
-            )
+            Error::new(ErrorKind::InvalidImage, format!("{name} is not an image name: {cause}"))
         })
     }
 }
@@ -121,9 +115,7 @@ fn has_upper_case(text: &str) -> bool {
 /// Hides the `user:password@` or the `?token=` of a URL that was given by mistake.
 fn redact(text: &str) -> String {
     let starts_digest = |at: usize| {
-        ["@sha256:", "@sha384:", "@sha512:"]
-            .iter()
-            .any(|start| text[at..].starts_with(start))
+        ["@sha256:", "@sha384:", "@sha512:"].iter().any(|start| text[at..].starts_with(start))
     };
     let login = text.rmatch_indices('@').find(|&(at, _)| !starts_digest(at));
     elide_around(text, login.map_or(0, |(at, _)| at))

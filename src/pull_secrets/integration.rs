@@ -23,10 +23,7 @@ pub struct Credentials {
 impl Credentials {
     /// Either may be empty.
     pub fn new(username: impl Into<String>, password: impl Into<String>) -> Self {
-        Self {
-            username: username.into(),
-            password: password.into().into(),
-        }
+        Self { username: username.into(), password: password.into().into() }
     }
 
     /// The user name.
@@ -110,10 +107,7 @@ pub struct Integration {
 
 impl Integration {
     pub(super) fn new(entry: &Arc<Entry>, tls: &Arc<TlsPolicy>) -> Self {
-        Self {
-            entry: Arc::clone(entry),
-            tls: Arc::clone(tls),
-        }
+        Self { entry: Arc::clone(entry), tls: Arc::clone(tls) }
     }
 
     /// Its stable ID.
@@ -190,12 +184,7 @@ pub struct ManualIntegration {
 impl ManualIntegration {
     /// The name is its identity: another integration of that name replaces it.
     pub fn new(name: impl Into<String>, registry: RegistryKey, credentials: Credentials) -> Self {
-        Self {
-            name: name.into().into(),
-            cluster: None,
-            registry,
-            credentials,
-        }
+        Self { name: name.into().into(), cluster: None, registry, credentials }
     }
 
     /// Keeps it to one cluster's workloads, as suits a token from that cluster's cloud account.
@@ -206,16 +195,7 @@ impl ManualIntegration {
     }
 
     pub(super) fn to_entry(&self) -> Entry {
-        let Self {
-            name,
-            registry,
-            credentials,
-            ..
-        } = self.clone();
-        Entry {
-            source: Source::Manual(name),
-            registry,
-            credentials,
-        }
+        let Self { name, registry, credentials, .. } = self.clone();
+        Entry { source: Source::Manual(name), registry, credentials }
     }
 }

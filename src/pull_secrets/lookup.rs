@@ -46,11 +46,7 @@ impl Workload {
     }
 
     pub(super) fn account_name(&self) -> &str {
-        if self.service_account.is_empty() {
-            DEFAULT_ACCOUNT
-        } else {
-            &self.service_account
-        }
+        if self.service_account.is_empty() { DEFAULT_ACCOUNT } else { &self.service_account }
     }
 
     /// The list that applies, its own or its account's, with each name once.
@@ -61,12 +57,7 @@ impl Workload {
             Some(&*self.pull_secrets)
         };
         let mut seen = HashSet::new();
-        names
-            .into_iter()
-            .flatten()
-            .map(String::as_str)
-            .filter(|name| seen.insert(*name))
-            .collect()
+        names.into_iter().flatten().map(String::as_str).filter(|name| seen.insert(*name)).collect()
     }
 }
 
@@ -79,23 +70,13 @@ pub(super) fn find<'a>(
     let mut found = Vec::new();
     if let Some(cluster) = state.cluster(&workload.cluster) {
         let entries_of = |namespace: &str, name: &str| {
-            cluster
-                .secret(namespace, name)
-                .map_or(&[][..], |secret| &secret.entries)
+            cluster.secret(namespace, name).map_or(&[][..], |secret| &secret.entries)
         };
         let names = workload.secret_names(Some(cluster));
-        found = select(
-            names
-                .iter()
-                .flat_map(|name| entries_of(&workload.namespace, name)),
-            image,
-        );
+        found = select(names.iter().flat_map(|name| entries_of(&workload.namespace, name)), image);
 
         let marked = cluster.cluster_wide().iter();
-        let mut shared = select(
-            marked.flat_map(|at| entries_of(at.namespace(), at.name())),
-            image,
-        );
+        let mut shared = select(marked.flat_map(|at| entries_of(at.namespace(), at.name())), image);
         if !shared.is_empty() {
             // A pod may name a secret that is cluster-wide too.
             let earlier = addresses(&found);

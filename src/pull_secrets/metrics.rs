@@ -25,14 +25,9 @@ impl Store {
             );
             Error::new(ErrorKind::Metrics, message)
         };
-        let descs: Result<_, _> = families(&self.shared)
-            .iter()
-            .map(Family::describe)
-            .collect();
-        let collector = StoreCollector {
-            store: Arc::downgrade(&self.shared),
-            descs: descs.map_err(refused)?,
-        };
+        let descs: Result<_, _> = families(&self.shared).iter().map(Family::describe).collect();
+        let collector =
+            StoreCollector { store: Arc::downgrade(&self.shared), descs: descs.map_err(refused)? };
         registry.register(Box::new(collector)).map_err(refused)
     }
 }
@@ -70,21 +65,11 @@ struct Family {
 fn families(store: &Shared) -> [Family; 6] {
     let state = store.state.read();
     let (entries, errors) = state.secrets().fold((0, 0), |(entries, errors), secret| {
-        (
-            entries + secret.entries.len(),
-            errors + secret.errors().len(),
-        )
+        (entries + secret.entries.len(), errors + secret.errors().len())
     });
-    let resyncs = state
-        .clusters()
-        .filter(|cluster| cluster.is_resyncing())
-        .count();
+    let resyncs = state.clusters().filter(|cluster| cluster.is_resyncing()).count();
     let no_probes = ProbeCounts::default();
-    let probes = store
-        .tls
-        .probe
-        .as_ref()
-        .map_or(&no_probes, |probe| &probe.counts);
+    let probes = store.tls.probe.as_ref().map_or(&no_probes, |probe| &probe.counts);
     let read = |count: &AtomicU64| count.load(Ordering::Relaxed) as f64;
     [
         Family {
@@ -92,10 +77,7 @@ fn families(store: &Shared) -> [Family; 6] {
             help: "Registry integrations in the store.",
             kind: MetricType::GAUGE,
             label: Some("source"),
-            samples: vec![
-                ("secret", entries as f64),
-                ("manual", state.manual().count() as f64),
-            ],
+            samples: vec![("secret", entries as f64), ("manual", state.manual().count() as f64)],
         },
         Family {
             name: "pull_secrets_refused_current",
@@ -146,12 +128,7 @@ fn families(store: &Shared) -> [Family; 6] {
 impl Family {
     fn describe(&self) -> Result<Desc, prometheus::Error> {
         let labels = self.label.into_iter().map(str::to_owned).collect();
-        Desc::new(
-            self.name.to_owned(),
-            self.help.to_owned(),
-            labels,
-            HashMap::new(),
-        )
+        Desc::new(self.name.to_owned(), self.help.to_owned(), labels, HashMap::new())
     }
 
     fn encode(&self) -> MetricFamily {
@@ -160,10 +137,7 @@ impl Family {
         family.set_help(self.help.to_owned());
         family.set_field_type(self.kind);
         family.set_metric(
-            self.samples
-                .iter()
-                .map(|&(label, value)| self.sample(label, value))
-                .collect(),
+            self.samples.iter().map(|&(label, value)| self.sample(label, value)).collect(),
         );
         family
     }

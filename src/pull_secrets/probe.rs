@@ -112,11 +112,7 @@ impl TlsProbe {
     fn slot(&self, host: &str) -> Slot {
         let mut cache = self.cache.lock();
         match cache.get(host) {
-            Some(slot)
-                if slot
-                    .get()
-                    .is_none_or(|probed| !probed.time_left().is_zero()) =>
-            {
+            Some(slot) if slot.get().is_none_or(|probed| !probed.time_left().is_zero()) => {
                 return Arc::clone(slot);
             }
             None if cache.len() >= MAX_CACHED_HOSTS => make_room(&mut cache),
@@ -146,16 +142,8 @@ impl TlsProbe {
             }
         };
         count.fetch_add(1, Ordering::Relaxed);
-        let lifetime = if answer.is_some() {
-            self.answer_lifetime
-        } else {
-            self.failure_lifetime
-        };
-        Probed {
-            answer,
-            at: Instant::now(),
-            lifetime,
-        }
+        let lifetime = if answer.is_some() { self.answer_lifetime } else { self.failure_lifetime };
+        Probed { answer, at: Instant::now(), lifetime }
     }
 }
 

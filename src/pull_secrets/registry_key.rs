@@ -72,9 +72,7 @@ impl RegistryKey {
     }
 
     fn authority_and_path(&self) -> (&str, &str) {
-        self.normalized
-            .split_once('/')
-            .unwrap_or((&self.normalized, ""))
+        self.normalized.split_once('/').unwrap_or((&self.normalized, ""))
     }
 
     pub(super) fn mismatch(&self, image: &ImageName) -> Option<Mismatch> {
@@ -99,10 +97,7 @@ impl FromStr for RegistryKey {
     fn from_str(text: &str) -> Result<Self, Error> {
         let written = redact(text);
         match normalize(text) {
-            Ok(normalized) => Ok(Self {
-                written: written.into(),
-                normalized: normalized.into(),
-            }),
+            Ok(normalized) => Ok(Self { written: written.into(), normalized: normalized.into() }),
             Err(cause) => Err(Error::new(
                 ErrorKind::InvalidRegistry,
                 format!("{} is not a registry key: {cause}", quoted(&written)),
@@ -127,10 +122,7 @@ fn split_scheme(key: &str) -> (&str, &str) {
 /// kubelet reads a key as a URL, so a login or a query may be there, with a password in it.
 fn redact(key: &str) -> String {
     let (scheme, rest) = split_scheme(key);
-    format!(
-        "{scheme}{}",
-        elide_around(rest, rest.rfind('@').unwrap_or(0))
-    )
+    format!("{scheme}{}", elide_around(rest, rest.rfind('@').unwrap_or(0)))
 }
 
 fn normalize(key: &str) -> Result<String, String> {
@@ -155,16 +147,8 @@ fn normalize(key: &str) -> Result<String, String> {
         return Err("its path has a percent escape; write the character itself".into());
     }
     let has_api_version = path.starts_with("/v1/") || path.starts_with("/v2/");
-    let path = if has_api_version {
-        &path["/v1".len()..]
-    } else {
-        path
-    };
-    Ok(if path == "/" {
-        authority.to_owned()
-    } else {
-        format!("{authority}{path}")
-    })
+    let path = if has_api_version { &path["/v1".len()..] } else { path };
+    Ok(if path == "/" { authority.to_owned() } else { format!("{authority}{path}") })
 }
 
 fn check_authority(authority: &str) -> Result<(), &'static str> {
@@ -196,9 +180,7 @@ fn tls_endpoint(authority: &str) -> (String, &str) {
 
 fn host_fits(pattern: &str, host: &str) -> bool {
     let mut labels = host.split('.');
-    pattern
-        .split('.')
-        .all(|glob| labels.next().is_some_and(|label| label_fits(glob, label)))
+    pattern.split('.').all(|glob| labels.next().is_some_and(|label| label_fits(glob, label)))
         && labels.next().is_none()
 }
 
@@ -207,15 +189,11 @@ fn label_fits(glob: &str, label: &str) -> bool {
         return glob == label;
     };
     let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let between = label
-        .strip_prefix(head)
-        .and_then(|rest| rest.strip_suffix(tail));
+    let between = label.strip_prefix(head).and_then(|rest| rest.strip_suffix(tail));
     // Taking each piece at its first occurrence leaves the most room, so nothing backtracks.
     between
         .and_then(|between| {
-            middle
-                .split('*')
-                .try_fold(between, |rest, piece| Some(rest.split_once(piece)?.1))
+            middle.split('*').try_fold(between, |rest, piece| Some(rest.split_once(piece)?.1))
         })
         .is_some()
 }

@@ -32,10 +32,7 @@ impl ReprocessRequest {
             (a.place(), a.registry.as_str()).cmp(&(b.place(), b.registry.as_str()))
         });
         targets.dedup_by(|a, b| a.place() == b.place());
-        (!targets.is_empty()).then(|| Self {
-            cluster,
-            targets: targets.into(),
-        })
+        (!targets.is_empty()).then(|| Self { cluster, targets: targets.into() })
     }
 
     /// The cluster's ID, or `None` for every cluster.
@@ -52,16 +49,13 @@ impl ReprocessRequest {
     /// cluster, namespace and registry, not by the secrets that the workload names.
     pub fn affects(&self, workload: &Workload, image: &ImageName) -> bool {
         let covered_in = |namespace: Option<&str>| {
-            let first = self
-                .targets
-                .partition_point(|target| target.namespace() < namespace);
+            let first = self.targets.partition_point(|target| target.namespace() < namespace);
             self.targets[first..]
                 .iter()
                 .take_while(|target| target.namespace() == namespace)
                 .any(|target| target.registry.covers(image))
         };
-        self.cluster()
-            .is_none_or(|cluster| cluster == workload.cluster)
+        self.cluster().is_none_or(|cluster| cluster == workload.cluster)
             && (covered_in(None) || covered_in(Some(&workload.namespace)))
     }
 }

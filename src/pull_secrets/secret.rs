@@ -87,16 +87,10 @@ impl FromStr for SecretType {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let known @ [current, legacy] = [Self::DockerConfigJson, Self::Dockercfg];
-        known
-            .into_iter()
-            .find(|known| known.as_str() == text)
-            .ok_or_else(|| {
-                let message = format!(
-                    "the type {} is neither {current} nor {legacy}",
-                    quoted(text)
-                );
-                Error::new(ErrorKind::UnknownSecretType, message)
-            })
+        known.into_iter().find(|known| known.as_str() == text).ok_or_else(|| {
+            let message = format!("the type {} is neither {current} nor {legacy}", quoted(text));
+            Error::new(ErrorKind::UnknownSecretType, message)
+        })
     }
 }
 
@@ -130,21 +124,12 @@ impl PullSecret {
             let source = Source::Secret(source.clone());
             match read {
                 Ok((registry, credentials)) => {
-                    entries.push(Arc::new(Entry {
-                        source,
-                        registry,
-                        credentials,
-                    }));
+                    entries.push(Arc::new(Entry { source, registry, credentials }));
                 }
                 Err(error) => errors.push(error.at(source)),
             }
         }
-        Self {
-            source,
-            entries: entries.into(),
-            errors: errors.into(),
-            is_managed_elsewhere: false,
-        }
+        Self { source, entries: entries.into(), errors: errors.into(), is_managed_elsewhere: false }
     }
 
     /// Marks it as kept current by something other than the cluster, such as cloud IAM, so that

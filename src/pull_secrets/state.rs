@@ -57,16 +57,12 @@ impl State {
                 }
                 outcome
             }
-            Action::SetManual(integration) => Outcome {
-                reprocess: self.set_manual(integration),
-                errors: Vec::new(),
-            },
+            Action::SetManual(integration) => {
+                Outcome { reprocess: self.set_manual(integration), errors: Vec::new() }
+            }
             Action::RemoveManual(name) => {
                 self.manual.retain(|manual| *manual.name != **name);
-                Outcome {
-                    reprocess: None,
-                    errors: Vec::new(),
-                }
+                Outcome { reprocess: None, errors: Vec::new() }
             }
         }
     }
@@ -77,10 +73,7 @@ impl State {
             cluster: integration.cluster.clone(),
             entry: Arc::new(integration.to_entry()),
         };
-        let target = ReprocessTarget {
-            namespace: None,
-            registry: new.entry.registry.clone(),
-        };
+        let target = ReprocessTarget { namespace: None, registry: new.entry.registry.clone() };
         if let Some(old) = self.manual.iter_mut().find(|old| old.name == new.name) {
             let reaches_no_further = old.cluster.is_none() || old.cluster == new.cluster;
             let is_nothing_new = reaches_no_further && new.entry.repeats(&old.entry);

@@ -40,21 +40,14 @@ impl Store {
 
     /// An empty store, whose integrations follow this policy.
     pub fn with_tls_policy(policy: TlsPolicy) -> Self {
-        Self {
-            shared: Arc::new(Shared {
-                tls: Arc::new(policy),
-                ..Shared::default()
-            }),
-        }
+        Self { shared: Arc::new(Shared { tls: Arc::new(policy), ..Shared::default() }) }
     }
 
     /// Applies a change. Acting on the outcome's request to reprocess is up to the caller.
     pub fn apply(&self, change: &Change) -> Outcome {
         let outcome = self.shared.state.write().apply(change);
         if outcome.reprocess.is_some() {
-            self.shared
-                .reprocess_requests
-                .fetch_add(1, Ordering::Relaxed);
+            self.shared.reprocess_requests.fetch_add(1, Ordering::Relaxed);
         }
         outcome
     }
@@ -64,25 +57,12 @@ impl Store {
     /// First come those from the secrets that the pod names, or else its service account; then
     /// those from its cluster's cluster-wide secrets; then the manual ones.
     pub fn lookup(&self, workload: &Workload, image: &ImageName) -> Vec<Integration> {
-        let Shared {
-            state,
-            tls,
-            lookups_matched,
-            lookups_unmatched,
-            ..
-        } = &*self.shared;
+        let Shared { state, tls, lookups_matched, lookups_unmatched, .. } = &*self.shared;
         let state = state.read();
         let found = lookup::find(&state, workload, image);
-        let count = if found.is_empty() {
-            lookups_unmatched
-        } else {
-            lookups_matched
-        };
+        let count = if found.is_empty() { lookups_unmatched } else { lookups_matched };
         count.fetch_add(1, Ordering::Relaxed);
-        found
-            .into_iter()
-            .map(|entry| Integration::new(entry, tls))
-            .collect()
+        found.into_iter().map(|entry| Integration::new(entry, tls)).collect()
     }
 
     /// Says why [`lookup`](Self::lookup) finds what it does, or nothing.
@@ -95,31 +75,21 @@ impl Store {
     pub fn integrations(&self) -> Vec<Integration> {
         let mut all: Vec<_> = {
             let state = self.shared.state.read();
-            let entries = state
-                .secrets()
-                .flat_map(|secret| secret.entries.iter())
-                .chain(state.manual());
-            entries
-                .map(|entry| Integration::new(entry, &self.shared.tls))
-                .collect()
+            let entries =
+                state.secrets().flat_map(|secret| secret.entries.iter()).chain(state.manual());
+            entries.map(|entry| Integration::new(entry, &self.shared.tls)).collect()
         };
         all.sort_by_cached_key(Integration::id);
         all
     }
 
     pub(super) fn is_holding_requests(&self, cluster: &str) -> bool {
-        self.shared
-            .state
-            .read()
-            .cluster(cluster)
-            .is_some_and(Cluster::is_holding_requests)
+        self.shared.state.read().cluster(cluster).is_some_and(Cluster::is_holding_requests)
     }
 }
 
 impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Store")
-            .field("tls", &self.shared.tls)
-            .finish_non_exhaustive()
+        f.debug_struct("Store").field("tls", &self.shared.tls).finish_non_exhaustive()
     }
 }

@@ -71,11 +71,7 @@ impl TlsPolicy {
     }
 
     pub(super) async fn decide(&self, image: &ImageName) -> TlsDecision {
-        if self
-            .required
-            .iter()
-            .any(|key| key.covers_any_spelling(image))
-        {
+        if self.required.iter().any(|key| key.covers_any_spelling(image)) {
             return TlsDecision::RequiredByChoice;
         }
         if self.plaintext.iter().any(|key| key.covers(image)) {

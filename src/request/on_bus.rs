@@ -89,9 +89,7 @@ impl<Q, R> Clone for Request<Q, R> {
 
 impl<Q: fmt::Debug, R> fmt::Debug for Request<Q, R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Request")
-            .field("body", &self.0.body)
-            .finish_non_exhaustive()
+        f.debug_struct("Request").field("body", &self.0.body).finish_non_exhaustive()
     }
 }
 
@@ -139,10 +137,8 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
         }));
 
         let exchange = async {
-            let accepted = self
-                .publish_tracked(request)
-                .await
-                .map_err(|refusal| match refusal.kind() {
+            let accepted =
+                self.publish_tracked(request).await.map_err(|refusal| match refusal.kind() {
                     PublishErrorKind::Closed => Reason::Closed,
                     _ => Reason::Failed(refusal.to_string().into()),
                 })?;
@@ -152,18 +148,14 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
             }
             // An async handler drops its request before the bus learns what it returned.
             let failure = (&mut *receipt).await.err();
-            Err(receipt
-                .error()
-                .map_or(Reason::NoReply(failure), Reason::Failed))
+            Err(receipt.error().map_or(Reason::NoReply(failure), Reason::Failed))
         };
         let result = runs.within(limit, exchange).await.unwrap_or_else(|| {
             // An answer for which `reply` was true must reach the caller, however late.
             answers.close();
             answers
                 .try_recv()
-                .map_or(Err(Reason::TimedOut(None)), |answer| {
-                    answer.map_err(Reason::Failed)
-                })
+                .map_or(Err(Reason::TimedOut(None)), |answer| answer.map_err(Reason::Failed))
         });
         result.map_err(Reason::into_error)
     }

@@ -22,8 +22,7 @@ impl Scopes {
 
     /// [`Scope::allows`] of the scope `name`. With no such scope, nothing is allowed.
     pub fn allows(&self, name: &str, cluster_id: &str, namespace_id: &str) -> bool {
-        self.get(name)
-            .is_some_and(|scope| scope.allows(cluster_id, namespace_id))
+        self.get(name).is_some_and(|scope| scope.allows(cluster_id, namespace_id))
     }
 
     /// A scope for each of `rules`, built on the one here if its rules are the same.
@@ -49,10 +48,8 @@ impl Scopes {
                 (!diff.is_empty()).then(|| (name.clone(), diff))
             })
             .collect();
-        (!changes.is_empty()).then(|| ScopeUpdate {
-            changes: Arc::new(changes),
-            scopes: self.clone(),
-        })
+        (!changes.is_empty())
+            .then(|| ScopeUpdate { changes: Arc::new(changes), scopes: self.clone() })
     }
 }
 
@@ -66,9 +63,7 @@ pub struct ScopeUpdate {
 impl ScopeUpdate {
     /// The name of each scope that changed, with the change. There is at least one.
     pub fn changes(&self) -> impl ExactSizeIterator<Item = (&str, &Diff)> {
-        self.changes
-            .iter()
-            .map(|(name, diff)| (name.as_str(), diff))
+        self.changes.iter().map(|(name, diff)| (name.as_str(), diff))
     }
 
     /// Every scope, changed or not. A consumer that missed earlier updates starts from these.

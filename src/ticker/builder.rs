@@ -27,11 +27,7 @@ pub struct RetryTickerBuilder {
 
 impl RetryTickerBuilder {
     pub(super) fn new(name: String) -> Self {
-        Self {
-            name,
-            timeout: Duration::MAX,
-            backoff: Backoff::exponential(Duration::from_secs(1)),
-        }
+        Self { name, timeout: Duration::MAX, backoff: Backoff::exponential(Duration::from_secs(1)) }
     }
 
     /// Cancels a tick that takes longer than `limit`, as a failure. There is no limit by default.
@@ -54,9 +50,7 @@ impl RetryTickerBuilder {
     {
         let runtime = self.check(None)?;
         let (control, mut run) = self.into_run(None, Function(tick));
-        Ok(spawn(&runtime, control, async move {
-            run.tick_until_stopped().await
-        }))
+        Ok(spawn(&runtime, control, async move { run.tick_until_stopped().await }))
     }
 
     /// Starts ticking as requests on the bus, so that the job is an ordinary consumer. Its reply is
@@ -69,10 +63,8 @@ impl RetryTickerBuilder {
     pub fn drive(self, ticks: Publisher<Request<Tick, Duration>>) -> Result<RetryTicker, Error> {
         let runtime = self.check(ticks.bus_runtime())?;
         if ticks.retains() {
-            let why = format!(
-                "topic {:?} retains its last event; remove `retain_last`",
-                ticks.topic()
-            );
+            let why =
+                format!("topic {:?} retains its last event; remove `retain_last`", ticks.topic());
             return Err(self.error(ErrorKind::InvalidOption, &why));
         }
         if ticks.bus_closing().is_set() {
@@ -82,10 +74,7 @@ impl RetryTickerBuilder {
         let (control, mut run) = self.into_run(Some(ticks.topic()), Consumer::new(ticks.clone()));
         ticks.carry_ticker(&(Arc::clone(&control) as _))?;
         Ok(spawn(&runtime, control, async move {
-            ticks
-                .bus_closing()
-                .interrupts(run.tick_until_stopped())
-                .await;
+            ticks.bus_closing().interrupts(run.tick_until_stopped()).await;
             run.control.stop(&StopReason::BusClosed);
         }))
     }
@@ -96,15 +85,9 @@ impl RetryTickerBuilder {
             let why = "a `timeout` of zero leaves no time for a tick; give a longer one";
             return Err(self.error(ErrorKind::InvalidOption, why));
         }
-        runtime
-            .cloned()
-            .or_else(|| Handle::try_current().ok())
-            .ok_or_else(|| {
-                self.error(
-                    ErrorKind::NoRuntime,
-                    "there is no tokio runtime; start it inside one",
-                )
-            })
+        runtime.cloned().or_else(|| Handle::try_current().ok()).ok_or_else(|| {
+            self.error(ErrorKind::NoRuntime, "there is no tokio runtime; start it inside one")
+        })
     }
 
     fn error(&self, kind: ErrorKind, why: &str) -> Error {
@@ -112,21 +95,9 @@ impl RetryTickerBuilder {
     }
 
     fn into_run<J: Job>(self, topic: Option<&str>, job: J) -> (Arc<Control>, Run<J>) {
-        let Self {
-            name,
-            timeout,
-            backoff,
-        } = self;
+        let Self { name, timeout, backoff } = self;
         let control = Arc::new(Control::new(name, topic.map(str::to_owned)));
-        (
-            Arc::clone(&control),
-            Run {
-                control,
-                timeout,
-                backoff,
-                job: Some(job),
-            },
-        )
+        (Arc::clone(&control), Run { control, timeout, backoff, job: Some(job) })
     }
 }
 

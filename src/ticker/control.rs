@@ -49,11 +49,7 @@ impl Control {
             task: None,
             record: TickerSnapshot::new(name.clone(), topic),
         };
-        Self {
-            name,
-            finished: Latch::default(),
-            state: Mutex::new(state),
-        }
+        Self { name, finished: Latch::default(), state: Mutex::new(state) }
     }
 
     pub(super) fn trigger(&self) {
@@ -101,10 +97,7 @@ impl Control {
             _ => 1,
         };
         (state.phase, state.triggered, state.interrupted) = (Phase::Ticking, false, false);
-        Poll::Ready(Some(Tick {
-            reason,
-            attempt: state.attempt,
-        }))
+        Poll::Ready(Some(Tick { reason, attempt: state.attempt }))
     }
 
     /// Ready when the running tick must be cancelled.

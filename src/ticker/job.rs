@@ -25,9 +25,7 @@ where
     F: Future<Output = Result<Duration, HandlerError>> + Send,
 {
     async fn run(&mut self, _: Tick, _: Duration) -> TickResult {
-        (self.0)()
-            .await
-            .map_err(|error| (TickOutcome::Error, error))
+        (self.0)().await.map_err(|error| (TickOutcome::Error, error))
     }
 }
 
@@ -49,15 +47,8 @@ impl Job for Consumer {
         if let Some(last) = &mut self.last {
             let _ = last.await;
         }
-        let mut published = Published {
-            receipt: &mut self.last,
-            answered: false,
-        };
-        let error = match self
-            .ticks
-            .ask(tick, limit, Runs::AsTask, published.receipt)
-            .await
-        {
+        let mut published = Published { receipt: &mut self.last, answered: false };
+        let error = match self.ticks.ask(tick, limit, Runs::AsTask, published.receipt).await {
             Ok(interval) => {
                 published.answered = true;
                 return Ok(interval);

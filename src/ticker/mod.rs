@@ -107,10 +107,7 @@ impl RetryTicker {
     /// Waits until it has stopped, and says why. Cancelling it costs nothing.
     pub async fn stopped(&self) -> StopReason {
         self.0.control.finished.wait().await;
-        self.0
-            .control
-            .stop_reason()
-            .expect("given before the task finishes")
+        self.0.control.stop_reason().expect("given before the task finishes")
     }
 
     /// Its state, its counts and the time of its next tick.
@@ -133,8 +130,6 @@ impl RetryTicker {
 
 impl fmt::Debug for RetryTicker {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("RetryTicker")
-            .field(&self.0.control.name)
-            .finish()
+        f.debug_tuple("RetryTicker").field(&self.0.control.name).finish()
     }
 }

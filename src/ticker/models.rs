@@ -71,10 +71,7 @@ impl Ticker {
             control: Arc::clone(&control),
             timeout: Duration::MAX,
             backoff: Backoff::exponential(Duration::from_secs(1)),
-            job: Some(Script {
-                first,
-                steps: steps.clone(),
-            }),
+            job: Some(Script { first, steps: steps.clone() }),
         };
         spawn(move || block_on(run.tick_until_stopped()));
         Self { control, steps }
@@ -158,10 +155,7 @@ fn a_stop_cancels_the_tick() {
     check(5, || {
         let ticker = Ticker::ticking(First::Hangs);
         ticker.stop();
-        assert_eq!(
-            ticker.steps.entries(),
-            [Step::Began(Start), Step::Cancelled]
-        );
+        assert_eq!(ticker.steps.entries(), [Step::Began(Start), Step::Cancelled]);
     });
 }
 

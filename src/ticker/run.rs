@@ -70,12 +70,7 @@ impl<J: Job> Run<J> {
 
     /// `None` if it was cancelled.
     async fn run_tick(&mut self, tick: Tick) -> Option<TickResult> {
-        let Self {
-            control,
-            timeout,
-            job,
-            ..
-        } = self;
+        let Self { control, timeout, job, .. } = self;
         let job = pin!(job.as_mut().map(|job| job.run(tick, *timeout)));
         let mut limited = pin!(Runs::AsTask.within(*timeout, Untrusted::new(job)));
         let result = poll_fn(|cx| match control.poll_interrupted(cx) {
@@ -85,10 +80,7 @@ impl<J: Job> Run<J> {
         Some(match result.await? {
             Some(Ok(result)) => result,
             Some(Err(panic)) => Err((TickOutcome::Panic, panic)),
-            None => Err((
-                TickOutcome::Timeout,
-                format!("timed out after {timeout:?}").into(),
-            )),
+            None => Err((TickOutcome::Timeout, format!("timed out after {timeout:?}").into())),
         })
     }
 }

@@ -96,10 +96,7 @@ fn any_error_or_string_becomes_a_handler_error_that_may_be_retried() {
     assert!(error.downcast_ref::<std::io::Error>().is_none());
 
     for error in [HandlerError::from("text"), String::from("text").into()] {
-        assert_eq!(
-            (error.to_string().as_str(), error.is_permanent()),
-            ("text", false)
-        );
+        assert_eq!((error.to_string().as_str(), error.is_permanent()), ("text", false));
     }
 }
 
@@ -115,10 +112,7 @@ fn a_permanent_error_keeps_its_type_and_its_clones_are_permanent() {
 #[test]
 fn errors_do_not_print_the_value_that_they_hand_back() {
     const SECRETS: Topic<&str> = Topic::new("secrets");
-    let bus = Bus::builder()
-        .lane(Lane::concurrent("lane").topic(&SECRETS))
-        .build()
-        .unwrap();
+    let bus = Bus::builder().lane(Lane::concurrent("lane").topic(&SECRETS)).build().unwrap();
     let publisher = bus.publisher(&SECRETS).unwrap();
     drop(bus);
     let unpublished = publisher.try_publish("hunter2").unwrap_err();

@@ -19,19 +19,13 @@ fn delays_grow_by_the_factor_up_to_the_cap() {
 
 #[test]
 fn by_default_delays_double_up_to_five_minutes_or_a_longer_first_delay() {
-    assert_eq!(
-        first(Backoff::exponential(secs(60))),
-        [60, 120, 240, 300, 300].map(secs)
-    );
+    assert_eq!(first(Backoff::exponential(secs(60))), [60, 120, 240, 300, 300].map(secs));
     assert_eq!(first(Backoff::exponential(secs(900))), [secs(900); 3]);
 }
 
 #[test]
 fn the_cap_applies_to_the_first_delay() {
-    assert_eq!(
-        first(Backoff::exponential(secs(9)).cap(secs(2))),
-        [secs(2); 2]
-    );
+    assert_eq!(first(Backoff::exponential(secs(9)).cap(secs(2))), [secs(2); 2]);
 }
 
 #[test]
@@ -61,40 +55,25 @@ fn jitter_still_spreads_delays_at_the_cap_and_never_passes_it() {
 #[test]
 fn a_nonsensical_factor_or_jitter_counts_as_none() {
     for nonsense in [f64::NAN, -2.0, f64::NEG_INFINITY, 0.0] {
-        let backoff = Backoff::exponential(secs(3))
-            .factor(nonsense)
-            .jitter(nonsense);
+        let backoff = Backoff::exponential(secs(3)).factor(nonsense).jitter(nonsense);
         assert_eq!(first(backoff), [secs(3); 4], "{nonsense}");
     }
 }
 
 #[test]
 fn no_setting_overflows_or_spins() {
-    let durations = [
-        Duration::ZERO,
-        Duration::from_nanos(1),
-        secs(1),
-        Duration::MAX,
-    ];
+    let durations = [Duration::ZERO, Duration::from_nanos(1), secs(1), Duration::MAX];
     let numbers = [f64::NAN, -1.0, 0.0, 0.5, 1.0, 2.0, f64::MAX, f64::INFINITY];
     for (initial, cap) in pairs(&durations) {
         for (factor, jitter) in pairs(&numbers) {
-            let backoff = Backoff::exponential(initial)
-                .factor(factor)
-                .jitter(jitter)
-                .cap(cap);
+            let backoff = Backoff::exponential(initial).factor(factor).jitter(jitter).cap(cap);
             let allowed = millis(1)..=cap.max(millis(1));
-            let all_allowed = backoff
-                .delays()
-                .take(100)
-                .all(|delay| allowed.contains(&delay));
+            let all_allowed = backoff.delays().take(100).all(|delay| allowed.contains(&delay));
             assert!(all_allowed, "{backoff:?}");
         }
     }
 }
 
 fn pairs<T: Copy>(values: &[T]) -> impl Iterator<Item = (T, T)> {
-    values
-        .iter()
-        .flat_map(|&a| values.iter().map(move |&b| (a, b)))
+    values.iter().flat_map(|&a| values.iter().map(move |&b| (a, b)))
 }

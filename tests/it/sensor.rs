@@ -14,18 +14,10 @@ static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
         .current_dir(env!("CARGO_MANIFEST_DIR"))
         .output()
         .unwrap();
-    assert!(
-        build.status.success(),
-        "{}",
-        String::from_utf8_lossy(&build.stderr)
-    );
+    assert!(build.status.success(), "{}", String::from_utf8_lossy(&build.stderr));
     let messages = serde_json::Deserializer::from_slice(&build.stdout).into_iter();
     let program = |message: serde_json::Value| message["executable"].as_str().map(PathBuf::from);
-    messages
-        .map(Result::unwrap)
-        .filter_map(program)
-        .last()
-        .unwrap()
+    messages.map(Result::unwrap).filter_map(program).last().unwrap()
 });
 
 struct Sensor {
@@ -35,18 +27,11 @@ struct Sensor {
 
 impl Sensor {
     fn start(arguments: &[&str]) -> Self {
-        let mut process = Command::new(&*PROGRAM)
-            .args(arguments)
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap();
+        let mut process =
+            Command::new(&*PROGRAM).args(arguments).stdout(Stdio::piped()).spawn().unwrap();
         let output = BufReader::new(process.stdout.take().unwrap());
         let (sender, lines) = mpsc::channel();
-        std::thread::spawn(move || {
-            output
-                .lines()
-                .try_for_each(|line| sender.send(line.unwrap()))
-        });
+        std::thread::spawn(move || output.lines().try_for_each(|line| sender.send(line.unwrap())));
         Self { process, lines }
     }
 
@@ -89,37 +74,19 @@ fn the_sensor_sees_a_real_process_serves_valid_metrics_and_drains_on_sigterm() {
     shell.wait().unwrap();
 
     let mut connection = TcpStream::connect(address).unwrap();
-    connection
-        .set_read_timeout(Some(Duration::from_secs(60)))
-        .unwrap();
-    connection
-        .write_all(b"GET /metrics HTTP/1.0\r\n\r\n")
-        .unwrap();
+    connection.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
     let mut response = String::new();
     connection.read_to_string(&mut response).unwrap();
     let (_, scrape) = response.split_once("\r\n\r\n").unwrap();
     assert!(scrape.contains("\npubsub_consumers_current{lane_id=\"output\",topic=\"alerts\"} 1\n"));
-    let mut promtool = Command::new("promtool")
-        .args(["check", "metrics"])
-        .stdin(Stdio::piped())
-        .spawn()
-        .unwrap();
-    promtool
-        .stdin
-        .take()
-        .unwrap()
-        .write_all(scrape.as_bytes())
-        .unwrap();
+    let mut promtool =
+        Command::new("promtool").args(["check", "metrics"]).stdin(Stdio::piped()).spawn().unwrap();
+    promtool.stdin.take().unwrap().write_all(scrape.as_bytes()).unwrap();
     assert!(promtool.wait().unwrap().success());
 
     let terminate = format!("kill -TERM {}", sensor.process.id());
-    assert!(
-        Command::new("sh")
-            .args(["-c", &terminate])
-            .status()
-            .unwrap()
-            .success()
-    );
+    assert!(Command::new("sh").args(["-c", &terminate]).status().unwrap().success());
     assert!(sensor.finish() >= 2);
 }
 

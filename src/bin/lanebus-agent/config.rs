@@ -66,10 +66,7 @@ pub(crate) struct Http {
 #[serde(try_from = "CertificateKeys")]
 pub(crate) enum Certificate {
     /// Signed by the agent's own CA, and kept in the state directory.
-    Issued {
-        names: Vec<String>,
-        lifetime: Option<Span>,
-    },
+    Issued { names: Vec<String>, lifetime: Option<Span> },
     /// Kept in this directory by something else.
     Followed(PathBuf),
 }
@@ -140,11 +137,7 @@ impl Config {
             }
         }
         if let Some(nats) = &mut self.nats {
-            let files = [
-                &mut nats.password_file,
-                &mut nats.token_file,
-                &mut nats.ca_file,
-            ];
+            let files = [&mut nats.password_file, &mut nats.token_file, &mut nats.ca_file];
             paths.extend(files.into_iter().flatten());
         }
         paths

@@ -36,10 +36,7 @@ enum Level {
 
 impl Options {
     pub(crate) fn or(self, fallback: Self) -> Self {
-        Self {
-            format: self.format.or(fallback.format),
-            level: self.level.or(fallback.level),
-        }
+        Self { format: self.format.or(fallback.format), level: self.level.or(fallback.level) }
     }
 }
 
@@ -51,20 +48,15 @@ pub(crate) fn start(options: Options) {
         Level::Debug => LevelFilter::DEBUG,
     };
     // Other crates make no promise to keep secrets out of their debugging output.
-    let filter = Targets::new()
-        .with_target("lanebus", level)
-        .with_default(level.min(LevelFilter::WARN));
+    let filter =
+        Targets::new().with_target("lanebus", level).with_default(level.min(LevelFilter::WARN));
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         // It would report a closed pipe with `eprintln!`, which panics.
         .log_internal_errors(false);
     let lines = match options.format.unwrap_or(Format::Text) {
         Format::Text => lines.with_target(false).boxed(),
-        Format::Json => lines
-            .json()
-            .flatten_event(true)
-            .with_span_list(false)
-            .boxed(),
+        Format::Json => lines.json().flatten_event(true).with_span_list(false).boxed(),
     };
     let subscriber = tracing_subscriber::registry().with(lines).with(filter);
     subscriber.init();

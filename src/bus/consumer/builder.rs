@@ -50,11 +50,7 @@ pub struct ConsumerBuilder<T> {
 impl<T: Event> ConsumerBuilder<T> {
     pub(in crate::bus) fn new(core: Arc<Core>, topic: Topic<T>, name: String) -> Self {
         let options = Options::new(name);
-        Self {
-            core,
-            topic,
-            options,
-        }
+        Self { core, topic, options }
     }
 
     /// Delivers only the events that `keep`, and every other filter, accepts. Filters run at
@@ -156,8 +152,7 @@ impl<T: Event> ConsumerBuilder<T> {
 
     /// Registers an async handler that owns state and borrows each event.
     pub fn handle_with(self, handler: impl Handler<T>) -> Result<Subscription, Error> {
-        self.launch(Form::HandleWith)?
-            .async_handlers([Borrowing(handler)])
+        self.launch(Form::HandleWith)?.async_handlers([Borrowing(handler)])
     }
 
     /// Registers a stream, which needs a concurrent lane.
@@ -173,13 +168,7 @@ impl<T: Event> ConsumerBuilder<T> {
     pub fn forward_to(self, sender: crossbeam_channel::Sender<T>) -> Result<Subscription, Error> {
         let launch = self.launch(Form::ForwardTo)?;
         let registration = launch.registration.clone();
-        launch.on_threads(|policy| {
-            vec![Box::new(Forwarder {
-                sender,
-                registration,
-                policy,
-            })]
-        })
+        launch.on_threads(|policy| vec![Box::new(Forwarder { sender, registration, policy })])
     }
 
     fn launch(self, form: Form) -> Result<Launch<T>, Error> {

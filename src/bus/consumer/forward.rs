@@ -51,11 +51,7 @@ impl<T: Event> Forwarder<T> {
         let (interrupt, interrupted) = crossbeam_channel::bounded(1);
         let waker = Waker::from(Arc::new(Interrupt(interrupt)));
         let mut retired = pin!(self.policy.consumer().retired.wait());
-        if retired
-            .as_mut()
-            .poll(&mut Context::from_waker(&waker))
-            .is_ready()
-        {
+        if retired.as_mut().poll(&mut Context::from_waker(&waker)).is_ready() {
             return Err(Unsent::Interrupted);
         }
         select! {

@@ -42,11 +42,7 @@ impl<T: Event> Launch<T> {
                 serves,
                 options.capacity.unwrap_or(route.lane.capacity),
                 options.overflow.unwrap_or(route.lane.overflow),
-                vec![Box::new(Shelf::new(
-                    Arc::clone(&route.topic),
-                    workers,
-                    ordered_by,
-                ))],
+                vec![Box::new(Shelf::new(Arc::clone(&route.topic), workers, ordered_by))],
             )
         });
         let consumer = Arc::new(ConsumerInfo::new(options.name, form.kind()));
@@ -63,27 +59,14 @@ impl<T: Event> Launch<T> {
                 && options.timeout.is_none()
                 && !route.lane.traced,
             filters: options.filters,
-            ignored: options
-                .ignored
-                .iter()
-                .map(|publisher| publisher.id())
-                .collect(),
+            ignored: options.ignored.iter().map(|publisher| publisher.id()).collect(),
             retry: options.retry,
             timeout: options.timeout,
             turnstile: (form == Form::HandleAsync && workers > 1).then(Arc::default),
             route: Arc::clone(&route),
-            presence: Presence {
-                consumer,
-                core: Arc::clone(&core),
-            },
+            presence: Presence { consumer, core: Arc::clone(&core) },
         };
-        Self {
-            workers,
-            registration,
-            core,
-            route,
-            policy,
-        }
+        Self { workers, registration, core, route, policy }
     }
 
     pub(super) fn sync_handlers<H>(
@@ -94,12 +77,8 @@ impl<T: Event> Launch<T> {
         H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static,
     {
         self.on_threads(|policy| {
-            let runner = |handler| {
-                Box::new(SyncRunner {
-                    handler,
-                    policy: Arc::clone(&policy),
-                }) as _
-            };
+            let runner =
+                |handler| Box::new(SyncRunner { handler, policy: Arc::clone(&policy) }) as _;
             handlers.into_iter().map(runner).collect()
         })
     }
@@ -108,39 +87,24 @@ impl<T: Event> Launch<T> {
         self,
         handlers: impl IntoIterator<Item = impl AsyncCall<T>>,
     ) -> Result<Subscription, Error> {
-        let runtime = self
-            .core
-            .runtime
-            .clone()
-            .or_else(|| Handle::try_current().ok());
+        let runtime = self.core.runtime.clone().or_else(|| Handle::try_current().ok());
         let no_runtime = self.no_runtime();
         let runtime = runtime.ok_or_else(|| no_runtime.clone())?;
         let core = Arc::clone(&self.core);
         let runners = |policy: Arc<Policy<T>>| {
-            handlers.into_iter().map(move |handler| AsyncRunner {
-                handler,
-                policy: Arc::clone(&policy),
-            })
+            handlers
+                .into_iter()
+                .map(move |handler| AsyncRunner { handler, policy: Arc::clone(&policy) })
         };
 
         let subscription = if self.route.lane.kind == LaneKind::Blocking {
-            let on_lane = |runner| {
-                Box::new(OnLaneThread {
-                    runner,
-                    runtime: runtime.clone(),
-                }) as _
-            };
+            let on_lane = |runner| Box::new(OnLaneThread { runner, runtime: runtime.clone() }) as _;
             let subscription = self.on_threads(|policy| runners(policy).map(on_lane).collect())?;
             watch_runtime(&core.lifecycle, &runtime, &subscription.0);
             subscription
         } else {
             let _shift = core.lifecycle.begin_shift();
-            let Self {
-                registration,
-                policy,
-                route,
-                ..
-            } = self;
+            let Self { registration, policy, route, .. } = self;
             join::<T>(&registration, &route, Vec::new())?;
             for (index, runner) in runners(Arc::new(policy)).enumerate() {
                 let worker = worker_of(&registration, index);
@@ -160,13 +124,7 @@ impl<T: Event> Launch<T> {
         self,
         runners: impl FnOnce(Arc<Policy<T>>) -> Vec<Box<dyn Runner<T>>>,
     ) -> Result<Subscription, Error> {
-        let Self {
-            workers,
-            registration,
-            core,
-            route,
-            policy,
-        } = self;
+        let Self { workers, registration, core, route, policy } = self;
         // A shutdown that begins just after the join must wait for threads not yet started.
         let _shift = core.lifecycle.begin_shift();
         join(&registration, &route, runners(Arc::new(policy)))?;
@@ -181,19 +139,10 @@ impl<T: Event> Launch<T> {
     }
 
     pub(super) fn stream(self) -> Result<EventStream<T>, Error> {
-        let Self {
-            registration,
-            route,
-            policy,
-            ..
-        } = self;
+        let Self { registration, route, policy, .. } = self;
         let worker = worker_of(&registration, 0);
         join::<T>(&registration, &route, Vec::new())?;
-        Ok(EventStream {
-            registration,
-            worker,
-            policy,
-        })
+        Ok(EventStream { registration, worker, policy })
     }
 
     fn no_runtime(&self) -> Error {
@@ -222,9 +171,5 @@ fn join<T: Event>(
 }
 
 fn worker_of(registration: &Registration, index: usize) -> Worker {
-    Worker::new(
-        Arc::clone(&registration.inlet),
-        Arc::clone(&registration.queue),
-        index,
-    )
+    Worker::new(Arc::clone(&registration.inlet), Arc::clone(&registration.queue), index)
 }

@@ -68,21 +68,12 @@ impl<T> Options<T> {
         let (name, topic) = (&self.name, &route.topic.name);
         check_name("consumer", name)?;
         let refuse = |kind, why: &str| {
-            Err(Error::new(
-                kind,
-                format!("consumer {name:?} of topic {topic:?}: {why}"),
-            ))
+            Err(Error::new(kind, format!("consumer {name:?} of topic {topic:?}: {why}")))
         };
         if RESERVED_CONSUMER_NAMES.contains(&name.as_str()) {
-            return refuse(
-                ErrorKind::InvalidName,
-                "the metrics use that name; choose another",
-            );
+            return refuse(ErrorKind::InvalidName, "the metrics use that name; choose another");
         }
-        match self
-            .misfit_with_lane(route, form)
-            .or_else(|| self.misfit(route, form))
-        {
+        match self.misfit_with_lane(route, form).or_else(|| self.misfit(route, form)) {
             Some(why) => refuse(ErrorKind::InvalidOption, &why),
             None => Ok(()),
         }
@@ -117,10 +108,7 @@ impl<T> Options<T> {
              `handle_parallel` or `handle_async`"
                 .into()
         } else if !(1..=most).contains(&self.concurrency) {
-            format!(
-                "`concurrency` is {}; make it from 1 to {most}",
-                self.concurrency
-            )
+            format!("`concurrency` is {}; make it from 1 to {most}", self.concurrency)
         } else if self.timeout.is_some() && !is_async {
             "only an async call can be interrupted; for `timeout`, use `handle_async` or \
              `handle_with`"

@@ -56,9 +56,7 @@ impl<T: Event> Policy<T> {
     #[inline]
     pub(super) fn screen(&self, job: &Job<T>) -> Option<Outcome> {
         let ignored = job.withdrawn
-            || job
-                .publisher
-                .is_some_and(|publisher| self.ignored.contains(&publisher));
+            || job.publisher.is_some_and(|publisher| self.ignored.contains(&publisher));
         match unwind::catch(|| !ignored && self.filters.iter().all(|keep| keep(job.event()))) {
             Ok(true) => None,
             Ok(false) => Some(Outcome::plain(Operation::Filtered)),
@@ -78,9 +76,7 @@ impl<T: Event> Policy<T> {
         &'a self,
         future: Pin<&'a mut Option<F>>,
     ) -> Interruptible<'a, Untrusted<'a, F>> {
-        self.consumer()
-            .aborted
-            .interrupts_pinned(Untrusted::new(future))
+        self.consumer().aborted.interrupts_pinned(Untrusted::new(future))
     }
 
     pub(super) fn span(&self, job: &Job<T>) -> Span {
@@ -122,23 +118,13 @@ impl Retries<'_> {
     /// Waits out the backoff if another attempt is due, and otherwise gives the final outcome.
     pub(super) async fn after(&mut self, attempt: Outcome, runs: Runs) -> Option<Outcome> {
         let may_pass = matches!(attempt.operation, Operation::Error | Operation::Timeout)
-            && !attempt
-                .error
-                .as_ref()
-                .is_some_and(|error| error.is_permanent());
+            && !attempt.error.as_ref().is_some_and(|error| error.is_permanent());
         if !may_pass || self.are_used_up() {
             return Some(attempt);
         }
         let retired = self.consumer.retired.wait();
-        if runs
-            .within(self.schedule.next_delay(), retired)
-            .await
-            .is_some()
-        {
-            return Some(Outcome {
-                operation: Operation::Abandoned,
-                ..attempt
-            });
+        if runs.within(self.schedule.next_delay(), retired).await.is_some() {
+            return Some(Outcome { operation: Operation::Abandoned, ..attempt });
         }
         self.left -= 1;
         self.consumer.retries.fetch_add(1, Relaxed);

@@ -81,9 +81,7 @@ impl<T: Event, H: AsyncCall<T>> AsyncRunner<T, H> {
             let span = policy.span(job);
             attempts(handler, policy, job, runs).instrument(span).await
         }));
-        Untrusted::new(traced)
-            .await
-            .unwrap_or_else(Outcome::panicked)
+        Untrusted::new(traced).await.unwrap_or_else(Outcome::panicked)
     }
 }
 
@@ -117,10 +115,7 @@ async fn attempts<T: Event>(
 }
 
 fn timed_out(limit: Duration) -> Outcome {
-    Outcome::failed(
-        Operation::Timeout,
-        format!("timed out after {limit:?}").into(),
-    )
+    Outcome::failed(Operation::Timeout, format!("timed out after {limit:?}").into())
 }
 
 /// An async handler on a blocking lane: the lane's thread polls it, within reach of the runtime's

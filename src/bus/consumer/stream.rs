@@ -78,12 +78,7 @@ impl<T: Event> EventStream<T> {
         }
 
         let reading = Reading(self);
-        poll_fn(|cx| {
-            reading
-                .0
-                .poll_take(Some(cx.waker()), Self::MOST_TURNED_AWAY)
-        })
-        .await
+        poll_fn(|cx| reading.0.poll_take(Some(cx.waker()), Self::MOST_TURNED_AWAY)).await
     }
 
     fn poll_take(&mut self, waker: Option<&Waker>, most_turned_away: usize) -> Poll<Option<T>> {
@@ -119,8 +114,7 @@ impl<T: Event> futures_core::Stream for EventStream<T> {
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
-        self.get_mut()
-            .poll_take(Some(cx.waker()), Self::MOST_TURNED_AWAY)
+        self.get_mut().poll_take(Some(cx.waker()), Self::MOST_TURNED_AWAY)
     }
 }
 
@@ -132,8 +126,6 @@ impl<T> Drop for EventStream<T> {
 
 impl<T> fmt::Debug for EventStream<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("EventStream")
-            .field(&self.registration.consumer.name)
-            .finish()
+        f.debug_tuple("EventStream").field(&self.registration.consumer.name).finish()
     }
 }

@@ -15,9 +15,7 @@ impl Subscription {
     ///
     /// Once it has been polled, cancelling it gives up only the wait.
     pub async fn cancel(self) {
-        let Registration {
-            consumer, inlet, ..
-        } = &self.0;
+        let Registration { consumer, inlet, .. } = &self.0;
         self.0.leave(Leaving::Cancelled);
         tracing::debug!(consumer = consumer.name, "consumer cancelled");
         if inlet.commons.caller().is_outside() {
@@ -33,8 +31,6 @@ impl Subscription {
 
 impl fmt::Debug for Subscription {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Subscription")
-            .field(&self.0.consumer.name)
-            .finish()
+        f.debug_tuple("Subscription").field(&self.0.consumer.name).finish()
     }
 }

@@ -80,10 +80,7 @@ impl Rig {
             log.push(event);
             Ok(())
         });
-        Consumer {
-            subscription: subscription.unwrap(),
-            handled,
-        }
+        Consumer { subscription: subscription.unwrap(), handled }
     }
 
     fn record(&self, topic: &Topic<u32>) -> Consumer {

@@ -227,9 +227,7 @@ fn dropping_the_bus_drains_it() {
 
         let accepted = publish_until_closed(&publisher);
         closing.finish();
-        accepted
-            .iter()
-            .for_each(|&event| consumer.handled.wait_for(event));
+        accepted.iter().for_each(|&event| consumer.handled.wait_for(event));
         assert_eq!(consumer.handled.entries(), accepted);
     });
 }

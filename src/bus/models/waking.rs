@@ -247,24 +247,20 @@ fn a_publisher_waits_for_each_full_queue_in_turn() {
 
 #[test]
 fn a_stream_and_a_publisher_wake_each_other() {
-    check_each(
-        3,
-        pairs(&[false, true], &[0, 1, 2]),
-        |(polled, capacity)| {
-            let rig = Rig::new(LaneKind::Concurrent, capacity);
-            let (mut stream, publisher) = (rig.stream("reader"), rig.publisher(&A));
-            spawn(move || (1..=3).for_each(|event| publisher.publish_blocking(event).unwrap()));
+    check_each(3, pairs(&[false, true], &[0, 1, 2]), |(polled, capacity)| {
+        let rig = Rig::new(LaneKind::Concurrent, capacity);
+        let (mut stream, publisher) = (rig.stream("reader"), rig.publisher(&A));
+        spawn(move || (1..=3).for_each(|event| publisher.publish_blocking(event).unwrap()));
 
-            for event in 1..=3 {
-                let read = match polled {
-                    true => Task::start(next(&mut stream)).finish(),
-                    false => stream.recv_blocking(),
-                };
-                assert_eq!(read, Some(event));
-            }
-            rig.finish();
-        },
-    );
+        for event in 1..=3 {
+            let read = match polled {
+                true => Task::start(next(&mut stream)).finish(),
+                false => stream.recv_blocking(),
+            };
+            assert_eq!(read, Some(event));
+        }
+        rig.finish();
+    });
 }
 
 #[test]

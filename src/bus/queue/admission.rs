@@ -47,14 +47,7 @@ pub(in crate::bus) struct Wait<'a> {
 
 impl<'a> Wait<'a> {
     pub(in crate::bus) fn new(inlet: &'a Inlet, source: Source) -> Self {
-        Self {
-            inlet,
-            source,
-            key: None,
-            held_up: false,
-            ticket: Ticket::default(),
-            edge: None,
-        }
+        Self { inlet, source, key: None, held_up: false, ticket: Ticket::default(), edge: None }
     }
 
     /// Accepts the draft for every consumer or for none. `Full` means that it would have to wait;
@@ -67,9 +60,8 @@ impl<'a> Wait<'a> {
         let (commons, source) = (&*self.inlet.commons, self.source);
         let caller = commons.caller();
         let mut deferred = Deferred::default();
-        let mut keepsake = source
-            .retains
-            .then(|| Retained::new(draft.event().clone(), source.publisher));
+        let mut keepsake =
+            source.retains.then(|| Retained::new(draft.event().clone(), source.publisher));
         let mut spoiled = Vec::new();
         let gate = &mut *self.inlet.gate.lock();
 
@@ -115,9 +107,7 @@ impl<'a> Wait<'a> {
         }
         let waker = waker.ok_or(PublishErrorKind::Full)?;
         if !mem::replace(&mut self.held_up, true) {
-            gate.ports[self.source.topic]
-                .waiting
-                .start(self.inlet.commons.age_nanos());
+            gate.ports[self.source.topic].waiting.start(self.inlet.commons.age_nanos());
         }
         let called = gate.line.called();
         gate.line.wait(&mut self.ticket, waker);
@@ -167,10 +157,7 @@ impl<'a> Wait<'a> {
             Caller::Outside => true,
             Caller::Hook(_) => false,
             Caller::Handler(Handling { queue: from, .. }) => {
-                let edge = Edge {
-                    from,
-                    to: feed.queue.id,
-                };
+                let edge = Edge { from, to: feed.queue.id };
                 self.inlet.commons.waits.try_wait(&mut self.edge, edge)
             }
         }
@@ -179,9 +166,7 @@ impl<'a> Wait<'a> {
     fn end(&mut self, gate: &mut Gate, wakeups: &mut Wakeups) {
         let commons: &Commons = &self.inlet.commons;
         if mem::take(&mut self.held_up) {
-            gate.ports[self.source.topic]
-                .waiting
-                .stop(commons.age_nanos());
+            gate.ports[self.source.topic].waiting.stop(commons.age_nanos());
             commons.waits.stop_waiting(&mut self.edge);
         }
         gate.wake_same_key(self.key, wakeups);
@@ -228,21 +213,13 @@ impl Gate {
     ) {
         let port = &mut self.ports[source.topic];
         let (publisher, audience) = (source.publisher, port.next_seat);
-        let seal = |event, extras| Envelope {
-            event,
-            epoch,
-            publisher,
-            audience,
-            extras,
-        };
+        let seal = |event, extras| Envelope { event, epoch, publisher, audience, extras };
         let (last, others) = self.feeds.split_last_mut().expect("a consumer has a queue");
         let event = draft.event();
         for done in 0..others.len() {
             let copy = catch_unwind(AssertUnwindSafe(|| event.clone())).unwrap_or_else(|panic| {
                 spoiled.extend(
-                    others[..done]
-                        .iter_mut()
-                        .filter_map(|feed| feed.unstage(source.topic)),
+                    others[..done].iter_mut().filter_map(|feed| feed.unstage(source.topic)),
                 );
                 resume_unwind(panic)
             });
@@ -280,14 +257,8 @@ impl Gate {
                 feed.absorb(outlet);
                 // If the hook's event could push out another's, the hook would be called for that.
                 let gives_way = matches!(caller, Caller::Hook(_)) && !outlet.is_oldest_from_hook();
-                outlet.shed(
-                    if gives_way {
-                        Overflow::DropNewest
-                    } else {
-                        queue.overflow
-                    },
-                    deferred,
-                );
+                outlet
+                    .shed(if gives_way { Overflow::DropNewest } else { queue.overflow }, deferred);
             }
             let closed_an_epoch = (coalesced || overflows) && feed.settle(outlet, deferred);
 
@@ -309,23 +280,13 @@ impl Gate {
     ) {
         let port = &mut self.ports[source.topic];
         port.count_accepted(caller, 1);
-        let parcel = Parcel {
-            event: draft.event.take(),
-            epoch,
-            owed: 0..0,
-            extras: draft.extras.take(),
-        };
+        let parcel =
+            Parcel { event: draft.event.take(), epoch, owed: 0..0, extras: draft.extras.take() };
         if source.retains {
             deferred.discard(parcel);
         } else {
             port.unconsumed += 1;
-            report_later(
-                FailureKind::NoConsumers,
-                &port.topic,
-                Vec::new(),
-                vec![parcel],
-                deferred,
-            );
+            report_later(FailureKind::NoConsumers, &port.topic, Vec::new(), vec![parcel], deferred);
         }
     }
 }

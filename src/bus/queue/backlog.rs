@@ -42,10 +42,7 @@ impl<T> Backlog<T> {
 
     /// Oldest first.
     pub(super) fn iter(&self) -> impl Iterator<Item = &Envelope<T>> {
-        self.key_order
-            .iter()
-            .flat_map(|order| order.iter())
-            .chain(&self.line)
+        self.key_order.iter().flat_map(|order| order.iter()).chain(&self.line)
     }
 
     pub(super) fn absorb(&mut self, tray: &mut Tray<T>) {
@@ -97,9 +94,7 @@ impl<T> Backlog<T> {
     }
 
     pub(super) fn pop_newest(&mut self) -> Option<Envelope<T>> {
-        self.line
-            .pop_back()
-            .inspect(|envelope| self.forget(envelope))
+        self.line.pop_back().inspect(|envelope| self.forget(envelope))
     }
 
     /// Moves the newest event into the place of a waiting one with its key, and gives that one.

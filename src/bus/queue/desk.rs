@@ -35,11 +35,7 @@ impl<'a, T: Event> Desk<'a, T> {
     #[inline]
     pub(in crate::bus) fn new(worker: &'a mut Worker, shelf: usize) -> Self {
         let hand = Hand::new(worker, shelf);
-        Self {
-            worker,
-            hand,
-            sprint: None,
-        }
+        Self { worker, hand, sprint: None }
     }
 
     /// Begins the next call, if there is one on this shelf.
@@ -73,11 +69,7 @@ impl<'a, T: Event> Desk<'a, T> {
     /// Does the job with the handler that its seat keeps for threads.
     #[inline]
     pub(in crate::bus) fn run(&mut self) -> Outcome {
-        let runner = self
-            .hand
-            .runner
-            .as_mut()
-            .expect("a seat has a handler for each thread");
+        let runner = self.hand.runner.as_mut().expect("a seat has a handler for each thread");
         runner.run(&mut self.hand.job)
     }
 
@@ -92,12 +84,7 @@ impl<'a, T: Event> Desk<'a, T> {
         let took = self.stop_clock();
         if let Some(sprint) = &self.sprint
             && self.worker.stopwatch.is_brief(took)
-            && Sprint::step(
-                sprint,
-                &mut self.hand,
-                took,
-                self.worker.stopwatch.started(),
-            )
+            && Sprint::step(sprint, &mut self.hand, took, self.worker.stopwatch.started())
         {
             return true;
         }
@@ -151,9 +138,7 @@ impl<'a, T: Event> Desk<'a, T> {
     #[inline(never)]
     fn advance(&mut self, take_more: bool) -> Next {
         loop {
-            let Worker {
-                queue, stopwatch, ..
-            } = &mut *self.worker;
+            let Worker { queue, stopwatch, .. } = &mut *self.worker;
             let mut outlet = stopwatch.lock(&queue.outlet);
             outlet.recall_sprint();
             let (shelf, books) = outlet.shelf::<T>(self.hand.shelf);

@@ -39,13 +39,7 @@ impl Extras {
     pub(in crate::bus) fn is_empty(&self) -> bool {
         matches!(
             self,
-            Self {
-                key: None,
-                promise: None,
-                span: None,
-                from_hook: false,
-                replay: false
-            }
+            Self { key: None, promise: None, span: None, from_hook: false, replay: false }
         )
     }
 }
@@ -59,10 +53,7 @@ pub(in crate::bus) struct Draft<T> {
 impl<T> Draft<T> {
     #[inline]
     pub(in crate::bus) fn new(event: T) -> Self {
-        Self {
-            event: Some(event),
-            extras: None,
-        }
+        Self { event: Some(event), extras: None }
     }
 
     #[inline]
@@ -84,10 +75,7 @@ pub(in crate::bus) struct Batch<'a, T> {
 
 impl<'a, T> Batch<'a, T> {
     pub(in crate::bus) fn new(home: &'a mut Vec<T>) -> Self {
-        let first = Draft {
-            event: None,
-            extras: None,
-        };
+        let first = Draft { event: None, extras: None };
         let rest = mem::take(home).into();
         Self { first, rest, home }
     }
@@ -168,13 +156,7 @@ impl<T: Clone + Send + Sync + 'static> Parcel<T> {
             promise.fail(kind, error);
         }
         let event = self.event.as_ref().map(|event| event as _);
-        let failure = Failure {
-            kind,
-            topic,
-            consumer,
-            error,
-            event,
-        };
+        let failure = Failure { kind, topic, consumer, error, event };
         failure.report(self.epoch, extras.is_some_and(|extras| extras.from_hook));
     }
 }
@@ -204,10 +186,7 @@ pub(super) fn report_later<T: Clone + Send + Sync + 'static>(
             if kind == FailureKind::NoConsumers {
                 parcel.report(kind, &topic, None, None);
             }
-            for member in members
-                .iter()
-                .filter(|member| parcel.owed.contains(&member.seat))
-            {
+            for member in members.iter().filter(|member| parcel.owed.contains(&member.seat)) {
                 parcel.report(kind, &topic, Some(&member.consumer), None);
             }
             // This job holds up a flush, so the event's `Drop` must not wait for one.

@@ -51,16 +51,7 @@ impl Inlet {
         let port = &mut ports[source.topic];
         let (publisher, audience) = (source.publisher, port.next_seat);
         port.count_accepted(caller, 1);
-        feed.stage(
-            source.topic,
-            Envelope {
-                event,
-                epoch,
-                publisher,
-                audience,
-                extras: None,
-            },
-        );
+        feed.stage(source.topic, Envelope { event, epoch, publisher, audience, extras: None });
         Ok(())
     }
 
@@ -100,10 +91,7 @@ impl Inlet {
         let epoch = self.commons.epoch_for(caller);
         let mut spoiled = Vec::new();
         let gate = &mut *self.gate.lock();
-        let count = gate
-            .admissible(source, epoch)
-            .min(batch.rest.len())
-            .min(MOST);
+        let count = gate.admissible(source, epoch).min(batch.rest.len()).min(MOST);
         if count == 0 {
             return;
         }
@@ -111,13 +99,7 @@ impl Inlet {
         if let [feed] = &mut gate.feeds[..] {
             let port = &mut gate.ports[source.topic];
             let (publisher, audience) = (source.publisher, port.next_seat);
-            let seal = |event| Envelope {
-                event,
-                epoch,
-                publisher,
-                audience,
-                extras: None,
-            };
+            let seal = |event| Envelope { event, epoch, publisher, audience, extras: None };
             feed.stage_all(source.topic, epoch, batch.rest.drain(..count).map(seal));
             port.count_accepted(caller, count);
             return;

@@ -26,12 +26,7 @@ pub(super) struct Feed {
 
 impl Feed {
     pub(super) fn new(queue: Arc<Queue>) -> Self {
-        let trays = queue
-            .lock()
-            .shelves
-            .iter()
-            .map(|shelf| shelf.new_tray())
-            .collect();
+        let trays = queue.lock().shelves.iter().map(|shelf| shelf.new_tray()).collect();
         Self {
             staged: Staged::default(),
             trays,
@@ -67,9 +62,7 @@ impl Feed {
 
     #[inline(always)]
     fn tray<T: Event>(&mut self, shelf: usize) -> &mut Tray<T> {
-        self.trays[shelf]
-            .downcast_mut()
-            .expect("the topic's type was checked")
+        self.trays[shelf].downcast_mut().expect("the topic's type was checked")
     }
 
     /// Moves the staged events to the outlet.
@@ -115,9 +108,7 @@ impl Feed {
 
     /// The least room that there can be, going by the last note.
     pub(super) fn known_room(&self) -> usize {
-        self.queue
-            .capacity
-            .saturating_sub(self.known_backlog + self.staged.len())
+        self.queue.capacity.saturating_sub(self.known_backlog + self.staged.len())
     }
 
     pub(super) fn room(&self, outlet: &Outlet) -> usize {
@@ -150,8 +141,7 @@ impl Staged {
     #[inline(never)]
     fn close_run(&mut self) {
         if self.newest_len > 0 {
-            self.earlier
-                .push_back(self.newest, std::mem::take(&mut self.newest_len));
+            self.earlier.push_back(self.newest, std::mem::take(&mut self.newest_len));
         }
     }
 }

@@ -141,11 +141,7 @@ impl<T: Event> Hand<T> {
                 Err(panic) => self.panic = Some(panic),
             }
         }
-        shelf.taken[self.worker] = Some(Taken {
-            parcel,
-            calling_since: None,
-            unseated: None,
-        });
+        shelf.taken[self.worker] = Some(Taken { parcel, calling_since: None, unseated: None });
         true
     }
 
@@ -175,9 +171,7 @@ impl<T: Event> Hand<T> {
         &mut self,
         shelf: &mut Shelf<T>,
     ) -> Option<(Arc<TopicInfo>, Arc<ConsumerInfo>, Parcel<T>)> {
-        let Taken {
-            parcel, unseated, ..
-        } = shelf.taken[self.worker].as_mut()?;
+        let Taken { parcel, unseated, .. } = shelf.taken[self.worker].as_mut()?;
         let member = unseated.as_ref().unwrap_or_else(|| {
             &shelf.seats[first_seat_from(&shelf.seats, parcel.owed.start, self.seat_hint)].member
         });
@@ -187,11 +181,7 @@ impl<T: Event> Hand<T> {
             owed: 0..0,
             extras: parcel.extras.clone(),
         };
-        Some((
-            Arc::clone(&shelf.topic),
-            Arc::clone(&member.consumer),
-            parcel,
-        ))
+        Some((Arc::clone(&shelf.topic), Arc::clone(&member.consumer), parcel))
     }
 
     /// Says whether anything of a finished event is left to drop.

@@ -43,15 +43,12 @@ pub(super) struct Gate {
 
 impl Gate {
     pub(super) fn find_feed(&self, queue: QueueId) -> Result<usize, usize> {
-        self.feeds
-            .binary_search_by_key(&queue, |feed| feed.queue.id)
+        self.feeds.binary_search_by_key(&queue, |feed| feed.queue.id)
     }
 
     /// The queues that make publishers wait.
     pub(super) fn lossless_feeds(&self) -> impl Iterator<Item = &Feed> {
-        self.feeds
-            .iter()
-            .filter(|feed| feed.queue.overflow == Overflow::Wait)
+        self.feeds.iter().filter(|feed| feed.queue.overflow == Overflow::Wait)
     }
 
     /// Calls the publishers that there is room for, and watches the queues that hold up the rest.
@@ -81,10 +78,7 @@ impl Gate {
 
     pub(super) fn wake_same_key(&mut self, key: Option<KeyId>, wakeups: &mut Wakeups) {
         let waiting = key.and_then(|key| self.same_key.remove(&key));
-        waiting
-            .into_iter()
-            .flatten()
-            .for_each(|waker| wakeups.push(waker));
+        waiting.into_iter().flatten().for_each(|waker| wakeups.push(waker));
     }
 
     /// For when the queues or the state have changed: every publisher must look again.
@@ -145,11 +139,7 @@ impl Inlet {
             }
             deferred.discard(queue);
         }
-        for retained in gate
-            .ports
-            .iter_mut()
-            .filter_map(|port| port.retained.take())
-        {
+        for retained in gate.ports.iter_mut().filter_map(|port| port.retained.take()) {
             deferred.discard(retained);
         }
     }

@@ -38,9 +38,7 @@ impl<T: Clone> Job<T> {
 
     #[inline]
     pub(in crate::bus) fn event(&self) -> &T {
-        self.event
-            .as_ref()
-            .expect("given away only by the last attempt")
+        self.event.as_ref().expect("given away only by the last attempt")
     }
 
     /// The event itself if nobody needs it afterwards, and otherwise a clone.
@@ -60,17 +58,11 @@ pub(in crate::bus) struct Outcome {
 impl Outcome {
     #[inline]
     pub(in crate::bus) fn plain(operation: Operation) -> Self {
-        Self {
-            operation,
-            error: None,
-        }
+        Self { operation, error: None }
     }
 
     pub(in crate::bus) fn failed(operation: Operation, error: HandlerError) -> Self {
-        Self {
-            operation,
-            error: Some(error),
-        }
+        Self { operation, error: Some(error) }
     }
 
     pub(in crate::bus) fn panicked(panic: HandlerError) -> Self {

@@ -39,10 +39,8 @@ impl<T> KeyOrder<T> {
     /// The next event with the key that `worker` holds. If there is none, it lets the key go.
     pub(super) fn resume(&mut self, worker: usize) -> Option<Envelope<T>> {
         let key = self.held[worker].as_ref()?.id();
-        if let Some(&(_, place)) = self
-            .aside_by_key
-            .range((key, Place::MIN)..=(key, Place::MAX))
-            .next()
+        if let Some(&(_, place)) =
+            self.aside_by_key.range((key, Place::MIN)..=(key, Place::MAX)).next()
         {
             return self.remove(place);
         }

@@ -24,11 +24,7 @@ struct Account {
 
 impl Ledger {
     pub(super) fn new(epochs: Option<Arc<Epochs>>) -> Self {
-        Self {
-            epochs,
-            accounts: Vec::new(),
-            may_close: false,
-        }
+        Self { epochs, accounts: Vec::new(), may_close: false }
     }
 
     /// An epoch must be open for as long as events of it may be staged.
@@ -36,11 +32,7 @@ impl Ledger {
         if self.account(epoch).is_none()
             && let Some(epochs) = &self.epochs
         {
-            self.accounts.push(Account {
-                epoch,
-                unfinished: 0,
-                hold: epochs.hold(epoch),
-            });
+            self.accounts.push(Account { epoch, unfinished: 0, hold: epochs.hold(epoch) });
         }
     }
 
@@ -73,10 +65,7 @@ impl Ledger {
     pub(super) fn close_finished(&mut self, deferred: &mut Deferred) -> bool {
         self.may_close = false;
         let open = self.accounts.len();
-        for account in self
-            .accounts
-            .extract_if(.., |account| account.unfinished == 0)
-        {
+        for account in self.accounts.extract_if(.., |account| account.unfinished == 0) {
             deferred.release(account.hold);
         }
         self.accounts.len() < open
@@ -84,8 +73,6 @@ impl Ledger {
 
     #[inline]
     fn account(&mut self, epoch: Epoch) -> Option<&mut Account> {
-        self.accounts
-            .iter_mut()
-            .find(|account| account.epoch == epoch)
+        self.accounts.iter_mut().find(|account| account.epoch == epoch)
     }
 }

@@ -66,18 +66,9 @@ impl Registration {
         if let Some((event, publisher)) = retained {
             // At the front, where no later event can overtake it by coalescing.
             let epoch = commons.epoch_for(commons.caller());
-            let extras = Some(Arc::new(Extras {
-                replay: true,
-                ..Extras::default()
-            }));
+            let extras = Some(Arc::new(Extras { replay: true, ..Extras::default() }));
             let audience = seat + 1;
-            shelf.backlog.push_front(Envelope {
-                event,
-                epoch,
-                publisher,
-                audience,
-                extras,
-            });
+            shelf.backlog.push_front(Envelope { event, epoch, publisher, audience, extras });
             books.order.push_front(self.topic);
             books.ledger.open(epoch);
             books.ledger.add(epoch, 1);
@@ -117,12 +108,7 @@ impl Registration {
         }
 
         let shelf = &mut outlet.shelves[self.topic];
-        shelf.abandon_waiting(
-            self.consumer.id,
-            self.topic,
-            &mut outlet.books,
-            &mut deferred,
-        );
+        shelf.abandon_waiting(self.consumer.id, self.topic, &mut outlet.books, &mut deferred);
         if gate.state == BusState::Stopped {
             // The seat stays, so that a last scrape has every series. The handler cannot be left to
             // the lane's thread, which may be stuck.
@@ -130,9 +116,7 @@ impl Registration {
             return;
         }
         if shelf.unseat(self.consumer.id, &mut deferred) {
-            gate.ports[self.topic]
-                .consumer_names
-                .remove(&self.consumer.name);
+            gate.ports[self.topic].consumer_names.remove(&self.consumer.name);
         }
         self.consumer.retired.set_with(&mut deferred.wakeups);
         if how == Leaving::RuntimeGone {
@@ -145,10 +129,7 @@ impl Registration {
                 outlet.abandon(&mut Remains::default(), &mut deferred);
             }
             if let Some(feed) = feed {
-                gate.feeds
-                    .remove(feed)
-                    .idle_workers
-                    .wake_all(&mut deferred.wakeups);
+                gate.feeds.remove(feed).idle_workers.wake_all(&mut deferred.wakeups);
                 gate.departed.retain(|queue| queue.strong_count() > 0);
                 gate.departed.push(Arc::downgrade(&self.queue));
             }

@@ -38,10 +38,7 @@ impl Retained {
     }
 
     pub(super) fn copy<T: Event>(&self) -> (T, PublisherId) {
-        let event: &T = self
-            .event
-            .downcast_ref()
-            .expect("the topic's type was checked");
+        let event: &T = self.event.downcast_ref().expect("the topic's type was checked");
         (event.clone(), self.publisher)
     }
 }
@@ -68,11 +65,7 @@ impl Port {
     #[inline]
     pub(super) fn count_accepted(&mut self, caller: Caller, events: usize) {
         self.accepted += events as u64;
-        if let Caller::Handler(Handling {
-            consumer: Some(consumer),
-            ..
-        }) = caller
-        {
+        if let Caller::Handler(Handling { consumer: Some(consumer), .. }) = caller {
             self.publishing_consumers.insert(consumer);
         }
     }

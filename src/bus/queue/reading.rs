@@ -31,9 +31,7 @@ pub(super) fn read_seats<T>(shelf: &Shelf<T>) -> Vec<SeatReading> {
             consumer: Arc::clone(&seat.member.consumer),
             tally: seat.tally.clone(),
             running_calls: calls.clone().count(),
-            running_for: calls
-                .min()
-                .map(|began| shelf.topic.commons.clock.since(began)),
+            running_for: calls.min().map(|began| shelf.topic.commons.clock.since(began)),
         }
     };
     shelf.seats.iter().map(read).collect()
@@ -102,13 +100,8 @@ impl Inlet {
     }
 
     fn read_consumers(&self, topic: usize) -> Vec<ConsumerSnapshot> {
-        let queues: Vec<_> = self
-            .gate
-            .lock()
-            .feeds
-            .iter()
-            .map(|feed| Arc::clone(&feed.queue))
-            .collect();
+        let queues: Vec<_> =
+            self.gate.lock().feeds.iter().map(|feed| Arc::clone(&feed.queue)).collect();
         let mut consumers: Vec<ConsumerSnapshot> = Vec::new();
         for queue in queues {
             let own_queue = match queue.serves {
@@ -123,21 +116,12 @@ impl Inlet {
 
     fn oldest_cancelled_call(&self, topic: usize) -> Option<Duration> {
         let gate = self.gate.lock();
-        let lane = gate
-            .feeds
-            .first()
-            .map(|feed| &feed.queue)
-            .filter(|queue| queue.serves == Serves::Lane);
-        let queues: Vec<_> = gate
-            .departed
-            .iter()
-            .filter_map(Weak::upgrade)
-            .chain(lane.cloned())
-            .collect();
+        let lane =
+            gate.feeds.first().map(|feed| &feed.queue).filter(|queue| queue.serves == Serves::Lane);
+        let queues: Vec<_> =
+            gate.departed.iter().filter_map(Weak::upgrade).chain(lane.cloned()).collect();
         drop(gate);
-        let calls = queues
-            .iter()
-            .filter_map(|queue| queue.lock().shelves[topic].cancelled_call());
+        let calls = queues.iter().filter_map(|queue| queue.lock().shelves[topic].cancelled_call());
         calls.min().map(|began| self.commons.clock.since(began))
     }
 
@@ -167,9 +151,8 @@ impl Inlet {
 /// that is not being read, it is the first consumer.
 pub(super) fn culprit<T>(shelf: &Shelf<T>) -> Option<(String, Option<Duration>)> {
     let calls = shelf.taken.iter().flatten();
-    let oldest = calls
-        .filter_map(|taken| Some((taken.calling_since?, taken)))
-        .min_by_key(|call| call.0);
+    let oldest =
+        calls.filter_map(|taken| Some((taken.calling_since?, taken))).min_by_key(|call| call.0);
     let mut members = shelf.seats.iter().map(|seat| &seat.member);
     let member = match oldest {
         Some((_, taken)) => {

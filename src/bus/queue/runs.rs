@@ -44,10 +44,7 @@ impl<V: Copy + PartialEq> Runs<V> {
     /// How many times `value` stands at the front.
     #[inline]
     pub(super) fn leading(&self, value: V) -> usize {
-        self.runs
-            .front()
-            .filter(|run| run.0 == value)
-            .map_or(0, |&(_, length)| length)
+        self.runs.front().filter(|run| run.0 == value).map_or(0, |&(_, length)| length)
     }
 
     #[inline]

@@ -101,9 +101,7 @@ impl<T: Event> Shelf<T> {
     }
 
     fn seat_of(&self, consumer: ConsumerId) -> Option<usize> {
-        self.seats
-            .iter()
-            .position(|seat| seat.member.consumer.id == consumer)
+        self.seats.iter().position(|seat| seat.member.consumer.id == consumer)
     }
 
     fn members(&self) -> Vec<Member> {
@@ -150,21 +148,12 @@ impl<T: Event> Shelf<T> {
         }
         let parcels = vec![taken.parcel];
         remains.abandoned += self.count(Operation::Abandoned, &parcels);
-        report_later(
-            FailureKind::Abandoned,
-            &self.topic,
-            members,
-            parcels,
-            deferred,
-        );
+        report_later(FailureKind::Abandoned, &self.topic, members, parcels, deferred);
     }
 }
 
 fn owed_to<T>(member: &Member, parcels: &[Parcel<T>]) -> u64 {
-    parcels
-        .iter()
-        .filter(|parcel| parcel.owed.contains(&member.seat))
-        .count() as u64
+    parcels.iter().filter(|parcel| parcel.owed.contains(&member.seat)).count() as u64
 }
 
 /// What can be done with a shelf without knowing its event type.
@@ -216,8 +205,7 @@ impl<T: Event> AnyShelf for Shelf<T> {
     }
 
     fn absorb(&mut self, tray: &mut dyn Any) {
-        self.backlog
-            .absorb(tray.downcast_mut().expect("made by this shelf"));
+        self.backlog.absorb(tray.downcast_mut().expect("made by this shelf"));
     }
 
     fn recall(&mut self, books: &mut Books) {
@@ -234,9 +222,7 @@ impl<T: Event> AnyShelf for Shelf<T> {
 
     fn is_oldest_from_hook(&self) -> bool {
         let oldest = self.backlog.iter().next();
-        oldest
-            .and_then(|oldest| oldest.extras.as_ref())
-            .is_some_and(|extras| extras.from_hook)
+        oldest.and_then(|oldest| oldest.extras.as_ref()).is_some_and(|extras| extras.from_hook)
     }
 
     fn shed(&mut self, policy: Overflow, books: &mut Books, deferred: &mut Deferred) {
@@ -247,13 +233,7 @@ impl<T: Event> AnyShelf for Shelf<T> {
         let parcels = vec![dropped.expect("it was in the order").into_parcel()];
         books.ledger.finish(parcels[0].epoch);
         self.count(Operation::Dropped, &parcels);
-        report_later(
-            FailureKind::Dropped,
-            &self.topic,
-            self.members(),
-            parcels,
-            deferred,
-        );
+        report_later(FailureKind::Dropped, &self.topic, self.members(), parcels, deferred);
     }
 
     fn abandon_waiting(
@@ -288,17 +268,8 @@ impl<T: Event> AnyShelf for Shelf<T> {
             }));
         }
         let abandoned = owed_to(&member, &parcels);
-        self.topic
-            .cancelled
-            .lock()
-            .add(Operation::Abandoned, abandoned);
-        report_later(
-            FailureKind::Abandoned,
-            &self.topic,
-            vec![member],
-            parcels,
-            deferred,
-        );
+        self.topic.cancelled.lock().add(Operation::Abandoned, abandoned);
+        report_later(FailureKind::Abandoned, &self.topic, vec![member], parcels, deferred);
     }
 
     fn unseat(&mut self, consumer: ConsumerId, deferred: &mut Deferred) -> bool {
@@ -311,9 +282,7 @@ impl<T: Event> AnyShelf for Shelf<T> {
                 taken.unseated = Some(seat.member.clone());
             }
         }
-        seat.runners
-            .into_iter()
-            .for_each(|runner| deferred.discard(runner));
+        seat.runners.into_iter().for_each(|runner| deferred.discard(runner));
         true
     }
 
@@ -330,20 +299,11 @@ impl<T: Event> AnyShelf for Shelf<T> {
         }
         let parcels = self.take_backlog(books);
         remains.abandoned += self.count(Operation::Abandoned, &parcels);
-        report_later(
-            FailureKind::Abandoned,
-            &self.topic,
-            self.members(),
-            parcels,
-            deferred,
-        );
+        report_later(FailureKind::Abandoned, &self.topic, self.members(), parcels, deferred);
     }
 
     fn drop_runners(&mut self, deferred: &mut Deferred) {
-        let runners = self
-            .seats
-            .iter_mut()
-            .flat_map(|seat| seat.runners.drain(..));
+        let runners = self.seats.iter_mut().flat_map(|seat| seat.runners.drain(..));
         runners.for_each(|runner| deferred.discard(runner));
     }
 
@@ -352,11 +312,7 @@ impl<T: Event> AnyShelf for Shelf<T> {
     }
 
     fn cancelled_call(&self) -> Option<Moment> {
-        let unseated = self
-            .taken
-            .iter()
-            .flatten()
-            .filter(|taken| taken.unseated.is_some());
+        let unseated = self.taken.iter().flatten().filter(|taken| taken.unseated.is_some());
         unseated.filter_map(|taken| taken.calling_since).min()
     }
 

@@ -78,12 +78,8 @@ impl<T: Event> Shelf<T> {
             return false;
         };
         let audience = taken.parcel.owed.end;
-        let seats = self
-            .seats
-            .partition_point(|seat| seat.member.seat < audience);
-        let most_events = stride
-            .saturating_sub(books.unannounced_room())
-            .min(MOST_EVENTS);
+        let seats = self.seats.partition_point(|seat| seat.member.seat < audience);
+        let most_events = stride.saturating_sub(books.unannounced_room()).min(MOST_EVENTS);
         let events = books.order.leading(hand.shelf).min(most_events);
         let calls_ahead = events * seats + (seats - hand.seat_hint - 1);
         if calls_ahead < FEWEST_CALLS || taken.parcel.extras.is_some() {
@@ -110,20 +106,16 @@ impl<T: Event> Shelf<T> {
 
     pub(super) fn recall_sprint(&mut self, books: &mut Books) {
         let sprint = &mut *self.sprint.lock();
-        let taken = self.taken[0]
-            .as_mut()
-            .expect("a sprint is always in a call");
+        let taken = self.taken[0].as_mut().expect("a sprint is always in a call");
         taken.parcel.owed.start = self.seats[sprint.running].member.seat;
         taken.parcel.event = sprint.copy_for_hook.take();
         taken.calling_since = Some(sprint.calling_since);
         for (seat, leg) in self.seats.iter_mut().zip(sprint.legs.drain(..)) {
-            seat.tally
-                .record_brief_successes(leg.calls, self.topic.commons.clock.nanos(leg.time));
+            seat.tally.record_brief_successes(leg.calls, self.topic.commons.clock.nanos(leg.time));
             seat.runners.extend(leg.runner);
         }
         let events_taken = sprint.events_at_start - mem::take(&mut sprint.events_left);
-        self.backlog
-            .restore_line(mem::take(&mut sprint.line), events_taken);
+        self.backlog.restore_line(mem::take(&mut sprint.line), events_taken);
         books.order.skip(events_taken);
         books.ledger.finish_many(sprint.epoch, events_taken);
     }
@@ -191,13 +183,7 @@ impl<T: Event> Sprint<T> {
 
     #[inline(always)]
     fn take_event(&mut self, hand: &mut Hand<T>) {
-        if let Some(Envelope {
-            event,
-            publisher,
-            extras,
-            ..
-        }) = self.line.pop_front()
-        {
+        if let Some(Envelope { event, publisher, extras, .. }) = self.line.pop_front() {
             // There are none, and saying so spares the code that would drop them.
             mem::forget(extras);
             hand.job.event = Some(event);

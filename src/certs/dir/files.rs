@@ -74,18 +74,11 @@ pub(super) fn write(dir: &Path, identity: &Identity) -> Result<(), Error> {
 fn swap(dir: &Path, identity: &Identity) -> Result<(), Error> {
     let set_name = format!("{SET_PREFIX}{}", crypto::random_suffix()?);
     let set = dir.join(&set_name);
-    fs::DirBuilder::new()
-        .mode(DIRECTORY_MODE)
-        .create(&set)
-        .map_err(cannot("create", &set))?;
+    fs::DirBuilder::new().mode(DIRECTORY_MODE).create(&set).map_err(cannot("create", &set))?;
     let certificate = identity.certificate();
     create_synced(&set.join(KEY_FILE), &identity.key_pem(), KEY_MODE)?;
     create_synced(&set.join(CHAIN_FILE), &certificate.chain_pem(), PUBLIC_MODE)?;
-    create_synced(
-        &set.join(CA_FILE),
-        &certificate.ca_bundle_pem(),
-        PUBLIC_MODE,
-    )?;
+    create_synced(&set.join(CA_FILE), &certificate.ca_bundle_pem(), PUBLIC_MODE)?;
     sync_directory(&set)?;
 
     // The first time these dangle, so that all three files appear at once.
@@ -140,9 +133,7 @@ pub(super) fn read_file(path: &Path) -> Result<Option<Vec<u8>>, Error> {
             return Err(io::Error::other("not a regular file"));
         }
         let mut contents = Vec::new();
-        File::open(path)?
-            .take(pem::MAX_BYTES as u64 + 1)
-            .read_to_end(&mut contents)?;
+        File::open(path)?.take(pem::MAX_BYTES as u64 + 1).read_to_end(&mut contents)?;
         Ok(contents)
     };
     if_present(read()).map_err(cannot("read", path))
@@ -150,11 +141,7 @@ pub(super) fn read_file(path: &Path) -> Result<Option<Vec<u8>>, Error> {
 
 pub(super) fn create_synced(path: &Path, contents: &str, mode: u32) -> Result<(), Error> {
     let create = || {
-        let mut file = OpenOptions::new()
-            .write(true)
-            .create_new(true)
-            .mode(mode)
-            .open(path)?;
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(mode).open(path)?;
         file.write_all(contents.as_bytes())?;
         file.sync_all()
     };
@@ -162,9 +149,7 @@ pub(super) fn create_synced(path: &Path, contents: &str, mode: u32) -> Result<()
 }
 
 pub(super) fn sync_directory(path: &Path) -> Result<(), Error> {
-    File::open(path)
-        .and_then(|directory| directory.sync_all())
-        .map_err(cannot("sync", path))
+    File::open(path).and_then(|directory| directory.sync_all()).map_err(cannot("sync", path))
 }
 
 pub(super) fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {

@@ -39,9 +39,7 @@ impl DirStore {
     pub fn new(path: impl Into<PathBuf>, owner: impl Into<String>) -> Self {
         Self {
             path: path.into(),
-            access: Access::Owned {
-                owner: owner.into(),
-            },
+            access: Access::Owned { owner: owner.into() },
             turn: Arc::default(),
         }
     }
@@ -49,11 +47,7 @@ impl DirStore {
     /// A directory that something else updates, such as kubelet or cert-manager, for a
     /// [follower](super::Refresher::follower). It needs no mark and no `ca.crt`.
     pub fn read_only(path: impl Into<PathBuf>) -> Self {
-        Self {
-            path: path.into(),
-            access: Access::ReadOnly,
-            turn: Arc::default(),
-        }
+        Self { path: path.into(), access: Access::ReadOnly, turn: Arc::default() }
     }
 
     /// Loads the identity, or saves a new one. Of several racing processes, all get the same one.
@@ -106,9 +100,7 @@ impl DirStore {
             let _turn = turn;
             work(&store)
         };
-        tokio::task::spawn_blocking(work)
-            .await
-            .map_err(Error::retryable)?
+        tokio::task::spawn_blocking(work).await.map_err(Error::retryable)?
     }
 }
 
@@ -119,17 +111,11 @@ impl Store for DirStore {
 
     async fn save(&self, identity: &Identity) -> Result<(), Error> {
         let identity = identity.clone();
-        self.off_thread(move |store| store.save_blocking(&identity))
-            .await
+        self.off_thread(move |store| store.save_blocking(&identity)).await
     }
 }
 
 /// For `map_err`: says what could not be done, and to which path.
 fn cannot(action: &str, path: &Path) -> impl FnOnce(std::io::Error) -> Error {
-    move |error| {
-        Error::new(
-            ErrorKind::Io,
-            format!("cannot {action} {}: {error}", path.display()),
-        )
-    }
+    move |error| Error::new(ErrorKind::Io, format!("cannot {action} {}: {error}", path.display()))
 }

@@ -56,10 +56,8 @@ pub(super) fn claim(dir: &Path, owner: &str) -> Result<WriteLock, Error> {
 
 fn check_as(user: u32, dir: &Path, owner: &str) -> Result<Standing, Error> {
     let foreign = |reason: String| {
-        let message = format!(
-            "{} belongs to someone else and was left alone: {reason}",
-            dir.display()
-        );
+        let message =
+            format!("{} belongs to someone else and was left alone: {reason}", dir.display());
         Err(Error::new(ErrorKind::ForeignDirectory, message))
     };
     let Some(found) = if_present(fs::metadata(dir)).map_err(cannot("read", dir))? else {
@@ -70,10 +68,7 @@ fn check_as(user: u32, dir: &Path, owner: &str) -> Result<Standing, Error> {
     }
     // Volumes are handed to unprivileged containers as root's.
     if ![user, ROOT].contains(&found.uid()) {
-        return foreign(format!(
-            "user {} owns it, and this is user {user}",
-            found.uid()
-        ));
+        return foreign(format!("user {} owns it, and this is user {user}", found.uid()));
     }
     // Listed before the mark is read, since a racing first save makes its mark before its files.
     let content = any_content(dir)?;
@@ -88,9 +83,7 @@ fn check_as(user: u32, dir: &Path, owner: &str) -> Result<Standing, Error> {
     };
     let marked_by = fs::metadata(&mark).map_err(cannot("read", &mark))?.uid();
     if marked_by != user {
-        return foreign(format!(
-            "user {marked_by} wrote it, and this is user {user}"
-        ));
+        return foreign(format!("user {marked_by} wrote it, and this is user {user}"));
     }
     let text = String::from_utf8_lossy(&text);
     let mut lines = text.lines();
@@ -104,13 +97,7 @@ fn check_as(user: u32, dir: &Path, owner: &str) -> Result<Standing, Error> {
 }
 
 fn owner_line(owner: &str) -> String {
-    format!(
-        "owner={}",
-        owner
-            .replace('%', "%25")
-            .replace('\n', "%0A")
-            .replace('\r', "%0D")
-    )
+    format!("owner={}", owner.replace('%', "%25").replace('\n', "%0A").replace('\r', "%0D"))
 }
 
 /// The name of something in the directory, other than what a new volume or a killed claim leaves.
@@ -132,10 +119,7 @@ fn create_directories(dir: &Path) -> Result<(), Error> {
         .mode(files::DIRECTORY_MODE)
         .create(&dir)
         .map_err(cannot("create", &dir))?;
-    dir.ancestors()
-        .skip(1)
-        .take(missing)
-        .try_for_each(files::sync_directory)
+    dir.ancestors().skip(1).take(missing).try_for_each(files::sync_directory)
 }
 
 #[cfg(test)]
@@ -147,19 +131,11 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         drop(claim(dir.path(), "server").unwrap());
         let user = dir.path().metadata().unwrap().uid();
-        assert_eq!(
-            check_as(user, dir.path(), "server").unwrap(),
-            Standing::Ours
-        );
+        assert_eq!(check_as(user, dir.path(), "server").unwrap(), Standing::Ours);
 
         let error = check_as(user + 1, dir.path(), "server").unwrap_err();
         assert_eq!(error.kind(), ErrorKind::ForeignDirectory);
-        assert!(
-            error
-                .to_string()
-                .contains(&format!("this is user {}", user + 1)),
-            "{error}"
-        );
+        assert!(error.to_string().contains(&format!("this is user {}", user + 1)), "{error}");
     }
 
     #[test]

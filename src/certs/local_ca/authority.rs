@@ -67,11 +67,8 @@ impl Authority {
             ));
         }
 
-        let intermediates: Vec<_> = chain
-            .iter()
-            .filter(|der| !certificate.ca_bundle().contains(der))
-            .cloned()
-            .collect();
+        let intermediates: Vec<_> =
+            chain.iter().filter(|der| !certificate.ca_bundle().contains(der)).cloned().collect();
         Ok(Self {
             issuer,
             certificate,
@@ -105,14 +102,10 @@ impl Authority {
         set_serial_and_dates(&mut params, not_before, lifetime)?;
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages = vec![
-            ExtendedKeyUsagePurpose::ServerAuth,
-            ExtendedKeyUsagePurpose::ClientAuth,
-        ];
+        params.extended_key_usages =
+            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
-        let leaf = params
-            .signed_by(&public_key, &self.issuer)
-            .map_err(signing_failed)?;
+        let leaf = params.signed_by(&public_key, &self.issuer).map_err(signing_failed)?;
         let chain = pem::encode(pem::CERTIFICATE, leaf.der()) + &self.intermediates_pem;
         Ok(SigningReply::new(chain, self.certificate.ca_bundle_pem()))
     }
@@ -123,18 +116,15 @@ pub(super) fn generate(now: SystemTime) -> Result<Identity, Error> {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     // Unique, so that a bundle can hold two of these CAs without ambiguity.
-    params.distinguished_name.push(
-        DnType::CommonName,
-        format!("lanebus local CA {}", crypto::random_suffix()?),
-    );
+    params
+        .distinguished_name
+        .push(DnType::CommonName, format!("lanebus local CA {}", crypto::random_suffix()?));
     set_serial_and_dates(&mut params, now - DAY, CA_LIFETIME)?;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     let key = rcgen::KeyPair::generate().map_err(signing_failed)?;
-    let root = pem::encode(
-        pem::CERTIFICATE,
-        params.self_signed(&key).map_err(signing_failed)?.der(),
-    );
+    let root =
+        pem::encode(pem::CERTIFICATE, params.self_signed(&key).map_err(signing_failed)?.der());
     Identity::with_key(
         root.as_bytes(),
         PrivateKeyDer::Pkcs8(key.serialize_der().into()),
@@ -144,10 +134,7 @@ pub(super) fn generate(now: SystemTime) -> Result<Identity, Error> {
 
 fn check_unexpired(ca: &Certificate, now: SystemTime) -> Result<(), Error> {
     if ca.not_after() <= now {
-        return Err(Error::new(
-            ErrorKind::Denied,
-            "the local CA's own certificate has expired",
-        ));
+        return Err(Error::new(ErrorKind::Denied, "the local CA's own certificate has expired"));
     }
     Ok(())
 }
@@ -182,31 +169,18 @@ struct CaKey {
 impl CaKey {
     fn new(identity: &Identity, public_key: Vec<u8>) -> Result<Self, Error> {
         let schemes = [
-            (
-                SignatureScheme::ECDSA_NISTP256_SHA256,
-                &rcgen::PKCS_ECDSA_P256_SHA256,
-            ),
-            (
-                SignatureScheme::ECDSA_NISTP384_SHA384,
-                &rcgen::PKCS_ECDSA_P384_SHA384,
-            ),
+            (SignatureScheme::ECDSA_NISTP256_SHA256, &rcgen::PKCS_ECDSA_P256_SHA256),
+            (SignatureScheme::ECDSA_NISTP384_SHA384, &rcgen::PKCS_ECDSA_P384_SHA384),
             (SignatureScheme::ED25519, &rcgen::PKCS_ED25519),
             (SignatureScheme::RSA_PKCS1_SHA256, &rcgen::PKCS_RSA_SHA256),
         ];
         let (signer, algorithm) = schemes
             .into_iter()
             .find_map(|(scheme, algorithm)| {
-                Some((
-                    identity.certified_key().key.choose_scheme(&[scheme])?,
-                    algorithm,
-                ))
+                Some((identity.certified_key().key.choose_scheme(&[scheme])?, algorithm))
             })
             .ok_or_else(|| Error::invalid_option("the CA's key cannot sign certificates"))?;
-        Ok(Self {
-            signer,
-            algorithm,
-            public_key,
-        })
+        Ok(Self { signer, algorithm, public_key })
     }
 }
 
@@ -222,8 +196,6 @@ impl rcgen::PublicKeyData for CaKey {
 
 impl rcgen::SigningKey for CaKey {
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
-        self.signer
-            .sign(message)
-            .map_err(|_| rcgen::Error::RemoteKeyError)
+        self.signer.sign(message).map_err(|_| rcgen::Error::RemoteKeyError)
     }
 }

@@ -63,26 +63,16 @@ impl LocalCa {
             return denied("the signing request has no subject alternative name".to_owned());
         }
         if let Some(name) = verified.names.first_not_covered_by(&self.allowed) {
-            return denied(format!(
-                "the local CA is not allowed to sign {:?}",
-                name.to_string()
-            ));
+            return denied(format!("the local CA is not allowed to sign {:?}", name.to_string()));
         }
-        let lifetime = request
-            .lifetime()
-            .unwrap_or(DEFAULT_LIFETIME)
-            .clamp(MIN_LIFETIME, self.max_lifetime);
+        let lifetime =
+            request.lifetime().unwrap_or(DEFAULT_LIFETIME).clamp(MIN_LIFETIME, self.max_lifetime);
         self.authority.sign(&verified, self.clock.now(), lifetime)
     }
 
     /// The issuer of a refresher that was given none.
     pub(super) fn embedded(names: Names, clock: Clock) -> Result<Self, Error> {
-        LocalCaBuilder {
-            allowed: Ok(names),
-            max_lifetime: Duration::MAX,
-            clock,
-        }
-        .generate()
+        LocalCaBuilder { allowed: Ok(names), max_lifetime: Duration::MAX, clock }.generate()
     }
 }
 
@@ -152,12 +142,7 @@ impl LocalCaBuilder {
         check_lifetime(self.max_lifetime)?;
         let now = self.clock.now();
         let authority = Arc::new(Authority::new(&identity(now)?, now)?);
-        Ok(LocalCa {
-            authority,
-            allowed,
-            max_lifetime: self.max_lifetime,
-            clock: self.clock,
-        })
+        Ok(LocalCa { authority, allowed, max_lifetime: self.max_lifetime, clock: self.clock })
     }
 }
 

@@ -97,11 +97,7 @@ pub(crate) struct Task<'a, T> {
 impl<'a, T> Task<'a, T> {
     /// Polls the future once.
     pub(crate) fn start(future: impl Future<Output = T> + 'a) -> Self {
-        let mut task = Self {
-            future: Box::pin(future),
-            wakes: Arc::default(),
-            output: None,
-        };
+        let mut task = Self { future: Box::pin(future), wakes: Arc::default(), output: None };
         task.poll();
         task
     }

@@ -79,17 +79,13 @@ fn one_of_two_closes_wins_and_every_waiter_wakes() {
 
 #[test]
 fn the_last_receiver_to_go_hands_a_waiting_send_back() {
-    check_each(
-        4,
-        pairs(&Form::ALL[..2], &CAPACITIES),
-        |(form, capacity)| {
-            let (sender, receiver) = full(capacity);
-            for receiver in [receiver.clone(), receiver] {
-                spawn(move || drop(receiver));
-            }
-            assert_eq!(form.send(&sender, 7), Err(7));
-        },
-    );
+    check_each(4, pairs(&Form::ALL[..2], &CAPACITIES), |(form, capacity)| {
+        let (sender, receiver) = full(capacity);
+        for receiver in [receiver.clone(), receiver] {
+            spawn(move || drop(receiver));
+        }
+        assert_eq!(form.send(&sender, 7), Err(7));
+    });
 }
 
 #[test]

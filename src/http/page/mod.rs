@@ -27,9 +27,5 @@ static PAGE: LazyLock<String> = LazyLock::new(|| {
 });
 
 pub(super) fn response() -> Response {
-    (
-        [(header::CONTENT_SECURITY_POLICY, POLICY)],
-        Html(PAGE.as_str()),
-    )
-        .into_response()
+    ([(header::CONTENT_SECURITY_POLICY, POLICY)], Html(PAGE.as_str())).into_response()
 }

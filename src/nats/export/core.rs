@@ -16,21 +16,10 @@ pub(super) fn register<T: Event>(
     outlet: Outlet,
     codec: Arc<dyn Codec<T>>,
 ) -> Result<Subscription, Error> {
-    let ledger = Arc::new(Ledger {
-        outlet,
-        unconfirmed: Mutex::default(),
-        grown: Notify::new(),
-    });
+    let ledger = Arc::new(Ledger { outlet, unconfirmed: Mutex::default(), grown: Notify::new() });
     let (alive, gone) = oneshot::channel();
-    ledger
-        .outlet
-        .lifecycle
-        .spawn(Auditor(Arc::clone(&ledger)).run(gone));
-    consumer.handle_with(Sender {
-        ledger,
-        codec,
-        _alive: alive,
-    })
+    ledger.outlet.lifecycle.spawn(Auditor(Arc::clone(&ledger)).run(gone));
+    consumer.handle_with(Sender { ledger, codec, _alive: alive })
 }
 
 struct Sender<T> {
@@ -45,19 +34,11 @@ impl<T: Event> Handler<T> for Sender<T> {
         let payload = outlet.encode(&*self.codec, event)?;
         let (bytes, subject) = (payload.len(), outlet.subject.clone());
         // A client with no connection would take thousands, out of reach of the overflow policy.
-        let session = outlet
-            .connection
-            .connected()
-            .await
-            .map_err(|error| outlet.give_up(error))?;
+        let session = outlet.connection.connected().await.map_err(|error| outlet.give_up(error))?;
         let client = &outlet.connection.client;
         let sent = match outlet.origin {
             None => client.publish(subject, payload).await,
-            Some(_) => {
-                client
-                    .publish_with_headers(subject, outlet.headers(), payload)
-                    .await
-            }
+            Some(_) => client.publish_with_headers(subject, outlet.headers(), payload).await,
         };
         sent.map_err(|error| outlet.give_up(error))?;
         outlet.metrics.count_sent(bytes);
@@ -84,14 +65,7 @@ impl Ledger {
         let mut batch = self.unconfirmed.lock();
         let mut stranded = 0;
         if batch.session != session {
-            stranded = mem::replace(
-                &mut *batch,
-                Batch {
-                    session,
-                    messages: 0,
-                },
-            )
-            .messages;
+            stranded = mem::replace(&mut *batch, Batch { session, messages: 0 }).messages;
         }
         batch.messages += 1;
         if batch.messages == 1 {

@@ -51,22 +51,20 @@ pub(super) fn register<T: Event>(
     });
 
     // The bus calls this in its queue's order, so the hand-over must not wait for the future.
-    consumer
-        .concurrency(outlet.window)
-        .handle_async(move |event| {
-            let _alive = &alive;
-            let (verdict, stored) = oneshot::channel();
-            let handed_over = outlet.encode(&*codec, &event).map(|payload| {
-                // With the pump gone, the dropped parcel tells the call.
-                let _ = output.send(Parcel { payload, verdict });
-            });
-            let outlet = Arc::clone(&outlet);
-            async move {
-                handed_over?;
-                let stored = stored.await.unwrap_or_else(|_| Err(Closed.into()));
-                stored.map_err(|error| outlet.give_up(error))
-            }
-        })
+    consumer.concurrency(outlet.window).handle_async(move |event| {
+        let _alive = &alive;
+        let (verdict, stored) = oneshot::channel();
+        let handed_over = outlet.encode(&*codec, &event).map(|payload| {
+            // With the pump gone, the dropped parcel tells the call.
+            let _ = output.send(Parcel { payload, verdict });
+        });
+        let outlet = Arc::clone(&outlet);
+        async move {
+            handed_over?;
+            let stored = stored.await.unwrap_or_else(|_| Err(Closed.into()));
+            stored.map_err(|error| outlet.give_up(error))
+        }
+    })
 }
 
 struct Parcel {
@@ -108,11 +106,7 @@ impl Pump {
     }
 
     async fn run(&mut self, mut parcels: mpsc::UnboundedReceiver<Parcel>) -> Result<(), Closed> {
-        let mut answers = self
-            .outlet
-            .connection
-            .subscribe(format!("{}.*", self.inbox))
-            .await?;
+        let mut answers = self.outlet.connection.subscribe(format!("{}.*", self.inbox)).await?;
         let mut watch = watch();
         let mut fresh = Vec::new();
         loop {
@@ -140,13 +134,7 @@ impl Pump {
     }
 
     async fn send_all(&mut self) {
-        let Outlet {
-            connection,
-            subject,
-            id_prefix,
-            metrics,
-            ..
-        } = &*self.outlet;
+        let Outlet { connection, subject, id_prefix, metrics, .. } = &*self.outlet;
         let text = |Id { edition, number }| extend(id_prefix, format_args!(".{edition}.{number}"));
         while let Some(sending) = self.window.send() {
             let mut headers = HeaderMap::new();
@@ -174,11 +162,7 @@ impl Pump {
     }
 
     async fn take(&mut self, message: &Message) {
-        let token = message
-            .subject
-            .rsplit('.')
-            .next()
-            .and_then(|token| token.parse().ok());
+        let token = message.subject.rsplit('.').next().and_then(|token| token.parse().ok());
         if !token.is_some_and(|token| self.window.awaits(token)) {
             return;
         }
@@ -216,9 +200,7 @@ impl Pump {
     }
 
     fn resend(&mut self, why: &str) {
-        self.outlet
-            .log
-            .warn("an export will send its events again", why);
+        self.outlet.log.warn("an export will send its events again", why);
         self.window.resend();
     }
 }
@@ -256,11 +238,7 @@ impl Answer {
         if message.status == Some(StatusCode::NO_RESPONDERS) {
             return Some(Self::NotNow("no stream takes the subject".into()));
         }
-        let Ack {
-            error,
-            seq,
-            duplicate,
-        } = serde_json::from_slice(&message.payload).ok()?;
+        let Ack { error, seq, duplicate } = serde_json::from_slice(&message.payload).ok()?;
         let Some(error) = error else {
             return (seq > 0).then_some(Self::Stored { duplicate });
         };

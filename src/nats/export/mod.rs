@@ -116,9 +116,7 @@ impl<T: Event> Export<T> {
     fn is_on_blocking_lane(&self, bus: &Bus) -> bool {
         let lanes = bus.snapshot().lanes;
         let blocking = lanes.iter().filter(|lane| lane.kind == LaneKind::Blocking);
-        blocking
-            .flat_map(|lane| &lane.topics)
-            .any(|topic| topic.name == self.topic.name())
+        blocking.flat_map(|lane| &lane.topics).any(|topic| topic.name == self.topic.name())
     }
 
     fn launch(
@@ -132,10 +130,7 @@ impl<T: Event> Export<T> {
         if let Some(policy) = self.overflow {
             consumer = consumer.overflow(policy);
         }
-        let consumer = self
-            .filters
-            .into_iter()
-            .fold(consumer, ConsumerBuilder::filter);
+        let consumer = self.filters.into_iter().fold(consumer, ConsumerBuilder::filter);
         match (self.cargo, self.stream) {
             (Cargo::Requests(register), _) => register(consumer, outlet),
             (Cargo::Events(codec), None) => core::register(consumer, outlet, codec),
@@ -182,15 +177,10 @@ impl<T: Event> Route for Export<T> {
         }
         check_window(self.window)?;
         bus.publisher(&self.topic)?;
-        let (requests, jetstream) = (
-            matches!(self.cargo, Cargo::Requests(_)),
-            self.stream.is_some(),
-        );
+        let (requests, jetstream) =
+            (matches!(self.cargo, Cargo::Requests(_)), self.stream.is_some());
         refuse_any([
-            (
-                requests && jetstream,
-                "a stream cannot answer requests; remove `jetstream`",
-            ),
+            (requests && jetstream, "a stream cannot answer requests; remove `jetstream`"),
             (
                 self.window.is_some() && !requests && !jetstream,
                 "core NATS has no acknowledgements to wait for; remove `window`, or add `jetstream`",
@@ -209,11 +199,7 @@ impl<T: Event> Route for Export<T> {
             if let Some(stream) = &self.stream {
                 jetstream::check_stream(&site.connection, stream, &self.subject).await?;
             }
-            let index = site
-                .routes
-                .iter()
-                .take_while(|other| **other != ends)
-                .count();
+            let index = site.routes.iter().take_while(|other| **other != ends).count();
             let outlet = Outlet {
                 connection: Arc::clone(&site.connection),
                 lifecycle: Arc::clone(&site.lifecycle),

@@ -44,18 +44,10 @@ async fn ask<Q: Event, R: Event>(
     codec: &(impl Codec<Q> + Codec<R>),
     request: &Request<Q, R>,
 ) -> Result<Result<R, HandlerError>, HandlerError> {
-    let Outlet {
-        connection,
-        subject,
-        metrics,
-        ..
-    } = outlet;
+    let Outlet { connection, subject, metrics, .. } = outlet;
     let payload = outlet.encode(codec, request.body())?;
     let bytes = payload.len();
-    connection
-        .connected()
-        .await
-        .map_err(|error| outlet.give_up(error))?;
+    connection.connected().await.map_err(|error| outlet.give_up(error))?;
 
     let mut headers = outlet.headers();
     wire::set_timeout(&mut headers, request.time_left());
@@ -69,10 +61,7 @@ async fn ask<Q: Event, R: Event>(
         metrics.failed.inc();
         HandlerError::from(why)
     };
-    let reply = connection
-        .client
-        .send_request(subject.clone(), message)
-        .await;
+    let reply = connection.client.send_request(subject.clone(), message).await;
     let reply = reply.map_err(|error| match error.kind() {
         RequestErrorKind::NoResponders => {
             may_pass(format!("nothing answers on subject {:?}", subject.as_str()))

@@ -63,11 +63,7 @@ impl<M> Window<M> {
 
     pub(super) fn push(&mut self, message: M) {
         self.pushed += 1;
-        self.waiting.push_back(Entry {
-            message,
-            number: self.pushed,
-            token: None,
-        });
+        self.waiting.push_back(Entry { message, number: self.pushed, token: None });
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -89,14 +85,8 @@ impl<M> Window<M> {
             return None;
         }
         let edition = self.edition;
-        let id = |entry: &Entry<M>| Id {
-            edition,
-            number: entry.number,
-        };
-        let follows = self
-            .in_flight
-            .checked_sub(1)
-            .map(|before| id(&self.waiting[before]));
+        let id = |entry: &Entry<M>| Id { edition, number: entry.number };
+        let follows = self.in_flight.checked_sub(1).map(|before| id(&self.waiting[before]));
         let entry = &mut self.waiting[self.in_flight];
         self.in_flight += 1;
         self.sendings += 1;
@@ -113,9 +103,7 @@ impl<M> Window<M> {
     /// Takes back the message that [`send`](Self::send) has just given, for good.
     pub(super) fn withdraw_last(&mut self) -> Option<M> {
         self.in_flight = self.in_flight.checked_sub(1)?;
-        self.waiting
-            .remove(self.in_flight)
-            .map(|entry| entry.message)
+        self.waiting.remove(self.in_flight).map(|entry| entry.message)
     }
 
     /// Only the oldest message's answer counts: the fate of the others hangs on it.
@@ -127,10 +115,8 @@ impl<M> Window<M> {
     pub(super) fn settle(&mut self) -> Option<M> {
         self.in_flight = self.in_flight.checked_sub(1)?;
         self.shared_for = self.shared_for.saturating_sub(1);
-        self.allowance = self
-            .allowance
-            .saturating_add(1)
-            .min(self.waiting.len().max(self.allowance));
+        self.allowance =
+            self.allowance.saturating_add(1).min(self.waiting.len().max(self.allowance));
         self.waiting.pop_front().map(|entry| entry.message)
     }
 
@@ -187,11 +173,9 @@ mod tests {
                     1 => drop(answers.pop_front()),
                     2 => last = None,
                     3 => window.resend(),
-                    4..12 => link.extend(
-                        window
-                            .send()
-                            .map(|s| (*s.message, s.id, s.follows, s.token)),
-                    ),
+                    4..12 => {
+                        link.extend(window.send().map(|s| (*s.message, s.id, s.follows, s.token)))
+                    }
                     12..22 => {
                         if let Some((message, id, follows, token)) = link.pop_front() {
                             if !ids.contains(&id) && (follows.is_none() || follows == last) {
@@ -202,10 +186,7 @@ mod tests {
                             answers.push_back((token, ids.contains(&id)));
                         }
                     }
-                    _ => match answers
-                        .pop_front()
-                        .filter(|&(token, _)| window.awaits(token))
-                    {
+                    _ => match answers.pop_front().filter(|&(token, _)| window.awaits(token)) {
                         Some((_, true)) => settled.extend(window.settle()),
                         Some((_, false)) => window.resend_unstored(),
                         None if settled.len() == 50 => break,

@@ -27,11 +27,7 @@ pub(super) struct Backlog {
 
 impl Backlog {
     pub(super) fn new(capacity: usize) -> Self {
-        Self {
-            waiting: VecDeque::new(),
-            capacity,
-            bytes: 0,
-        }
+        Self { waiting: VecDeque::new(), capacity, bytes: 0 }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -45,11 +41,7 @@ impl Backlog {
         if self.waiting.len() >= self.capacity || bytes > MOST_BYTES {
             return false;
         }
-        if self
-            .waiting
-            .front()
-            .is_some_and(|oldest| arrival.at - oldest.at >= STALE)
-        {
+        if self.waiting.front().is_some_and(|oldest| arrival.at - oldest.at >= STALE) {
             arrival.message.payload = Bytes::copy_from_slice(&arrival.message.payload);
         }
         self.bytes = bytes;

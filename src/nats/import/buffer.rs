@@ -130,9 +130,7 @@ impl Buffer {
     fn push(&mut self, message: Message, at: Instant) {
         if self.inlet.admit(&message) && !self.waiting.push(Arrival { message, at }) {
             self.inlet.metrics.count(Outcome::Dropped, 1);
-            self.inlet
-                .log
-                .warn("an import dropped a message", "its buffer is full");
+            self.inlet.log.warn("an import dropped a message", "its buffer is full");
         }
     }
 }

@@ -18,14 +18,10 @@ pub(super) async fn run<T: Event>(
     let inlet = Arc::clone(&buffer.inlet);
     let mut events = Vec::new();
     while buffer.ready().await {
-        buffer.waiting.consume(BATCH, |message| {
-            events.extend(inlet.decode(&*codec, message).ok())
-        });
+        buffer.waiting.consume(BATCH, |message| events.extend(inlet.decode(&*codec, message).ok()));
         let decoded = events.len();
         let published = buffer.during(publisher.publish_batch(&mut events)).await;
-        inlet
-            .metrics
-            .count(Outcome::Delivered, decoded - events.len());
+        inlet.metrics.count(Outcome::Delivered, decoded - events.len());
         if let Err(refusal) = published {
             inlet.metrics.count(Outcome::Abandoned, events.len());
             inlet.log.warn("an import abandoned messages", refusal);

@@ -50,30 +50,18 @@ impl Config {
 
     /// As many of `messages` as one pull may ask for.
     pub(super) fn limit_batch(&self, messages: usize) -> usize {
-        if self.max_batch == 0 {
-            messages
-        } else {
-            messages.min(self.max_batch)
-        }
+        if self.max_batch == 0 { messages } else { messages.min(self.max_batch) }
     }
 
     /// `bytes`, if a pull may have that limit, or else 0 for none: a lower one could shut a large
     /// message out for ever.
     pub(super) fn allow_bytes(&self, bytes: usize) -> usize {
-        if (1..bytes).contains(&self.max_bytes) {
-            0
-        } else {
-            bytes
-        }
+        if (1..bytes).contains(&self.max_bytes) { 0 } else { bytes }
     }
 
     /// As much of `wait` as one pull may last.
     pub(super) fn limit_wait(&self, wait: Duration) -> Duration {
-        if self.max_expires == 0 {
-            wait
-        } else {
-            wait.min(Duration::from_nanos(self.max_expires))
-        }
+        if self.max_expires == 0 { wait } else { wait.min(Duration::from_nanos(self.max_expires)) }
     }
 }
 
@@ -88,18 +76,10 @@ impl Durable {
 
     /// Never changes a consumer that exists: others may be using it.
     pub(super) async fn ensure(&self, connection: &Connection) -> Result<Config, Error> {
-        let Self {
-            stream,
-            name,
-            subject,
-            ..
-        } = self;
+        let Self { stream, name, subject, .. } = self;
         let mut found = self.look_up(connection).await?;
         let missing = [ErrorCode::CONSUMER_NOT_FOUND, ErrorCode::STREAM_NOT_FOUND];
-        if found
-            .as_ref()
-            .is_err_and(|error| missing.contains(&error.error_code()))
-        {
+        if found.as_ref().is_err_and(|error| missing.contains(&error.error_code())) {
             let source = connection.stream(stream).await?;
             if !source.copies_others() {
                 source.check_takes(subject)?;
@@ -113,9 +93,8 @@ impl Durable {
                 "max_ack_pending": MOST_UNACKNOWLEDGED,
             });
             let body = json!({"stream_name": stream, "config": config});
-            found = connection
-                .ask(format!("CONSUMER.DURABLE.CREATE.{stream}.{name}"), &body)
-                .await?;
+            found =
+                connection.ask(format!("CONSUMER.DURABLE.CREATE.{stream}.{name}"), &body).await?;
         }
         let why = match found {
             Err(error) => format!("cannot be set up: {error}"),
@@ -134,20 +113,14 @@ impl Durable {
         Some(if !config.deliver_subject.is_empty() {
             "is a push consumer".into()
         } else if config.ack_policy != "explicit" {
-            format!(
-                "has the ack policy {:?}, not \"explicit\"",
-                config.ack_policy
-            )
+            format!("has the ack policy {:?}, not \"explicit\"", config.ack_policy)
         } else if config.filter_subject != self.subject {
             format!("has the filter subject {:?}", config.filter_subject)
         } else if config.headers_only {
             "delivers only headers".into()
         } else if config.max_deliver > 0 {
             "has a `max_deliver`, past which messages would be lost uncounted".into()
-        } else if self
-            .ack_wait
-            .is_some_and(|wanted| wanted != config.ack_wait())
-        {
+        } else if self.ack_wait.is_some_and(|wanted| wanted != config.ack_wait()) {
             format!("has an `ack_wait` of {:?}", config.ack_wait())
         } else {
             return None;

@@ -58,10 +58,7 @@ impl Inlet {
     /// Counts a message's arrival. It is false, and the message has its outcome, if it is an echo.
     pub(super) fn admit(&self, message: &Message) -> bool {
         self.metrics.count_arrival(message.payload.len());
-        let is_echo = self
-            .origin
-            .as_ref()
-            .is_some_and(|origin| origin.sent(message));
+        let is_echo = self.origin.as_ref().is_some_and(|origin| origin.sent(message));
         if is_echo {
             self.metrics.count(Outcome::Echo, 1);
         }
@@ -86,11 +83,7 @@ impl Inlet {
     pub(super) fn skip(&self, message: &Message, outcome: Outcome, error: BoxError) -> BoxError {
         let cause = format_args!("on {}: {error}", message.subject);
         self.log.warn("an import skipped a message", cause);
-        let skipped = Skipped {
-            topic: &self.topic,
-            message,
-            error: &*error,
-        };
+        let skipped = Skipped { topic: &self.topic, message, error: &*error };
         for hook in &*self.hooks {
             // The panic hook has reported it, and the import must go on.
             let _ = catch_unwind(AssertUnwindSafe(|| hook(&skipped)));

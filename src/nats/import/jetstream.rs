@@ -78,9 +78,7 @@ impl<T: Event> Feeder<T> {
             {
                 offer.set(publisher.publish_tracked(event).fuse());
             }
-            self.puller
-                .top_up(self.waiting.len() + self.on_bus.len())
-                .await?;
+            self.puller.top_up(self.waiting.len() + self.on_bus.len()).await?;
             // The window bounds the work of each later branch, so none can starve the next.
             tokio::select! {
                 biased;
@@ -234,12 +232,7 @@ impl Delivery {
     }
 
     async fn tell(&self, inlet: &Inlet, word: impl Into<Bytes>) -> Result<(), Closed> {
-        inlet
-            .connection
-            .client
-            .publish(self.0.clone(), word.into())
-            .await
-            .map_err(|_| Closed)
+        inlet.connection.client.publish(self.0.clone(), word.into()).await.map_err(|_| Closed)
     }
 }
 
@@ -267,23 +260,14 @@ impl Future for Tracked {
         let fate_of = |failure| match failure {
             FailureKind::Panic => Fate::Hopeless,
             FailureKind::Error
-                if self
-                    .receipt
-                    .error()
-                    .is_some_and(|error| error.is_permanent()) =>
+                if self.receipt.error().is_some_and(|error| error.is_permanent()) =>
             {
                 Fate::Hopeless
             }
             FailureKind::Error | FailureKind::TimedOut => Fate::Failed,
             _ => Fate::Lost,
         };
-        let fate = self
-            .receipt
-            .failures()
-            .into_iter()
-            .map(fate_of)
-            .max()
-            .unwrap_or(Fate::Handled);
+        let fate = self.receipt.failures().into_iter().map(fate_of).max().unwrap_or(Fate::Handled);
         Poll::Ready((self.delivery.clone(), fate))
     }
 }
@@ -298,17 +282,8 @@ mod tests {
             let delivery = Delivery(subject.into());
             (delivery.count(), delivery.pause().as_millis())
         };
-        assert_eq!(
-            read("$JS.ACK.stream.consumer.1.70.71.1700000000.9"),
-            (1, 250)
-        );
-        assert_eq!(
-            read("$JS.ACK.hub.account.stream.consumer.3.70.71.1700000000.9.x"),
-            (3, 1000)
-        );
-        assert_eq!(
-            read("$JS.ACK.stream.consumer.900.70.71.1700000000.9"),
-            (900, 32_000)
-        );
+        assert_eq!(read("$JS.ACK.stream.consumer.1.70.71.1700000000.9"), (1, 250));
+        assert_eq!(read("$JS.ACK.hub.account.stream.consumer.3.70.71.1700000000.9.x"), (3, 1000));
+        assert_eq!(read("$JS.ACK.stream.consumer.900.70.71.1700000000.9"), (900, 32_000));
     }
 }

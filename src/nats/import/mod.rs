@@ -154,12 +154,8 @@ impl<T: Event> Import<T> {
         let window = self.window.unwrap_or(DEFAULT_WINDOW);
         let cargo = match (self.cargo, self.durable) {
             (Cargo::Events(codec), Some((stream, name))) => {
-                let durable = Durable {
-                    stream,
-                    name,
-                    subject: self.subject,
-                    ack_wait: self.ack_wait,
-                };
+                let durable =
+                    Durable { stream, name, subject: self.subject, ack_wait: self.ack_wait };
                 let puller = Puller::open(Arc::clone(&inlet), durable, window).await?;
                 let max_deliveries = self.max_deliveries.unwrap_or(DEFAULT_MAX_DELIVERIES);
                 let feeder = jetstream::Feeder::new(inlet, puller, codec, max_deliveries, bus);
@@ -224,15 +220,10 @@ impl<T: Event> Route for Import<T> {
         }
         check_window(self.window)?;
         bus.publisher(&self.topic)?;
-        let (requests, jetstream) = (
-            matches!(self.cargo, Cargo::Requests(_)),
-            self.durable.is_some(),
-        );
+        let (requests, jetstream) =
+            (matches!(self.cargo, Cargo::Requests(_)), self.durable.is_some());
         refuse_any([
-            (
-                requests && jetstream,
-                "a stream keeps no way back to a caller; remove `jetstream`",
-            ),
+            (requests && jetstream, "a stream keeps no way back to a caller; remove `jetstream`"),
             (
                 jetstream && self.group.is_some(),
                 "JetStream imports share work by naming the same consumer; remove `queue_group`",
@@ -250,13 +241,9 @@ impl<T: Event> Route for Import<T> {
                 "core NATS delivers nothing again; `ack_wait` and `max_deliveries` need `jetstream`",
             ),
             (self.capacity == Some(0), "`capacity` is 0; give at least 1"),
+            (self.max_deliveries == Some(0), "`max_deliveries` counts the first; give at least 1"),
             (
-                self.max_deliveries == Some(0),
-                "`max_deliveries` counts the first; give at least 1",
-            ),
-            (
-                self.ack_wait
-                    .is_some_and(|limit| !ACK_WAITS.contains(&limit)),
+                self.ack_wait.is_some_and(|limit| !ACK_WAITS.contains(&limit)),
                 "`ack_wait` is out of range; make it from a second to a day",
             ),
         ])
@@ -265,12 +252,7 @@ impl<T: Event> Route for Import<T> {
     fn prepare(self: Box<Self>, site: &mut Site) -> BoxFuture<'_, Result<Launch, Error>> {
         Box::pin(async move {
             let identity = site.identity(&self.topic)?;
-            let inlet = Arc::new(Inlet::new(
-                site,
-                &self.ends(),
-                identity.origin,
-                self.max_size,
-            ));
+            let inlet = Arc::new(Inlet::new(site, &self.ends(), identity.origin, self.max_size));
             let work = self.open(inlet, identity.publisher, &site.bus).await?;
             let lifecycle = Arc::clone(&site.lifecycle);
             Ok(Box::new(move || {

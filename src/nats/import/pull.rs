@@ -81,16 +81,10 @@ impl Puller {
         let bytes = PULL_BYTES.max(2 * connection.client.max_payload());
         let bytes = self.config.allow_bytes(bytes);
         let body = json!({"batch": batch, "expires": expires, "max_bytes": bytes}).to_string();
-        let pull = async_nats::Request::new()
-            .inbox(self.inbox.clone())
-            .payload(body.into());
+        let pull = async_nats::Request::new().inbox(self.inbox.clone()).payload(body.into());
         let Durable { stream, name, .. } = &self.durable;
         let operation = format!("CONSUMER.MSG.NEXT.{stream}.{name}");
-        connection
-            .jetstream
-            .send_request(operation, pull)
-            .await
-            .map_err(|_| Closed)?;
+        connection.jetstream.send_request(operation, pull).await.map_err(|_| Closed)?;
         self.asked += batch;
         Ok(())
     }
@@ -121,10 +115,9 @@ impl Puller {
                 let unfilled = unfilled.and_then(|count| count.parse().ok());
                 self.asked = self.asked.saturating_sub(unfilled.unwrap_or(usize::MAX));
             }
-            Some(status) => self.recover(&format!(
-                "{status} {}",
-                message.description.unwrap_or_default()
-            )),
+            Some(status) => {
+                self.recover(&format!("{status} {}", message.description.unwrap_or_default()))
+            }
         }
         Ok(None)
     }
@@ -167,10 +160,7 @@ impl Puller {
 /// Whether the server says that it has ended a pull at its limit of bytes.
 fn is_out_of_bytes(notice: &Message) -> bool {
     let why = notice.description.as_deref();
-    matches!(
-        why,
-        Some("Message Size Exceeds MaxBytes" | "Batch Completed")
-    )
+    matches!(why, Some("Message Size Exceeds MaxBytes" | "Batch Completed"))
 }
 
 async fn find_again(inlet: Arc<Inlet>, durable: Durable) -> Result<Config, Closed> {

@@ -61,13 +61,9 @@ async fn serve<Q: Event, R: Event>(
     };
     let send_error = async |error: HandlerError| {
         let headers = wire::error_headers(&error);
-        if let Err(error) = client
-            .publish_with_headers(caller.clone(), headers, Bytes::new())
-            .await
+        if let Err(error) = client.publish_with_headers(caller.clone(), headers, Bytes::new()).await
         {
-            inlet
-                .log
-                .warn("an import could not answer a request", error);
+            inlet.log.warn("an import could not answer a request", error);
         }
     };
     let body = match inlet.decode(codec, &message) {
@@ -86,22 +82,17 @@ async fn serve<Q: Event, R: Event>(
     };
 
     let answered = async {
-        let response = publisher
-            .request(body, limit)
-            .await
-            .map_err(|error| error.into_handler_error())?;
+        let response =
+            publisher.request(body, limit).await.map_err(|error| error.into_handler_error())?;
         let payload = codec::encode(codec, &response).map_err(|error| {
             HandlerError::permanent(format!("cannot encode the response: {error}"))
         })?;
-        client
-            .publish(caller.clone(), payload)
-            .await
-            .map_err(|error| match error.kind() {
-                PublishErrorKind::MaxPayloadExceeded => {
-                    HandlerError::permanent(format!("cannot send the response: {error}"))
-                }
-                _ => error.into(),
-            })
+        client.publish(caller.clone(), payload).await.map_err(|error| match error.kind() {
+            PublishErrorKind::MaxPayloadExceeded => {
+                HandlerError::permanent(format!("cannot send the response: {error}"))
+            }
+            _ => error.into(),
+        })
     };
     match answered.await {
         Ok(()) => inlet.metrics.count(Outcome::Delivered, 1),

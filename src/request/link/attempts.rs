@@ -40,10 +40,7 @@ impl<R> Attempts<R> {
             answered: VecDeque::new(),
             stats: LinkStats::default(),
         };
-        Self {
-            link: random_bits(),
-            state: Mutex::new(state),
-        }
+        Self { link: random_bits(), state: Mutex::new(state) }
     }
 
     pub(super) fn begin(&self) -> Attempt<'_, R> {
@@ -52,14 +49,7 @@ impl<R> Attempts<R> {
         let number = state.stats.attempts;
         state.stats.attempts += 1;
         state.waiting.insert(number, sender);
-        Attempt {
-            attempts: self,
-            id: AttemptId {
-                link: self.link,
-                number,
-            },
-            reply,
-        }
+        Attempt { attempts: self, id: AttemptId { link: self.link, number }, reply }
     }
 
     pub(super) fn answer(&self, id: AttemptId, reply: Reply<R>) -> bool {
@@ -89,18 +79,13 @@ impl<R> Attempts<R> {
 
     pub(super) fn stats(&self) -> LinkStats {
         let state = self.state.lock();
-        LinkStats {
-            in_flight: state.waiting.len(),
-            ..state.stats
-        }
+        LinkStats { in_flight: state.waiting.len(), ..state.stats }
     }
 }
 
 impl<R> Attempt<'_, R> {
     pub(super) async fn reply(&mut self) -> Reply<R> {
-        (&mut self.reply)
-            .await
-            .expect("its sender is dropped only by this attempt")
+        (&mut self.reply).await.expect("its sender is dropped only by this attempt")
     }
 
     /// Gives the reply if one came at the last moment.

@@ -23,10 +23,7 @@ impl From<AttemptId> for u128 {
 
 impl From<u128> for AttemptId {
     fn from(bits: u128) -> Self {
-        Self {
-            link: (bits >> 64) as u64,
-            number: bits as u64,
-        }
+        Self { link: (bits >> 64) as u64, number: bits as u64 }
     }
 }
 

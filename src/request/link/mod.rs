@@ -116,10 +116,7 @@ impl<Q: Clone, R: Send + 'static> Link<Q, R> {
             timeout: Duration::from_secs(30),
             backoff: Backoff::exponential(Duration::from_secs(1)).jitter(0.1),
         };
-        LinkBuilder {
-            settings,
-            calls: PhantomData,
-        }
+        LinkBuilder { settings, calls: PhantomData }
     }
 
     /// Sends `body` and waits for its reply. After an error or a timeout it backs off and tries
@@ -139,15 +136,11 @@ impl<Q: Clone, R: Send + 'static> Link<Q, R> {
                     Some(Err(error)) => *last_error_so_far = Some(error),
                     None => {}
                 }
-                Runs::AsTask
-                    .within(schedule.next_delay(), std::future::pending::<()>())
-                    .await;
+                Runs::AsTask.within(schedule.next_delay(), std::future::pending::<()>()).await;
             }
         };
         let result = Runs::AsTask.within(limit, attempts).await;
-        result
-            .unwrap_or(Err(Reason::TimedOut(last_error)))
-            .map_err(Reason::into_error)
+        result.unwrap_or(Err(Reason::TimedOut(last_error))).map_err(Reason::into_error)
     }
 
     /// `None` if it timed out.
@@ -157,20 +150,16 @@ impl<Q: Clone, R: Send + 'static> Link<Q, R> {
         {
             // A reply proves that the request was sent, whatever `send` goes on to do.
             let mut reply = pin!(attempt.reply());
-            let early = poll_fn(
-                |cx| match (sending.as_mut().poll(cx), reply.as_mut().poll(cx)) {
-                    (_, Poll::Ready(reply)) => Poll::Ready(Some(reply)),
-                    (sent, Poll::Pending) => sent.map(|sent| sent.err().map(Err)),
-                },
-            );
+            let early = poll_fn(|cx| match (sending.as_mut().poll(cx), reply.as_mut().poll(cx)) {
+                (_, Poll::Ready(reply)) => Poll::Ready(Some(reply)),
+                (sent, Poll::Pending) => sent.map(|sent| sent.err().map(Err)),
+            });
             if let Some(result) = early.await {
                 return Some(result);
             }
         }
         drop(sending);
-        let reply = Runs::AsTask
-            .within(self.settings.timeout, attempt.reply())
-            .await;
+        let reply = Runs::AsTask.within(self.settings.timeout, attempt.reply()).await;
         reply.or_else(|| attempt.time_out())
     }
 

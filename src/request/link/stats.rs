@@ -57,10 +57,7 @@ static REPLIES: Metric<2> = Metric {
 impl LinkStats {
     pub(super) fn descs(link: &str) -> Result<Vec<Desc>, Error> {
         let plain = [&ATTEMPTS, &TIMEOUTS, &IN_FLIGHT].map(|metric| metric.desc("", &[link]));
-        plain
-            .into_iter()
-            .chain([REPLIES.desc("", &[link])])
-            .collect()
+        plain.into_iter().chain([REPLIES.desc("", &[link])]).collect()
     }
 
     pub(super) fn families(&self, link: &str) -> Vec<MetricFamily> {

@@ -46,11 +46,7 @@ pub struct Scope {
 impl Scope {
     /// Applies `rules` to `inventory`.
     pub fn compute(rules: &Rules, inventory: &Inventory) -> Self {
-        Self {
-            rules: rules.clone(),
-            ..Self::default()
-        }
-        .recompute(inventory)
+        Self { rules: rules.clone(), ..Self::default() }.recompute(inventory)
     }
 
     /// Applies the same rules to another inventory, with the same result as [`compute`](Self::compute).
@@ -68,10 +64,7 @@ impl Scope {
                 _ => Arc::new(Verdict::reach(&self.rules, branch, old.map(Arc::as_ref))),
             });
         }
-        Self {
-            rules: self.rules.clone(),
-            verdicts: verdicts.into(),
-        }
+        Self { rules: self.rules.clone(), verdicts: verdicts.into() }
     }
 
     /// Whether the namespace with this ID, in the cluster with that ID, is included.
@@ -85,23 +78,18 @@ impl Scope {
 
     /// Whether the cluster with this ID is included as a whole.
     pub fn allows_cluster(&self, cluster_id: &str) -> bool {
-        self.cluster(cluster_id)
-            .is_some_and(|cluster| cluster.state() == State::Included)
+        self.cluster(cluster_id).is_some_and(|cluster| cluster.state() == State::Included)
     }
 
     /// The cluster with this ID, if the inventory has it or any namespace of it.
     pub fn cluster(&self, cluster_id: &str) -> Option<ScopedCluster<'_>> {
-        let found = self
-            .verdicts
-            .binary_search_by(|each| each.branch.id.as_str().cmp(cluster_id));
+        let found = self.verdicts.binary_search_by(|each| each.branch.id.as_str().cmp(cluster_id));
         Some(ScopedCluster::new(&self.rules, &self.verdicts[found.ok()?]))
     }
 
     /// Every cluster, included or not, in order of ID.
     pub fn clusters(&self) -> impl ExactSizeIterator<Item = ScopedCluster<'_>> {
-        self.verdicts
-            .iter()
-            .map(|verdict| ScopedCluster::new(&self.rules, verdict))
+        self.verdicts.iter().map(|verdict| ScopedCluster::new(&self.rules, verdict))
     }
 
     /// The rules it was computed from.
@@ -110,17 +98,11 @@ impl Scope {
     }
 
     pub(super) fn included_clusters(&self) -> usize {
-        self.verdicts
-            .iter()
-            .filter(|verdict| verdict.rule.is_some())
-            .count()
+        self.verdicts.iter().filter(|verdict| verdict.rule.is_some()).count()
     }
 
     pub(super) fn included_namespaces(&self) -> usize {
-        self.verdicts
-            .iter()
-            .map(|verdict| verdict.included_count)
-            .sum()
+        self.verdicts.iter().map(|verdict| verdict.included_count).sum()
     }
 }
 
@@ -147,10 +129,7 @@ struct Verdict {
 impl Verdict {
     /// Takes from `earlier`, a verdict of the same rules, whatever still holds.
     fn reach(rules: &Rules, branch: &Arc<Branch>, earlier: Option<&Self>) -> Self {
-        let rule = branch
-            .cluster
-            .as_ref()
-            .and_then(|cluster| rules.rule_for(cluster));
+        let rule = branch.cluster.as_ref().and_then(|cluster| rules.rule_for(cluster));
         let matcher = rules.within(branch);
         // A changed cluster can change the verdict on namespaces that did not change.
         let earlier = earlier.filter(|earlier| earlier.branch.cluster == branch.cluster);
@@ -165,24 +144,12 @@ impl Verdict {
                 _ => matcher.included_in(page),
             });
         }
-        let included_count = included
-            .iter()
-            .map(|slots| slots.count_ones() as usize)
-            .sum();
-        Self {
-            branch: Arc::clone(branch),
-            rule,
-            included,
-            included_count,
-        }
+        let included_count = included.iter().map(|slots| slots.count_ones() as usize).sum();
+        Self { branch: Arc::clone(branch), rule, included, included_count }
     }
 
     /// Each page, with those of its namespaces that are included.
     fn pages(&self) -> impl Iterator<Item = (&Arc<Page>, Slots)> {
-        self.branch
-            .pages
-            .as_slice()
-            .iter()
-            .zip(self.included.iter().copied())
+        self.branch.pages.as_slice().iter().zip(self.included.iter().copied())
     }
 }

@@ -26,18 +26,10 @@ pub(super) fn pair_up<A, B>(
 
 /// By ID, without reading a branch that both sides share.
 pub(super) fn branch_order(old: &Arc<Branch>, new: &Arc<Branch>) -> Ordering {
-    if Arc::ptr_eq(old, new) {
-        Ordering::Equal
-    } else {
-        old.id.cmp(&new.id)
-    }
+    if Arc::ptr_eq(old, new) { Ordering::Equal } else { old.id.cmp(&new.id) }
 }
 
 /// By first ID, without reading a page that both sides share.
 pub(super) fn page_order(old: &Arc<Page>, new: &Arc<Page>) -> Ordering {
-    if Arc::ptr_eq(old, new) {
-        Ordering::Equal
-    } else {
-        old.first_id().cmp(new.first_id())
-    }
+    if Arc::ptr_eq(old, new) { Ordering::Equal } else { old.first_id().cmp(new.first_id()) }
 }

@@ -53,11 +53,7 @@ pub struct ParseDetailError(String);
 
 impl fmt::Display for ParseDetailError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "detail must be MINIMAL, STANDARD or HIGH, not {}",
-            Quoted(&self.0)
-        )
+        write!(f, "detail must be MINIMAL, STANDARD or HIGH, not {}", Quoted(&self.0))
     }
 }
 
@@ -75,22 +71,15 @@ pub struct Report<'a> {
 impl Scope {
     /// What `POST /v1/computeeffectiveaccessscope` answers.
     pub fn report(&self, detail: Detail) -> Report<'_> {
-        Report {
-            scope: self,
-            detail,
-        }
+        Report { scope: self, detail }
     }
 }
 
 impl Serialize for Report<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let listed = self
-            .scope
-            .clusters()
-            .filter(|cluster| self.detail.lists(cluster.state()));
-        let mut clusters: Vec<_> = listed
-            .map(|each| ClusterEntry::new(each, self.detail))
-            .collect();
+        let listed = self.scope.clusters().filter(|cluster| self.detail.lists(cluster.state()));
+        let mut clusters: Vec<_> =
+            listed.map(|each| ClusterEntry::new(each, self.detail)).collect();
         // Unknown clusters have no ID here, which puts them first.
         clusters.sort_by_key(|entry| (entry.id, entry.name));
         Answer { clusters }.serialize(serializer)
@@ -124,15 +113,9 @@ impl<'a> ClusterEntry<'a> {
         Self {
             // As in StackRox, an unknown cluster goes by its name alone, at every level of detail.
             id: cluster.map_or("", Cluster::id),
-            name: if detail == Detail::Minimal && cluster.is_some() {
-                ""
-            } else {
-                scoped.name()
-            },
+            name: if detail == Detail::Minimal && cluster.is_some() { "" } else { scoped.name() },
             state: scoped.state(),
-            labels: cluster
-                .filter(|_| detail == Detail::High)
-                .map(Cluster::labels),
+            labels: cluster.filter(|_| detail == Detail::High).map(Cluster::labels),
             namespaces: NamespaceList(scoped, detail),
         }
     }
@@ -146,9 +129,7 @@ impl Serialize for NamespaceList<'_> {
         if detail == Detail::Minimal && cluster.state() == State::Included {
             return serializer.collect_seq(iter::empty::<NamespaceEntry<'_>>());
         }
-        let listed = cluster
-            .namespaces()
-            .filter(|namespace| detail.lists(namespace.state()));
+        let listed = cluster.namespaces().filter(|namespace| detail.lists(namespace.state()));
         serializer.collect_seq(listed.map(|namespace| NamespaceEntry::new(namespace, detail)))
     }
 }
@@ -167,11 +148,7 @@ impl<'a> NamespaceEntry<'a> {
         let namespace = scoped.namespace();
         Self {
             id: namespace.id(),
-            name: if detail == Detail::Minimal {
-                ""
-            } else {
-                namespace.name()
-            },
+            name: if detail == Detail::Minimal { "" } else { namespace.name() },
             state: scoped.state(),
             labels: (detail == Detail::High).then(|| namespace.labels()),
         }

@@ -61,18 +61,8 @@ impl<'a> ScopedCluster<'a> {
 
     /// Its name. That of an unknown cluster is taken from its first namespace.
     pub fn name(self) -> &'a str {
-        let claimed = || {
-            self.verdict
-                .branch
-                .pages
-                .namespaces()
-                .next()
-                .map(Namespace::cluster_name)
-        };
-        self.cluster()
-            .map(Cluster::name)
-            .or_else(claimed)
-            .unwrap_or_default()
+        let claimed = || self.verdict.branch.pages.namespaces().next().map(Namespace::cluster_name);
+        self.cluster().map(Cluster::name).or_else(claimed).unwrap_or_default()
     }
 
     /// The cluster itself, unless the inventory has only namespaces of it.
@@ -97,10 +87,7 @@ impl<'a> ScopedCluster<'a> {
     /// Its namespace with this ID.
     pub fn namespace(self, namespace_id: &str) -> Option<ScopedNamespace<'a>> {
         let position = self.verdict.branch.pages.find(namespace_id).ok()?;
-        Some(ScopedNamespace {
-            parent: self,
-            position,
-        })
+        Some(ScopedNamespace { parent: self, position })
     }
 
     /// Its namespaces, included or not, in order of ID.
@@ -110,10 +97,7 @@ impl<'a> ScopedCluster<'a> {
             .flat_map(|(page, held)| {
                 (0..held.namespaces().len()).map(move |slot| Position { page, slot })
             })
-            .map(move |position| ScopedNamespace {
-                parent: self,
-                position,
-            })
+            .map(move |position| ScopedNamespace { parent: self, position })
     }
 }
 
@@ -163,11 +147,7 @@ impl<'a> ScopedNamespace<'a> {
     pub fn included_by(self) -> Option<Inclusion<'a>> {
         let ScopedCluster { rules, verdict } = self.parent;
         let page = &verdict.branch.pages.as_slice()[self.position.page];
-        let own_rule = || {
-            rules
-                .within(&verdict.branch)
-                .rule_for(page, self.position.slot)
-        };
+        let own_rule = || rules.within(&verdict.branch).rule_for(page, self.position.slot);
         Some(Inclusion::new(rules, verdict.rule.or_else(own_rule)?))
     }
 }

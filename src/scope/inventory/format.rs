@@ -18,10 +18,7 @@ struct ClusterRecord<'a> {
 }
 
 #[derive(Serialize, Deserialize)]
-#[serde(
-    rename_all = "camelCase",
-    expecting = "a namespace, with `id`, `name` and `clusterId`"
-)]
+#[serde(rename_all = "camelCase", expecting = "a namespace, with `id`, `name` and `clusterId`")]
 struct NamespaceRecord<'a> {
     id: Cow<'a, str>,
     name: Cow<'a, str>,
@@ -131,7 +128,5 @@ impl<'de> Deserialize<'de> for Inventory {
 /// The two positions of the first item that comes twice.
 fn first_repeat<T: Hash + Eq>(items: impl Iterator<Item = T>) -> Option<(usize, usize)> {
     let mut seen = HashMap::new();
-    items
-        .enumerate()
-        .find_map(|(at, item)| Some((seen.insert(item, at)?, at)))
+    items.enumerate().find_map(|(at, item)| Some((seen.insert(item, at)?, at)))
 }

@@ -34,10 +34,7 @@ impl Term {
     }
 
     fn new(text: Vec<u8>) -> Self {
-        Self {
-            hash: BuildHasherDefault::<DefaultHasher>::new().hash_one(&text),
-            text,
-        }
+        Self { hash: BuildHasherDefault::<DefaultHasher>::new().hash_one(&text), text }
     }
 }
 
@@ -53,14 +50,9 @@ pub(crate) struct Query {
 impl Query {
     pub(crate) fn new(questions: Vec<Vec<Term>>) -> Self {
         let terms: usize = questions.iter().map(Vec::len).sum();
-        let mut query = Self {
-            buckets: Vec::new(),
-            questions: questions.len(),
-        };
+        let mut query = Self { buckets: Vec::new(), questions: questions.len() };
         if terms > 0 {
-            query
-                .buckets
-                .resize_with((4 * terms).next_power_of_two(), Vec::new);
+            query.buckets.resize_with((4 * terms).next_power_of_two(), Vec::new);
         }
         for (question, terms) in questions.into_iter().enumerate() {
             for term in terms {
@@ -113,9 +105,8 @@ impl LabelIndex {
         for Entry { holders, .. } in &mut self.entries {
             *holders = (*holders & earlier) | ((*holders & !earlier) << 1);
         }
-        let terms = labels
-            .iter()
-            .flat_map(|(key, value)| [Term::key(key), Term::label(key, value)]);
+        let terms =
+            labels.iter().flat_map(|(key, value)| [Term::key(key), Term::label(key, value)]);
         self.add(terms.collect(), 1 << slot);
     }
 
@@ -157,11 +148,7 @@ impl LabelIndex {
     }
 
     fn push(&mut self, hash: u64, text: &[u8], holders: Slots) {
-        self.entries.push(Entry {
-            hash,
-            text_len: text.len(),
-            holders,
-        });
+        self.entries.push(Entry { hash, text_len: text.len(), holders });
         self.text.extend_from_slice(text);
     }
 
@@ -186,19 +173,12 @@ mod tests {
 
     #[test]
     fn terms_with_one_hash_stay_apart() {
-        let term = |text: &str| Term {
-            hash: 7,
-            text: text.into(),
-        };
+        let term = |text: &str| Term { hash: 7, text: text.into() };
         let mut index = LabelIndex::default();
         index.add(vec![term("live")], 0b001);
         index.add(vec![term("dev")], 0b010);
         index.add(vec![term("dev"), term("live")], 0b100);
-        let query = Query::new(
-            ["live", "dev", "absent"]
-                .map(|text| vec![term(text)])
-                .into(),
-        );
+        let query = Query::new(["live", "dev", "absent"].map(|text| vec![term(text)]).into());
         assert_eq!(index.answer(&query), [0b101, 0b110, 0]);
         assert_eq!(index.entries.len(), 2);
     }

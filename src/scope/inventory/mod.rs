@@ -76,10 +76,7 @@ impl Inventory {
         // In order, they fill one page after another.
         let mut by_cluster = BTreeMap::<SmolStr, Vec<Namespace>>::new();
         for namespace in namespaces {
-            by_cluster
-                .entry(namespace.cluster_id().into())
-                .or_default()
-                .push(namespace);
+            by_cluster.entry(namespace.cluster_id().into()).or_default().push(namespace);
         }
         for mut namespaces in by_cluster.into_values() {
             namespaces.sort_by(|a, b| a.id().cmp(b.id()));
@@ -123,9 +120,7 @@ impl Inventory {
     /// Removes a cluster and all its namespaces. False if there was nothing to remove.
     pub fn remove_cluster(&mut self, cluster_id: &str) -> bool {
         self.branches.contains_key(cluster_id)
-            && Arc::make_mut(&mut self.branches)
-                .remove(cluster_id)
-                .is_some()
+            && Arc::make_mut(&mut self.branches).remove(cluster_id).is_some()
     }
 
     /// Removes a namespace. False if it was not there.
@@ -148,10 +143,9 @@ impl Inventory {
             InventoryEvent::UpsertCluster(cluster) => self.upsert_cluster(cluster),
             InventoryEvent::UpsertNamespace(namespace) => self.upsert_namespace(namespace),
             InventoryEvent::RemoveCluster { cluster_id } => self.remove_cluster(&cluster_id),
-            InventoryEvent::RemoveNamespace {
-                cluster_id,
-                namespace_id,
-            } => self.remove_namespace(&cluster_id, &namespace_id),
+            InventoryEvent::RemoveNamespace { cluster_id, namespace_id } => {
+                self.remove_namespace(&cluster_id, &namespace_id)
+            }
             InventoryEvent::Resync(inventory) => {
                 *self = inventory;
                 true
@@ -181,9 +175,7 @@ impl Inventory {
     }
 
     pub(super) fn namespace_count(&self) -> usize {
-        self.branches()
-            .map(|branch| branch.pages.namespace_count())
-            .sum()
+        self.branches().map(|branch| branch.pages.namespace_count()).sum()
     }
 
     pub(super) fn branches(&self) -> impl ExactSizeIterator<Item = &Arc<Branch>> {
@@ -192,12 +184,9 @@ impl Inventory {
 
     fn branch_mut(&mut self, cluster_id: &str) -> &mut Branch {
         let entry = Arc::make_mut(&mut self.branches).entry(cluster_id.into());
-        Arc::make_mut(entry.or_insert_with_key(|id| {
-            Arc::new(Branch {
-                id: id.clone(),
-                ..Branch::default()
-            })
-        }))
+        Arc::make_mut(
+            entry.or_insert_with_key(|id| Arc::new(Branch { id: id.clone(), ..Branch::default() })),
+        )
     }
 }
 

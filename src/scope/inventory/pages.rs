@@ -87,10 +87,7 @@ impl Pages {
 
     /// Where the namespace is or, as the error, where it would go.
     pub(crate) fn find(&self, id: &str) -> Result<Position, Position> {
-        let page = self
-            .0
-            .partition_point(|page| page.first_id() <= id)
-            .saturating_sub(1);
+        let page = self.0.partition_point(|page| page.first_id() <= id).saturating_sub(1);
         let namespaces = self.0.get(page).map_or(&[][..], |page| page.namespaces());
         namespaces
             .binary_search_by(|namespace| namespace.id().cmp(id))
@@ -175,10 +172,7 @@ mod tests {
         let before = sorted_pages(10 * PAGE_SIZE);
         let mut after = before.clone();
         let position = after.find("00100").unwrap();
-        after.replace(
-            position,
-            before.at(position).clone().with_labels([("k", "v")]),
-        );
+        after.replace(position, before.at(position).clone().with_labels([("k", "v")]));
         let pairs = before.0.iter().zip(&after.0);
         assert_eq!(pairs.filter(|(a, b)| !Arc::ptr_eq(a, b)).count(), 1);
     }

@@ -71,10 +71,7 @@ pub(super) fn start(
     start_recomputing(bus, state, durations, &schedule)?;
 
     let pending = bus.publisher(&PENDING)?;
-    let apply = ApplyEvents {
-        state: Arc::clone(state),
-        pending: pending.clone(),
-    };
+    let apply = ApplyEvents { state: Arc::clone(state), pending: pending.clone() };
     register(bus, &INVENTORY, 1024, apply)?;
 
     // The source has a ticker of its own, so that a change never waits out its backoff.
@@ -99,11 +96,7 @@ pub(super) fn start(
         _source_ticker: source_ticker.clone(),
     };
     register(bus, &RULES, usize::MAX, apply)?;
-    Ok(Running {
-        rules: bus.publisher(&RULES)?,
-        pending,
-        source_ticker,
-    })
+    Ok(Running { rules: bus.publisher(&RULES)?, pending, source_ticker })
 }
 
 fn start_recomputing(
@@ -119,10 +112,8 @@ fn start_recomputing(
         done,
         last_change: None,
     }));
-    let on_tick = RecomputeOnTick {
-        recomputer: Arc::clone(&recomputer),
-        schedule: schedule.clone(),
-    };
+    let on_tick =
+        RecomputeOnTick { recomputer: Arc::clone(&recomputer), schedule: schedule.clone() };
     register(bus, &RECOMPUTE_TICKS, 1, on_tick)?;
     let ticks = bus.publisher(&RECOMPUTE_TICKS)?;
     let waiter = AwaitRecomputation {
@@ -141,9 +132,6 @@ fn register<T: Event>(
     capacity: usize,
     handler: impl Handler<T>,
 ) -> Result<(), Error> {
-    let consumer = bus
-        .consumer(topic, CONSUMER)
-        .capacity(capacity)
-        .overflow(Overflow::Wait);
+    let consumer = bus.consumer(topic, CONSUMER).capacity(capacity).overflow(Overflow::Wait);
     consumer.handle_with(handler).map(drop)
 }

@@ -49,10 +49,8 @@ pub(super) struct ApplyEvents {
 
 impl Handler<InventoryEvent> for ApplyEvents {
     async fn handle(&mut self, event: &InventoryEvent) -> Result<(), HandlerError> {
-        let frees_much = matches!(
-            event,
-            InventoryEvent::Resync(_) | InventoryEvent::RemoveCluster { .. }
-        );
+        let frees_much =
+            matches!(event, InventoryEvent::Resync(_) | InventoryEvent::RemoveCluster { .. });
         let before = frees_much.then(|| self.state.latest_inventory());
         let changed = self.state.apply(event.clone());
         if let Some(before) = before {
@@ -76,10 +74,7 @@ impl Handler<TickRequest> for PollOnTick {
     async fn handle(&mut self, tick: &TickRequest) -> Result<(), HandlerError> {
         let journal = self.state.open_journal();
         // The ticker gives up at its timeout, which it counts, and at shutdown.
-        let Some(listing) = unless(tick.caller_gone(), (self.source)())
-            .await
-            .transpose()?
-        else {
+        let Some(listing) = unless(tick.caller_gone(), (self.source)()).await.transpose()? else {
             return Ok(());
         };
         let state = Arc::clone(&self.state);
@@ -167,12 +162,7 @@ pub(super) struct Announce {
 
 impl Announce {
     pub(super) fn new(state: Arc<KeeperState>, updates: Publisher<ScopeUpdate>) -> Self {
-        Self {
-            state,
-            updates,
-            announced: Scopes::default(),
-            retained: None,
-        }
+        Self { state, updates, announced: Scopes::default(), retained: None }
     }
 }
 

@@ -84,16 +84,11 @@ impl Collector for Metrics {
         self.included_clusters.reset();
         self.included_namespaces.reset();
         for (name, scope) in outcome.scopes.iter() {
-            self.included_clusters
-                .with_label_values(&[name])
-                .set(scope.included_clusters() as f64);
+            self.included_clusters.with_label_values(&[name]).set(scope.included_clusters() as f64);
             self.included_namespaces
                 .with_label_values(&[name])
                 .set(scope.included_namespaces() as f64);
         }
-        self.parts()
-            .into_iter()
-            .flat_map(Collector::collect)
-            .collect()
+        self.parts().into_iter().flat_map(Collector::collect).collect()
     }
 }

@@ -113,10 +113,7 @@ impl ScopeKeeper {
     fn change_rules(&self, name: String, rules: Option<Rules>) -> Result<(), Error> {
         // Their queue has no limit, so only a closed bus refuses one.
         let change = RuleChange { name, rules };
-        self.running
-            .rules
-            .try_publish(change)
-            .map_err(|_| Error::closed())
+        self.running.rules.try_publish(change).map_err(|_| Error::closed())
     }
 }
 
@@ -200,16 +197,10 @@ impl ScopeKeeperBuilder {
     /// Starts it on `bus`, which must have been built with [`lane`] and have no other keeper. It
     /// needs a tokio runtime with timers.
     pub fn start(self, bus: &Bus) -> Result<ScopeKeeper, Error> {
-        let Self {
-            rules,
-            inventory,
-            source,
-            schedule,
-        } = self;
-        for (option, time) in [
-            ("interval", schedule.interval),
-            ("source_timeout", schedule.source_timeout),
-        ] {
+        let Self { rules, inventory, source, schedule } = self;
+        for (option, time) in
+            [("interval", schedule.interval), ("source_timeout", schedule.source_timeout)]
+        {
             if time.is_zero() {
                 let message = format!("its `{option}` is zero; give a longer one");
                 return Err(Error::new(ErrorKind::InvalidOption, message));
@@ -219,15 +210,8 @@ impl ScopeKeeperBuilder {
         let durations = metrics::recomputation_durations().map_err(Error::from_metrics)?;
         let running = bus::start(bus, &state, durations.clone(), schedule, source)
             .map_err(Error::from_bus)?;
-        running
-            .pending
-            .try_publish(())
-            .map_err(|_| Error::closed())?;
-        Ok(ScopeKeeper {
-            state,
-            durations,
-            running,
-        })
+        running.pending.try_publish(()).map_err(|_| Error::closed())?;
+        Ok(ScopeKeeper { state, durations, running })
     }
 }
 

@@ -66,12 +66,7 @@ impl KeeperState {
             (true, None) => Trust::NotSince(now),
         };
         let (rules, inventory) = (Arc::new(rules), inventory.unwrap_or_default());
-        let inputs = Inputs {
-            version: 1,
-            rules,
-            inventory,
-            trust,
-        };
+        let inputs = Inputs { version: 1, rules, inventory, trust };
         let outcome = inputs.outcome(Scopes::default(), now);
         Self {
             inputs: Mutex::new(inputs),
@@ -134,10 +129,7 @@ impl KeeperState {
     pub(super) fn open_journal(&self) -> Journal {
         let events = Arc::default();
         *self.journal.lock() = Arc::downgrade(&events);
-        Journal {
-            events,
-            opened: Instant::now(),
-        }
+        Journal { events, opened: Instant::now() }
     }
 
     /// Takes the source's answer, with the journal's events on top. It may take long.
@@ -175,10 +167,6 @@ impl Inputs {
             Trust::NotSince(time) => (time, false),
         };
         let inventory = is_loaded.then(|| self.inventory.clone());
-        Outcome {
-            scopes,
-            inventory,
-            as_of,
-        }
+        Outcome { scopes, inventory, as_of }
     }
 }

@@ -44,19 +44,14 @@ impl RulesDocument {
     fn read<const N: usize>(document: &Value, fields: [&str; N]) -> Self {
         let mut reader = Reader::default();
         let path = Path::Root.field(fields[0]);
-        let held = reader
-            .fields(document, Path::Root, fields)
-            .map(|values| values[0]);
+        let held = reader.fields(document, Path::Root, fields).map(|values| values[0]);
         if let Some(Value::Null) = held {
             reader.faults.add(path, "is required, and holds the rules");
         }
         let nothing = Value::Object(Vec::new());
         let held = held.filter(|value| !matches!(value, Value::Null));
         let rules = reader.rules(held.unwrap_or(&nothing), path);
-        Self {
-            rules,
-            unknown_fields: reader.unknown_fields,
-        }
+        Self { rules, unknown_fields: reader.unknown_fields }
     }
 }
 
@@ -64,9 +59,7 @@ impl<'de> Deserialize<'de> for RulesDocument {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let document = ValueSeed::ANY.deserialize(deserializer)?;
         let has = |name| match &document {
-            Value::Object(fields) => fields
-                .iter()
-                .any(|(written, _)| field::spells(written, name)),
+            Value::Object(fields) => fields.iter().any(|(written, _)| field::spells(written, name)),
             _ => false,
         };
         Ok(if has(field::RULES) && !has(field::SIMPLE_RULES) {
@@ -89,12 +82,10 @@ impl Rules {
 fn parse_json(bytes: &[u8]) -> Result<Value, RulesError> {
     let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     match bytes.trim_ascii() {
-        [] => Err(RulesError::unreadable(
-            r#"the body is empty, not {"simpleRules": …}"#,
-        )),
-        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..] => Err(RulesError::unreadable(
-            "the body is UTF-16 or UTF-32, and JSON must be UTF-8",
-        )),
+        [] => Err(RulesError::unreadable(r#"the body is empty, not {"simpleRules": …}"#)),
+        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..] => {
+            Err(RulesError::unreadable("the body is UTF-16 or UTF-32, and JSON must be UTF-8"))
+        }
         _ => {
             let mut json = serde_json::Deserializer::from_slice(bytes);
             let document = ValueSeed::ANY.deserialize(&mut json);
@@ -110,8 +101,6 @@ fn parse_json(bytes: &[u8]) -> Result<Value, RulesError> {
 impl<'de> Deserialize<'de> for Rules {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let rules = ValueSeed::STRICT_RULES.deserialize(deserializer)?;
-        Reader::default()
-            .rules(&rules, Path::Root)
-            .map_err(de::Error::custom)
+        Reader::default().rules(&rules, Path::Root).map_err(de::Error::custom)
     }
 }

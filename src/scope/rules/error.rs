@@ -81,21 +81,14 @@ pub(super) struct Faults {
 impl Faults {
     pub(super) fn add(&mut self, path: Path<'_>, message: impl fmt::Display) {
         if self.listed.len() < MAX_LISTED_FAULTS {
-            self.listed.push(Fault {
-                path: path.to_string(),
-                message: message.to_string(),
-            });
+            self.listed.push(Fault { path: path.to_string(), message: message.to_string() });
         } else {
             self.unlisted += 1;
         }
     }
 
     pub(super) fn into_result(self) -> Result<(), RulesError> {
-        if self.listed.is_empty() {
-            Ok(())
-        } else {
-            Err(RulesError(self))
-        }
+        if self.listed.is_empty() { Ok(()) } else { Err(RulesError(self)) }
     }
 }
 

@@ -19,13 +19,8 @@ pub(super) const OP: &str = "op";
 pub(super) const VALUES: &str = "values";
 
 pub(super) const OF_ACCESS_SCOPE: [&str; 5] = [RULES, "id", "name", "description", "traits"];
-pub(super) const OF_RULES: [&str; 5] = [
-    CLUSTER_NAMES,
-    CLUSTER_IDS,
-    NAMESPACES,
-    CLUSTER_SELECTORS,
-    NAMESPACE_SELECTORS,
-];
+pub(super) const OF_RULES: [&str; 5] =
+    [CLUSTER_NAMES, CLUSTER_IDS, NAMESPACES, CLUSTER_SELECTORS, NAMESPACE_SELECTORS];
 pub(super) const OF_NAMESPACE_RULE: [&str; 3] = [CLUSTER_ID, CLUSTER_NAME, NAMESPACE_NAME];
 pub(super) const OF_SELECTOR: [&str; 1] = [REQUIREMENTS];
 pub(super) const OF_REQUIREMENT: [&str; 3] = [KEY, OP, VALUES];
@@ -38,10 +33,7 @@ pub(super) fn within(written: &str) -> Option<&'static [&'static str]> {
         (NAMESPACE_SELECTORS, &OF_SELECTOR),
         (REQUIREMENTS, &OF_REQUIREMENT),
     ];
-    lists
-        .into_iter()
-        .find(|(name, _)| spells(written, name))
-        .map(|(_, fields)| fields)
+    lists.into_iter().find(|(name, _)| spells(written, name)).map(|(_, fields)| fields)
 }
 
 /// Whether `written` is `name`, as it stands or in snake_case.

@@ -54,10 +54,7 @@ pub struct Inclusion<'a> {
 
 impl<'a> Inclusion<'a> {
     pub(crate) fn new(rules: &'a Rules, rule: RuleId) -> Self {
-        Self {
-            lists: &rules.0.lists,
-            rule,
-        }
+        Self { lists: &rules.0.lists, rule }
     }
 
     /// The list that the rule is in.

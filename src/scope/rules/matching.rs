@@ -31,13 +31,9 @@ impl NameIndex {
         };
         for (at, rule) in lists.namespaces.iter().enumerate().rev() {
             let cluster = if rule.cluster_id.is_empty() {
-                index
-                    .namespaces_by_cluster_name
-                    .entry(rule.cluster_name.clone())
+                index.namespaces_by_cluster_name.entry(rule.cluster_name.clone())
             } else {
-                index
-                    .namespaces_by_cluster_id
-                    .entry(rule.cluster_id.clone())
+                index.namespaces_by_cluster_id.entry(rule.cluster_id.clone())
             };
             cluster.or_default().insert(rule.namespace_name.clone(), at);
         }
@@ -55,9 +51,7 @@ impl Rules {
             .map(|&index| RuleKind::ClusterName.at(index))
             .or_else(|| Some(RuleKind::ClusterId.at(*names.cluster_ids.get(cluster.id())?)))
             .or_else(|| {
-                let index = selectors
-                    .iter()
-                    .position(|each| each.matches_cluster(cluster))?;
+                let index = selectors.iter().position(|each| each.matches_cluster(cluster))?;
                 Some(RuleKind::ClusterSelector.at(index))
             })
     }
@@ -70,9 +64,7 @@ impl Rules {
             rules: &self.0,
             by_cluster_id: names.namespaces_by_cluster_id.get(&branch.id),
             by_cluster_name: match &branch.cluster {
-                Some(cluster) => by_name
-                    .get(cluster.name())
-                    .map_or(ByName::None, ByName::Known),
+                Some(cluster) => by_name.get(cluster.name()).map_or(ByName::None, ByName::Known),
                 None => ByName::Claimed(by_name),
             },
         }
@@ -96,9 +88,7 @@ enum ByName<'a> {
 impl NamespaceMatcher<'_> {
     /// The namespaces of `page` that some rule includes.
     pub(crate) fn included_in(&self, page: &Page) -> Slots {
-        let mut included = self
-            .selections(page)
-            .fold(0, |all, selected| all | selected);
+        let mut included = self.selections(page).fold(0, |all, selected| all | selected);
         if self.by_cluster_id.is_some() || !matches!(self.by_cluster_name, ByName::None) {
             for (slot, namespace) in page.namespaces().iter().enumerate() {
                 if self.rule_naming(namespace).is_some() {
@@ -112,14 +102,10 @@ impl NamespaceMatcher<'_> {
     /// The first rule that includes the namespace in `slot`.
     pub(crate) fn rule_for(&self, page: &Page, slot: usize) -> Option<RuleId> {
         let named = self.rule_naming(&page.namespaces()[slot]);
-        named
-            .map(|index| RuleKind::Namespace.at(index))
-            .or_else(|| {
-                let index = self
-                    .selections(page)
-                    .position(|selected| selected & (1 << slot) != 0)?;
-                Some(RuleKind::NamespaceSelector.at(index))
-            })
+        named.map(|index| RuleKind::Namespace.at(index)).or_else(|| {
+            let index = self.selections(page).position(|selected| selected & (1 << slot) != 0)?;
+            Some(RuleKind::NamespaceSelector.at(index))
+        })
     }
 
     /// What each selector selects.
@@ -136,8 +122,6 @@ impl NamespaceMatcher<'_> {
             ByName::Claimed(clusters) => clusters.get(namespace.cluster_name()),
         };
         let candidates = [self.by_cluster_id, by_cluster_name].into_iter().flatten();
-        candidates
-            .filter_map(|rules| rules.get(namespace.name()).copied())
-            .min()
+        candidates.filter_map(|rules| rules.get(namespace.name()).copied()).min()
     }
 }

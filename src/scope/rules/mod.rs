@@ -96,11 +96,7 @@ impl Rules {
         Self(Arc::new(Indexed {
             names: NameIndex::new(&lists),
             query: Query::new(
-                lists
-                    .namespace_selectors
-                    .iter()
-                    .flat_map(Selector::questions)
-                    .collect(),
+                lists.namespace_selectors.iter().flat_map(Selector::questions).collect(),
             ),
             lists,
         }))

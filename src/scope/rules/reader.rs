@@ -50,13 +50,8 @@ impl Reader {
         if !matches!(value, Value::Object(_)) {
             return self.expected("an object", value, path);
         }
-        let [
-            names,
-            ids,
-            namespaces,
-            cluster_selectors,
-            namespace_selectors,
-        ] = self.fields(value, Path::Root, field::OF_RULES)?;
+        let [names, ids, namespaces, cluster_selectors, namespace_selectors] =
+            self.fields(value, Path::Root, field::OF_RULES)?;
         let at = |name| Path::Root.field(name);
         Some(Lists {
             cluster_names: self.list(names, at(field::CLUSTER_NAMES), Self::text),
@@ -81,16 +76,8 @@ impl Reader {
         let cluster = self.text_field(cluster, path.field(field::CLUSTER_NAME));
         let namespace = self.text_field(namespace, path.field(field::NAMESPACE_NAME));
         let texts = [&id, &cluster, &namespace];
-        NamespaceRule::check(
-            texts.map(|text| text.as_deref() == Some("")),
-            path,
-            &mut self.faults,
-        );
-        Some(NamespaceRule {
-            cluster_id: id?,
-            cluster_name: cluster?,
-            namespace_name: namespace?,
-        })
+        NamespaceRule::check(texts.map(|text| text.as_deref() == Some("")), path, &mut self.faults);
+        Some(NamespaceRule { cluster_id: id?, cluster_name: cluster?, namespace_name: namespace? })
     }
 
     fn selector(&mut self, value: &Value, path: Path<'_>) -> Option<Selector> {
@@ -114,11 +101,7 @@ impl Reader {
             _ => return None,
         };
         op?.check_value_count(count, path, &mut self.faults);
-        Some(Requirement {
-            key: key?,
-            op: op?,
-            values,
-        })
+        Some(Requirement { key: key?, op: op?, values })
     }
 
     fn operator(&mut self, value: &Value, path: Path<'_>) -> Option<Operator> {
@@ -130,8 +113,7 @@ impl Reader {
         match (found, value) {
             (Some(op), _) => Some(op),
             (None, Value::Null) => {
-                self.faults
-                    .add(path, "one of IN, NOT_IN, EXISTS and NOT_EXISTS is required");
+                self.faults.add(path, "one of IN, NOT_IN, EXISTS and NOT_EXISTS is required");
                 None
             }
             (None, _) => self.expected("IN, NOT_IN, EXISTS or NOT_EXISTS", value, path),
@@ -154,9 +136,7 @@ impl Reader {
             Value::Null => Vec::new(),
             Value::List(items) => {
                 let items = items.iter().enumerate();
-                items
-                    .filter_map(|(index, item)| read(self, item, path.item(index)))
-                    .collect()
+                items.filter_map(|(index, item)| read(self, item, path.item(index))).collect()
             }
             _ => self.expected("a list", value, path).unwrap_or_default(),
         }
@@ -179,8 +159,7 @@ impl Reader {
     }
 
     fn expected<T>(&mut self, wanted: &str, found: &Value, path: Path<'_>) -> Option<T> {
-        self.faults
-            .add(path, format_args!("expected {wanted}, found {found}"));
+        self.faults.add(path, format_args!("expected {wanted}, found {found}"));
         None
     }
 }

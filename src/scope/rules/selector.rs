@@ -37,11 +37,7 @@ impl Selector {
         key: impl AsRef<str>,
         values: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Self {
-        self.require(
-            key,
-            Operator::In,
-            values.into_iter().map(SmolStr::new).collect(),
-        )
+        self.require(key, Operator::In, values.into_iter().map(SmolStr::new).collect())
     }
 
     /// `NOT_IN`: the label is absent, or has none of these values.
@@ -50,11 +46,7 @@ impl Selector {
         key: impl AsRef<str>,
         values: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Self {
-        self.require(
-            key,
-            Operator::NotIn,
-            values.into_iter().map(SmolStr::new).collect(),
-        )
+        self.require(key, Operator::NotIn, values.into_iter().map(SmolStr::new).collect())
     }
 
     /// `EXISTS`: the label is there, with any value.
@@ -68,11 +60,7 @@ impl Selector {
     }
 
     fn require(mut self, key: impl AsRef<str>, op: Operator, values: Vec<SmolStr>) -> Self {
-        self.requirements.push(Requirement {
-            key: SmolStr::new(key),
-            op,
-            values,
-        });
+        self.requirements.push(Requirement { key: SmolStr::new(key), op, values });
         self
     }
 
@@ -91,10 +79,7 @@ impl Selector {
 
     pub(super) fn matches_cluster(&self, cluster: &Cluster) -> bool {
         !self.requirements.is_empty()
-            && self
-                .requirements
-                .iter()
-                .all(|requirement| requirement.holds_for(cluster))
+            && self.requirements.iter().all(|requirement| requirement.holds_for(cluster))
     }
 
     /// What it asks of a page's labels: one question for each requirement.
@@ -195,10 +180,7 @@ impl Operator {
 
     pub(super) fn check_value_count(self, count: usize, path: Path<'_>, faults: &mut Faults) {
         match (self.takes_values(), count) {
-            (true, 0) => faults.add(
-                path,
-                format_args!("{} needs at least one value", self.name()),
-            ),
+            (true, 0) => faults.add(path, format_args!("{} needs at least one value", self.name())),
             (false, 1..) => faults.add(path, format_args!("{} takes no values", self.name())),
             _ => {}
         }

@@ -22,10 +22,7 @@ pub(super) fn check_key(key: &str, path: Path<'_>, faults: &mut Faults) {
             ),
         );
     } else if let Some(demand) = unmet_demand(name) {
-        faults.add(
-            path,
-            format_args!("{quoted} is not a label key: its name must {demand}"),
-        );
+        faults.add(path, format_args!("{quoted} is not a label key: its name must {demand}"));
     }
 }
 
@@ -33,20 +30,14 @@ pub(super) fn check_value(value: &str, path: Path<'_>, faults: &mut Faults) {
     if !value.is_empty()
         && let Some(demand) = unmet_demand(value)
     {
-        faults.add(
-            path,
-            format_args!("{} is not a label value: it must {demand}", Quoted(value)),
-        );
+        faults.add(path, format_args!("{} is not a label value: it must {demand}", Quoted(value)));
     }
 }
 
 /// What keeps `text` from being a label's name or value.
 fn unmet_demand(text: &str) -> Option<&'static str> {
     let is_edge = |c: char| c.is_ascii_alphanumeric();
-    if !text
-        .chars()
-        .all(|c| is_edge(c) || matches!(c, '-' | '_' | '.'))
-    {
+    if !text.chars().all(|c| is_edge(c) || matches!(c, '-' | '_' | '.')) {
         Some("have only ASCII letters, digits, '-', '_' and '.'")
     } else if !text.starts_with(is_edge) || !text.ends_with(is_edge) {
         Some("start and end with a letter or a digit")

@@ -48,25 +48,15 @@ pub(super) struct ValueSeed {
 struct AllowedFields(Option<&'static [&'static str]>);
 
 impl ValueSeed {
-    pub(super) const ANY: Self = Self {
-        depth: 0,
-        allowed: AllowedFields(None),
-    };
-    pub(super) const STRICT_RULES: Self = Self {
-        depth: 0,
-        allowed: AllowedFields(Some(&field::OF_RULES)),
-    };
+    pub(super) const ANY: Self = Self { depth: 0, allowed: AllowedFields(None) };
+    pub(super) const STRICT_RULES: Self =
+        Self { depth: 0, allowed: AllowedFields(Some(&field::OF_RULES)) };
 
     fn deeper<E: de::Error>(self) -> Result<Self, E> {
         if self.depth == MAX_DEPTH {
-            return Err(E::custom(format_args!(
-                "nested more than {MAX_DEPTH} levels deep"
-            )));
+            return Err(E::custom(format_args!("nested more than {MAX_DEPTH} levels deep")));
         }
-        Ok(Self {
-            depth: self.depth + 1,
-            ..self
-        })
+        Ok(Self { depth: self.depth + 1, ..self })
     }
 }
 
@@ -139,9 +129,9 @@ impl<'de> DeserializeSeed<'de> for AllowedFields {
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<String, D::Error> {
         let written: String = de::Deserialize::deserialize(deserializer)?;
         match self.0 {
-            Some(names) if !names.iter().any(|name| field::spells(&written, name)) => Err(
-                de::Error::unknown_field(&written.escape_debug().to_string(), names),
-            ),
+            Some(names) if !names.iter().any(|name| field::spells(&written, name)) => {
+                Err(de::Error::unknown_field(&written.escape_debug().to_string(), names))
+            }
             _ => Ok(written),
         }
     }

@@ -8,19 +8,12 @@ use super::rig::*;
 
 fn lookup(objects: impl AsRef<[u8]>, flags: &str) -> Exit {
     let dir = Dir::new().with("objects", objects);
-    dir.run(&format!(
-        "credentials --objects objects --namespace shop --image {IMAGE} {flags}"
-    ))
+    dir.run(&format!("credentials --objects objects --namespace shop --image {IMAGE} {flags}"))
 }
 
 fn usernames(exit: &Exit) -> Vec<Value> {
     let found = exit.json();
-    found
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|each| each["username"].clone())
-        .collect()
+    found.as_array().unwrap().iter().map(|each| each["username"].clone()).collect()
 }
 
 fn body(username: &str) -> String {
@@ -57,10 +50,7 @@ fn the_pods_list_replaces_its_accounts_and_longer_keys_come_first() {
         let found = |flags| usernames(&lookup(&objects, flags));
         assert_eq!(found("--service-account builder"), ["zoë", "bob"]);
         assert_eq!(found("--pull-secret legacy"), ["zoë"]);
-        assert_eq!(
-            found("--pull-secret regcred --pull-secret legacy"),
-            ["zoë", "bob"]
-        );
+        assert_eq!(found("--pull-secret regcred --pull-secret legacy"), ["zoë", "bob"]);
     }
 }
 
@@ -68,18 +58,12 @@ fn the_pods_list_replaces_its_accounts_and_longer_keys_come_first() {
 fn with_no_match_it_says_why_and_succeeds() {
     let exit = lookup(fixture("objects.yaml"), "--service-account nobody").succeeded();
     assert_eq!(exit.stdout, "[]\n");
-    assert_has(
-        &exit.stderr,
-        r#"service account "shop/nobody" is not known"#,
-    );
+    assert_has(&exit.stderr, r#"service account "shop/nobody" is not known"#);
 }
 
 #[test]
 fn a_secret_that_is_named_and_missing_gets_a_warning() {
-    let exit = lookup(
-        fixture("objects.json"),
-        "--pull-secret Legacy --pull-secret regcred",
-    );
+    let exit = lookup(fixture("objects.json"), "--pull-secret Legacy --pull-secret regcred");
     assert_eq!(usernames(&exit), ["bob"]);
     assert_has(&exit.stderr, r#"warning: secret "shop/Legacy""#);
 }
@@ -99,12 +83,8 @@ fn string_data_wins_over_data_which_may_be_wrapped() {
 fn a_later_object_replaces_or_deletes_an_earlier_one() {
     let first = secret(json!({"stringData": {".dockerconfigjson": body("first")}}));
     let second = secret(json!({"stringData": {".dockerconfigjson": body("second")}}));
-    let after = |later: &str| {
-        usernames(&lookup(
-            format!("{first}\n{later}"),
-            "--pull-secret regcred",
-        ))
-    };
+    let after =
+        |later: &str| usernames(&lookup(format!("{first}\n{later}"), "--pull-secret regcred"));
     assert_eq!(after(&second), ["second"]);
     assert!(after(&format!(r#"{{"type": "DELETED", "object": {first}}}"#)).is_empty());
     assert!(after(&secret(json!({"type": "Opaque"}))).is_empty());
@@ -118,10 +98,7 @@ fn an_object_with_no_namespace_is_in_the_one_asked_for() {
         json!({"metadata": {"name": "regcred"}, "stringData": {".dockerconfigjson": body("bob")}});
     let exit = lookup(secret(fields), "--pull-secret regcred");
     assert_eq!(usernames(&exit), ["bob"]);
-    assert_has(
-        &exit.stderr,
-        r#"names no namespace, and is taken to be in "shop""#,
-    );
+    assert_has(&exit.stderr, r#"names no namespace, and is taken to be in "shop""#);
 }
 
 #[test]
@@ -147,46 +124,22 @@ fn errors_name_the_place_and_never_the_password() {
             secret(json!({"data": {".dockerconfigjson": body("bob")}})),
             "data.dockerconfigjson: is not base64",
         ),
-        (
-            secret(json!({"stringData": PASSWORD})),
-            "stringData: must be an object, not text",
-        ),
-        (
-            secret(json!({"metadata": PASSWORD})),
-            "metadata: must be an object, not text",
-        ),
-        (
-            format!(r#"{{"kind": "List", "items": ["{PASSWORD}"]}}"#),
-            "items[0]: must be an object",
-        ),
+        (secret(json!({"stringData": PASSWORD})), "stringData: must be an object, not text"),
+        (secret(json!({"metadata": PASSWORD})), "metadata: must be an object, not text"),
+        (format!(r#"{{"kind": "List", "items": ["{PASSWORD}"]}}"#), "items[0]: must be an object"),
         (
             format!(r#"{{"{PASSWORD}": 1, "{PASSWORD}": 2}}"#),
             "line 1, column 29: this key is given twice",
         ),
-        (
-            format!(r#"{{"password": {PASSWORD}}}"#),
-            "line 1, column 14: bad JSON",
-        ),
+        (format!(r#"{{"password": {PASSWORD}}}"#), "line 1, column 14: bad JSON"),
         (body("bob"), "has no `kind`"),
         (PASSWORD.into(), "is plain text"),
-        (
-            yaml(&body("bob")),
-            "stringData.dockerconfigjson: must be text in quotes, not an object",
-        ),
-        (
-            yaml(&format!("*{PASSWORD}")),
-            "line 5, column 22: an alias has no anchor",
-        ),
+        (yaml(&body("bob")), "stringData.dockerconfigjson: must be text in quotes, not an object"),
+        (yaml(&format!("*{PASSWORD}")), "line 5, column 22: an alias has no anchor"),
         (yaml(&format!("'{PASSWORD}")), "bad YAML"),
-        (
-            yaml(&format!("@{PASSWORD}")),
-            "line 5, column 22: bad YAML: unexpected character\n",
-        ),
+        (yaml(&format!("@{PASSWORD}")), "line 5, column 22: bad YAML: unexpected character\n"),
         (yaml(&format!("!!int {PASSWORD}")), "line 5"),
-        (
-            yaml(&format!("{{{PASSWORD}: 1, {PASSWORD}: 2}}")),
-            "this key is given twice",
-        ),
+        (yaml(&format!("{{{PASSWORD}: 1, {PASSWORD}: 2}}")), "this key is given twice"),
     ] {
         lookup(objects, "").failed_with(message);
     }
@@ -196,7 +149,6 @@ fn errors_name_the_place_and_never_the_password() {
 fn a_bad_image_is_an_error_that_hides_a_login() {
     let dir = Dir::new().with_fixture("objects.json");
     let arguments = "credentials --objects objects.json --namespace shop --image";
-    dir.run(&format!("{arguments} bob:{PASSWORD}@reg.acme.test/cart"))
-        .failed_with("--image: ");
+    dir.run(&format!("{arguments} bob:{PASSWORD}@reg.acme.test/cart")).failed_with("--image: ");
     assert_eq!(dir.run(arguments).code, 2);
 }

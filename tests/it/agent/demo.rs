@@ -10,9 +10,7 @@ fn everything_moves_until_it_is_told_to_stop() {
     let (first_certificate, first_namespaces) = (certificate(), agent.namespaces());
     assert!(first_namespaces[0].starts_with("generated-demo/"));
     let [start, end] = ["not_before", "expiry"].map(|date| {
-        agent.metric(&format!(
-            r#"certs_{date}_timestamp_seconds{{certificate="server"}}"#
-        ))
+        agent.metric(&format!(r#"certs_{date}_timestamp_seconds{{certificate="server"}}"#))
     });
     assert!((20.0..=23.0).contains(&(end - start)), "{start} to {end}");
     assert_has(&agent.request("", None).1, "<html");
@@ -20,12 +18,8 @@ fn everything_moves_until_it_is_told_to_stop() {
     agent.process.logs("its cluster is generated");
     assert_has(&agent.process.logs("failed on purpose"), "flaky-scanner");
     agent.process.logs(" lost=");
-    eventually("the cluster changes", || {
-        agent.namespaces() != first_namespaces
-    });
-    eventually("the certificate rotates", || {
-        certificate() != first_certificate
-    });
+    eventually("the cluster changes", || agent.namespaces() != first_namespaces);
+    eventually("the certificate rotates", || certificate() != first_certificate);
     assert!(agent.metric(r#"pull_secrets_lookups_total{result="matched"}"#) > 0.0);
     assert_has(&agent.terminate().succeeded().stderr, "0 abandoned");
 }
@@ -34,10 +28,7 @@ fn everything_moves_until_it_is_told_to_stop() {
 fn it_stops_by_itself_and_leaves_nothing_behind() {
     let dir = Dir::new();
     let exit = dir.run("demo --for 300ms --listen 127.0.0.1:0").succeeded();
-    assert!(
-        exit.stdout.starts_with("status page: http://127.0.0.1:"),
-        "{exit:?}"
-    );
+    assert!(exit.stdout.starts_with("status page: http://127.0.0.1:"), "{exit:?}");
     assert_has(&exit.stderr, dir.path("").to_str().unwrap());
     assert_eq!(dir.path("").read_dir().unwrap().count(), 0);
 }
@@ -46,8 +37,6 @@ fn it_stops_by_itself_and_leaves_nothing_behind() {
 fn bad_arguments_are_refused() {
     let dir = Dir::new().with("state/ca/notes.txt", "mine");
     assert_eq!(dir.run("demo --for soon").code, 2);
-    dir.run("demo --listen 0.0.0.0:0")
-        .failed_with("only on loopback");
-    dir.run("demo --listen 127.0.0.1:0 --state-dir state")
-        .failed_with("state/ca");
+    dir.run("demo --listen 0.0.0.0:0").failed_with("only on loopback");
+    dir.run("demo --listen 127.0.0.1:0 --state-dir state").failed_with("state/ca");
 }

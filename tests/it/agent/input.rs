@@ -16,9 +16,7 @@ const INVENTORY: &str = ONE_SHOTS[1];
 const OBJECTS: &str = ONE_SHOTS[2];
 
 fn dir() -> Dir {
-    Dir::new()
-        .with_fixture("inventory.json")
-        .with_fixture("rules.yaml")
+    Dir::new().with_fixture("inventory.json").with_fixture("rules.yaml")
 }
 
 fn read(command: &str, contents: impl AsRef<[u8]>) -> Exit {
@@ -56,10 +54,7 @@ fn a_file_as_people_save_it_gives_the_clean_files_result() {
 
 #[test]
 fn files_joined_with_cat_may_each_have_a_byte_order_mark() {
-    for part in [
-        fixture("objects.json"),
-        format!("---\n{}", fixture("objects.yaml")),
-    ] {
+    for part in [fixture("objects.json"), format!("---\n{}", fixture("objects.yaml"))] {
         let joined = format!("\u{feff}{part}").repeat(2);
         assert_eq!(read(OBJECTS, joined).json()[0]["username"], "zoë");
     }
@@ -92,9 +87,7 @@ fn a_yaml_name_allows_flow_style_and_still_json() {
         "{simpleRules: {includedClusters: [prod]}}",
         r#"{"simpleRules":{"includedClusters":["prod"]}}"#,
     ] {
-        let exit = dir()
-            .with("flow.yml", rules)
-            .run(&RULES.replace("FILE", "flow.yml"));
+        let exit = dir().with("flow.yml", rules).run(&RULES.replace("FILE", "flow.yml"));
         assert_eq!(exit.json()["clusters"][0]["state"], "INCLUDED");
     }
 }
@@ -111,21 +104,13 @@ fn errors_count_lines_from_the_start_of_the_file() {
             format!("{namespace}---\n\n# next\nkind: Namespace\n"),
             "FILE, document at line 6, metadata.name: is missing",
         ),
-        (
-            "[]\n[\n  {\"e\": tru }\n]".into(),
-            "FILE, line 3, column 12: bad JSON",
-        ),
-        (
-            "[]\n[\n".into(),
-            "FILE, line 2, column 2: bad JSON: the input ends inside a value",
-        ),
+        ("[]\n[\n  {\"e\": tru }\n]".into(), "FILE, line 3, column 12: bad JSON"),
+        ("[]\n[\n".into(), "FILE, line 2, column 2: bad JSON: the input ends inside a value"),
         ("[] x".into(), "FILE, line 1, column 4: bad JSON"),
     ] {
         read(INVENTORY, contents).failed_with(message);
     }
-    dir()
-        .run(INVENTORY)
-        .failed_with("FILE: cannot be read: No such file");
+    dir().run(INVENTORY).failed_with("FILE: cannot be read: No such file");
 }
 
 #[test]
@@ -134,10 +119,7 @@ fn slips_of_typing_are_named() {
         ("kind: namespace", "kind: must be spelt exactly"),
         ("kind: 'Namespace '", "kind: must be spelt exactly"),
         ("kind:\u{a0}List\nitems: []", "no-break space"),
-        (
-            "// mine\n{}",
-            "line 1, column 1: bad JSON: it may have no comments",
-        ),
+        ("// mine\n{}", "line 1, column 1: bad JSON: it may have no comments"),
     ] {
         read(INVENTORY, contents).failed_with(message);
     }
@@ -152,11 +134,7 @@ fn aliases_that_multiply_are_refused() {
         laughs += &format!("a{level}: &a{level} [{below}]\n");
         merges += &format!("a{level}: &a{level} {{<<: [{below}]}}\n");
     }
-    let long = format!(
-        "a: &a {}\nb: [{}]",
-        "x".repeat(100_000),
-        "*a, ".repeat(50_000)
-    );
+    let long = format!("a: &a {}\nb: [{}]", "x".repeat(100_000), "*a, ".repeat(50_000));
     for bomb in [laughs, merges, long] {
         for command in ONE_SHOTS {
             read(command, &bomb).failed_with("its aliases multiply it past the limit");
@@ -187,16 +165,11 @@ fn nesting_is_allowed_up_to_the_limit_and_refused_past_it() {
 #[test]
 fn an_oversized_file_is_refused_unread() {
     let dir = dir();
-    File::create(dir.path("FILE"))
-        .unwrap()
-        .set_len(1 << 30)
-        .unwrap();
+    File::create(dir.path("FILE")).unwrap().set_len(1 << 30).unwrap();
     for command in ONE_SHOTS {
-        dir.run(command)
-            .failed_with("FILE: is too large; the limit is 256 MiB");
+        dir.run(command).failed_with("FILE: is too large; the limit is 256 MiB");
     }
-    dir.run("run --config FILE")
-        .failed_with("FILE: is too large; the limit is 16 MiB");
+    dir.run("run --config FILE").failed_with("FILE: is too large; the limit is 16 MiB");
 }
 
 #[test]
@@ -204,9 +177,7 @@ fn an_oversized_pipe_is_refused_before_it_ends() {
     let dir = dir();
     let mut process = Process::spawn(&mut dir.command("run --config -"));
     process.send(vec![b' '; (16 << 20) + 1]);
-    process
-        .wait()
-        .failed_with("standard input: is too large; the limit is 16 MiB");
+    process.wait().failed_with("standard input: is too large; the limit is 16 MiB");
 }
 
 #[test]
@@ -216,24 +187,18 @@ fn a_dash_is_standard_input() {
     process.send(fixture("objects.yaml"));
     process.close_input();
     assert_eq!(process.wait().json()[1]["username"], "bob");
-    dir.run("scope --inventory - --rules -")
-        .failed_with("only one of");
+    dir.run("scope --inventory - --rules -").failed_with("only one of");
 }
 
 #[test]
 fn a_closed_pipe_is_no_panic_and_changes_no_exit_code() {
     let config = "cluster.name = 'a'\ninput = { files = ['objects.json'], exit_at_end = true }";
-    let dir = dir()
-        .with_fixture("objects.json")
-        .with("agent.toml", config);
+    let dir = dir().with_fixture("objects.json").with("agent.toml", config);
     let closed = || std::io::pipe().unwrap().1;
     for (arguments, code) in [
         (&*RULES.replace("FILE", "rules.yaml"), 0),
         (&RULES.replace("FILE", "rules.yaml --explain"), 0),
-        (
-            &OBJECTS.replace("FILE", "objects.json --pull-secret none"),
-            0,
-        ),
+        (&OBJECTS.replace("FILE", "objects.json --pull-secret none"), 0),
         (OBJECTS, 1),
         ("run --config agent.toml --listen 127.0.0.1:0", 0),
         ("demo --for 0s --listen 127.0.0.1:0", 0),
@@ -247,15 +212,8 @@ fn a_closed_pipe_is_no_panic_and_changes_no_exit_code() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_full_disk_is_an_error() {
-    let (dir, full) = (
-        dir(),
-        File::options().write(true).open("/dev/full").unwrap(),
-    );
-    let mut process = Process::spawn(
-        dir.command(&RULES.replace("FILE", "rules.yaml"))
-            .stdout(full),
-    );
-    process
-        .wait()
-        .failed_with("cannot write to standard output");
+    let (dir, full) = (dir(), File::options().write(true).open("/dev/full").unwrap());
+    let mut process =
+        Process::spawn(dir.command(&RULES.replace("FILE", "rules.yaml")).stdout(full));
+    process.wait().failed_with("cannot write to standard output");
 }

@@ -76,10 +76,7 @@ impl Dir {
             .args(arguments.split_whitespace())
             .current_dir(&self.0)
             .env("TMPDIR", self.0.path());
-        command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
 
@@ -100,11 +97,7 @@ impl Dir {
             panic!("it did not start: {:?}", process.wait());
         };
         let url = line.trim_start_matches("status page: ").trim().to_owned();
-        Agent {
-            process,
-            url,
-            token: None,
-        }
+        Agent { process, url, token: None }
     }
 }
 
@@ -121,10 +114,7 @@ impl Lines {
             let mut lines = BufReader::new(pipe).lines();
             std::thread::spawn(move || lines.try_for_each(|line| sender.send(line.unwrap())));
         }
-        Self {
-            incoming,
-            seen: String::new(),
-        }
+        Self { incoming, seen: String::new() }
     }
 
     /// The next line with `part` in it, or `None` if the pipe closes first.
@@ -168,24 +158,12 @@ pub(super) struct Process {
 impl Process {
     pub(super) fn spawn(command: &mut Command) -> Self {
         let mut child = command.spawn().unwrap();
-        let (stdout, stderr) = (
-            Lines::of(child.stdout.take()),
-            Lines::of(child.stderr.take()),
-        );
-        Self {
-            child,
-            stdout,
-            stderr,
-        }
+        let (stdout, stderr) = (Lines::of(child.stdout.take()), Lines::of(child.stderr.take()));
+        Self { child, stdout, stderr }
     }
 
     pub(super) fn send(&mut self, input: impl AsRef<[u8]>) {
-        self.child
-            .stdin
-            .as_mut()
-            .unwrap()
-            .write_all(input.as_ref())
-            .unwrap();
+        self.child.stdin.as_mut().unwrap().write_all(input.as_ref()).unwrap();
     }
 
     pub(super) fn close_input(&mut self) {
@@ -201,27 +179,15 @@ impl Process {
 
     pub(super) fn signal(&self, name: &str) {
         let kill = format!("kill -{name} {}", self.child.id());
-        assert!(
-            Command::new("sh")
-                .args(["-c", &kill])
-                .status()
-                .unwrap()
-                .success()
-        );
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
     pub(super) fn wait(&mut self) -> Exit {
         let (stdout, stderr) = (self.stdout.all(), self.stderr.all());
         eventually("it exits", || self.child.try_wait().unwrap().is_some());
         let status = self.child.wait().unwrap();
-        let code = status
-            .code()
-            .unwrap_or_else(|| panic!("{status}:\n{stderr}"));
-        Exit {
-            code,
-            stdout,
-            stderr,
-        }
+        let code = status.code().unwrap_or_else(|| panic!("{status}:\n{stderr}"));
+        Exit { code, stdout, stderr }
     }
 }
 
@@ -253,12 +219,7 @@ impl Exit {
 
     #[track_caller]
     pub(super) fn failed_with(&self, message: &str) {
-        assert_eq!(
-            (self.code, self.stdout.as_str()),
-            (1, ""),
-            "{}",
-            self.stderr
-        );
+        assert_eq!((self.code, self.stdout.as_str()), (1, ""), "{}", self.stderr);
         assert_has(&self.stderr, message);
     }
 }
@@ -273,9 +234,7 @@ pub(super) struct Agent {
 impl Agent {
     /// A POST if there is a body.
     pub(super) fn request(&self, path: &str, body: Option<&str>) -> (u16, String) {
-        let config = ureq::Agent::config_builder()
-            .proxy(None)
-            .http_status_as_error(false);
+        let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
         let client: ureq::Agent = config.timeout_global(Some(PATIENCE)).build().into();
         let url = format!("{}{path}", self.url);
         let bearer = format!("Bearer {}", self.token.unwrap_or("none"));
@@ -297,10 +256,8 @@ impl Agent {
 
     /// Each namespace that the scope endpoint knows, as `cluster/namespace ID`.
     pub(super) fn namespaces(&self) -> Vec<String> {
-        let (status, body) = self.request(
-            "v1/computeeffectiveaccessscope",
-            Some(r#"{"simpleRules":{}}"#),
-        );
+        let (status, body) =
+            self.request("v1/computeeffectiveaccessscope", Some(r#"{"simpleRules":{}}"#));
         assert_eq!(status, 200, "{body}");
         let report: Value = serde_json::from_str(&body).unwrap();
         let text = |value: &Value| value.as_str().unwrap().to_owned();
@@ -320,9 +277,7 @@ impl Agent {
 
     #[track_caller]
     pub(super) fn comes_to_know(&self, namespaces: &[&str]) {
-        eventually(&format!("it knows just {namespaces:?}"), || {
-            self.namespaces() == namespaces
-        });
+        eventually(&format!("it knows just {namespaces:?}"), || self.namespaces() == namespaces);
     }
 
     pub(super) fn terminate(mut self) -> Exit {

@@ -23,14 +23,9 @@ fn the_sample_configuration_runs() {
     let dir = Dir::new().with("agent.toml", in_repository("docs/agent.toml"));
     let mut agent = dir.start_agent();
     assert!(dir.path("state/certificates/server/tls.key").is_file());
-    agent
-        .process
-        .send(namespace_event("ADDED", "web", "live").to_string());
+    agent.process.send(namespace_event("ADDED", "web", "live").to_string());
     agent.process.logs(r#"scope="live" gained="prod/web""#);
-    assert_eq!(
-        agent.metric(r#"scope_included_clusters{scope="north"}"#),
-        1.0
-    );
+    assert_eq!(agent.metric(r#"scope_included_clusters{scope="north"}"#), 1.0);
     assert!(agent.metric(r#"certs_expiry_timestamp_seconds{certificate="server"}"#) > 0.0);
     assert_eq!(agent.request("healthz", None).0, 200);
 
@@ -50,12 +45,8 @@ fn scopes_and_the_endpoint_follow_a_watch() {
         ("DELETED", "live", "lost"),
     ] {
         // Indented, as older kubectl writes it, and with nothing after it to wait for.
-        agent
-            .process
-            .send(format!("{:#}", namespace_event(event_type, "web", stage)));
-        agent
-            .process
-            .logs(&format!(r#"scope="live" {change}="prod/web""#));
+        agent.process.send(format!("{:#}", namespace_event(event_type, "web", stage)));
+        agent.process.logs(&format!(r#"scope="live" {change}="prod/web""#));
         assert_eq!(agent.namespaces().is_empty(), event_type == "DELETED");
     }
     agent.terminate().succeeded();
@@ -66,9 +57,7 @@ fn a_namespace_that_is_made_again_keeps_only_its_new_id() {
     let dir = watching();
     let mut agent = dir.start_agent();
     let event = namespace_event("ADDED", "web", "live").to_string();
-    agent
-        .process
-        .send(event.clone() + &event.replace("uid-web", "uid-again"));
+    agent.process.send(event.clone() + &event.replace("uid-web", "uid-again"));
     agent.comes_to_know(&["prod/web uid-again"]);
 }
 
@@ -78,10 +67,7 @@ fn each_bad_object_is_reported_and_costs_only_itself() {
     let mut agent = dir.start_agent();
     let expired = json!({"type": "ERROR", "object": {"kind": "Status", "reason": "Expired"}});
     let bad = [
-        (
-            "Warning: a stray line".to_owned(),
-            "line 1, column 1: bad JSON",
-        ),
+        ("Warning: a stray line".to_owned(), "line 1, column 1: bad JSON"),
         (
             r#"{"type": "ADDED", "object": {"kind": "Names"#.into(),
             "document at line 3: bad JSON: line 3 is cut short",
@@ -90,18 +76,9 @@ fn each_bad_object_is_reported_and_costs_only_itself() {
             r#"{"type": "ADDED", "object": {"kind": "Namespace","#.into(),
             "line 6, column 1: bad JSON",
         ),
-        (
-            r#"{"kind": "Namespace"}"#.into(),
-            "document at line 7, metadata.name: is missing",
-        ),
-        (
-            format!(r#"{{"stringData": {PASSWORD}}}"#),
-            "line 9, column 16: bad JSON",
-        ),
-        (
-            "[".repeat(100_000),
-            "line 11, column 102: is nested too deeply",
-        ),
+        (r#"{"kind": "Namespace"}"#.into(), "document at line 7, metadata.name: is missing"),
+        (format!(r#"{{"stringData": {PASSWORD}}}"#), "line 9, column 16: bad JSON"),
+        ("[".repeat(100_000), "line 11, column 102: is nested too deeply"),
         (
             expired.to_string(),
             r#"document at line 13: the watch failed, with the reason "Expired""#,
@@ -115,15 +92,11 @@ fn each_bad_object_is_reported_and_costs_only_itself() {
             &format!("standard input, {message}"),
         );
     }
-    agent
-        .process
-        .send(r#"{"type": "BOOKMARK", "object": {}} {"kind": "Pod"}"#);
+    agent.process.send(r#"{"type": "BOOKMARK", "object": {}} {"kind": "Pod"}"#);
     agent.process.close_input();
     agent.process.logs("standard input has ended");
 
-    eventually("every good one is known", || {
-        agent.namespaces().len() == bad.len()
-    });
+    eventually("every good one is known", || agent.namespaces().len() == bad.len());
     let counts = ["accepted", "skipped", "ignored"].map(|outcome| agent.metric(&objects(outcome)));
     assert_eq!(counts, [7.0, 7.0, 1.0]);
     agent.terminate().succeeded();
@@ -134,10 +107,7 @@ fn a_stream_may_be_yaml_or_utf16() {
     let event = namespace_event("ADDED", "web", "live");
     let too_deep = "[".repeat(150) + &"]".repeat(150);
     let yaml = format!("kind: [\n---\nspec: {too_deep}\n---\n{event}\n---\n");
-    let utf16 = format!("\u{feff}{event}\r\n")
-        .encode_utf16()
-        .flat_map(u16::to_le_bytes)
-        .collect();
+    let utf16 = format!("\u{feff}{event}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
     for (stream, skipped) in [(yaml.into_bytes(), 2.0), (utf16, 0.0)] {
         let dir = watching();
         let mut agent = dir.start_agent();
@@ -153,39 +123,24 @@ fn files_beside_the_configuration_have_taken_effect_when_it_is_ready() {
     let dir = Dir::new()
         .with("etc/agent.toml", config)
         .with("etc/namespaces.yaml", fixture("namespaces.yaml"))
-        .with(
-            "etc/objects.yaml",
-            format!("a: [\n---\n{}", fixture("objects.yaml")),
-        );
+        .with("etc/objects.yaml", format!("a: [\n---\n{}", fixture("objects.yaml")));
     let agent = dir.start("run --config etc/agent.toml --listen 127.0.0.1:0 --log-level debug");
     assert_eq!(
         agent.namespaces(),
-        [
-            "prod/blog uid-blog",
-            "prod/ledger uid-ledger",
-            "prod/shop uid-shop"
-        ]
+        ["prod/blog uid-blog", "prod/ledger uid-ledger", "prod/shop uid-shop"]
     );
-    assert_eq!(
-        agent.metric(r#"pull_secrets_integrations_current{source="secret"}"#),
-        3.0
-    );
+    assert_eq!(agent.metric(r#"pull_secrets_integrations_current{source="secret"}"#), 3.0);
     assert_eq!(agent.request("snapshot.json", None).0, 200);
 
     let log = agent.terminate().succeeded().stderr;
     assert_has(&log, "skipped a bad object problem=etc/objects.yaml, line ");
-    assert_has(
-        &log,
-        r#"images have new credentials namespace="blog" registry="reg.acme.test""#,
-    );
+    assert_has(&log, r#"images have new credentials namespace="blog" registry="reg.acme.test""#);
 }
 
 #[test]
 fn a_drain_carries_all_input_to_the_end_of_the_line() {
-    let dir = Dir::new().with(
-        "agent.toml",
-        format!("{WATCHING}input.exit_at_end = true\nlog.format = 'json'"),
-    );
+    let dir = Dir::new()
+        .with("agent.toml", format!("{WATCHING}input.exit_at_end = true\nlog.format = 'json'"));
     let mut agent = dir.start_agent();
     let events =
         (0..3000).map(|index| namespace_event("ADDED", &format!("n{index}"), "live").to_string());
@@ -193,22 +148,13 @@ fn a_drain_carries_all_input_to_the_end_of_the_line() {
     agent.process.close_input();
 
     let log = agent.process.wait().succeeded().stderr;
-    let lines: Vec<Value> = log
-        .lines()
-        .map(|line| serde_json::from_str(line).unwrap())
-        .collect();
+    let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let count = |name: &str| match name.strip_prefix("and ") {
         Some(more) => more.trim_end_matches(" more").parse().unwrap(),
         None => 1,
     };
     let gained = lines.iter().filter_map(|line| line["gained"].as_str());
-    assert_eq!(
-        gained
-            .flat_map(|names| names.split(", "))
-            .map(count)
-            .sum::<u32>(),
-        3000
-    );
+    assert_eq!(gained.flat_map(|names| names.split(", ")).map(count).sum::<u32>(), 3000);
     assert_eq!(lines.last().unwrap()["message"], "stopped");
 }
 

@@ -36,18 +36,11 @@ fn cancel_lets_every_running_async_call_finish() {
             sleep(secs(n.into())).await;
             Ok(())
         };
-        let subscription = rig
-            .consumer("c")
-            .concurrency(2)
-            .handle_async(handler)
-            .unwrap();
+        let subscription = rig.consumer("c").concurrency(2).handle_async(handler).unwrap();
         rig.publish([5, 9, 100]);
         sleep(secs(1)).await;
         subscription.cancel().await;
-        assert_eq!(
-            (start.elapsed(), rig.failures()),
-            (secs(9), vec![(Abandoned, 100)])
-        );
+        assert_eq!((start.elapsed(), rig.failures()), (secs(9), vec![(Abandoned, 100)]));
     });
 }
 
@@ -64,10 +57,7 @@ fn cancel_drops_an_idle_handler_while_its_lane_is_stuck_on_another() {
         });
         rig.publish([1]);
         idle.unwrap().cancel_blocking();
-        assert_eq!(
-            (dropped.all(), rig.failures()),
-            (vec!["handler"], vec![(Abandoned, 1)])
-        );
+        assert_eq!((dropped.all(), rig.failures()), (vec!["handler"], vec![(Abandoned, 1)]));
         gate.open();
     });
 }
@@ -79,15 +69,11 @@ fn a_handler_may_register_another_consumer_then_cancel_itself() {
         let (give, own) = channel::bounded::<Subscription>(1);
         let (bus, record) = (rig.bus.downgrade(), heir.clone());
         let handler = move |_: &u32| {
-            bus.upgrade()
-                .unwrap()
-                .consumer(&A, "heir")
-                .handle(record.handler())?;
+            bus.upgrade().unwrap().consumer(&A, "heir").handle(record.handler())?;
             own.try_recv()?.cancel_blocking();
             Ok(())
         };
-        give.try_send(rig.consumer("founder").handle(handler).unwrap())
-            .unwrap();
+        give.try_send(rig.consumer("founder").handle(handler).unwrap()).unwrap();
         for n in [1, 2] {
             rig.publish([n]);
             rig.flush().await;

@@ -120,11 +120,7 @@ fn a_lossy_consumer_has_its_loss_reported_then_catches_up() {
             rig.flush().await;
 
             assert_eq!(seen.all(), kept);
-            assert!(
-                rig.failures()
-                    .into_iter()
-                    .eq(lost.iter().map(|&n| (Dropped, n)))
-            );
+            assert!(rig.failures().into_iter().eq(lost.iter().map(|&n| (Dropped, n))));
             assert_eq!(rig.count("stuck", Operation::Dropped), lost.len() as u64);
         });
     }
@@ -148,10 +144,7 @@ fn drop_oldest_reaches_events_that_were_waiting_when_the_running_call_began() {
 #[test]
 fn a_frozen_lossy_consumer_costs_its_neighbour_nothing() {
     watched(|| {
-        let (rig, gate) = (
-            Rig::new(Lane::concurrent("lane").capacity(16)),
-            Gate::default(),
-        );
+        let (rig, gate) = (Rig::new(Lane::concurrent("lane").capacity(16)), Gate::default());
         let frozen = rig.consumer("frozen").overflow(Overflow::DropOldest);
         frozen.handle(gate.handler(&Seen::new())).unwrap();
         let healthy = rig.record("healthy");

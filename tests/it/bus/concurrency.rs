@@ -30,10 +30,7 @@ fn an_async_consumer_runs_as_many_calls_and_tasks_as_its_concurrency_and_no_more
         sleep(secs(1)).await;
         assert_eq!(Handle::current().metrics().num_alive_tasks(), 3);
         rig.flush().await;
-        assert_eq!(
-            begun.all(),
-            [(0, 0), (0, 1), (0, 2), (10, 3), (10, 4), (10, 5), (20, 6)]
-        );
+        assert_eq!(begun.all(), [(0, 0), (0, 1), (0, 2), (10, 3), (10, 4), (10, 5), (20, 6)]);
     });
 }
 
@@ -42,10 +39,7 @@ fn a_parallel_consumer_runs_as_many_calls_as_its_concurrency_and_no_more() {
     watched(|| {
         let rig = Rig::new(Lane::concurrent("lane").capacity(2));
         let (gate, seen) = (Gate::default(), Seen::new());
-        rig.consumer("c")
-            .concurrency(3)
-            .handle_parallel(gate.handler(&seen))
-            .unwrap();
+        rig.consumer("c").concurrency(3).handle_parallel(gate.handler(&seen)).unwrap();
         rig.publish(0..5);
         gate.wait_for(3);
         assert!(rig.a.try_publish(5).is_err());
@@ -64,10 +58,7 @@ fn a_slow_key_runs_one_at_a_time_and_delays_no_other_key() {
         let begun = timed(consumer, |n| if n < 20 { 100 } else { 1 });
         rig.publish([10, 11, 12, 20, 30, 21]);
         rig.flush().await;
-        assert_eq!(
-            begun.all(),
-            [(0, 10), (0, 20), (1, 30), (2, 21), (100, 11), (200, 12)]
-        );
+        assert_eq!(begun.all(), [(0, 10), (0, 20), (1, 30), (2, 21), (100, 11), (200, 12)]);
     });
 }
 
@@ -78,17 +69,10 @@ fn a_keys_order_holds_through_retries() {
         let record = calls.clone();
         let handler = move |n| {
             record.note(n);
-            std::future::ready(if n == 10 {
-                Err("refused".into())
-            } else {
-                Ok(())
-            })
+            std::future::ready(if n == 10 { Err("refused".into()) } else { Ok(()) })
         };
         let consumer = rig.consumer("c").concurrency(4).ordered_by(|n| n / 10);
-        consumer
-            .retry(3, Backoff::exponential(secs(1)))
-            .handle_async(handler)
-            .unwrap();
+        consumer.retry(3, Backoff::exponential(secs(1))).handle_async(handler).unwrap();
         rig.publish([10, 11, 20]);
         rig.flush().await;
         assert_eq!(calls.all(), [(0, 10), (0, 20), (1, 10), (3, 10), (3, 11)]);
@@ -117,13 +101,7 @@ fn threads_keep_each_keys_order() {
         rig.publish(0..6000);
         let events = seen.wait_for(6000);
         for key in 0..3 {
-            assert!(
-                events
-                    .iter()
-                    .copied()
-                    .filter(|n| n % 3 == key)
-                    .eq((key..6000).step_by(3))
-            );
+            assert!(events.iter().copied().filter(|n| n % 3 == key).eq((key..6000).step_by(3)));
         }
     });
 }

@@ -38,18 +38,10 @@ fn a_ring_of_every_kind_of_consumer_never_deadlocks() {
     for capacity in [0, 1, 3] {
         threaded(async move {
             let topics = ["w", "x", "y", "z"].map(Topic::<u32>::new);
-            let kinds = [
-                Lane::blocking,
-                Lane::concurrent,
-                Lane::blocking,
-                Lane::concurrent,
-            ];
+            let kinds = [Lane::blocking, Lane::concurrent, Lane::blocking, Lane::concurrent];
             let lanes = (topics.iter().zip(kinds))
                 .map(|(topic, kind)| kind(topic.name()).capacity(capacity).topic(topic));
-            let bus = lanes
-                .fold(Bus::builder(), |bus, lane| bus.lane(lane))
-                .build()
-                .unwrap();
+            let bus = lanes.fold(Bus::builder(), |bus, lane| bus.lane(lane)).build().unwrap();
             for (at, calls) in [1, 3, 1, 3].into_iter().enumerate() {
                 let next = bus.publisher(&topics[(at + 1) % 4]).unwrap();
                 let consumer = bus.consumer(&topics[at], "relay").concurrency(calls);
@@ -66,17 +58,11 @@ fn a_ring_of_every_kind_of_consumer_never_deadlocks() {
                 };
                 registered.unwrap();
             }
-            bus.publisher(&topics[0])
-                .unwrap()
-                .publish(10)
-                .await
-                .unwrap();
+            bus.publisher(&topics[0]).unwrap().publish(10).await.unwrap();
             bus.flush().await.unwrap();
 
             let snapshot = bus.snapshot();
-            let handled = snapshot
-                .topics()
-                .map(|t| t.consumers[0].counts.get(Operation::Success));
+            let handled = snapshot.topics().map(|t| t.consumers[0].counts.get(Operation::Success));
             assert_eq!(handled.sum::<u64>(), (1 << 11) - 1);
         });
     }
@@ -86,17 +72,10 @@ fn a_ring_of_every_kind_of_consumer_never_deadlocks() {
 fn back_pressure_holds_along_a_chain_with_no_cycle() {
     on_both_lanes(async |lane| {
         let upstream = Lane::blocking("upstream").capacity(1).topic(&B);
-        let rig = Rig::build(
-            Bus::builder()
-                .lane(lane.capacity(1).topic(&A))
-                .lane(upstream),
-        );
+        let rig = Rig::build(Bus::builder().lane(lane.capacity(1).topic(&A)).lane(upstream));
         let (gate, seen, _) = rig.stick();
         let (source, next) = (rig.bus.publisher(&B).unwrap(), rig.a.clone());
-        rig.bus
-            .consumer(&B, "relay")
-            .handle(move |&n| Ok(next.publish_blocking(n)?))
-            .unwrap();
+        rig.bus.consumer(&B, "relay").handle(move |&n| Ok(next.publish_blocking(n)?)).unwrap();
 
         (1..=3).for_each(|n| source.publish_blocking(n).unwrap());
         until(|| rig.topic().waiting_publishers == 1);
@@ -153,9 +132,7 @@ fn a_handler_of_one_bus_is_an_outsider_to_another() {
     on_both_lanes(async |lane| {
         let (rig, other) = (Rig::new(lane), Rig::new(Lane::concurrent("lane")));
         let other_bus = other.bus.clone();
-        rig.consumer("c")
-            .handle(move |_| Ok(other_bus.flush_blocking()?))
-            .unwrap();
+        rig.consumer("c").handle(move |_| Ok(other_bus.flush_blocking()?)).unwrap();
         assert_eq!(rig.a.publish_tracked(1).await.unwrap().await, Ok(()));
     });
 }

@@ -24,9 +24,7 @@ fn an_error_or_a_panic_costs_that_one_delivery() {
             let rig = Rig::new(lane);
             let flaky = rig.consumer("flaky");
             match is_async {
-                true => flaky
-                    .handle_async(async |n| fail_on_1_and_panic_on_2(&n))
-                    .unwrap(),
+                true => flaky.handle_async(async |n| fail_on_1_and_panic_on_2(&n)).unwrap(),
                 false => flaky.handle(fail_on_1_and_panic_on_2).unwrap(),
             };
             let neighbour = rig.record("neighbour");
@@ -36,11 +34,7 @@ fn an_error_or_a_panic_costs_that_one_delivery() {
             assert_eq!(neighbour.all(), [0, 1, 2, 3]);
             assert_eq!(rig.count("flaky", Operation::Success), 2);
             assert_eq!(rig.failures(), [(Error, 1), (Panic, 2)]);
-            let errors = rig
-                .reported
-                .all()
-                .into_iter()
-                .map(|failure| failure.error.unwrap());
+            let errors = rig.reported.all().into_iter().map(|failure| failure.error.unwrap());
             assert!(errors.eq(["refused", "panicked: on purpose"]));
         });
     }
@@ -61,16 +55,10 @@ fn a_timeout_drops_the_call_and_the_next_event_runs() {
                 Ok(())
             }
         };
-        rig.consumer("c")
-            .timeout(millis(5))
-            .handle_async(handler)
-            .unwrap();
+        rig.consumer("c").timeout(millis(5)).handle_async(handler).unwrap();
         rig.publish([1, 2]);
         rig.flush().await;
-        assert_eq!(
-            (ended.all(), rig.failures()),
-            (vec![1, 2], vec![(TimedOut, 1)])
-        );
+        assert_eq!((ended.all(), rig.failures()), (vec![1, 2], vec![(TimedOut, 1)]));
     });
 }
 
@@ -78,9 +66,7 @@ fn a_timeout_drops_the_call_and_the_next_event_runs() {
 fn a_panic_in_a_filter_counts_as_a_panic() {
     on_both_lanes(async |lane| {
         let (rig, seen) = (Rig::new(lane), Seen::new());
-        let consumer = rig
-            .consumer("c")
-            .filter(|n| fail_on_1_and_panic_on_2(n).is_ok());
+        let consumer = rig.consumer("c").filter(|n| fail_on_1_and_panic_on_2(n).is_ok());
         consumer.handle(seen.handler()).unwrap();
         rig.publish([2, 3]);
         rig.flush().await;
@@ -93,13 +79,8 @@ fn a_panic_in_a_filter_counts_as_a_panic() {
 fn a_panic_in_an_ordering_key_or_in_making_a_future_costs_one_delivery() {
     paused(async {
         let rig = Rig::new(Lane::concurrent("lane"));
-        let consumer = rig
-            .consumer("c")
-            .concurrency(2)
-            .ordered_by(|&n| assert_ne!(n, 0));
-        consumer
-            .handle_async(|n| std::future::ready(fail_on_1_and_panic_on_2(&n)))
-            .unwrap();
+        let consumer = rig.consumer("c").concurrency(2).ordered_by(|&n| assert_ne!(n, 0));
+        consumer.handle_async(|n| std::future::ready(fail_on_1_and_panic_on_2(&n))).unwrap();
         rig.publish([0, 2, 3]);
         rig.flush().await;
         assert_eq!(rig.failures(), [(Panic, 0), (Panic, 2)]);
@@ -132,10 +113,7 @@ fn a_panic_in_an_events_clone_leaves_it_unpublished_for_all() {
     }
 
     let topic = Topic::<Fragile>::new("fragile");
-    let bus = Bus::builder()
-        .lane(Lane::concurrent("lane").topic(&topic))
-        .build()
-        .unwrap();
+    let bus = Bus::builder().lane(Lane::concurrent("lane").topic(&topic)).build().unwrap();
     let streams = ["x", "y"].map(|name| bus.consumer(&topic, name).stream().unwrap());
     let publisher = bus.publisher(&topic).unwrap();
     for breaks in [true, false, true, false] {
@@ -181,18 +159,11 @@ fn a_handler_a_filter_and_an_events_drop_may_all_call_the_bus() {
             a.publish_blocking(n)
         };
         let (in_filter, in_handler) = (call.clone(), call.clone());
-        let consumer = rig
-            .bus
-            .consumer(&GUARDS, "c")
-            .filter(move |_| in_filter(1).is_ok());
+        let consumer = rig.bus.consumer(&GUARDS, "c").filter(move |_| in_filter(1).is_ok());
         consumer.handle(move |_| Ok(in_handler(2)?)).unwrap();
 
         let event = Arc::new(OnDrop(move || call(3).unwrap()));
-        rig.bus
-            .publisher(&GUARDS)
-            .unwrap()
-            .publish_blocking(event)
-            .unwrap();
+        rig.bus.publisher(&GUARDS).unwrap().publish_blocking(event).unwrap();
         rig.flush().await;
         assert_eq!(seen.all(), [1, 2, 3]);
     });
@@ -201,9 +172,7 @@ fn a_handler_a_filter_and_an_events_drop_may_all_call_the_bus() {
 #[test]
 fn a_dropped_events_drop_may_call_the_bus() {
     watched(|| {
-        let lane = Lane::concurrent("lane")
-            .capacity(0)
-            .overflow(Overflow::DropNewest);
+        let lane = Lane::concurrent("lane").capacity(0).overflow(Overflow::DropNewest);
         let bus = Bus::builder().lane(lane.topic(&GUARDS)).build().unwrap();
         let _unread = bus.consumer(&GUARDS, "c").stream().unwrap();
         let (own, returned) = (bus.clone(), Seen::new());

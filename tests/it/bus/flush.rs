@@ -9,10 +9,8 @@ use crate::support::{A, B, Rig, Seen, on_both_lanes, paused, secs, waiting};
 fn flush_waits_for_what_handlers_publish_in_turn() {
     paused(async {
         let lanes = Bus::builder().lane(Lane::concurrent("x").topic(&A));
-        let (rig, start) = (
-            Rig::build(lanes.lane(Lane::concurrent("y").topic(&B))),
-            Instant::now(),
-        );
+        let (rig, start) =
+            (Rig::build(lanes.lane(Lane::concurrent("y").topic(&B))), Instant::now());
         for (from, to) in [(A, B), (B, A)] {
             let next = rig.bus.publisher(&to).unwrap();
             let relay = move |hops: u32| {
@@ -22,11 +20,7 @@ fn flush_waits_for_what_handlers_publish_in_turn() {
                     Ok(next.publish(hops - 1).await?)
                 }
             };
-            rig.bus
-                .consumer(&from, "relay")
-                .filter(|&hops| hops > 0)
-                .handle_async(relay)
-                .unwrap();
+            rig.bus.consumer(&from, "relay").filter(|&hops| hops > 0).handle_async(relay).unwrap();
         }
         rig.publish([5]);
         rig.flush().await;

@@ -33,9 +33,7 @@ fn the_hook_is_told_where_the_failure_was_and_gets_the_event_by_its_type() {
             let (right, wrong) = (failure.event::<u32>(), failure.event::<u64>());
             record.push(format!("{lane} {topic} {consumer:?} {right:?} {wrong:?}"));
         });
-        rig.consumer("c")
-            .handle_async(async |_| Err("refused".into()))
-            .unwrap();
+        rig.consumer("c").handle_async(async |_| Err("refused".into())).unwrap();
         rig.publish([7]);
         assert_eq!(told.wait_for(1), [r#"lane a Some("c") Some(7) None"#]);
     });
@@ -45,10 +43,7 @@ fn the_hook_is_told_where_the_failure_was_and_gets_the_event_by_its_type() {
 fn dead_letters_are_covered_by_flush_and_by_the_drain() {
     on_both_lanes(async |lane| {
         let (rig, letters) = (with_hook(lane, dead_letter), Seen::new());
-        rig.bus
-            .consumer(&B, "letters")
-            .handle(letters.handler())
-            .unwrap();
+        rig.bus.consumer(&B, "letters").handle(letters.handler()).unwrap();
         let gate = Gate::default();
         let stop = gate.clone();
         let refuse = move |_: &u32| {
@@ -85,21 +80,13 @@ fn failures_of_the_hooks_own_events_are_counted_but_not_passed_back() {
     on_both_lanes(async |lane| {
         let rig = with_hook(lane, dead_letter);
         rig.consumer("c").handle(|_| Err("refused".into())).unwrap();
-        rig.bus
-            .consumer(&B, "letters")
-            .handle(|_| Err("refused too".into()))
-            .unwrap();
+        rig.bus.consumer(&B, "letters").handle(|_| Err("refused too".into())).unwrap();
         rig.publish([1]);
         rig.flush().await;
 
         assert_eq!(rig.failures(), [(Error, 1)]);
         let snapshot = rig.bus.snapshot();
-        assert_eq!(
-            snapshot.topic("b").unwrap().consumers[0]
-                .counts
-                .get(Operation::Error),
-            1
-        );
+        assert_eq!(snapshot.topic("b").unwrap().consumers[0].counts.get(Operation::Error), 1);
     });
 }
 
@@ -107,9 +94,7 @@ fn failures_of_the_hooks_own_events_are_counted_but_not_passed_back() {
 fn a_hook_that_publishes_into_a_full_lossy_queue_does_not_recurse() {
     thread_local!(static DEPTH: Cell<usize> = const { Cell::new(0) });
     watched(|| {
-        let lane = Lane::blocking("lane")
-            .capacity(32)
-            .overflow(Overflow::DropOldest);
+        let lane = Lane::blocking("lane").capacity(32).overflow(Overflow::DropOldest);
         let depths = Seen::new();
         let record = depths.clone();
         let rig = with_hook(lane, move |failure, letters| {
@@ -167,9 +152,7 @@ fn hooks_run_side_by_side_and_flush_waits_for_them() {
         let stop = gate.clone();
         let rig = with_hook(Lane::concurrent("lane"), move |_, _| stop.pass());
         for name in ["x", "y"] {
-            rig.consumer(name)
-                .handle(|_| Err("refused".into()))
-                .unwrap();
+            rig.consumer(name).handle(|_| Err("refused".into())).unwrap();
         }
         rig.publish([1]);
         gate.wait_for(2);

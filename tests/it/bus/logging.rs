@@ -24,9 +24,7 @@ fn a_publisher_held_up_for_a_second_warns_of_the_consumer_at_fault() {
             gate.open();
             held_up.join().unwrap().unwrap();
 
-            let [warning] = &logs.at(Level::WARN)[..] else {
-                panic!("several warnings")
-            };
+            let [warning] = &logs.at(Level::WARN)[..] else { panic!("several warnings") };
             let fields = ["consumer", "lane", "topic", "waited"].map(|field| warning.field(field));
             assert_eq!(fields, ["stuck", name, "a", "1s"]);
             assert!(warning.field("call_running_for").ends_with('s'));
@@ -37,18 +35,10 @@ fn a_publisher_held_up_for_a_second_warns_of_the_consumer_at_fault() {
 #[test]
 fn a_stall_on_a_blocking_lane_names_a_culprit_from_another_topic() {
     paused(async {
-        let (logs, rig) = (
-            Logs::about("shared"),
-            Rig::new(Lane::blocking("shared").capacity(0)),
-        );
+        let (logs, rig) = (Logs::about("shared"), Rig::new(Lane::blocking("shared").capacity(0)));
         rig.bus.consumer(&B, "innocent").handle(|_| Ok(())).unwrap();
         let (gate, ..) = rig.stick();
-        rig.bus
-            .publisher(&B)
-            .unwrap()
-            .publish_timeout(1, secs(2))
-            .await
-            .unwrap_err();
+        rig.bus.publisher(&B).unwrap().publish_timeout(1, secs(2)).await.unwrap_err();
         gate.open();
 
         let warning = &logs.at(Level::WARN)[0];
@@ -60,10 +50,7 @@ fn a_stall_on_a_blocking_lane_names_a_culprit_from_another_topic() {
 #[test]
 fn an_unread_stream_is_named_after_a_second_and_not_before() {
     paused(async {
-        let (logs, rig) = (
-            Logs::about("unread"),
-            Rig::new(Lane::concurrent("lane").capacity(0)),
-        );
+        let (logs, rig) = (Logs::about("unread"), Rig::new(Lane::concurrent("lane").capacity(0)));
         let _stream = rig.consumer("unread").stream().unwrap();
         for (limit, warnings) in [(999, 0), (1001, 1)] {
             rig.a.publish_timeout(1, millis(limit)).await.unwrap_err();
@@ -89,10 +76,7 @@ fn a_storm_of_failures_logs_a_line_a_second_and_hides_no_other_kind() {
         assert!(warnings.len() as u64 <= 3 + start.elapsed().as_secs());
         let fields = ["lane", "topic", "error"].map(|field| warnings[0].field(field));
         assert_eq!(fields, ["lane", "a", "no 0"]);
-        assert_eq!(
-            warnings.last().unwrap().field("error"),
-            "panicked: on purpose"
-        );
+        assert_eq!(warnings.last().unwrap().field("error"), "panicked: on purpose");
         assert_eq!(rig.failures().len(), 1000, "the hook has no such limit");
     });
 }
@@ -101,11 +85,7 @@ fn a_storm_of_failures_logs_a_line_a_second_and_hides_no_other_kind() {
 fn a_consumers_coming_and_going_is_logged() {
     paused(async {
         let (logs, rig) = (Logs::about("visitor"), Rig::new(Lane::concurrent("lane")));
-        rig.consumer("visitor")
-            .handle(|_| Ok(()))
-            .unwrap()
-            .cancel()
-            .await;
+        rig.consumer("visitor").handle(|_| Ok(())).unwrap().cancel().await;
         let lines = logs.at(Level::DEBUG);
         let messages = lines.iter().map(|line| line.field("message"));
         assert!(messages.eq(["consumer registered", "consumer cancelled"]));
@@ -117,9 +97,7 @@ async fn spans_of_handlers(lane: Lane, names: [&str; 2]) -> Vec<Option<&'static 
     let (rig, spans) = (Rig::new(lane), Seen::new());
     let current = || Span::current().metadata().map(|span| span.name());
     let (in_sync, in_async) = (spans.handler(), spans.clone());
-    rig.consumer(names[0])
-        .handle(move |_| in_sync(&current()))
-        .unwrap();
+    rig.consumer(names[0]).handle(move |_| in_sync(&current())).unwrap();
     let handler = move |_| {
         let record = in_async.handler();
         async move {
@@ -138,10 +116,7 @@ fn on_a_traced_lane_the_handlers_span_follows_from_the_publishers() {
     on_both_lanes(async |lane| {
         let names = ["traced-sync", "traced-async"];
         let logs = names.map(Logs::about);
-        assert_eq!(
-            spans_of_handlers(lane.traced(), names).await,
-            [Some("handle"); 2]
-        );
+        assert_eq!(spans_of_handlers(lane.traced(), names).await, [Some("handle"); 2]);
         for logs in logs {
             let link = &logs.at(Level::INFO)[0];
             let fields = ["follows_from", "lane", "topic"].map(|field| link.field(field));
@@ -154,10 +129,7 @@ fn on_a_traced_lane_the_handlers_span_follows_from_the_publishers() {
 fn other_lanes_make_no_spans() {
     on_both_lanes(async |lane| {
         let logs = Logs::about("untraced");
-        assert_eq!(
-            spans_of_handlers(lane, ["untraced", "other"]).await,
-            [None; 2]
-        );
+        assert_eq!(spans_of_handlers(lane, ["untraced", "other"]).await, [None; 2]);
         assert!(logs.at(Level::INFO).is_empty());
     });
 }

@@ -21,9 +21,7 @@ const WAITED: &str = "pubsub_lane_publish_wait_seconds_total";
 
 /// A bus, shut down, whose consumer "c" has had one delivery end in each way. Needs paused time.
 async fn with_every_outcome() -> Rig {
-    let lane = Lane::concurrent("lane")
-        .capacity(6)
-        .overflow(Overflow::DropNewest);
+    let lane = Lane::concurrent("lane").capacity(6).overflow(Overflow::DropNewest);
     let rig = Rig::build(Bus::builder().lane(lane.topic(A.coalesce_by(|&n| n))));
     rig.publish([0]);
     let handler = async |n| match n {
@@ -33,10 +31,7 @@ async fn with_every_outcome() -> Rig {
         _ => std::future::pending().await,
     };
     let consumer = rig.consumer("c").filter(|&n| n != 4).timeout(secs(10));
-    consumer
-        .retry(2, Backoff::exponential(secs(1)))
-        .handle_async(handler)
-        .unwrap();
+    consumer.retry(2, Backoff::exponential(secs(1))).handle_async(handler).unwrap();
     rig.publish([1, 1, 2, 3, 4, 5, 6, 7]);
     rig.bus.shutdown(secs(25)).await;
     rig.a.try_publish(8).unwrap_err();
@@ -55,31 +50,13 @@ fn each_outcome_is_counted_under_its_operation_and_the_books_balance() {
         for operation in ["dropped", "abandoned", "coalesced", "filtered"] {
             assert_eq!(scrape.value(DELIVERIES, &of(operation)), 1.0, "{operation}");
         }
-        assert_eq!(
-            scrape.value(DELIVERIES, "consumer_id=NoConsumers operation=no_consumers"),
-            1.0
-        );
+        assert_eq!(scrape.value(DELIVERIES, "consumer_id=NoConsumers operation=no_consumers"), 1.0);
         assert_eq!(scrape.values(DELIVERIES, "").iter().sum::<f64>(), 9.0);
-        assert_eq!(
-            scrape.value(PUBLISHES, "lane_id=lane topic=a operation=success"),
-            9.0
-        );
-        assert_eq!(
-            scrape.value(PUBLISHES, "lane_id=lane topic=a operation=error"),
-            1.0
-        );
-        assert_eq!(
-            scrape.value("pubsub_lane_consumer_retries_total", "consumer_id=c"),
-            2.0
-        );
-        for bound in [
-            "0.001", "0.005", "0.01", "0.05", "0.1", "0.5", "1", "5", "+Inf",
-        ] {
-            assert_eq!(
-                scrape.values(BUCKETS, &format!("le={bound}")).len(),
-                4,
-                "{bound}"
-            );
+        assert_eq!(scrape.value(PUBLISHES, "lane_id=lane topic=a operation=success"), 9.0);
+        assert_eq!(scrape.value(PUBLISHES, "lane_id=lane topic=a operation=error"), 1.0);
+        assert_eq!(scrape.value("pubsub_lane_consumer_retries_total", "consumer_id=c"), 2.0);
+        for bound in ["0.001", "0.005", "0.01", "0.05", "0.1", "0.5", "1", "5", "+Inf"] {
+            assert_eq!(scrape.values(BUCKETS, &format!("le={bound}")).len(), 4, "{bound}");
         }
     });
 }
@@ -101,10 +78,7 @@ fn gauges_are_true_while_a_handler_is_stuck() {
         gate.open();
         held_up.await.unwrap();
         rig.flush().await;
-        assert_eq!(
-            [now(LANE_DEPTH, ""), now(CALL_AGE, "consumer_id=stuck")],
-            [0.0; 2]
-        );
+        assert_eq!([now(LANE_DEPTH, ""), now(CALL_AGE, "consumer_id=stuck")], [0.0; 2]);
         let waited = now(WAITED, "topic=a");
         assert_eq!(now(WAITED, "topic=a"), waited, "nobody waits any more");
     });
@@ -119,14 +93,8 @@ fn a_concurrent_lane_reports_its_deepest_queue() {
     rig.publish([3]);
     let scrape = Scrape::of(&rig.bus);
     assert_eq!(scrape.value(LANE_DEPTH, ""), 3.0);
-    assert_eq!(
-        scrape.value("pubsub_queue_size_current", "consumer_id=shallow"),
-        1.0
-    );
-    assert_eq!(
-        scrape.value("pubsub_queue_capacity", "consumer_id=deep"),
-        f64::INFINITY
-    );
+    assert_eq!(scrape.value("pubsub_queue_size_current", "consumer_id=shallow"), 1.0);
+    assert_eq!(scrape.value("pubsub_queue_capacity", "consumer_id=deep"), f64::INFINITY);
 }
 
 #[test]
@@ -142,10 +110,7 @@ fn one_slow_call_among_a_million_lands_in_its_own_bucket_under_its_own_consumer(
         };
         rig.consumer("slow").handle(slow_once).unwrap();
         rig.consumer("quick").handle(|_| Ok(())).unwrap();
-        rig.a
-            .publish_batch(&mut (0..1_000_000).collect())
-            .await
-            .unwrap();
+        rig.a.publish_batch(&mut (0..1_000_000).collect()).await.unwrap();
         gate.wait_for(1);
         // Far longer than the system would keep a quick call from its processor.
         until(|| rig.books("slow").running_for > Some(millis(1100)));
@@ -184,9 +149,7 @@ fn every_series_can_be_scraped_after_shutdown_and_after_the_bus_is_dropped() {
         let (rig, registry) = (Rig::new(lane), Registry::new());
         rig.bus.register_metrics(&registry).unwrap();
         rig.record("sync");
-        rig.consumer("async")
-            .handle_async(async |_| Ok(()))
-            .unwrap();
+        rig.consumer("async").handle_async(async |_| Ok(())).unwrap();
         rig.publish([1]);
         let before = Scrape::of_registry(&registry);
         rig.bus.shutdown(AGES).await;
@@ -202,11 +165,7 @@ fn every_series_can_be_scraped_after_shutdown_and_after_the_bus_is_dropped() {
 fn two_buses_in_one_registry_need_namespaces_and_nothing_is_global() {
     let bus = |namespace| {
         let lane = Lane::concurrent("lane").topic(&A);
-        Bus::builder()
-            .lane(lane)
-            .metrics_namespace(namespace)
-            .build()
-            .unwrap()
+        Bus::builder().lane(lane).metrics_namespace(namespace).build().unwrap()
     };
     let registry = Registry::new();
     bus("").register_metrics(&registry).unwrap();
@@ -217,10 +176,7 @@ fn two_buses_in_one_registry_need_namespaces_and_nothing_is_global() {
     bus("rox_sensor").register_metrics(&registry).unwrap();
     let scrape = Scrape::of_registry(&registry);
     assert_eq!(scrape.value(LANE_DEPTH, ""), 0.0);
-    assert_eq!(
-        scrape.value("rox_sensor_pubsub_lane_queue_size_current", ""),
-        0.0
-    );
+    assert_eq!(scrape.value("rox_sensor_pubsub_lane_queue_size_current", ""), 0.0);
     assert!(prometheus::gather().is_empty());
 }
 
@@ -236,14 +192,8 @@ fn names_that_run_together_alike_have_their_own_series() {
     first.try_recv().unwrap();
 
     let scrape = Scrape::of_registry(&registry);
-    assert_eq!(
-        scrape.value(DELIVERIES, "topic=ab consumer_id=c operation=success"),
-        1.0
-    );
-    assert_eq!(
-        scrape.value(DELIVERIES, "topic=a consumer_id=bc operation=success"),
-        0.0
-    );
+    assert_eq!(scrape.value(DELIVERIES, "topic=ab consumer_id=c operation=success"), 1.0);
+    assert_eq!(scrape.value(DELIVERIES, "topic=a consumer_id=bc operation=success"), 0.0);
 }
 
 #[test]
@@ -251,11 +201,7 @@ fn a_name_stays_text_in_a_label() {
     watched(|| {
         let rig = Rig::new(Lane::concurrent("lane"));
         rig.record("a\"} 1\nb\\\0");
-        assert!(
-            rig.bus
-                .metrics_text()
-                .contains(r#"consumer_id="a\"} 1\nb\\"#)
-        );
+        assert!(rig.bus.metrics_text().contains(r#"consumer_id="a\"} 1\nb\\"#));
     });
 }
 
@@ -264,46 +210,21 @@ fn a_name_stays_text_in_a_label() {
 fn promtool_accepts_a_scrape_of_every_metric() {
     paused(async {
         let (registry, ticks) = (Registry::new(), Topic::new("ticks"));
-        with_every_outcome()
-            .await
-            .bus
-            .register_metrics(&registry)
-            .unwrap();
-        let lane = Lane::blocking("odd \"name\"\n\\")
-            .capacity(usize::MAX)
-            .topic(&B)
-            .topic(&ticks);
-        let bus = Bus::builder()
-            .lane(lane)
-            .metrics_namespace("other")
-            .build()
-            .unwrap();
-        let _ticker = RetryTicker::builder("driver")
-            .drive(bus.publisher(&ticks).unwrap())
-            .unwrap();
+        with_every_outcome().await.bus.register_metrics(&registry).unwrap();
+        let lane = Lane::blocking("odd \"name\"\n\\").capacity(usize::MAX).topic(&B).topic(&ticks);
+        let bus = Bus::builder().lane(lane).metrics_namespace("other").build().unwrap();
+        let _ticker = RetryTicker::builder("driver").drive(bus.publisher(&ticks).unwrap()).unwrap();
         let link = lanebus::link::Link::<u8, u8>::builder("link").build(async |_, _| Ok(()));
         link.unwrap().register_metrics(&registry).unwrap();
         bus.register_metrics(&registry).unwrap();
 
         for text in [Scrape::of_registry(&registry).0, bus.metrics_text()] {
             let mut promtool = Command::new("promtool");
-            promtool
-                .args(["check", "metrics"])
-                .stdin(Stdio::piped())
-                .stderr(Stdio::piped());
+            promtool.args(["check", "metrics"]).stdin(Stdio::piped()).stderr(Stdio::piped());
             let mut promtool = promtool.spawn().expect("promtool should be installed");
-            promtool
-                .stdin
-                .take()
-                .unwrap()
-                .write_all(text.as_bytes())
-                .unwrap();
+            promtool.stdin.take().unwrap().write_all(text.as_bytes()).unwrap();
             let output = promtool.wait_with_output().unwrap();
-            assert!(
-                output.status.success(),
-                "{}",
-                String::from_utf8_lossy(&output.stderr)
-            );
+            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         }
     });
 }

@@ -43,14 +43,8 @@ fn every_form_of_publishing_hands_the_event_back_after_shutdown() {
             assert_eq!((error.kind(), error.into_event()), (Closed, 7));
         }
         let mut batch = vec![1, 2];
-        assert_eq!(
-            rig.a.publish_batch(&mut batch).await.unwrap_err().kind(),
-            Closed
-        );
-        assert_eq!(
-            rig.a.publish_batch_blocking(&mut batch).unwrap_err().kind(),
-            Closed
-        );
+        assert_eq!(rig.a.publish_batch(&mut batch).await.unwrap_err().kind(), Closed);
+        assert_eq!(rig.a.publish_batch_blocking(&mut batch).unwrap_err().kind(), Closed);
         assert_eq!(batch, [1, 2]);
     });
 }
@@ -67,18 +61,13 @@ fn no_consumer_sees_an_event_that_one_full_queue_kept_out() {
             rig.a.publish_timeout(2, secs(5)).await,
             rig.a.publish_blocking_timeout(3, millis(5)),
         ];
-        let refusals = refusals
-            .map(Result::unwrap_err)
-            .map(|e| (e.kind(), e.into_event()));
+        let refusals = refusals.map(Result::unwrap_err).map(|e| (e.kind(), e.into_event()));
         assert_eq!(refusals, [(Full, 1), (TimedOut, 2), (TimedOut, 3)]);
         drop(waiting(rig.a.publish(4)));
 
         assert!(roomy.try_recv().unwrap_err().is_empty());
         let topic = rig.topic();
-        assert_eq!(
-            (topic.published, topic.refused, topic.waiting_publishers),
-            (0, 3, 0)
-        );
+        assert_eq!((topic.published, topic.refused, topic.waiting_publishers), (0, 3, 0));
     });
 }
 
@@ -138,15 +127,7 @@ fn with_no_consumer_an_event_is_accepted_and_reported_and_later_ones_arrive() {
 
         assert_eq!(seen.all(), [2]);
         let kind = FailureKind::NoConsumers;
-        assert_eq!(
-            rig.reported.all(),
-            [Reported {
-                kind,
-                consumer: None,
-                event: 1,
-                error: None
-            }]
-        );
+        assert_eq!(rig.reported.all(), [Reported { kind, consumer: None, event: 1, error: None }]);
     });
 }
 
@@ -169,9 +150,7 @@ fn a_batch_that_is_cancelled_or_refused_keeps_what_was_not_accepted() {
         let rig = Rig::new(Lane::concurrent("lane").capacity(2));
         let mut stream = rig.consumer("c").stream().unwrap();
         let mut batch = vec![1, 2, 3, 4, 5];
-        timeout(secs(5), rig.a.publish_batch(&mut batch))
-            .await
-            .unwrap_err();
+        timeout(secs(5), rig.a.publish_batch(&mut batch)).await.unwrap_err();
         assert_eq!(batch, [3, 4, 5]);
 
         assert_eq!(stream.try_recv(), Ok(1));
@@ -179,9 +158,6 @@ fn a_batch_that_is_cancelled_or_refused_keeps_what_was_not_accepted() {
         rig.bus.shutdown(AGES).await;
         assert_eq!(refused.await.unwrap_err().kind(), Closed);
         assert_eq!(batch, [4, 5]);
-        assert_eq!(
-            [stream.recv().await, stream.recv().await],
-            [Some(2), Some(3)]
-        );
+        assert_eq!([stream.recv().await, stream.recv().await], [Some(2), Some(3)]);
     });
 }

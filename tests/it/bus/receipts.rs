@@ -27,19 +27,13 @@ fn a_receipt_waits_for_the_slowest_consumer() {
 fn a_receipt_names_the_failure() {
     on_both_lanes(async |lane| {
         let rig = Rig::new(lane);
-        assert_eq!(
-            rig.a.publish_tracked(0).await.unwrap().await,
-            Err(NoConsumers)
-        );
+        assert_eq!(rig.a.publish_tracked(0).await.unwrap().await, Err(NoConsumers));
         let handler = async |n| match n {
             1 => Err("refused".into()),
             2 => panic!("on purpose"),
             _ => std::future::pending().await,
         };
-        rig.consumer("c")
-            .timeout(millis(5))
-            .handle_async(handler)
-            .unwrap();
+        rig.consumer("c").timeout(millis(5)).handle_async(handler).unwrap();
         rig.record("healthy");
         for (n, failure) in [(1, Error), (2, Panic), (3, TimedOut)] {
             assert_eq!(rig.a.publish_tracked(n).await.unwrap().await, Err(failure));
@@ -65,9 +59,7 @@ fn a_receipt_settles_when_its_event_is_dropped_or_abandoned() {
 fn a_receipt_resolves_to_the_first_failure_and_lists_the_rest() {
     on_both_lanes(async |lane| {
         let rig = Rig::new(lane);
-        rig.consumer("first")
-            .handle(|_| Err("refused".into()))
-            .unwrap();
+        rig.consumer("first").handle(|_| Err("refused".into())).unwrap();
         let reported = rig.reported.clone();
         let second = move |_: &u32| panic!("after {:?}", reported.wait_for(1));
         rig.consumer("second").handle(second).unwrap();
@@ -99,9 +91,7 @@ fn an_attempt_that_a_retry_makes_good_is_not_a_failure() {
         let rig = Rig::new(Lane::concurrent("lane"));
         let mut results = [Err("not yet".into()), Ok(())].into_iter();
         let consumer = rig.consumer("c").retry(2, Backoff::exponential(AGES));
-        consumer
-            .handle_async(move |_| std::future::ready(results.next().unwrap()))
-            .unwrap();
+        consumer.handle_async(move |_| std::future::ready(results.next().unwrap())).unwrap();
         assert_eq!(rig.a.publish_tracked(1).await.unwrap().await, Ok(()));
     });
 }

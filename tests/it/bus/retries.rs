@@ -21,10 +21,7 @@ where
         record.note(n);
         handler(n)
     };
-    consumer
-        .retry(3, Backoff::exponential(secs(5)).factor(3.0))
-        .handle_async(noting)
-        .unwrap();
+    consumer.retry(3, Backoff::exponential(secs(5)).factor(3.0)).handle_async(noting).unwrap();
     calls
 }
 
@@ -39,15 +36,9 @@ fn an_event_that_always_fails_is_retried_in_place_and_reported_once() {
         rig.publish([1, 2, 3]);
         rig.flush().await;
 
-        assert_eq!(
-            calls.all(),
-            [(0, 1), (5, 1), (20, 1), (20, 2), (20, 3), (25, 3), (40, 3)]
-        );
+        assert_eq!(calls.all(), [(0, 1), (5, 1), (20, 1), (20, 2), (20, 3), (25, 3), (40, 3)]);
         assert_eq!(rig.failures(), [(Error, 1), (Error, 3)]);
-        assert_eq!(
-            (rig.books("c").retries, rig.books("c").counts.total()),
-            (4, 3)
-        );
+        assert_eq!((rig.books("c").retries, rig.books("c").counts.total()), (4, 3));
     });
 }
 
@@ -55,9 +46,8 @@ fn an_event_that_always_fails_is_retried_in_place_and_reported_once() {
 fn each_attempt_has_its_own_timeout() {
     paused(async {
         let rig = Rig::new(Lane::concurrent("lane"));
-        let calls = with_three_attempts(rig.consumer("c").timeout(secs(2)), |_| {
-            std::future::pending()
-        });
+        let calls =
+            with_three_attempts(rig.consumer("c").timeout(secs(2)), |_| std::future::pending());
         rig.publish([1]);
         rig.flush().await;
         assert_eq!(calls.seconds(), [0, 7, 24]);
@@ -92,10 +82,7 @@ fn a_sync_handler_is_retried_in_place_until_it_succeeds() {
                 _ => Ok(()),
             }
         };
-        rig.consumer("c")
-            .retry(u32::MAX, Backoff::exponential(millis(1)))
-            .handle(handler)
-            .unwrap();
+        rig.consumer("c").retry(u32::MAX, Backoff::exponential(millis(1))).handle(handler).unwrap();
         rig.publish([1, 2]);
         rig.flush().await;
         assert_eq!((calls.all(), rig.failures()), (vec![1, 1, 1, 2], vec![]));
@@ -118,10 +105,7 @@ fn cancel_cuts_a_backoff_short() {
         calls.wait_for(1);
         subscription.cancel().await;
         rig.flush().await;
-        assert_eq!(
-            (calls.all(), rig.failures()),
-            (vec![1], vec![(Abandoned, 1)])
-        );
+        assert_eq!((calls.all(), rig.failures()), (vec![1], vec![(Abandoned, 1)]));
     });
 }
 
@@ -135,9 +119,6 @@ fn retries_go_on_during_the_drain_and_the_deadline_cuts_a_backoff_short() {
         assert_eq!(start.elapsed(), secs(10));
 
         sleep(AGES).await;
-        assert_eq!(
-            (calls.seconds(), rig.failures()),
-            (vec![0, 5], vec![(Abandoned, 1)])
-        );
+        assert_eq!((calls.seconds(), rig.failures()), (vec![0, 5], vec![(Abandoned, 1)]));
     });
 }

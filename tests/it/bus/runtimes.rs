@@ -7,11 +7,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 use crate::support::{A, AGES, Rig, Seen, paused, secs, until, waiting, watched};
 
 fn runtime() -> Runtime {
-    Builder::new_multi_thread()
-        .worker_threads(1)
-        .enable_time()
-        .build()
-        .unwrap()
+    Builder::new_multi_thread().worker_threads(1).enable_time().build().unwrap()
 }
 
 fn on_both_lanes_outside_a_runtime(test: fn(Lane)) {
@@ -20,11 +16,7 @@ fn on_both_lanes_outside_a_runtime(test: fn(Lane)) {
 }
 
 fn running_on(runtime: &Runtime, lane: Lane) -> Rig {
-    Rig::build(
-        Bus::builder()
-            .lane(lane.topic(&A))
-            .runtime(runtime.handle().clone()),
-    )
+    Rig::build(Bus::builder().lane(lane.topic(&A)).runtime(runtime.handle().clone()))
 }
 
 #[test]
@@ -45,9 +37,7 @@ fn async_handlers_run_on_the_runtime_given_to_the_builder() {
         let _inside = current.enter();
         let (rig, used) = (running_on(&chosen, lane), Seen::new());
         let record = used.async_handler();
-        rig.consumer("c")
-            .handle_async(move |_| record(Handle::current().id()))
-            .unwrap();
+        rig.consumer("c").handle_async(move |_| record(Handle::current().id())).unwrap();
         rig.publish([1]);
         assert_eq!(used.wait_for(1), [chosen.handle().id()]);
     });
@@ -58,9 +48,7 @@ fn when_a_runtime_goes_away_its_consumers_deliveries_are_abandoned_and_nobody_wa
     on_both_lanes_outside_a_runtime(|lane| {
         let runtime = runtime();
         let rig = running_on(&runtime, lane.capacity(1));
-        rig.consumer("orphan")
-            .handle_async(|_| std::future::pending())
-            .unwrap();
+        rig.consumer("orphan").handle_async(|_| std::future::pending()).unwrap();
         let survivor = rig.record("survivor");
         rig.publish([1, 2]);
         let publisher = rig.a.clone();
@@ -82,14 +70,8 @@ fn when_a_runtime_goes_away_its_consumers_deliveries_are_abandoned_and_nobody_wa
 fn registering_on_a_runtime_that_has_gone_is_refused() {
     on_both_lanes_outside_a_runtime(|lane| {
         let rig = running_on(&runtime(), lane);
-        let error = rig
-            .consumer("c")
-            .handle_async(async |_| Ok(()))
-            .unwrap_err();
-        assert_eq!(
-            (error.kind(), rig.topic().consumers.len()),
-            (ErrorKind::NoRuntime, 0)
-        );
+        let error = rig.consumer("c").handle_async(async |_| Ok(())).unwrap_err();
+        assert_eq!((error.kind(), rig.topic().consumers.len()), (ErrorKind::NoRuntime, 0));
     });
 }
 
@@ -116,9 +98,7 @@ fn the_blocking_forms_work_in_a_task_that_has_used_up_its_budget() {
             }
         }));
         rig.publish(0..200);
-        rig.a
-            .publish_batch_blocking(&mut (200..400).collect())
-            .unwrap();
+        rig.a.publish_batch_blocking(&mut (200..400).collect()).unwrap();
         rig.bus.flush_blocking().unwrap();
         subscription.cancel_blocking();
         assert!(rig.bus.shutdown_blocking(AGES).is_clean());
@@ -133,11 +113,7 @@ fn an_async_consumer_with_an_endless_backlog_lets_other_tasks_run() {
             let rig = Rig::new(Lane::concurrent("lane"));
             let own = rig.a.clone();
             let refill = move |n| std::future::ready(own.try_publish(n).map_err(Into::into));
-            let busy = rig
-                .consumer("busy")
-                .concurrency(calls)
-                .handle_async(refill)
-                .unwrap();
+            let busy = rig.consumer("busy").concurrency(calls).handle_async(refill).unwrap();
             rig.publish(0..500);
             while rig.books("busy").counts.total() < 5000 {
                 tokio::task::yield_now().await;

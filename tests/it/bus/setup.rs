@@ -18,10 +18,7 @@ fn assert_refused(result: Result<impl Debug, Error>, kind: ErrorKind, words: &[&
 }
 
 fn build<const N: usize>(lanes: [Lane; N]) -> Result<Bus, Error> {
-    lanes
-        .into_iter()
-        .fold(Bus::builder(), |builder, lane| builder.lane(lane))
-        .build()
+    lanes.into_iter().fold(Bus::builder(), |builder, lane| builder.lane(lane)).build()
 }
 
 fn ignore(_: &u32) -> Result<(), HandlerError> {
@@ -48,11 +45,7 @@ fn an_unknown_topic_is_refused() {
 fn a_name_used_with_two_types_is_refused() {
     let twin = Topic::<bool>::named("a");
     let words = ["\"a\"", "`u32`", "`bool`", "name"];
-    assert_refused(
-        build([Lane::concurrent("lane").topic(&A).topic(&twin)]),
-        TypeMismatch,
-        &words,
-    );
+    assert_refused(build([Lane::concurrent("lane").topic(&A).topic(&twin)]), TypeMismatch, &words);
 
     let bus = build([Lane::concurrent("lane").topic(&A)]).unwrap();
     assert_refused(bus.publisher(&twin), TypeMismatch, &words);
@@ -63,20 +56,9 @@ fn a_name_used_with_two_types_is_refused() {
 fn a_repeated_lane_or_topic_is_refused() {
     let lanes = [Lane::blocking("x"), Lane::concurrent("x")];
     assert_refused(build(lanes), DuplicateName, &["\"x\"", "rename"]);
-    let lanes = [
-        Lane::blocking("x").topic(&A),
-        Lane::concurrent("y").topic(&A),
-    ];
-    assert_refused(
-        build(lanes),
-        DuplicateName,
-        &["\"a\"", "\"x\"", "\"y\"", "once"],
-    );
-    assert_refused(
-        build([Lane::blocking("x").topic(&A).topic(&A)]),
-        DuplicateName,
-        &["once"],
-    );
+    let lanes = [Lane::blocking("x").topic(&A), Lane::concurrent("y").topic(&A)];
+    assert_refused(build(lanes), DuplicateName, &["\"a\"", "\"x\"", "\"y\"", "once"]);
+    assert_refused(build([Lane::blocking("x").topic(&A).topic(&A)]), DuplicateName, &["once"]);
 }
 
 #[test]
@@ -99,18 +81,10 @@ fn an_empty_huge_or_reserved_name_is_refused() {
         let lane = Lane::concurrent("lane").topic(&Topic::<u8>::named(&name));
         assert_refused(build([lane]), InvalidName, &["topic", why]);
         assert_refused(build([Lane::blocking(&name)]), InvalidName, &["lane", why]);
-        assert_refused(
-            rig.consumer(&name).stream(),
-            InvalidName,
-            &["consumer", why],
-        );
+        assert_refused(rig.consumer(&name).stream(), InvalidName, &["consumer", why]);
     }
     for name in ["Cancelled", "NoConsumers"] {
-        assert_refused(
-            rig.consumer(name).stream(),
-            InvalidName,
-            &[name, "choose another"],
-        );
+        assert_refused(rig.consumer(name).stream(), InvalidName, &[name, "choose another"]);
     }
 }
 
@@ -127,21 +101,14 @@ fn options_that_need_a_queue_are_refused_on_a_blocking_lane() {
     let rig = Rig::new(Lane::blocking("serial"));
     for (option, consumer) in [
         ("`capacity`", rig.consumer("c").capacity(1)),
-        (
-            "`overflow`",
-            rig.consumer("c").overflow(Overflow::DropOldest),
-        ),
+        ("`overflow`", rig.consumer("c").overflow(Overflow::DropOldest)),
         ("`concurrency`", rig.consumer("c").concurrency(2)),
         ("`ordered_by`", rig.consumer("c").ordered_by(|&n| n)),
     ] {
         let words = [option, "\"c\"", "\"serial\"", "concurrent lane"];
         assert_refused(consumer.handle_parallel(ignore), InvalidOption, &words);
     }
-    assert_refused(
-        rig.consumer("c").stream(),
-        InvalidOption,
-        &["`stream`", "concurrent lane"],
-    );
+    assert_refused(rig.consumer("c").stream(), InvalidOption, &["`stream`", "concurrent lane"]);
 }
 
 #[test]
@@ -155,51 +122,23 @@ fn options_that_cannot_work_with_the_kind_of_consumer_are_refused() {
         let other_bus = Rig::new(Lane::concurrent("lane")).a;
         for (result, fix) in [
             (c().concurrency(2).handle(ignore).err(), "`handle_parallel`"),
-            (
-                c().concurrency(2).handle_with(Ignore).err(),
-                "`handle_async`",
-            ),
+            (c().concurrency(2).handle_with(Ignore).err(), "`handle_async`"),
             (c().concurrency(2).stream().err(), "one event at a time"),
-            (
-                c().concurrency(2).forward_to(sink()).err(),
-                "one event at a time",
-            ),
-            (
-                c().concurrency(0).handle_parallel(ignore).err(),
-                "from 1 to 1024",
-            ),
-            (
-                c().concurrency(1025).handle_parallel(ignore).err(),
-                "from 1 to 1024",
-            ),
-            (
-                c().concurrency(65_537).handle_async(async |_| Ok(())).err(),
-                "to 65536",
-            ),
+            (c().concurrency(2).forward_to(sink()).err(), "one event at a time"),
+            (c().concurrency(0).handle_parallel(ignore).err(), "from 1 to 1024"),
+            (c().concurrency(1025).handle_parallel(ignore).err(), "from 1 to 1024"),
+            (c().concurrency(65_537).handle_async(async |_| Ok(())).err(), "to 65536"),
             (c().timeout(secs(1)).handle(ignore).err(), "`handle_async`"),
             (c().timeout(secs(1)).stream().err(), "`handle_async`"),
-            (
-                c().timeout(Duration::ZERO).handle_with(Ignore).err(),
-                "longer",
-            ),
+            (c().timeout(Duration::ZERO).handle_with(Ignore).err(), "longer"),
             (c().retry(0, backoff()).handle(ignore).err(), "at least 1"),
             (c().retry(2, backoff()).stream().err(), "remove `retry`"),
-            (
-                c().retry(2, backoff()).forward_to(sink()).err(),
-                "remove `retry`",
-            ),
+            (c().retry(2, backoff()).forward_to(sink()).err(), "remove `retry`"),
             (c().ordered_by(|&n| n).stream().err(), "remove `ordered_by`"),
-            (
-                c().ignore_from(&other_topic).stream().err(),
-                "of this topic",
-            ),
+            (c().ignore_from(&other_topic).stream().err(), "of this topic"),
             (c().ignore_from(&other_bus).stream().err(), "of this topic"),
         ] {
-            assert_refused(
-                result.map_or(Ok(fix), Err),
-                InvalidOption,
-                &["\"c\"", "\"a\"", fix],
-            );
+            assert_refused(result.map_or(Ok(fix), Err), InvalidOption, &["\"c\"", "\"a\"", fix]);
         }
         assert!(rig.topic().consumers.is_empty());
     });
@@ -229,10 +168,7 @@ fn registering_after_shutdown_fails_promptly_each_time() {
 #[test]
 fn a_bus_with_nothing_on_it_works() {
     watched(|| {
-        for bus in [
-            build([]),
-            build([Lane::blocking("x"), Lane::concurrent("y")]),
-        ] {
+        for bus in [build([]), build([Lane::blocking("x"), Lane::concurrent("y")])] {
             let bus = bus.unwrap();
             bus.flush_blocking().unwrap();
             assert!(!bus.metrics_text().contains("topic=\"a\""));

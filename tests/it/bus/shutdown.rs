@@ -15,9 +15,7 @@ use crate::support::{
 /// A bus whose one consumer is in a call that never ends.
 fn hanging() -> Rig {
     let rig = Rig::new(Lane::concurrent("lane"));
-    rig.consumer("hanging")
-        .handle_async(|_| std::future::pending())
-        .unwrap();
+    rig.consumer("hanging").handle_async(|_| std::future::pending()).unwrap();
     rig.publish([1]);
     rig
 }
@@ -78,11 +76,7 @@ fn the_drain_accepts_what_handlers_publish_even_to_a_lane_that_was_idle() {
 #[test]
 fn at_the_deadline_async_calls_are_cancelled_and_shutdown_returns_on_time() {
     paused(async {
-        let (rig, start, call) = (
-            Rig::new(Lane::concurrent("lane")),
-            Instant::now(),
-            Arc::new(()),
-        );
+        let (rig, start, call) = (Rig::new(Lane::concurrent("lane")), Instant::now(), Arc::new(()));
         let weak = Arc::downgrade(&call);
         let handler = move |_| {
             let held = weak.upgrade();
@@ -96,10 +90,7 @@ fn at_the_deadline_async_calls_are_cancelled_and_shutdown_returns_on_time() {
 
         let report = rig.bus.shutdown(secs(30)).await;
         assert_eq!((start.elapsed(), Arc::strong_count(&call)), (secs(30), 1));
-        assert_eq!(
-            report.to_string(),
-            r#"not clean, 2 abandoned, 0 unread, stuck: ["slow"]"#
-        );
+        assert_eq!(report.to_string(), r#"not clean, 2 abandoned, 0 unread, stuck: ["slow"]"#);
         assert_eq!(rig.failures(), [(Abandoned, 1), (Abandoned, 2)]);
     });
 }
@@ -116,10 +107,7 @@ fn a_stuck_thread_is_left_behind_and_its_late_result_is_not_counted_again() {
 
         gate.open();
         subscription.cancel().await;
-        assert_eq!(
-            (seen.all(), rig.failures()),
-            (vec![0], vec![(Abandoned, 0), (Abandoned, 1)])
-        );
+        assert_eq!((seen.all(), rig.failures()), (vec![0], vec![(Abandoned, 0), (Abandoned, 1)]));
         assert_eq!(rig.books("stuck").counts.total(), 2);
     });
 }
@@ -129,9 +117,7 @@ fn abandoned_counts_each_event_for_each_consumer_that_had_not_had_it() {
     watched(|| {
         let (rig, gate) = (Rig::new(Lane::blocking("lane")), Gate::default());
         rig.record("before");
-        rig.consumer("stuck")
-            .handle(gate.handler(&Seen::new()))
-            .unwrap();
+        rig.consumer("stuck").handle(gate.handler(&Seen::new())).unwrap();
         rig.record("after");
         rig.publish([1, 2]);
         gate.wait_for(1);
@@ -149,10 +135,7 @@ fn an_idle_consumer_of_a_stuck_lane_can_be_cancelled_after_shutdown() {
         let rig = Rig::new(Lane::blocking("lane"));
         let idle = rig.bus.consumer(&B, "idle").handle(|_| Ok(())).unwrap();
         let (gate, ..) = rig.stick();
-        assert_eq!(
-            rig.bus.shutdown_blocking(secs(0)).stuck_consumers(),
-            ["stuck"]
-        );
+        assert_eq!(rig.bus.shutdown_blocking(secs(0)).stuck_consumers(), ["stuck"]);
         idle.cancel_blocking();
         gate.open();
     });
@@ -163,16 +146,10 @@ fn with_several_callers_the_earliest_deadline_wins_and_all_get_one_report() {
     paused(async {
         let (rig, start) = (hanging(), Instant::now());
         let bus = &rig.bus;
-        let reports = tokio::join!(
-            bus.shutdown(AGES),
-            bus.shutdown(secs(5)),
-            bus.shutdown(secs(9))
-        );
+        let reports =
+            tokio::join!(bus.shutdown(AGES), bus.shutdown(secs(5)), bus.shutdown(secs(9)));
         assert_eq!((start.elapsed(), reports.0.abandoned()), (secs(5), 1));
-        assert_eq!(
-            [&reports.1, &reports.2, &bus.shutdown(AGES).await],
-            [&reports.0; 3]
-        );
+        assert_eq!([&reports.1, &reports.2, &bus.shutdown(AGES).await], [&reports.0; 3]);
     });
 }
 
@@ -208,16 +185,9 @@ fn after_a_clean_shutdown_every_handler_and_filter_has_been_dropped() {
     on_both_lanes(async |lane| {
         let (rig, owned) = (Rig::new(lane), Arc::new(Seen::new()));
         let [in_sync, in_async, in_filter] = [(); 3].map(|()| Arc::clone(&owned));
-        let _kept = rig
-            .consumer("sync")
-            .handle(move |n| in_sync.handler()(n))
-            .unwrap();
-        let consumer = rig
-            .consumer("async")
-            .filter(move |_| in_filter.all().len() < 9);
-        consumer
-            .handle_async(move |n| in_async.async_handler()(n))
-            .unwrap();
+        let _kept = rig.consumer("sync").handle(move |n| in_sync.handler()(n)).unwrap();
+        let consumer = rig.consumer("async").filter(move |_| in_filter.all().len() < 9);
+        consumer.handle_async(move |n| in_async.async_handler()(n)).unwrap();
         rig.publish([1]);
         assert!(rig.bus.shutdown(std::time::Duration::MAX).await.is_clean());
         assert_eq!((owned.all(), Arc::strong_count(&owned)), (vec![1, 1], 1));

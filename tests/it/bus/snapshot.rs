@@ -8,25 +8,15 @@ use crate::support::{A, B, Rig, watched};
 /// "relay" has passed two events from a blocking lane on to a concurrent lane's topic.
 fn relay_two(rig: &Rig) -> Subscription {
     let next = rig.bus.publisher(&B).unwrap();
-    let relay = rig
-        .consumer("relay")
-        .handle(move |&n| Ok(next.try_publish(n)?))
-        .unwrap();
+    let relay = rig.consumer("relay").handle(move |&n| Ok(next.try_publish(n)?)).unwrap();
     rig.publish([1, 2]);
     rig.bus.flush_blocking().unwrap();
     relay
 }
 
 fn two_lanes() -> Rig {
-    let output = Lane::concurrent("output")
-        .capacity(4)
-        .overflow(Overflow::DropOldest)
-        .topic(&B);
-    Rig::build(
-        Bus::builder()
-            .lane(Lane::blocking("input").capacity(8).topic(&A))
-            .lane(output),
-    )
+    let output = Lane::concurrent("output").capacity(4).overflow(Overflow::DropOldest).topic(&B);
+    Rig::build(Bus::builder().lane(Lane::blocking("input").capacity(8).topic(&A)).lane(output))
 }
 
 #[test]
@@ -38,31 +28,18 @@ fn a_snapshot_shows_lanes_topics_consumers_depths_counts_and_edges() {
         let snapshot = rig.bus.snapshot();
 
         assert_eq!(snapshot.state, BusState::Running);
-        let lanes = snapshot
-            .lanes
-            .iter()
-            .map(|lane| (&*lane.name, lane.kind, lane.depth()));
-        assert!(lanes.eq([
-            ("input", LaneKind::Blocking, 0),
-            ("output", LaneKind::Concurrent, 2)
-        ]));
-        let topics = snapshot
-            .topics()
-            .map(|topic| (&*topic.name, topic.event_type, topic.published));
+        let lanes = snapshot.lanes.iter().map(|lane| (&*lane.name, lane.kind, lane.depth()));
+        assert!(lanes.eq([("input", LaneKind::Blocking, 0), ("output", LaneKind::Concurrent, 2)]));
+        let topics =
+            snapshot.topics().map(|topic| (&*topic.name, topic.event_type, topic.published));
         assert!(topics.eq([("a", "u32", 2), ("b", "u32", 2)]));
 
         let relay = rig.books("relay");
-        assert_eq!(
-            (relay.counts.total(), relay.queue, relay.is_stream),
-            (2, None, false)
-        );
+        assert_eq!((relay.counts.total(), relay.queue, relay.is_stream), (2, None, false));
         assert_eq!(relay.publishes_to, ["b"]);
         let reader = snapshot.topic("b").unwrap().consumer("reader").unwrap();
         let queue = reader.queue.unwrap();
-        assert_eq!(
-            (queue.depth, queue.capacity, queue.overflow),
-            (2, 4, Overflow::DropOldest)
-        );
+        assert_eq!((queue.depth, queue.capacity, queue.overflow), (2, 4, Overflow::DropOldest));
         assert!(reader.is_stream && reader.publishes_to.is_empty());
     });
 }
@@ -102,15 +79,8 @@ fn mermaid_draws_lanes_deliveries_and_who_publishes_to_whom() {
 fn any_name_stays_text_in_mermaid() {
     let name = "\"]\n<b>`#";
     let topic = Topic::<u8>::new(name);
-    let bus = Bus::builder()
-        .lane(Lane::concurrent(name).topic(&topic))
-        .build()
-        .unwrap();
+    let bus = Bus::builder().lane(Lane::concurrent(name).topic(&topic)).build().unwrap();
     let _stream = bus.consumer(&topic, name).stream().unwrap();
     let chart = bus.snapshot().to_mermaid();
-    assert_eq!(
-        chart.matches("#34;#93;#10;#60;b#62;#96;#35;").count(),
-        3,
-        "{chart}"
-    );
+    assert_eq!(chart.matches("#34;#93;#10;#60;b#62;#96;#35;").count(), 3, "{chart}");
 }

@@ -15,12 +15,7 @@ fn every_form_of_receiving_takes_the_next_event_and_only_then_is_it_counted() {
         let rig = Rig::new(Lane::concurrent("lane"));
         let mut stream = rig.consumer("c").stream().unwrap();
         assert!(stream.try_recv().unwrap_err().is_empty());
-        assert!(
-            stream
-                .recv_blocking_timeout(millis(5))
-                .unwrap_err()
-                .is_timeout()
-        );
+        assert!(stream.recv_blocking_timeout(millis(5)).unwrap_err().is_timeout());
         rig.publish(1..=6);
         assert_eq!(rig.count("c", Operation::Success), 0);
 
@@ -68,10 +63,7 @@ fn dropping_a_stream_unregisters_it_and_abandons_what_it_held() {
     rig.publish([1, 2]);
     drop(stream);
     assert_eq!(rig.failures(), [(Abandoned, 1), (Abandoned, 2)]);
-    assert_eq!(
-        (rig.topic().consumers.len(), rig.topic().cancelled.total()),
-        (0, 2)
-    );
+    assert_eq!((rig.topic().consumers.len(), rig.topic().cancelled.total()), (0, 2));
 }
 
 #[test]
@@ -130,19 +122,10 @@ fn an_endless_run_of_filtered_events_does_not_outlast_a_time_limit() {
         let rig = Rig::new(Lane::concurrent("lane"));
         let own = rig.a.clone();
         let refill_and_refuse = move |&n: &u32| own.try_publish(n).is_err();
-        let mut stream = rig
-            .consumer("c")
-            .filter(refill_and_refuse)
-            .stream()
-            .unwrap();
+        let mut stream = rig.consumer("c").filter(refill_and_refuse).stream().unwrap();
         rig.publish([1]);
         assert!(stream.try_recv().unwrap_err().is_empty());
-        assert!(
-            stream
-                .recv_blocking_timeout(millis(5))
-                .unwrap_err()
-                .is_timeout()
-        );
+        assert!(stream.recv_blocking_timeout(millis(5)).unwrap_err().is_timeout());
     });
 }
 
@@ -158,10 +141,7 @@ fn try_recv_finds_an_event_behind_any_number_of_filtered_ones() {
 fn forward_to_sends_each_event_on_and_hangs_up_at_shutdown() {
     on_both_lanes(async |lane| {
         let (rig, (sender, receiver)) = (Rig::new(lane), crossbeam_channel::bounded(0));
-        rig.consumer("c")
-            .filter(|n| n % 2 == 1)
-            .forward_to(sender)
-            .unwrap();
+        rig.consumer("c").filter(|n| n % 2 == 1).forward_to(sender).unwrap();
         rig.publish(1..=5);
         let shutdown = waiting(rig.bus.shutdown(AGES));
         assert_eq!(receiver.iter().collect::<Vec<_>>(), [1, 3, 5]);
@@ -173,15 +153,10 @@ fn forward_to_sends_each_event_on_and_hangs_up_at_shutdown() {
 fn forward_to_unregisters_when_its_receiver_has_gone() {
     on_both_lanes(async |lane| {
         let rig = Rig::new(lane);
-        rig.consumer("c")
-            .forward_to(crossbeam_channel::bounded(1).0)
-            .unwrap();
+        rig.consumer("c").forward_to(crossbeam_channel::bounded(1).0).unwrap();
         rig.publish([1]);
         rig.flush().await;
-        assert_eq!(
-            (rig.topic().consumers.len(), rig.failures()),
-            (0, vec![(Abandoned, 1)])
-        );
+        assert_eq!((rig.topic().consumers.len(), rig.failures()), (0, vec![(Abandoned, 1)]));
     });
 }
 

@@ -13,10 +13,7 @@ use super::support::*;
 async fn with_no_settings_it_signs_for_itself() {
     let rig = Rig::new();
     let server = rig.start(Refresher::builder("server", NAMES));
-    assert_eq!(
-        within(INSTANT, server.ready()).await.unwrap().names(),
-        NAMES
-    );
+    assert_eq!(within(INSTANT, server.ready()).await.unwrap().names(), NAMES);
 }
 
 #[tokio::test(start_paused = true)]
@@ -69,10 +66,7 @@ async fn a_name_is_free_as_soon_as_its_refresher_is_dropped() {
 #[tokio::test(start_paused = true)]
 async fn starting_offline_uses_the_stored_certificate() {
     let (mut rig, store) = (Rig::new(), MemoryStore::new());
-    store
-        .save(&issue(&rig.signer.ca, &NAMES, HOUR))
-        .await
-        .unwrap();
+    store.save(&issue(&rig.signer.ca, &NAMES, HOUR)).await.unwrap();
     rig.clock.jump_to(epoch() + 40 * MINUTE);
     let _server = rig.start(rig.server().store(store).paused(true));
     assert_eq!(rig.renewal_at_once().await.source(), Source::Store);
@@ -94,10 +88,7 @@ async fn a_refresh_on_demand_makes_a_new_key_once() {
     assert_ne!(key, old_key);
 
     let shown = format!("{renewal:?} {server:?} {store:?} {:?}", rig.signer.ca);
-    assert!(
-        key.lines().all(|line| !shown.contains(line)) && !shown.contains("Key"),
-        "{shown}"
-    );
+    assert!(key.lines().all(|line| !shown.contains(line)) && !shown.contains("Key"), "{shown}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -105,16 +96,9 @@ async fn a_hung_certificate_and_a_stuck_listener_delay_nothing_else() {
     let mut rig = Rig::new();
     rig.signer.will([Answer::Hang]);
     let _client = rig.start(Refresher::builder("client", NAMES).issuer(rig.signer.clone()));
-    let listener = rig
-        .bus
-        .consumer(&certs::renewals("server"), "stuck")
-        .capacity(1);
+    let listener = rig.bus.consumer(&certs::renewals("server"), "stuck").capacity(1);
     listener.handle_async(|_| std::future::pending()).unwrap();
-    let _server = rig.start(
-        rig.server()
-            .issuer(rig.signer.ca.clone())
-            .lifetime(20 * SECOND),
-    );
+    let _server = rig.start(rig.server().issuer(rig.signer.ca.clone()).lifetime(20 * SECOND));
     for _ in 0..10 {
         rig.renewal_within(10 * SECOND).await;
     }
@@ -125,22 +109,13 @@ async fn a_hung_certificate_and_a_stuck_listener_delay_nothing_else() {
 async fn a_late_listener_gets_the_current_certificate_and_bundle() {
     let rig = Rig::new();
     let client = rig.start(
-        Refresher::builder("client", NAMES)
-            .issuer(rig.signer.clone())
-            .clock(rig.clock.reader()),
+        Refresher::builder("client", NAMES).issuer(rig.signer.clone()).clock(rig.clock.reader()),
     );
     let current = within(INSTANT, client.ready()).await.unwrap();
-    let mut late = rig
-        .bus
-        .consumer(&certs::renewals("client"), "late")
-        .stream()
-        .unwrap();
+    let mut late = rig.bus.consumer(&certs::renewals("client"), "late").stream().unwrap();
     let renewal = within(INSTANT, late.recv()).await.unwrap();
     assert_eq!(renewal.certificate(), &current);
-    assert_eq!(
-        renewal.certificate().ca_bundle(),
-        rig.signer.ca.certificate().chain()
-    );
+    assert_eq!(renewal.certificate().ca_bundle(), rig.signer.ca.certificate().chain());
 }
 
 #[tokio::test(start_paused = true)]
@@ -150,18 +125,12 @@ async fn a_permanent_error_stops_it_and_is_returned() {
     mount_identity(dir.path(), &identity("p256"));
     let strict = LocalCa::builder(["example.com"]).generate().unwrap();
     let cases = [
-        (
-            rig.server().store(DirStore::new(dir.path(), "server")),
-            ErrorKind::ForeignDirectory,
-        ),
+        (rig.server().store(DirStore::new(dir.path(), "server")), ErrorKind::ForeignDirectory),
         (rig.server().issuer(strict), ErrorKind::Denied),
     ];
     for (builder, kind) in cases {
         let server = rig.start(builder);
-        assert_eq!(
-            within(INSTANT, server.ready()).await.unwrap_err().kind(),
-            kind
-        );
+        assert_eq!(within(INSTANT, server.ready()).await.unwrap_err().kind(), kind);
         assert_eq!(within(INSTANT, server.stopped()).await.kind(), kind);
         within(INSTANT, server.stop()).await;
     }
@@ -184,24 +153,15 @@ async fn stopping_dropping_and_shutdown_do_not_wait_for_a_hung_issuer() {
             "drop" => drop(server),
             _ => {
                 assert!(within(INSTANT, rig.bus.shutdown(MINUTE)).await.is_clean());
-                assert_eq!(
-                    within(INSTANT, server.stopped()).await.kind(),
-                    ErrorKind::Stopped
-                );
+                assert_eq!(within(INSTANT, server.stopped()).await.kind(), ErrorKind::Stopped);
                 assert_eq!((server.is_stopped(), server.next_renewal()), (true, None));
                 let too_late = rig.server().start(&rig.bus).unwrap_err();
                 assert_eq!(too_late.kind(), ErrorKind::Stopped);
             }
         }
         tokio::time::sleep(INSTANT).await;
-        assert_eq!(
-            Arc::strong_count(&rig.signer),
-            1,
-            "{way} left the issuer alive"
-        );
-        assert!(certs::rustls::client::ResolvesClientCert::has_certs(
-            &*resolver
-        ));
+        assert_eq!(Arc::strong_count(&rig.signer), 1, "{way} left the issuer alive");
+        assert!(certs::rustls::client::ResolvesClientCert::has_certs(&*resolver));
     }
 }
 
@@ -223,30 +183,16 @@ async fn metrics_give_the_dates_and_the_outcomes() {
         let series = format!("certs_{name}_timestamp_seconds{{certificate=\"server\"}}");
         assert_eq!(
             metric(&server, &series),
-            date.duration_since(SystemTime::UNIX_EPOCH)
-                .unwrap()
-                .as_secs_f64()
+            date.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs_f64()
         );
     }
-    let counts = [
-        "renewed",
-        "issuer_error",
-        "loaded",
-        "rejected",
-        "store_error",
-        "timeout",
-    ];
-    assert_eq!(
-        counts.map(|outcome| outcomes(&server, outcome)),
-        [1, 1, 0, 0, 0, 0]
-    );
+    let counts = ["renewed", "issuer_error", "loaded", "rejected", "store_error", "timeout"];
+    assert_eq!(counts.map(|outcome| outcomes(&server, outcome)), [1, 1, 0, 0, 0, 0]);
 
     let registry = Registry::new();
     rig.bus.register_metrics(&registry).unwrap();
     server.register_metrics(&registry).unwrap();
-    rig.start(Refresher::builder("client", NAMES))
-        .register_metrics(&registry)
-        .unwrap();
+    rig.start(Refresher::builder("client", NAMES)).register_metrics(&registry).unwrap();
     let twice = fails_with(server.register_metrics(&registry), "certificate \"server\"");
     assert_eq!(twice.kind(), ErrorKind::Metrics);
 }
@@ -267,35 +213,18 @@ async fn a_setting_that_cannot_work_is_an_error_that_names_it() {
         (rig.server().check_interval(HOUR), "check interval"),
         (rig.server().timeout(Duration::ZERO), "timeout of zero"),
         (rig.server().pin_cas(""), "pinned CAs: no certificate"),
-        (
-            Refresher::follower("server", MemoryStore::new()).lifetime(DAY),
-            "`lifetime` cannot work",
-        ),
+        (Refresher::follower("server", MemoryStore::new()).lifetime(DAY), "`lifetime` cannot work"),
     ];
     for (builder, expected) in cases {
-        assert_eq!(
-            fails_with(builder.start(&rig.bus), expected).kind(),
-            ErrorKind::InvalidOption
-        );
+        assert_eq!(fails_with(builder.start(&rig.bus), expected).kind(), ErrorKind::InvalidOption);
     }
-    within(
-        INSTANT,
-        rig.start(rig.server().timeout(Duration::MAX)).ready(),
-    )
-    .await
-    .unwrap();
+    within(INSTANT, rig.start(rig.server().timeout(Duration::MAX)).ready()).await.unwrap();
 }
 
 #[test]
 fn public_types_are_send_and_sync() {
     fn check<T: Send + Sync + 'static>() {}
-    check::<(
-        Refresher,
-        certs::RefresherBuilder,
-        certs::Resolver,
-        certs::Renewal,
-        certs::Error,
-    )>();
+    check::<(Refresher, certs::RefresherBuilder, certs::Resolver, certs::Renewal, certs::Error)>();
     check::<(
         LocalCa,
         certs::LocalCaBuilder,

@@ -54,20 +54,13 @@ fn copy_of_version_1(links: &str) -> tempfile::TempDir {
 }
 
 async fn assert_holds(store: &DirStore, expected: &Identity) {
-    assert_eq!(
-        store.load().await.unwrap().unwrap().certificate(),
-        expected.certificate()
-    );
+    assert_eq!(store.load().await.unwrap().unwrap().certificate(), expected.certificate());
 }
 
 #[tokio::test]
 async fn format_version_1_is_what_it_reads_and_what_it_writes() {
     let old = copy_of_version_1("-P");
-    let stored = DirStore::new(old.path(), "server")
-        .load()
-        .await
-        .unwrap()
-        .unwrap();
+    let stored = DirStore::new(old.path(), "server").load().await.unwrap().unwrap();
     assert_eq!(stored.certificate(), identity("p256").certificate());
 
     let state = tempfile::tempdir().unwrap();
@@ -78,24 +71,15 @@ async fn format_version_1_is_what_it_reads_and_what_it_writes() {
     store.save(&identity("rsa")).await.unwrap();
     store.save(&stored).await.unwrap();
     assert_eq!(tree(&dir), tree(&data_path("store-v1")));
-    assert_eq!(
-        fs::metadata(dir.join("tls.key")).unwrap().mode() & 0o777,
-        0o600
-    );
+    assert_eq!(fs::metadata(dir.join("tls.key")).unwrap().mode() & 0o777, 0o600);
 }
 
 #[tokio::test]
 async fn someone_elses_directory_is_a_permanent_error_and_is_not_touched() {
     type Prepare = fn(&Path);
     let cases: [(Prepare, &str); 5] = [
-        (
-            |dir| fs::write(dir.join("notes.txt"), "mine").unwrap(),
-            "it holds \"notes.txt\"",
-        ),
-        (
-            |dir| mount_identity(dir, &identity("rsa")),
-            "no .lanebus file",
-        ),
+        (|dir| fs::write(dir.join("notes.txt"), "mine").unwrap(), "it holds \"notes.txt\""),
+        (|dir| mount_identity(dir, &identity("rsa")), "no .lanebus file"),
         (
             |dir| fs::write(dir.join(".lanebus"), "format=1\nowner=client\n").unwrap(),
             "says \"owner=client\"",
@@ -105,11 +89,7 @@ async fn someone_elses_directory_is_a_permanent_error_and_is_not_touched() {
             "says \"format=2\"",
         ),
         (
-            |dir| {
-                fs::remove_dir(dir)
-                    .and_then(|()| fs::write(dir, "a file"))
-                    .unwrap()
-            },
+            |dir| fs::remove_dir(dir).and_then(|()| fs::write(dir, "a file")).unwrap(),
             "not a directory",
         ),
     ];
@@ -125,10 +105,7 @@ async fn someone_elses_directory_is_a_permanent_error_and_is_not_touched() {
             fails_with(store.load().await, expected),
             fails_with(store.save(&identity("p256")).await, expected),
         ] {
-            assert_eq!(
-                (error.kind(), error.is_permanent()),
-                (ErrorKind::ForeignDirectory, true)
-            );
+            assert_eq!((error.kind(), error.is_permanent()), (ErrorKind::ForeignDirectory, true));
         }
         assert_eq!(snapshot(), before);
     }
@@ -164,24 +141,12 @@ async fn a_read_only_store_takes_plain_files_and_never_writes() {
     let dir = tempfile::tempdir().unwrap();
     let store = DirStore::read_only(dir.path());
     fs::write(dir.path().join("tls.crt"), chain("rsa")).unwrap();
-    fails_with(
-        store.load().await,
-        &format!("{}: tls.key is missing", dir.path().display()),
-    );
+    fails_with(store.load().await, &format!("{}: tls.key is missing", dir.path().display()));
     fs::create_dir(dir.path().join("tls.key")).unwrap();
     fails_with(store.load().await, "tls.key: not a regular file");
     fs::remove_dir(dir.path().join("tls.key")).unwrap();
     fs::write(dir.path().join("tls.key"), fixture("rsa.key")).unwrap();
-    assert!(
-        store
-            .load()
-            .await
-            .unwrap()
-            .unwrap()
-            .certificate()
-            .ca_bundle()
-            .is_empty()
-    );
+    assert!(store.load().await.unwrap().unwrap().certificate().ca_bundle().is_empty());
 
     let before = tree(dir.path());
     assert!(fails_with(store.save(&identity("p256")).await, "read-only").is_permanent());
@@ -203,11 +168,8 @@ async fn cancelled_saves_neither_pile_up_nor_land_after_a_later_call() {
 
 /// Two identities that differ in all three files.
 fn two_sets() -> [Identity; 2] {
-    let other = Identity::from_pem(
-        chain("ed25519"),
-        fixture("ed25519.key"),
-        fixture("other-root.crt"),
-    );
+    let other =
+        Identity::from_pem(chain("ed25519"), fixture("ed25519.key"), fixture("other-root.crt"));
     [identity("p256"), other.unwrap()]
 }
 
@@ -225,15 +187,8 @@ async fn a_reader_never_sees_a_mixture_of_two_writers_sets() {
         })
     });
     while !writers.iter().all(|writer| writer.is_finished()) {
-        let read = DirStore::read_only(dir.path())
-            .load()
-            .await
-            .unwrap()
-            .unwrap();
-        assert!(
-            sets.iter()
-                .any(|set| set.certificate() == read.certificate())
-        );
+        let read = DirStore::read_only(dir.path()).load().await.unwrap().unwrap();
+        assert!(sets.iter().any(|set| set.certificate() == read.certificate()));
     }
     for writer in writers {
         writer.await.unwrap();
@@ -259,10 +214,7 @@ async fn a_writer_killed_at_any_moment_leaves_a_whole_set() {
 
     let state = tempfile::tempdir().unwrap();
     let started = Instant::now();
-    DirStore::new(state.path().join("timing"), "server")
-        .save(&sets[0])
-        .await
-        .unwrap();
+    DirStore::new(state.path().join("timing"), "server").save(&sets[0]).await.unwrap();
     let one_save = started.elapsed();
     let mut rng = fastrand::Rng::with_seed(7);
     let mut cut_short = 0;
@@ -274,36 +226,25 @@ async fn a_writer_killed_at_any_moment_leaves_a_whole_set() {
             kill_a_writer_after(one_save.mul_f64(3.0 * rng.f64()), &dir);
             match store.load().await.unwrap() {
                 Some(read) => {
-                    assert!(
-                        sets.iter()
-                            .any(|set| set.certificate() == read.certificate())
-                    );
+                    assert!(sets.iter().any(|set| set.certificate() == read.certificate()));
                     had_a_set = true;
                 }
                 None => assert!(!had_a_set, "the set was lost"),
             }
-            let names = fs::read_dir(&dir)
-                .into_iter()
-                .flatten()
-                .map(|entry| entry.unwrap().file_name());
-            let on_disk: Vec<_> = names
-                .filter(|name| name.to_string_lossy().starts_with("..set-"))
-                .collect();
+            let names =
+                fs::read_dir(&dir).into_iter().flatten().map(|entry| entry.unwrap().file_name());
+            let on_disk: Vec<_> =
+                names.filter(|name| name.to_string_lossy().starts_with("..set-")).collect();
             cut_short += usize::from(on_disk.len() > usize::from(had_a_set));
-            for key in on_disk
-                .iter()
-                .filter_map(|set| fs::metadata(dir.join(set).join("tls.key")).ok())
+            for key in
+                on_disk.iter().filter_map(|set| fs::metadata(dir.join(set).join("tls.key")).ok())
             {
                 assert_eq!(key.mode() & 0o777, 0o600);
             }
         }
         store.save(&identity("rsa")).await.unwrap();
         assert_holds(&store, &identity("rsa")).await;
-        assert_eq!(
-            fs::read_dir(&dir).unwrap().count(),
-            6,
-            "a mark, four links and one set"
-        );
+        assert_eq!(fs::read_dir(&dir).unwrap().count(), 6, "a mark, four links and one set");
     }
     println!("{cut_short} of 100 kills left an unfinished save");
     assert!(cut_short > 0, "no kill landed inside a save");

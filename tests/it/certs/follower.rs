@@ -28,10 +28,7 @@ async fn a_directory_swapped_three_times_is_seen_each_time() {
         );
     }
     rig.no_renewal_for(MINUTE).await;
-    assert_eq!(
-        (outcomes(&server, "loaded"), server.next_renewal()),
-        (4, None)
-    );
+    assert_eq!((outcomes(&server, "loaded"), server.next_renewal()), (4, None));
 }
 
 #[tokio::test(start_paused = true)]
@@ -43,17 +40,11 @@ async fn a_new_certificate_with_the_old_key_leaves_the_last_good_pair_in_use() {
 
     fs::write(dir.path().join("tls.crt"), chain("rsa")).unwrap();
     rig.no_renewal_for(10 * MINUTE).await;
-    assert_eq!(
-        server.certificate().as_ref(),
-        Some(identity("p256").certificate())
-    );
+    assert_eq!(server.certificate().as_ref(), Some(identity("p256").certificate()));
     assert!(outcomes(&server, "store_error") > 0);
 
     fs::write(dir.path().join("tls.key"), fixture("rsa.key")).unwrap();
-    assert_eq!(
-        rig.renewal_within(CHECK).await.certificate(),
-        identity("rsa").certificate()
-    );
+    assert_eq!(rig.renewal_within(CHECK).await.certificate(), identity("rsa").certificate());
 }
 
 #[tokio::test(start_paused = true)]
@@ -62,9 +53,7 @@ async fn a_change_to_the_ca_bundle_alone_is_reloaded() {
     for owned in [false, true] {
         let (mut rig, dir) = (Rig::new(), tempfile::tempdir().unwrap());
         let store = DirStore::new(dir.path(), "server");
-        lanebus::certs::Store::save(&store, &identity("p256"))
-            .await
-            .unwrap();
+        lanebus::certs::Store::save(&store, &identity("p256")).await.unwrap();
         let _server = if owned {
             rig.start(rig.server().store(store).check_interval(5 * SECOND))
         } else {
@@ -87,17 +76,8 @@ async fn an_emptied_ca_bundle_is_followed_only_with_a_new_certificate() {
     fs::write(dir.path().join("ca.crt"), "").unwrap();
     rig.no_renewal_for(MINUTE).await;
 
-    mount(
-        dir.path(),
-        &[("tls.crt", &chain("rsa")), ("tls.key", &fixture("rsa.key"))],
-    );
-    assert!(
-        rig.renewal_within(CHECK)
-            .await
-            .certificate()
-            .ca_bundle()
-            .is_empty()
-    );
+    mount(dir.path(), &[("tls.crt", &chain("rsa")), ("tls.key", &fixture("rsa.key"))]);
+    assert!(rig.renewal_within(CHECK).await.certificate().ca_bundle().is_empty());
 }
 
 #[tokio::test(start_paused = true)]
@@ -116,10 +96,7 @@ async fn a_certificate_is_followed_only_while_it_is_in_date() {
     rig.no_renewal_for(11 * SECOND).await;
     mount_identity(dir.path(), &early);
     rig.no_renewal_for(18 * SECOND).await;
-    assert_eq!(
-        rig.renewal_within(2 * SECOND).await.certificate(),
-        early.certificate()
-    );
+    assert_eq!(rig.renewal_within(2 * SECOND).await.certificate(), early.certificate());
 }
 
 #[tokio::test(start_paused = true)]
@@ -132,8 +109,5 @@ async fn a_paused_follower_keeps_what_it_has() {
     mount_identity(dir.path(), &identity("rsa"));
     rig.no_renewal_for(MINUTE).await;
     server.resume();
-    assert_eq!(
-        rig.renewal_at_once().await.certificate(),
-        identity("rsa").certificate()
-    );
+    assert_eq!(rig.renewal_at_once().await.certificate(), identity("rsa").certificate());
 }

@@ -41,22 +41,15 @@ fn signs_only_the_names_it_allows() {
     ];
     for name in refused {
         let error = fails_with(ca.sign(&new_request(&["api.example.com", name]).1), name);
-        assert_eq!(
-            (error.kind(), error.is_permanent()),
-            (ErrorKind::Denied, true),
-            "{name}"
-        );
+        assert_eq!((error.kind(), error.is_permanent()), (ErrorKind::Denied, true), "{name}");
     }
 }
 
 #[test]
 fn a_request_gets_no_subject_or_extension_of_its_own_choosing() {
     for key in ["rsa", "p384", "ed25519"] {
-        let reply = new_ca()
-            .sign(&SigningRequest::new(fixture(&format!(
-                "{key}-wants-ca.csr"
-            ))))
-            .unwrap();
+        let reply =
+            new_ca().sign(&SigningRequest::new(fixture(&format!("{key}-wants-ca.csr")))).unwrap();
         let identity = with_key(&reply, &fixture(&format!("{key}.key")));
         let (_, leaf) =
             x509_parser::parse_x509_certificate(&identity.certificate().chain()[0]).unwrap();
@@ -69,11 +62,7 @@ fn a_request_gets_no_subject_or_extension_of_its_own_choosing() {
 fn a_bad_request_is_refused_for_good() {
     let mut altered = fixture("ed25519-wants-ca.csr");
     let in_signature = altered.find("\n-----END").unwrap() - 20;
-    let other = if altered[in_signature..].starts_with('A') {
-        "B"
-    } else {
-        "A"
-    };
+    let other = if altered[in_signature..].starts_with('A') { "B" } else { "A" };
     altered.replace_range(in_signature..=in_signature, other);
     let cases = [
         (altered, "signature does not verify"),
@@ -108,11 +97,7 @@ fn a_huge_name_makes_no_huge_error() {
 
 #[test]
 fn lifetimes_are_as_asked_within_its_limits() {
-    let ca = LocalCa::builder(NAMES)
-        .max_lifetime(30 * DAY)
-        .clock(epoch)
-        .generate()
-        .unwrap();
+    let ca = LocalCa::builder(NAMES).max_lifetime(30 * DAY).clock(epoch).generate().unwrap();
     let cases = [
         (Duration::ZERO, 2 * SECOND, Duration::ZERO),
         (20 * SECOND, 20 * SECOND, 2 * SECOND),
@@ -122,10 +107,7 @@ fn lifetimes_are_as_asked_within_its_limits() {
     for (asked, given, backdated) in cases {
         let identity = issue(&ca, &NAMES, asked);
         assert_eq!(identity.certificate().not_before(), epoch() - backdated);
-        assert_eq!(
-            identity.certificate().not_after(),
-            epoch() - backdated + given
-        );
+        assert_eq!(identity.certificate().not_after(), epoch() - backdated + given);
     }
 }
 
@@ -151,9 +133,7 @@ fn a_ca_kept_in_a_directory_is_the_same_for_everyone_who_opens_it() {
     let state = tempfile::tempdir().unwrap();
     let open = || LocalCa::builder(NAMES).open(state.path().join("ca"));
     let racers = std::thread::scope(|scope| {
-        [(); 4]
-            .map(|()| scope.spawn(open))
-            .map(|racer| racer.join().unwrap())
+        [(); 4].map(|()| scope.spawn(open)).map(|racer| racer.join().unwrap())
     });
     let reopened = open().unwrap();
     for racer in racers {
@@ -188,17 +168,8 @@ fn an_imported_intermediate_goes_into_the_chain() {
         fixture("intermediate.key"),
         fixture("root.crt"),
     );
-    let issued = issue(
-        &LocalCa::builder(NAMES).import(ca.unwrap()).unwrap(),
-        &NAMES,
-        HOUR,
-    );
-    assert!(
-        issued
-            .certificate()
-            .chain_pem()
-            .ends_with(&fixture("intermediate.crt"))
-    );
+    let issued = issue(&LocalCa::builder(NAMES).import(ca.unwrap()).unwrap(), &NAMES, HOUR);
+    assert!(issued.certificate().chain_pem().ends_with(&fixture("intermediate.crt")));
     assert_eq!(issued.certificate().ca_bundle_pem(), fixture("root.crt"));
 }
 
@@ -206,40 +177,28 @@ fn an_imported_intermediate_goes_into_the_chain() {
 fn a_ca_that_cannot_work_is_refused_when_it_is_built() {
     let two_dc =
         Identity::from_pem(fixture("two-dc-root.crt"), fixture("two-dc-root.key"), "").unwrap();
-    fails_with(
-        LocalCa::builder(NAMES).import(two_dc),
-        "repeats an attribute",
-    );
+    fails_with(LocalCa::builder(NAMES).import(two_dc), "repeats an attribute");
     fails_with(LocalCa::builder(NAMES).import(identity("p256")), "not a CA");
     fails_with(
         LocalCa::builder(["localhost:443"]).generate(),
         "\"localhost:443\" is not a DNS name",
     );
     fails_with(LocalCa::builder([""; 0]).generate(), "at least one");
-    fails_with(
-        LocalCa::builder(NAMES).max_lifetime(SECOND).generate(),
-        "under the minimum",
-    );
+    fails_with(LocalCa::builder(NAMES).max_lifetime(SECOND).generate(), "under the minimum");
 }
 
 #[test]
 fn requests_and_replies_cross_as_plain_json() {
     let request = new_request(&NAMES).1.with_lifetime(20 * SECOND);
     let sent = serde_json::to_value(&request).unwrap();
-    assert_eq!(
-        sent,
-        json!({"csr": request.csr_pem(), "lifetime_seconds": 20})
-    );
+    assert_eq!(sent, json!({"csr": request.csr_pem(), "lifetime_seconds": 20}));
     let received: SigningRequest = serde_json::from_value(sent).unwrap();
     assert_eq!(received, request);
     assert_eq!(received.names().unwrap(), NAMES);
 
     let reply = new_ca().sign(&received).unwrap();
     let sent = serde_json::to_value(&reply).unwrap();
-    assert_eq!(
-        sent,
-        json!({"chain": reply.chain_pem(), "ca_bundle": reply.ca_bundle_pem()})
-    );
+    assert_eq!(sent, json!({"chain": reply.chain_pem(), "ca_bundle": reply.ca_bundle_pem()}));
     assert_eq!(serde_json::from_value::<SigningReply>(sent).unwrap(), reply);
 
     let from_a_later_version = json!({"csr": "text", "profile": "unknown here"});

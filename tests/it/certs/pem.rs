@@ -17,10 +17,7 @@ fn every_key_format_and_algorithm_is_read_and_written_back() {
     ];
     for (leaf, file, first_block) in keys {
         let key = fixture(file);
-        assert!(
-            key.starts_with(&format!("-----BEGIN {first_block}-----")),
-            "{file}"
-        );
+        assert!(key.starts_with(&format!("-----BEGIN {first_block}-----")), "{file}");
         let identity = Identity::from_pem(chain(leaf), &key, fixture("root.crt")).unwrap();
         assert_eq!(identity.certificate().names(), NAMES);
         assert_eq!(identity.certificate().chain_pem(), chain(leaf));
@@ -39,26 +36,14 @@ fn files_as_people_save_them_give_the_clean_result() {
         ("CRLF", |text| text.replace('\n', "\r\n").into()),
         ("CR", |text| text.replace('\n', "\r").into()),
         ("a mark", |text| format!("\u{feff}{text}").into()),
-        ("a mark on each block", |text| {
-            text.replace("-----BEGIN", "\u{feff}-----BEGIN").into()
-        }),
-        ("UTF-16LE", |text| {
-            utf16(&format!("\u{feff}{text}"), u16::to_le_bytes)
-        }),
-        ("UTF-16BE", |text| {
-            utf16(&format!("\u{feff}{text}"), u16::to_be_bytes)
-        }),
+        ("a mark on each block", |text| text.replace("-----BEGIN", "\u{feff}-----BEGIN").into()),
+        ("UTF-16LE", |text| utf16(&format!("\u{feff}{text}"), u16::to_le_bytes)),
+        ("UTF-16BE", |text| utf16(&format!("\u{feff}{text}"), u16::to_be_bytes)),
         ("UTF-16 with no mark", |text| utf16(text, u16::to_le_bytes)),
-        ("Latin-1 text first", |text| {
-            [b"Z\xfcrich office\n", text.as_bytes()].concat()
-        }),
+        ("Latin-1 text first", |text| [b"Z\xfcrich office\n", text.as_bytes()].concat()),
         ("indented", |text| text.replace('\n', "\n    ").into()),
-        ("trailing spaces and blank lines", |text| {
-            text.replace('\n', " \t\n\n").into()
-        }),
-        ("no final newlines", |text| {
-            text.replace("-----\n-----", "----------").trim_end().into()
-        }),
+        ("trailing spaces and blank lines", |text| text.replace('\n', " \t\n\n").into()),
+        ("no final newlines", |text| text.replace("-----\n-----", "----------").trim_end().into()),
         ("one line", |text| text.replace('\n', " ").into()),
     ];
     let clean = identity("p256");
@@ -79,11 +64,7 @@ fn text_keys_and_repeats_around_the_certificates_are_passed_over() {
     let (key, combined) = (fixture("p256.key"), fixture("p256-from-pkcs12.pem"));
     let with_text = fixture("p256-text.crt") + &fixture("intermediate.crt");
     let repeated = fixture("p256.crt") + &chain("p256");
-    for (chain, key) in [
-        (&with_text, &key),
-        (&combined, &combined),
-        (&repeated, &key),
-    ] {
+    for (chain, key) in [(&with_text, &key), (&combined, &combined), (&repeated, &key)] {
         let read = Identity::from_pem(chain, key, fixture("root.crt")).unwrap();
         assert_eq!(read.certificate(), identity("p256").certificate());
     }
@@ -92,14 +73,8 @@ fn text_keys_and_repeats_around_the_certificates_are_passed_over() {
 #[test]
 fn an_encrypted_key_is_named_as_such() {
     for file in ["encrypted-pkcs8.key", "encrypted-pkcs1.key"] {
-        let error = fails_with(
-            Identity::from_pem(chain("rsa"), fixture(file), ""),
-            "is encrypted",
-        );
-        assert!(
-            error.to_string().starts_with("tls.key: line 1: "),
-            "{error}"
-        );
+        let error = fails_with(Identity::from_pem(chain("rsa"), fixture(file), ""), "is encrypted");
+        assert!(error.to_string().starts_with("tls.key: line 1: "), "{error}");
         assert_eq!(error.kind(), ErrorKind::Invalid);
     }
 }
@@ -113,14 +88,7 @@ fn a_chain_in_the_wrong_order_is_named_as_such() {
             "",
         )
     };
-    assert_eq!(
-        read(["p256", "intermediate", "root"])
-            .unwrap()
-            .certificate()
-            .chain()
-            .len(),
-        3
-    );
+    assert_eq!(read(["p256", "intermediate", "root"]).unwrap().certificate().chain().len(), 3);
     fails_with(
         read(["root", "intermediate", "p256"]),
         "wrong order: the key's own certificate must come first, but is number 3",
@@ -137,10 +105,7 @@ fn a_bad_chain_gets_its_cause_and_place() {
     let second = fixture("p256.crt").lines().count() + 1;
     let cases: [(Vec<u8>, String); 11] = [
         (b"".into(), "no certificate found".into()),
-        (
-            chain("rsa").into(),
-            "the certificate does not match the private key".into(),
-        ),
+        (chain("rsa").into(), "the certificate does not match the private key".into()),
         (
             fixture("p256.key").into(),
             "no certificate found; line 1 has EC PARAMETERS instead".into(),
@@ -149,34 +114,19 @@ fn a_bad_chain_gets_its_cause_and_place() {
             good[..good.len() - 100].into(),
             format!("line {second}: the CERTIFICATE block has no END line"),
         ),
-        (
-            good[1..].into(),
-            format!("line {}: an END line has no BEGIN line", second - 1),
-        ),
+        (good[1..].into(), format!("line {}: an END line has no BEGIN line", second - 1)),
         (
             good.replacen("MII", "M!I", 1).into(),
             "line 1: the CERTIFICATE block is not valid base64".into(),
         ),
-        (
-            to_pem("CERTIFICATE", b"hello").into(),
-            "line 1: not an X.509 certificate".into(),
-        ),
+        (to_pem("CERTIFICATE", b"hello").into(), "line 1: not an X.509 certificate".into()),
         (
             std::fs::read(data_path("pem/p256.der")).unwrap(),
             "no certificate found; this looks like DER".into(),
         ),
-        (
-            base64(good.as_bytes()).into(),
-            "no certificate found; this is PEM encoded again".into(),
-        ),
-        (
-            good.repeat(9).into(),
-            "a chain of 18 certificates is over the limit of 16".into(),
-        ),
-        (
-            vec![b'\n'; (4 << 20) + 1],
-            "larger than the limit of 4 MiB".into(),
-        ),
+        (base64(good.as_bytes()).into(), "no certificate found; this is PEM encoded again".into()),
+        (good.repeat(9).into(), "a chain of 18 certificates is over the limit of 16".into()),
+        (vec![b'\n'; (4 << 20) + 1], "larger than the limit of 4 MiB".into()),
     ];
     for (chain, expected) in cases {
         fails_with(
@@ -193,10 +143,7 @@ fn a_bad_key_or_bundle_gets_its_cause_and_place() {
         Identity::from_pem(chain("p521"), fixture("p521.key"), ""),
         "tls.key: the key is damaged, or is not RSA",
     );
-    fails_with(
-        Identity::from_pem(chain("p256"), key.repeat(2), ""),
-        "is a second key",
-    );
+    fails_with(Identity::from_pem(chain("p256"), key.repeat(2), ""), "is a second key");
     fails_with(
         Identity::from_pem(chain("p256"), chain("p256"), ""),
         "tls.key: no private key found",
@@ -209,15 +156,8 @@ fn a_bad_key_or_bundle_gets_its_cause_and_place() {
 
 #[test]
 fn no_damage_makes_a_panic_or_puts_the_key_in_a_message() {
-    let clean = [
-        chain("p256"),
-        fixture("p256-pkcs8.key"),
-        fixture("root.crt"),
-    ];
-    let digits: String = clean[1]
-        .lines()
-        .filter(|line| !line.starts_with('-'))
-        .collect();
+    let clean = [chain("p256"), fixture("p256-pkcs8.key"), fixture("root.crt")];
+    let digits: String = clean[1].lines().filter(|line| !line.starts_with('-')).collect();
     let mut rng = fastrand::Rng::with_seed(7);
     for _ in 0..1000 {
         let mut files = clean.clone().map(String::into_bytes);
@@ -230,9 +170,6 @@ fn no_damage_makes_a_panic_or_puts_the_key_in_a_message() {
         }
         let [chain, key, ca_bundle] = files;
         let shown = format!("{:?}", Identity::from_pem(chain, key, ca_bundle));
-        assert!(
-            (12..digits.len()).all(|end| !shown.contains(&digits[end - 12..end])),
-            "{shown}"
-        );
+        assert!((12..digits.len()).all(|end| !shown.contains(&digits[end - 12..end])), "{shown}");
     }
 }

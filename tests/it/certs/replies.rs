@@ -12,10 +12,7 @@ use super::support::*;
 #[tokio::test(start_paused = true)]
 async fn a_bad_reply_keeps_the_old_certificate_and_backs_off() {
     let cases = [
-        (
-            Answer::Reply(|_, _| SigningReply::new("<html>", "")),
-            "no certificate found",
-        ),
+        (Answer::Reply(|_, _| SigningReply::new("<html>", "")), "no certificate found"),
         (
             Answer::Reply(|signer, _| signer.ca.sign(&new_request(&NAMES).1).unwrap()),
             "does not match the private key",
@@ -75,15 +72,8 @@ async fn a_bad_reply_keeps_the_old_certificate_and_backs_off() {
         rig.signer.will([answer]);
         server.refresh();
         rig.no_renewal_for(35 * MINUTE).await;
-        assert_eq!(
-            server.certificate().as_ref(),
-            Some(old.certificate()),
-            "{expected}"
-        );
-        assert_eq!(
-            store.load().await.unwrap().unwrap().certificate(),
-            old.certificate()
-        );
+        assert_eq!(server.certificate().as_ref(), Some(old.certificate()), "{expected}");
+        assert_eq!(store.load().await.unwrap().unwrap().certificate(), old.certificate());
         assert_backs_off(&rig.signer.gaps()[1..]);
         assert_eq!(outcomes(&server, "rejected"), rig.signer.calls() - 1);
         let first_error = errors.lock()[0].clone();
@@ -105,11 +95,7 @@ async fn certificates_that_arrive_already_due_are_used_if_better_and_never_loop(
         assert!(rig.clock.now() < previous.certificate().not_after());
         previous = next;
     }
-    assert!(
-        rig.signer.gaps().iter().all(|&gap| gap > 23.0),
-        "{:?}",
-        rig.signer.gaps()
-    );
+    assert!(rig.signer.gaps().iter().all(|&gap| gap > 23.0), "{:?}", rig.signer.gaps());
 }
 
 #[tokio::test(start_paused = true)]
@@ -117,9 +103,7 @@ async fn a_certificate_for_clients_only_is_accepted() {
     let mut rig = Rig::new();
     rig.signer.will([Answer::Reply(|_, request| {
         let client_auth = rcgen::ExtendedKeyUsagePurpose::ClientAuth;
-        Signer::sign_edited(&request, |params| {
-            params.extended_key_usages.push(client_auth)
-        })
+        Signer::sign_edited(&request, |params| params.extended_key_usages.push(client_auth))
     })]);
     let _server = rig.start(rig.server());
     assert_eq!(rig.renewal_at_once().await.certificate().names(), NAMES);
@@ -131,13 +115,7 @@ async fn with_pinned_cas_another_signers_reply_is_rejected() {
     rig.signer.will([Answer::Dated(0, 3600), Answer::Sign]);
     let pinned = rig.signer.ca.certificate().ca_bundle_pem();
     let server = rig.start(rig.server().pin_cas(&pinned));
-    assert_eq!(
-        rig.renewal_within(6 * SECOND)
-            .await
-            .certificate()
-            .ca_bundle_pem(),
-        pinned
-    );
+    assert_eq!(rig.renewal_within(6 * SECOND).await.certificate().ca_bundle_pem(), pinned);
     assert_eq!(outcomes(&server, "rejected"), 1);
 }
 
@@ -190,11 +168,7 @@ struct BrokenStore {
 
 impl BrokenStore {
     fn new(verdict: Result<(), Error>) -> Arc<Self> {
-        Arc::new(Self {
-            inner: MemoryStore::new(),
-            broken: AtomicBool::new(true),
-            verdict,
-        })
+        Arc::new(Self { inner: MemoryStore::new(), broken: AtomicBool::new(true), verdict })
     }
 }
 
@@ -223,10 +197,7 @@ async fn a_store_that_fails_or_forgets_costs_no_second_certificate() {
 
         store.broken.store(false, Ordering::SeqCst);
         rig.no_renewal_for(MINUTE).await;
-        assert_eq!(
-            store.load().await.unwrap().unwrap().certificate(),
-            issued.certificate()
-        );
+        assert_eq!(store.load().await.unwrap().unwrap().certificate(), issued.certificate());
         assert_eq!(rig.signer.calls(), 1);
     }
 }

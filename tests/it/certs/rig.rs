@@ -79,12 +79,8 @@ impl Signer {
         request: &SigningRequest,
         edit: impl FnOnce(&mut rcgen::CertificateParams),
     ) -> SigningReply {
-        let der = |text: &str| {
-            x509_parser::pem::parse_x509_pem(text.as_bytes())
-                .unwrap()
-                .1
-                .contents
-        };
+        let der =
+            |text: &str| x509_parser::pem::parse_x509_pem(text.as_bytes()).unwrap().1.contents;
         let key = rcgen::KeyPair::try_from(der(&fixture("other-root.key"))).unwrap();
         let root = fixture("other-root.crt");
         let issuer = rcgen::Issuer::from_ca_cert_der(&der(&root).into(), key).unwrap();
@@ -92,10 +88,7 @@ impl Signer {
             rcgen::CertificateSigningRequestParams::from_der(&der(request.csr_pem()).into())
                 .unwrap();
         edit(&mut csr.params);
-        SigningReply::new(
-            to_pem("CERTIFICATE", csr.signed_by(&issuer).unwrap().der()),
-            root,
-        )
+        SigningReply::new(to_pem("CERTIFICATE", csr.signed_by(&issuer).unwrap().der()), root)
     }
 }
 
@@ -105,11 +98,7 @@ impl Issuer for Signer {
         self.calls.lock().push(now);
         let answer = {
             let mut script = self.script.lock();
-            if script.len() > 1 {
-                script.pop_front().unwrap()
-            } else {
-                script[0].clone()
-            }
+            if script.len() > 1 { script.pop_front().unwrap() } else { script[0].clone() }
         };
         match answer {
             Answer::Sign => self.ca.sign(&request),
@@ -140,38 +129,20 @@ impl Rig {
     /// Has the refreshers `server`, whose renewals it reads, and `client`.
     pub(super) fn on(bus: lanebus::BusBuilder) -> Self {
         let bus = bus.lane(certs::lane(["server", "client"])).build().unwrap();
-        let clock = WallClock {
-            started: Instant::now(),
-            base: Arc::new(Mutex::new(epoch())),
-        };
+        let clock = WallClock { started: Instant::now(), base: Arc::new(Mutex::new(epoch())) };
         let ca = LocalCa::builder(NAMES)
             .max_lifetime(Duration::MAX)
             .clock(clock.reader())
             .generate()
             .unwrap();
         let script = Mutex::new([Answer::Sign].into());
-        let signer = Arc::new(Signer {
-            ca,
-            clock: clock.clone(),
-            script,
-            calls: Mutex::default(),
-        });
-        let renewals = bus
-            .consumer(&certs::renewals("server"), "test")
-            .stream()
-            .unwrap();
-        Self {
-            bus,
-            clock,
-            signer,
-            renewals,
-        }
+        let signer = Arc::new(Signer { ca, clock: clock.clone(), script, calls: Mutex::default() });
+        let renewals = bus.consumer(&certs::renewals("server"), "test").stream().unwrap();
+        Self { bus, clock, signer, renewals }
     }
 
     pub(super) fn server(&self) -> RefresherBuilder {
-        Refresher::builder("server", NAMES)
-            .issuer(self.signer.clone())
-            .clock(self.clock.reader())
+        Refresher::builder("server", NAMES).issuer(self.signer.clone()).clock(self.clock.reader())
     }
 
     pub(super) fn start(&self, builder: RefresherBuilder) -> Refresher {
@@ -207,9 +178,8 @@ pub(super) async fn within<T>(limit: Duration, future: impl Future<Output = T>) 
 pub(super) fn metric(refresher: &Refresher, series: &str) -> f64 {
     let registry = Registry::new();
     refresher.register_metrics(&registry).unwrap();
-    let text = lanebus::prometheus::TextEncoder::new()
-        .encode_to_string(&registry.gather())
-        .unwrap();
+    let text =
+        lanebus::prometheus::TextEncoder::new().encode_to_string(&registry.gather()).unwrap();
     let line = text
         .lines()
         .find(|line| line.starts_with(series))
@@ -237,9 +207,6 @@ pub(super) fn assert_backs_off(gaps: &[f64]) {
     let expected = [5.0_f64, 15.0, 45.0, 135.0, 405.0, 600.0, 600.0];
     assert!(gaps.len() >= expected.len(), "{gaps:?}");
     for (gap, expected) in gaps.iter().zip(expected) {
-        assert!(
-            (0.9 * expected..=(1.1 * expected).min(600.01)).contains(gap),
-            "{gaps:?}"
-        );
+        assert!((0.9 * expected..=(1.1 * expected).min(600.01)).contains(gap), "{gaps:?}");
     }
 }

@@ -14,17 +14,11 @@ async fn lifetimes_from_seconds_to_years_renew_inside_the_window() {
         let server = rig.start(rig.server().lifetime(lifetime));
         let first = rig.renewal_at_once().await;
         let due = server.next_renewal().unwrap();
-        assert!(
-            (0.4..=0.5).contains(&fraction(first.certificate(), due)),
-            "{lifetime:?}"
-        );
+        assert!((0.4..=0.5).contains(&fraction(first.certificate(), due)), "{lifetime:?}");
 
         rig.clock.jump_to(rig.clock.now().max(due - 5 * MINUTE));
         let second = rig.renewal_within(6 * MINUTE).await;
-        assert!(
-            rig.clock.now().duration_since(due).unwrap() < SECOND / 5,
-            "{lifetime:?}"
-        );
+        assert!(rig.clock.now().duration_since(due).unwrap() < SECOND / 5, "{lifetime:?}");
         assert_eq!((second.name(), second.source()), ("server", Source::Issuer));
         assert_eq!(server.certificate().as_ref(), Some(second.certificate()));
         assert_eq!(rig.signer.calls(), 2);
@@ -57,10 +51,7 @@ async fn renewal_points_spread_over_the_window_that_was_set() {
         server.refresh();
     }
     points.sort_by(f64::total_cmp);
-    assert!(
-        (0.6..0.65).contains(&points[0]) && (0.75..=0.8).contains(&points[99]),
-        "{points:?}"
-    );
+    assert!((0.6..0.65).contains(&points[0]) && (0.75..=0.8).contains(&points[99]), "{points:?}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -90,11 +81,7 @@ async fn a_clock_set_back_before_the_certificate_brings_a_new_one() {
     rig.renewal_at_once().await;
     rig.clock.jump_to(epoch() - 5 * HOUR);
     assert!(
-        rig.renewal_within(MINUTE + INSTANT)
-            .await
-            .certificate()
-            .not_before()
-            <= rig.clock.now()
+        rig.renewal_within(MINUTE + INSTANT).await.certificate().not_before() <= rig.clock.now()
     );
 }
 
@@ -107,17 +94,11 @@ async fn the_old_certificate_is_served_and_stored_until_the_new_one_starts() {
     server.refresh();
     rig.no_renewal_for(29 * SECOND).await;
     assert_eq!(server.certificate().as_ref(), Some(old.certificate()));
-    assert_eq!(
-        store.load().await.unwrap().unwrap().certificate(),
-        old.certificate()
-    );
+    assert_eq!(store.load().await.unwrap().unwrap().certificate(), old.certificate());
 
     let new = rig.renewal_within(2 * SECOND).await;
     assert_eq!(new.certificate().not_before(), epoch() + 30 * SECOND);
-    assert_eq!(
-        store.load().await.unwrap().unwrap().certificate(),
-        new.certificate()
-    );
+    assert_eq!(store.load().await.unwrap().unwrap().certificate(), new.certificate());
     assert_eq!(rig.signer.calls(), 2);
 }
 
@@ -132,16 +113,10 @@ async fn a_restart_uses_the_stored_certificate_and_keeps_its_renewal_point() {
     // The same names in another order and spelling.
     let after =
         Refresher::builder("server", ["127.0.0.1", "LOCALHOST."]).issuer(rig.signer.clone());
-    let after = rig.start(
-        after
-            .store(DirStore::new(dir.path(), "server"))
-            .clock(rig.clock.reader()),
-    );
+    let after =
+        rig.start(after.store(DirStore::new(dir.path(), "server")).clock(rig.clock.reader()));
     let loaded = rig.renewal_at_once().await;
-    assert_eq!(
-        (loaded.certificate(), loaded.source()),
-        (issued.certificate(), Source::Store)
-    );
+    assert_eq!((loaded.certificate(), loaded.source()), (issued.certificate(), Source::Store));
     rig.no_renewal_for(10 * MINUTE).await;
     assert_eq!((after.next_renewal(), rig.signer.calls()), (due, 1));
 }
@@ -157,12 +132,8 @@ async fn a_stored_certificate_that_does_not_fit_is_replaced_and_never_served() {
             short
         },
         |_| {
-            Identity::from_pem(
-                chain("p256"),
-                fixture("p256.key"),
-                fixture("other-root.crt"),
-            )
-            .unwrap()
+            Identity::from_pem(chain("p256"), fixture("p256.key"), fixture("other-root.crt"))
+                .unwrap()
         },
         |_| Identity::from_pem(chain("p256"), fixture("p256.key"), "").unwrap(),
     ];
@@ -182,10 +153,7 @@ async fn a_stored_certificate_that_is_due_serves_while_the_issuer_hangs() {
     rig.clock.jump_to(epoch() + 20 * HOUR);
     rig.signer.will([Answer::Hang]);
     let server = rig.start(rig.server().store(store));
-    assert_eq!(
-        &within(INSTANT, server.ready()).await.unwrap(),
-        stored.certificate()
-    );
+    assert_eq!(&within(INSTANT, server.ready()).await.unwrap(), stored.certificate());
     assert_eq!(rig.signer.calls(), 1);
 }
 
@@ -205,9 +173,6 @@ async fn damage_to_its_directory_is_repaired_at_the_next_check() {
         damage().unwrap();
         let renewal = rig.renewal_within(MINUTE + INSTANT).await;
         assert_eq!(renewal.source(), Source::Issuer);
-        assert_eq!(
-            store.load().await.unwrap().unwrap().certificate(),
-            renewal.certificate()
-        );
+        assert_eq!(store.load().await.unwrap().unwrap().certificate(), renewal.certificate());
     }
 }

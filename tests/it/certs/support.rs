@@ -15,9 +15,7 @@ pub(super) const DAY: Duration = Duration::from_secs(24 * 3600);
 pub(super) const NAMES: [&str; 2] = ["localhost", "127.0.0.1"];
 
 pub(super) fn data_path(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("tests/data/certs")
-        .join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/certs").join(name)
 }
 
 pub(super) fn fixture(name: &str) -> String {
@@ -29,12 +27,7 @@ pub(super) fn chain(leaf: &str) -> String {
 }
 
 pub(super) fn identity(leaf: &str) -> Identity {
-    Identity::from_pem(
-        chain(leaf),
-        fixture(&format!("{leaf}.key")),
-        fixture("root.crt"),
-    )
-    .unwrap()
+    Identity::from_pem(chain(leaf), fixture(&format!("{leaf}.key")), fixture("root.crt")).unwrap()
 }
 
 /// A date in 2033, at which test clocks start.
@@ -74,10 +67,7 @@ pub(super) fn with_key(reply: &SigningReply, key: &str) -> Identity {
 }
 
 pub(super) fn to_pem(label: &str, der: &[u8]) -> String {
-    format!(
-        "-----BEGIN {label}-----\n{}\n-----END {label}-----\n",
-        base64(der)
-    )
+    format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", base64(der))
 }
 
 pub(super) fn base64(bytes: &[u8]) -> String {
@@ -88,10 +78,7 @@ pub(super) fn base64(bytes: &[u8]) -> String {
 #[track_caller]
 pub(super) fn fails_with<T: std::fmt::Debug>(result: Result<T, Error>, expected: &str) -> Error {
     let error = result.unwrap_err();
-    assert!(
-        error.to_string().contains(expected),
-        "{expected:?} is not in: {error}"
-    );
+    assert!(error.to_string().contains(expected), "{expected:?} is not in: {error}");
     error
 }
 
@@ -99,11 +86,7 @@ pub(super) fn fails_with<T: std::fmt::Debug>(result: Result<T, Error>, expected:
 pub(super) fn mount(dir: &Path, files: &[(&str, &str)]) {
     use std::os::unix::fs::symlink;
     let old = fs::read_link(dir.join("..data")).ok();
-    let new = tempfile::Builder::new()
-        .prefix("..2033_05_18_")
-        .tempdir_in(dir)
-        .unwrap()
-        .keep();
+    let new = tempfile::Builder::new().prefix("..2033_05_18_").tempdir_in(dir).unwrap().keep();
     for (name, contents) in files {
         fs::write(new.join(name), contents).unwrap();
     }
@@ -119,13 +102,7 @@ pub(super) fn mount(dir: &Path, files: &[(&str, &str)]) {
 
 pub(super) fn mount_identity(dir: &Path, identity: &Identity) {
     let certificate = identity.certificate();
-    let (chain, key, ca) = (
-        certificate.chain_pem(),
-        identity.key_pem(),
-        certificate.ca_bundle_pem(),
-    );
-    mount(
-        dir,
-        &[("tls.crt", &chain), ("tls.key", &key), ("ca.crt", &ca)],
-    );
+    let (chain, key, ca) =
+        (certificate.chain_pem(), identity.key_pem(), certificate.ca_bundle_pem());
+    mount(dir, &[("tls.crt", &chain), ("tls.key", &key), ("ca.crt", &ca)]);
 }

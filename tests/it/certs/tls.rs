@@ -34,19 +34,12 @@ impl Server {
         let stopping = Arc::new(AtomicBool::new(false));
         let stop = stopping.clone();
         let thread = std::thread::spawn(move || {
-            for socket in listener
-                .incoming()
-                .take_while(|_| !stop.load(Ordering::SeqCst))
-            {
+            for socket in listener.incoming().take_while(|_| !stop.load(Ordering::SeqCst)) {
                 // A failure here shows at the client.
                 let _ = Self::answer(socket.unwrap(), config.clone());
             }
         });
-        Self {
-            address,
-            stopping,
-            thread: Some(thread),
-        }
+        Self { address, stopping, thread: Some(thread) }
     }
 
     fn answer(socket: TcpStream, config: Arc<ServerConfig>) -> io::Result<()> {
@@ -57,11 +50,8 @@ impl Server {
                 break;
             }
         }
-        let client = stream
-            .conn
-            .peer_certificates()
-            .map(|chain| base64(&chain[0]))
-            .unwrap_or_default();
+        let client =
+            stream.conn.peer_certificates().map(|chain| base64(&chain[0])).unwrap_or_default();
         write!(stream, "HTTP/1.0 200 OK\r\n\r\n{client}")?;
         stream.conn.send_close_notify();
         stream.flush()
@@ -106,10 +96,7 @@ struct Peer(Refresher, EventStream<certs::Renewal>);
 impl Peer {
     async fn start(bus: &Bus, builder: certs::RefresherBuilder) -> Self {
         let refresher = builder.start(bus).unwrap();
-        let renewals = bus
-            .consumer(&certs::renewals(refresher.name()), "test")
-            .stream()
-            .unwrap();
+        let renewals = bus.consumer(&certs::renewals(refresher.name()), "test").stream().unwrap();
         let mut peer = Self(refresher, renewals);
         within(MINUTE, peer.1.recv()).await.unwrap();
         peer
@@ -122,10 +109,7 @@ impl Peer {
                 .issuer(ca.clone())
                 .store(DirStore::new(state.join(name), name))
         };
-        (
-            Self::start(bus, builder("server")).await,
-            Self::start(bus, builder("client")).await,
-        )
+        (Self::start(bus, builder("server")).await, Self::start(bus, builder("client")).await)
     }
 
     async fn rotate(&mut self) -> String {
@@ -135,10 +119,7 @@ impl Peer {
 }
 
 fn new_bus() -> Bus {
-    Bus::builder()
-        .lane(certs::lane(["server", "client"]))
-        .build()
-        .unwrap()
+    Bus::builder().lane(certs::lane(["server", "client"])).build().unwrap()
 }
 
 #[tokio::test]
@@ -146,10 +127,8 @@ async fn mutual_tls_runs_without_a_failure_through_twenty_rotations() {
     let (bus, state) = (new_bus(), tempfile::tempdir().unwrap());
     let (mut server, mut client) = Peer::pair(&bus, &new_ca(), state.path()).await;
     let listener = Server::start(server.0.resolver().mutual_server_config());
-    let (address, config) = (
-        listener.address,
-        Arc::new(client.0.resolver().mutual_client_config()),
-    );
+    let (address, config) =
+        (listener.address, Arc::new(client.0.resolver().mutual_client_config()));
 
     let (results, mut calls) = tokio::sync::mpsc::unbounded_channel();
     let callers = [(); 2].map(|()| {
@@ -178,9 +157,7 @@ async fn mutual_tls_runs_without_a_failure_through_twenty_rotations() {
     while let Some(result) = calls.recv().await {
         seen.push(result.unwrap());
     }
-    callers
-        .into_iter()
-        .for_each(|caller| caller.join().unwrap());
+    callers.into_iter().for_each(|caller| caller.join().unwrap());
     assert!(seen.iter().flatten().collect::<HashSet<_>>().len() >= 40);
     println!("{} handshakes in the background, none failed", seen.len());
 }
@@ -224,11 +201,7 @@ async fn trust_follows_the_ca_bundle_in_both_directions() {
 
 fn run(state: &Path, command: &str) -> Output {
     let mut words = command.split_whitespace();
-    Command::new(words.next().unwrap())
-        .args(words)
-        .current_dir(state)
-        .output()
-        .unwrap()
+    Command::new(words.next().unwrap()).args(words).current_dir(state).output().unwrap()
 }
 
 fn succeeds(state: &Path, command: &str) -> String {
@@ -261,16 +234,9 @@ async fn openssl_verifies_what_each_kind_of_ca_issues() {
         let verify = |check: &str| {
             format!("openssl verify -x509_strict -CAfile ca.crt -untrusted tls.crt {check} tls.crt")
         };
-        succeeds(
-            &dir,
-            &verify("-purpose sslserver -verify_hostname localhost"),
-        );
+        succeeds(&dir, &verify("-purpose sslserver -verify_hostname localhost"));
         succeeds(&dir, &verify("-purpose sslclient -verify_ip 127.0.0.1"));
-        assert!(
-            !run(&dir, &verify("-verify_hostname example.com"))
-                .status
-                .success()
-        );
+        assert!(!run(&dir, &verify("-verify_hostname example.com")).status.success());
         assert_eq!(
             succeeds(&dir, "openssl pkey -in tls.key -pubout"),
             succeeds(&dir, "openssl x509 -in tls.crt -pubkey -noout")
@@ -306,9 +272,7 @@ async fn curl_connects_with_the_stored_files_across_rotations() {
             presented
         );
         assert!(
-            !run(state.path(), &format!("{curl} {version}"))
-                .status
-                .success(),
+            !run(state.path(), &format!("{curl} {version}")).status.success(),
             "served with no client certificate"
         );
     }

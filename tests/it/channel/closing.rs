@@ -23,10 +23,7 @@ fn a_channel_that_is_filled_and_closed_delivers_everything() {
 #[test]
 fn either_end_may_close_any_number_of_times_and_only_the_first_is_true() {
     let (sender, receiver) = bounded::<u8>(1);
-    assert_eq!(
-        [receiver.close(), sender.close(), receiver.close()],
-        [true, false, false]
-    );
+    assert_eq!([receiver.close(), sender.close(), receiver.close()], [true, false, false]);
     assert!(sender.is_closed() && receiver.is_closed());
 }
 
@@ -132,11 +129,7 @@ fn a_send_that_races_the_last_receivers_drop_loses_no_value() {
                 receiver.iter().take(round % 4).for_each(drop);
                 drop(receiver);
             });
-            assert_eq!(
-                Arc::strong_count(&value),
-                1,
-                "a value outlived the receiver"
-            );
+            assert_eq!(Arc::strong_count(&value), 1, "a value outlived the receiver");
         }
     });
 }
@@ -147,9 +140,7 @@ fn a_values_drop_may_use_its_own_channel() {
         let (sender, receiver): (Sender<Box<dyn Send>>, _) = unbounded();
         let (own, closed) = (sender.clone(), Seen::new());
         let record = closed.clone();
-        sender
-            .try_send(Box::new(OnDrop(move || record.push(own.is_closed()))))
-            .unwrap();
+        sender.try_send(Box::new(OnDrop(move || record.push(own.is_closed())))).unwrap();
         drop(receiver);
         assert_eq!(closed.all(), [true]);
     });

@@ -76,17 +76,12 @@ struct Executor<'a>(Vec<Task<'a>>);
 
 impl<'a> Executor<'a> {
     fn spawn(&mut self, number: u32, future: impl Future<Output = Done> + 'a) {
-        self.0
-            .push((number, Arc::new(Woken(true.into())), Box::pin(future)));
+        self.0.push((number, Arc::new(Woken(true.into())), Box::pin(future)));
     }
 
     fn settle(&mut self) -> Vec<(u32, Done)> {
         let mut done = Vec::new();
-        while let Some(at) = self
-            .0
-            .iter()
-            .position(|(_, woken, _)| woken.0.swap(false, Relaxed))
-        {
+        while let Some(at) = self.0.iter().position(|(_, woken, _)| woken.0.swap(false, Relaxed)) {
             let (number, woken, future) = &mut self.0[at];
             let waker = Waker::from(Arc::clone(woken));
             if let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
@@ -102,10 +97,7 @@ impl<'a> Executor<'a> {
 fn check(seed: u64, sender: &Sender<u32>, receiver: &Receiver<u32>) {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut tasks = Executor::default();
-    let mut model = Reference {
-        capacity: sender.capacity(),
-        ..Reference::default()
-    };
+    let mut model = Reference { capacity: sender.capacity(), ..Reference::default() };
     for step in 0..200 {
         let place = format!("seed {seed}, step {step}");
         match random.u32(..200) {
@@ -130,11 +122,7 @@ fn check(seed: u64, sender: &Sender<u32>, receiver: &Receiver<u32>) {
             }
             135..170 => {
                 let result = receiver.try_recv().map_err(|error| error.is_closed());
-                assert_eq!(
-                    result,
-                    model.values.pop_front().ok_or(model.closed),
-                    "{place}"
-                );
+                assert_eq!(result, model.values.pop_front().ok_or(model.closed), "{place}");
             }
             170 => {
                 assert_eq!(sender.close(), !model.closed, "{place}");

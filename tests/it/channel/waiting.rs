@@ -115,10 +115,7 @@ fn at_capacity_zero_a_value_whose_receiver_cancels_waits_for_the_next() {
         let cancelled = waiting(receiver.recv());
         sender.try_send(7).unwrap();
         drop((cancelled, sender));
-        assert_eq!(
-            [receiver.recv().await, receiver.recv().await],
-            [Some(7), None]
-        );
+        assert_eq!([receiver.recv().await, receiver.recv().await], [Some(7), None]);
     });
 }
 
@@ -126,12 +123,7 @@ fn at_capacity_zero_a_value_whose_receiver_cancels_waits_for_the_next() {
 fn a_blocking_wait_gives_up_at_its_limit_and_leaves_no_claim() {
     watched(|| {
         let (sender, receiver) = bounded(1);
-        assert!(
-            receiver
-                .recv_blocking_timeout(millis(5))
-                .unwrap_err()
-                .is_timeout()
-        );
+        assert!(receiver.recv_blocking_timeout(millis(5)).unwrap_err().is_timeout());
         sender.try_send(1).unwrap();
         let error = sender.send_blocking_timeout(2, millis(5)).unwrap_err();
         assert!(error.is_timeout());

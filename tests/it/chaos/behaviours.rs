@@ -30,9 +30,7 @@ impl Behaviour {
             began: self.world.ledger.now(),
             end: CallEnd::Interrupted,
         };
-        call.end = self
-            .act(event, waits, &mut self.world.dice(call.began))
-            .await;
+        call.end = self.act(event, waits, &mut self.world.dice(call.began)).await;
         match call.end {
             CallEnd::Failed => Err("try again".into()),
             CallEnd::FailedForGood => Err(HandlerError::permanent("do not try again")),
@@ -58,10 +56,7 @@ impl Behaviour {
             let offer = Offer {
                 topic,
                 voice: Voice::Handlers,
-                cause: Some(Cause {
-                    event: event.id,
-                    consumer: Some(self.consumer),
-                }),
+                cause: Some(Cause { event: event.id, consumer: Some(self.consumer) }),
                 hops: event.hops - 1,
             };
             offer.make(world, waits, rng).await;
@@ -100,9 +95,7 @@ impl Behaviour {
                 Waits::Awaiting => bus.shutdown(grace).await,
             };
             if report.is_clean() {
-                world
-                    .ledger
-                    .complain("a handler's own shutdown was clean".into());
+                world.ledger.complain("a handler's own shutdown was clean".into());
             }
         }
         if world.jammed.load(Relaxed) {
@@ -121,14 +114,8 @@ impl Behaviour {
     }
 
     fn flush_in_vain(&self) {
-        if self
-            .world
-            .bus()
-            .is_some_and(|bus| bus.flush_blocking().is_ok())
-        {
-            self.world
-                .ledger
-                .complain("a handler was allowed to flush".into());
+        if self.world.bus().is_some_and(|bus| bus.flush_blocking().is_ok()) {
+            self.world.ledger.complain("a handler was allowed to flush".into());
         }
     }
 }
@@ -158,9 +145,7 @@ impl Drop for Call<'_> {
     fn drop(&mut self) {
         let Behaviour { world, consumer } = self.behaviour;
         let span = world.ledger.since(self.began);
-        world
-            .ledger
-            .saw_during(span, *consumer, self.event, Seen::Call(self.end));
+        world.ledger.saw_during(span, *consumer, self.event, Seen::Call(self.end));
     }
 }
 
@@ -173,10 +158,7 @@ pub(super) fn filter(world: &World, consumer: ConsumerId, event: &Event) -> bool
     if passes_filter(event.id) {
         return true;
     }
-    if one_in(
-        &mut world.dice(event.id),
-        world.topology.consumers[consumer].mishap_odds,
-    ) {
+    if one_in(&mut world.dice(event.id), world.topology.consumers[consumer].mishap_odds) {
         world.ledger.saw(consumer, event.id, Seen::FilterPanicked);
         panic_quietly();
     }
@@ -201,10 +183,7 @@ pub(super) fn hook(world: &World, failure: &Failure<'_>) {
         let offer = Offer {
             topic: DEAD_LETTERS,
             voice: Voice::Hook,
-            cause: Some(Cause {
-                event: event.id,
-                consumer,
-            }),
+            cause: Some(Cause { event: event.id, consumer }),
             hops: event.hops - 1,
         };
         // A hook's publish never waits, so the blocking forms are safe even on a runtime's thread.

@@ -45,9 +45,8 @@ pub(super) async fn cancel(world: &World, consumer: ConsumerId, waits: Waits) {
 
 fn configure(world: &Arc<World>, bus: &Bus, consumer: ConsumerId) -> ConsumerBuilder<Event> {
     let plan = &world.topology.consumers[consumer];
-    let mut builder = bus
-        .consumer(&topic(plan.topic), consumer_name(consumer))
-        .concurrency(plan.concurrency);
+    let mut builder =
+        bus.consumer(&topic(plan.topic), consumer_name(consumer)).concurrency(plan.concurrency);
     if let Some(queue) = plan.own_queue {
         builder = builder.capacity(queue.capacity).overflow(queue.overflow);
     }
@@ -55,10 +54,7 @@ fn configure(world: &Arc<World>, bus: &Bus, consumer: ConsumerId) -> ConsumerBui
         builder = builder.ordered_by(|event| ordering_key(event.id));
     }
     if plan.attempts > 1 {
-        builder = builder.retry(
-            plan.attempts,
-            Backoff::exponential(Duration::from_micros(50)),
-        );
+        builder = builder.retry(plan.attempts, Backoff::exponential(Duration::from_micros(50)));
     }
     if let Some(limit) = plan.timeout {
         builder = builder.timeout(limit);
@@ -79,10 +75,7 @@ fn register(
     consumer: ConsumerId,
 ) -> Result<(), Error> {
     let plan = &world.topology.consumers[consumer];
-    let behaviour = || Behaviour {
-        world: Arc::clone(world),
-        consumer,
-    };
+    let behaviour = || Behaviour { world: Arc::clone(world), consumer };
     let reader = || Reader {
         world: Arc::clone(world),
         consumer,
@@ -173,9 +166,7 @@ impl Reader {
     }
 
     async fn has_had_enough_after(&mut self, event: Event, waits: Waits) -> bool {
-        let World {
-            ledger, topology, ..
-        } = &*self.world;
+        let World { ledger, topology, .. } = &*self.world;
         let plan = &topology.consumers[self.consumer];
         ledger.saw(self.consumer, event.id, Seen::Read);
         if one_in(&mut self.rng, plan.mishap_odds * 8) {

@@ -33,10 +33,7 @@ impl Span {
 
 impl Default for Span {
     fn default() -> Self {
-        Self {
-            began: NEVER,
-            ended: NEVER,
-        }
+        Self { began: NEVER, ended: NEVER }
     }
 }
 
@@ -171,10 +168,7 @@ impl Ledger {
     }
 
     pub(super) fn since(&self, began: Time) -> Span {
-        Span {
-            began,
-            ended: self.now(),
-        }
+        Span { began, ended: self.now() }
     }
 
     pub(super) fn new_events(&self, count: u32) -> Range<EventId> {
@@ -188,21 +182,11 @@ impl Ledger {
 
     pub(super) fn saw(&self, consumer: ConsumerId, event: EventId, seen: Seen) {
         let now = self.now();
-        self.saw_during(
-            Span {
-                began: now,
-                ended: now,
-            },
-            consumer,
-            event,
-            seen,
-        );
+        self.saw_during(Span { began: now, ended: now }, consumer, event, seen);
     }
 
     pub(super) fn saw_during(&self, span: Span, consumer: ConsumerId, event: EventId, seen: Seen) {
-        self.sightings[consumer]
-            .lock()
-            .push(Sighting { event, span, seen });
+        self.sightings[consumer].lock().push(Sighting { event, span, seen });
     }
 
     pub(super) fn notes(&self) -> MutexGuard<'_, Notes> {

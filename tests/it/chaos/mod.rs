@@ -81,11 +81,7 @@ fn random_buses_keep_the_contract() {
 
 /// Floods bring a long run its volume, and would take too long in a quick one.
 fn pace_of(seed: u64) -> Pace {
-    if seed >= QUICK_ROUNDS && seed.is_multiple_of(4) {
-        Pace::Flood
-    } else {
-        Pace::Rough
-    }
+    if seed >= QUICK_ROUNDS && seed.is_multiple_of(4) { Pace::Flood } else { Pace::Rough }
 }
 
 fn setting(name: &str) -> Option<u64> {

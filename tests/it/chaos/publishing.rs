@@ -98,11 +98,7 @@ impl Attempt<'_> {
     }
 
     fn event(&self, id: EventId) -> Event {
-        Event {
-            id,
-            hops: self.offer.hops,
-            _token: self.world.tokens.event.clone(),
-        }
+        Event { id, hops: self.offer.hops, _token: self.world.tokens.event.clone() }
     }
 
     fn fill_batch(&mut self) -> &mut Vec<Event> {
@@ -123,10 +119,7 @@ impl Attempt<'_> {
         self.world.spawn(async move {
             let result = receipt.await;
             let at = ledger.now();
-            ledger
-                .notes()
-                .receipts
-                .push(Settlement { event, result, at });
+            ledger.notes().receipts.push(Settlement { event, result, at });
         });
     }
 
@@ -146,9 +139,7 @@ impl Attempt<'_> {
 
     fn complain(&self, fault: &str) {
         let Self { method, ids, .. } = self;
-        self.world
-            .ledger
-            .complain(format!("{method:?} of events {ids:?}: {fault}"));
+        self.world.ledger.complain(format!("{method:?} of events {ids:?}: {fault}"));
     }
 }
 

@@ -61,10 +61,7 @@ pub(super) fn play(topology: &Topology) -> Result<Record, Fault> {
                 return Err(format!("panicked while waiting for {awaited}"));
             }
             Err(RecvTimeoutError::Timeout) => {
-                return Err(format!(
-                    "hung waiting for {awaited}\n{}",
-                    signs_of_life(registry)
-                ));
+                return Err(format!("hung waiting for {awaited}\n{}", signs_of_life(registry)));
             }
         }
     }
@@ -94,15 +91,7 @@ fn conduct(topology: &Topology, progress: &Sender<Progress>) {
         .unwrap();
     let ((events, event), (threads, thread), (user_code, _world)) =
         (Census::new(), Census::new(), Census::new());
-    let world = World::new(
-        topology,
-        runtime.handle().clone(),
-        Tokens {
-            event,
-            thread,
-            _world,
-        },
-    );
+    let world = World::new(topology, runtime.handle().clone(), Tokens { event, thread, _world });
     let ledger = Arc::clone(&world.ledger);
     let bus = build_bus(&world);
     let registry = Registry::new();
@@ -114,25 +103,19 @@ fn conduct(topology: &Topology, progress: &Sender<Progress>) {
         sources::start(&world, source, cue.clone());
     }
     drop(cue);
-    tell(Progress::WaitingFor(
-        "the first source to get through its events",
-    ));
+    tell(Progress::WaitingFor("the first source to get through its events"));
     ending_cued.recv().unwrap();
 
     tell(Progress::WaitingFor("shutdown to return"));
     let shutdown = end(&world, bus, &threads);
     world.released.get_or_init(|| ());
 
-    tell(Progress::WaitingFor(
-        "publishes, flushes, cancels, receipts and streams to end",
-    ));
+    tell(Progress::WaitingFor("publishes, flushes, cancels, receipts and streams to end"));
     world.finish_chores();
     drop(world);
 
     // The registry still holds the bus's insides, as it would in a program.
-    tell(Progress::WaitingFor(
-        "every handler, filter and hook to be dropped",
-    ));
+    tell(Progress::WaitingFor("every handler, filter and hook to be dropped"));
     user_code.wait_until_empty();
     tell(Progress::WaitingFor("every event to be dropped"));
     events.wait_until_empty();
@@ -143,11 +126,7 @@ fn conduct(topology: &Topology, progress: &Sender<Progress>) {
 
     let (entries, metrics) = (ledger.close(), registry.gather());
     drop(runtime);
-    tell(Progress::Done(Box::new(Record {
-        entries,
-        shutdown,
-        metrics,
-    })));
+    tell(Progress::Done(Box::new(Record { entries, shutdown, metrics })));
 }
 
 /// Builds the bus, with the consumers that are there from the start.
@@ -192,8 +171,7 @@ fn declare_lane(topology: &Topology, id: usize) -> Lane {
             lane = lane.topic(config);
         }
     }
-    lane.capacity(plan.queue.capacity)
-        .overflow(plan.queue.overflow)
+    lane.capacity(plan.queue.capacity).overflow(plan.queue.overflow)
 }
 
 fn end(world: &Arc<World>, bus: Bus, threads: &Census) -> Option<Shutdown> {
@@ -221,9 +199,7 @@ fn end(world: &Arc<World>, bus: Bus, threads: &Census) -> Option<Shutdown> {
     // The earlier deadline must win, whoever calls first.
     let rival = one_in(rng, 3).then(|| {
         let bus = bus.clone();
-        world
-            .runtime
-            .spawn(async move { bus.shutdown(LONG_GRACE).await })
+        world.runtime.spawn(async move { bus.shutdown(LONG_GRACE).await })
     });
 
     let report = if rng.bool() {
@@ -236,16 +212,10 @@ fn end(world: &Arc<World>, bus: Bus, threads: &Census) -> Option<Shutdown> {
     if let Some(rival) = rival {
         let other = world.runtime.block_on(rival).unwrap();
         if other != report {
-            ledger.complain(format!(
-                "two callers of shutdown got {report:?} and {other:?}"
-            ));
+            ledger.complain(format!("two callers of shutdown got {report:?} and {other:?}"));
         }
     }
-    Some(Shutdown {
-        report,
-        returned,
-        threads_left,
-    })
+    Some(Shutdown { report, returned, threads_left })
 }
 
 /// A runtime does not announce that its last task has gone, so this has to look.

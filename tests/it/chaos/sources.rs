@@ -38,13 +38,7 @@ struct Source {
 pub(super) fn start(world: &Arc<World>, id: usize, cue_ending: Sender<()>) {
     let mut rng = world.dice(u32::MAX - id as u32);
     let has_thread = rng.bool();
-    let source = Source {
-        world: Arc::clone(world),
-        id,
-        rng,
-        has_thread,
-        cue_ending,
-    };
+    let source = Source { world: Arc::clone(world), id, rng, has_thread, cue_ending };
     if has_thread {
         let runtime = world.runtime.clone();
         world.spawn_thread(move || runtime.block_on(source.run()));
@@ -96,11 +90,7 @@ impl Source {
     }
 
     fn waits(&mut self) -> Waits {
-        if self.has_thread && !one_in(&mut self.rng, 4) {
-            Waits::Blocking
-        } else {
-            Waits::Awaiting
-        }
+        if self.has_thread && !one_in(&mut self.rng, 4) { Waits::Blocking } else { Waits::Awaiting }
     }
 
     async fn publish(&mut self) -> (usize, Answer) {

@@ -129,9 +129,7 @@ impl Topology {
             Pace::Flood => rng.usize(50_000..150_000),
         };
         let quota = events / sources;
-        let lanes: Vec<_> = (0..rng.usize(1..=3))
-            .map(|_| LanePlan::draw(rng, pace))
-            .collect();
+        let lanes: Vec<_> = (0..rng.usize(1..=3)).map(|_| LanePlan::draw(rng, pace)).collect();
         let topics = (0..rng.usize(2..=5))
             .map(|topic| TopicPlan {
                 lane: rng.usize(..lanes.len()),
@@ -287,14 +285,7 @@ impl Ending {
 
 impl fmt::Display for Topology {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            sources,
-            quota,
-            ends_at,
-            ending,
-            has_hook,
-            ..
-        } = self;
+        let Self { sources, quota, ends_at, ending, has_hook, .. } = self;
         writeln!(
             f,
             "{sources} sources of {quota} events, {ending:?} at {ends_at}, hook: {has_hook}"

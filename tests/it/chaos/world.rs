@@ -105,12 +105,8 @@ impl World {
 
     pub(super) fn connect(&self, bus: &Bus) {
         let voices = 0..Voice::Source(self.topology.sources).index();
-        let publishers_of = |id| {
-            voices
-                .clone()
-                .map(|_| bus.publisher(&topic(id)).unwrap())
-                .collect()
-        };
+        let publishers_of =
+            |id| voices.clone().map(|_| bus.publisher(&topic(id)).unwrap()).collect();
         self.wiring.get_or_init(|| Wiring {
             bus: bus.downgrade(),
             publishers: (0..self.topology.topics.len()).map(publishers_of).collect(),

@@ -61,17 +61,11 @@ impl Browser {
     }
 
     fn devtools(&self, method: &str, parameters: Value) -> Value {
-        self.command(
-            "goog/cdp/execute",
-            json!({"cmd": method, "params": parameters}),
-        )
+        self.command("goog/cdp/execute", json!({"cmd": method, "params": parameters}))
     }
 
     pub(super) fn open(&self, server: &Server, path: &str) {
-        self.command(
-            "url",
-            json!({"url": format!("http://{}{path}", server.local_addr())}),
-        );
+        self.command("url", json!({"url": format!("http://{}{path}", server.local_addr())}));
     }
 
     pub(super) fn resize(&self, width: u32, height: u32) {
@@ -106,18 +100,8 @@ impl Browser {
     }
 
     pub(super) fn type_into(&self, selector: &str, keys: &str) {
-        let found = self.command(
-            "element",
-            json!({"using": "css selector", "value": selector}),
-        );
-        let id = found
-            .as_object()
-            .unwrap()
-            .values()
-            .next()
-            .unwrap()
-            .as_str()
-            .unwrap();
+        let found = self.command("element", json!({"using": "css selector", "value": selector}));
+        let id = found.as_object().unwrap().values().next().unwrap().as_str().unwrap();
         self.command(&format!("element/{id}/value"), json!({"text": keys}));
     }
 
@@ -136,9 +120,7 @@ impl Browser {
             "Page.captureScreenshot",
             json!({"clip": page, "captureBeyondViewport": true}),
         );
-        let png = BASE64_STANDARD
-            .decode(shot["data"].as_str().unwrap())
-            .unwrap();
+        let png = BASE64_STANDARD.decode(shot["data"].as_str().unwrap()).unwrap();
         std::fs::write(Path::new(env!("CARGO_TARGET_TMPDIR")).join(name), png).unwrap();
     }
 }

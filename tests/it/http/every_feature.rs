@@ -39,56 +39,35 @@ impl Agent {
             .lane(scope::lane())
             .build()
             .unwrap();
-        let failing = bus
-            .consumer(&JOBS, "failing")
-            .retry(2, Backoff::exponential(Duration::from_micros(1)));
+        let failing =
+            bus.consumer(&JOBS, "failing").retry(2, Backoff::exponential(Duration::from_micros(1)));
         failing.handle(|_| Err("on purpose".into())).unwrap();
 
         let registry = Registry::new();
-        let refresher = Refresher::builder("server", ["agent.internal"])
-            .start(&bus)
-            .unwrap();
+        let refresher = Refresher::builder("server", ["agent.internal"]).start(&bus).unwrap();
         refresher.register_metrics(&registry).unwrap();
         let rules = Rules::builder().cluster_name("fjord").build().unwrap();
-        let keeper = ScopeKeeper::builder()
-            .scope("north", rules)
-            .start(&bus)
-            .unwrap();
+        let keeper = ScopeKeeper::builder().scope("north", rules).start(&bus).unwrap();
         keeper.register_metrics(&registry).unwrap();
         let store = Store::new();
         store.register_metrics(&registry).unwrap();
-        let link = Link::<(), ()>::builder("central")
-            .build(|_, ()| async { Ok(()) })
-            .unwrap();
+        let link = Link::<(), ()>::builder("central").build(|_, ()| async { Ok(()) }).unwrap();
         link.register_metrics(&registry).unwrap();
         eventually("each part has started", || {
             refresher.next_renewal().is_some() && keeper.scopes().get("north").is_some()
         });
         drop(context);
-        Self {
-            bus,
-            registry,
-            _parts: (refresher, store),
-            _runtime: runtime,
-        }
+        Self { bus, registry, _parts: (refresher, store), _runtime: runtime }
     }
 
     /// For the panels that show only what is going wrong.
     fn misbehave(&self) {
         for topic in [&JOBS, &UNHEARD] {
-            self.bus
-                .publisher(topic)
-                .unwrap()
-                .publish_blocking(0)
-                .unwrap();
+            self.bus.publisher(topic).unwrap().publish_blocking(0).unwrap();
         }
         self.bus.flush_blocking().unwrap();
         let _unread = self.bus.consumer(&FULL, "unread").stream().unwrap();
-        self.bus
-            .publisher(&FULL)
-            .unwrap()
-            .try_publish(0)
-            .unwrap_err();
+        self.bus.publisher(&FULL).unwrap().try_publish(0).unwrap_err();
     }
 }
 
@@ -112,23 +91,14 @@ fn the_page_gives_each_metric_its_real_type_and_labels() {
         .filter(|cells| !cells[0].starts_with("nats_"))
         .map(|cells| {
             let labels = cells[2].split("`, `").filter(|label| !label.is_empty());
-            (
-                cells[0].to_owned(),
-                (cells[1].to_owned(), labels.map(str::to_owned).collect()),
-            )
+            (cells[0].to_owned(), (cells[1].to_owned(), labels.map(str::to_owned).collect()))
         })
         .collect();
     assert_eq!(listed, scraped);
 
     let in_source = metrics_in_source();
-    let missed: Vec<_> = scraped
-        .keys()
-        .filter(|&name| !in_source.contains(name))
-        .collect();
-    assert!(
-        missed.is_empty(),
-        "the search of the source misses {missed:?}"
-    );
+    let missed: Vec<_> = scraped.keys().filter(|&name| !in_source.contains(name)).collect();
+    assert!(missed.is_empty(), "the search of the source misses {missed:?}");
 }
 
 #[test]
@@ -148,31 +118,20 @@ fn every_query_works_with_a_namespace_as_the_page_describes() {
 
 fn check_queries(namespace: &str, rules: &str) {
     let agent = Agent::start(namespace);
-    let server = serve(
-        Monitor::new(&agent.bus)
-            .registry(&agent.registry)
-            .token(TOKEN),
-    );
+    let server = serve(Monitor::new(&agent.bus).registry(&agent.registry).token(TOKEN));
     let prometheus = Prometheus::start(&server, rules);
     agent.misbehave();
     prometheus.await_scrape();
 
     if namespace.is_empty() {
         let page = read(PAGE);
-        let example = page
-            .split("```promql")
-            .nth(1)
-            .unwrap()
-            .split("```")
-            .next()
-            .unwrap();
+        let example = page.split("```promql").nth(1).unwrap().split("```").next().unwrap();
         assert!(!prometheus.query(example).is_empty(), "{example}");
     }
 
     let groups = prometheus.api("rules", &[]);
-    let alerts: Vec<_> = items(&groups["groups"])
-        .flat_map(|group| items(&group["rules"]))
-        .collect();
+    let alerts: Vec<_> =
+        items(&groups["groups"]).flat_map(|group| items(&group["rules"])).collect();
     assert_eq!(alerts.len(), rules.matches("- alert:").count());
     for alert in alerts {
         let summary = text(&alert["annotations"]["summary"]);
@@ -181,16 +140,10 @@ fn check_queries(namespace: &str, rules: &str) {
         assert_ne!(alert["health"], "err", "{alert}");
     }
 
-    let prefix = if namespace.is_empty() {
-        String::new()
-    } else {
-        format!("{namespace}_")
-    };
+    let prefix = if namespace.is_empty() { String::new() } else { format!("{namespace}_") };
     let dashboard = ["$job", "$instance", "$lane"]
         .into_iter()
-        .fold(read("docs/monitoring/dashboard.json"), |json, variable| {
-            json.replace(variable, ".*")
-        })
+        .fold(read("docs/monitoring/dashboard.json"), |json, variable| json.replace(variable, ".*"))
         .replace("${prefix}", &prefix)
         .replace("$__rate_interval", "5m")
         .replace("$__range", "1h");
@@ -209,9 +162,7 @@ fn check_queries(namespace: &str, rules: &str) {
         }
     }
     for variable in items(&dashboard["templating"]["list"]).filter(|each| each["type"] == "query") {
-        let arguments = text(&variable["query"])
-            .strip_prefix("label_values(")
-            .unwrap();
+        let arguments = text(&variable["query"]).strip_prefix("label_values(").unwrap();
         let (selector, label) = arguments.rsplit_once(", ").unwrap();
         check_selectors(&prometheus, selector, [identifier(label)]);
     }
@@ -251,11 +202,7 @@ fn selectors(query: &str) -> Vec<String> {
                 word.len()
             }
             _ => {
-                let length = if next.starts_with('{') {
-                    after(rest, '}')
-                } else {
-                    word.len()
-                };
+                let length = if next.starts_with('{') { after(rest, '}') } else { word.len() };
                 found.extend(alternatives(&rest[..length]));
                 length
             }
@@ -277,23 +224,16 @@ fn alternatives(selector: &str) -> Vec<String> {
 #[test]
 fn selectors_are_found_among_functions_groupings_and_ranges() {
     let query = r#"sum by (le) (rate(a{x=~"p|q"}[5m])) / on (x) (b_2 > 0.5) - time() + {y="z"}"#;
-    assert_eq!(
-        selectors(query),
-        [r#"a{x=~"p"}"#, r#"a{x=~"q"}"#, "b_2", r#"{y="z"}"#]
-    );
+    assert_eq!(selectors(query), [r#"a{x=~"p"}"#, r#"a{x=~"q"}"#, "b_2", r#"{y="z"}"#]);
 }
 
 /// The one that `text` begins with.
 fn identifier(text: &str) -> &str {
-    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
-        .next()
-        .unwrap()
+    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next().unwrap()
 }
 
 fn has_label(series: &[Value], label: &str) -> bool {
-    series
-        .iter()
-        .any(|series| series["metric"][label].is_string())
+    series.iter().any(|series| series["metric"][label].is_string())
 }
 
 fn items(array: &Value) -> impl Iterator<Item = &Value> {

@@ -25,11 +25,7 @@ fn server(request_timeout: Duration) -> Server {
         body.unwrap().len().to_string()
     };
     let routes = Router::new().route("/length", routing::post(measure));
-    serve(
-        Monitor::new(&one_lane_bus())
-            .request_timeout(request_timeout)
-            .routes(routes),
-    )
+    serve(Monitor::new(&one_lane_bus()).request_timeout(request_timeout).routes(routes))
 }
 
 #[track_caller]
@@ -51,10 +47,7 @@ fn a_head_that_never_comes_or_never_ends_is_cut_off() {
 
 #[test]
 fn a_body_that_stalls_gets_408() {
-    let answer = send(
-        &server(BRIEF),
-        "POST /length HTTP/1.1\r\nContent-Length: 9\r\n\r\nhalf",
-    );
+    let answer = send(&server(BRIEF), "POST /length HTTP/1.1\r\nContent-Length: 9\r\n\r\nhalf");
     assert_eq!(answer.status, 408);
     assert_eq!(answer.body, "the request's body took over 1s\n");
 }
@@ -62,19 +55,10 @@ fn a_body_that_stalls_gets_408() {
 #[test]
 fn an_oversized_head_gets_431_and_nonsense_400() {
     let server = server(AMPLE);
-    let padded = |bytes| {
-        get_with(
-            &server,
-            "/metrics",
-            &format!("Cookie: {}", "x".repeat(bytes)),
-        )
-    };
+    let padded = |bytes| get_with(&server, "/metrics", &format!("Cookie: {}", "x".repeat(bytes)));
     assert_eq!(padded(31 << 10).status, 200);
     assert_eq!(padded(33 << 10).status, 431);
-    assert_eq!(
-        send(&server, "\u{16}\u{3}\u{1} not HTTP\r\n\r\n").status,
-        400
-    );
+    assert_eq!(send(&server, "\u{16}\u{3}\u{1} not HTTP\r\n\r\n").status, 400);
 }
 
 #[test]
@@ -83,9 +67,7 @@ fn an_oversized_body_gets_413_whether_or_not_its_length_is_declared() {
     let post = |rest: String| send(&server, &format!("POST /length HTTP/1.1\r\n{rest}"));
     let chunked = |bytes| {
         let chunk = "x".repeat(bytes);
-        post(format!(
-            "Transfer-Encoding: chunked\r\n\r\n{bytes:x}\r\n{chunk}\r\n0\r\n\r\n"
-        ))
+        post(format!("Transfer-Encoding: chunked\r\n\r\n{bytes:x}\r\n{chunk}\r\n0\r\n\r\n"))
     };
     assert_eq!(chunked(MAX_BODY_BYTES).body, MAX_BODY_BYTES.to_string());
     assert_eq!(chunked(MAX_BODY_BYTES + 1).status, 413);
@@ -95,15 +77,8 @@ fn an_oversized_body_gets_413_whether_or_not_its_length_is_declared() {
 
 #[test]
 fn a_stranger_is_refused_before_the_body_is_waited_for() {
-    let server = serve(
-        Monitor::new(&one_lane_bus())
-            .token(TOKEN)
-            .request_timeout(AMPLE),
-    );
-    let answer = send(
-        &server,
-        "GET /metrics HTTP/1.1\r\nContent-Length: 9\r\n\r\n",
-    );
+    let server = serve(Monitor::new(&one_lane_bus()).token(TOKEN).request_timeout(AMPLE));
+    let answer = send(&server, "GET /metrics HTTP/1.1\r\nContent-Length: 9\r\n\r\n");
     assert_eq!(answer.status, 401);
 }
 
@@ -126,19 +101,10 @@ fn a_client_that_stops_reading_is_cut_off() {
     let large =
         move || std::future::ready(Bytes::from_owner(Large(vec![0; 256 << 20], held.clone())));
     let routes = Router::new().route("/large", routing::get(large));
-    let server = serve(
-        Monitor::new(&one_lane_bus())
-            .request_timeout(BRIEF)
-            .routes(routes),
-    );
+    let server = serve(Monitor::new(&one_lane_bus()).request_timeout(BRIEF).routes(routes));
 
     let _not_reading = begin(server.local_addr(), "GET /large HTTP/1.1\r\n\r\n");
-    assert!(
-        released
-            .recv_blocking_timeout(PATIENCE)
-            .unwrap_err()
-            .is_closed()
-    );
+    assert!(released.recv_blocking_timeout(PATIENCE).unwrap_err().is_closed());
 }
 
 #[test]
@@ -165,11 +131,7 @@ fn a_collector_that_hangs_costs_four_threads_and_only_the_scrapes() {
     };
     let gauge = PullingGauge::new("hangs", "Never returns.", Box::new(hang)).unwrap();
     registry.register(Box::new(gauge)).unwrap();
-    let server = serve(
-        Monitor::new(&bus)
-            .registry(&registry)
-            .request_timeout(BRIEF),
-    );
+    let server = serve(Monitor::new(&bus).registry(&registry).request_timeout(BRIEF));
 
     let scrape = |_| begin(server.local_addr(), "GET /metrics HTTP/1.1\r\n\r\n");
     for stream in Vec::from_iter((0..8).map(scrape)) {
@@ -178,12 +140,7 @@ fn a_collector_that_hangs_costs_four_threads_and_only_the_scrapes() {
     eventually("four scrapes hang", || entries.len() >= 4);
     assert_eq!(get(&server, "/healthz").status, 200);
     assert_eq!(get(&server, "/snapshot.json").status, 200);
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_time()
-        .build()
-        .unwrap();
-    runtime
-        .block_on(async { tokio::time::timeout(PATIENCE, server.stop()).await })
-        .unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    runtime.block_on(async { tokio::time::timeout(PATIENCE, server.stop()).await }).unwrap();
     assert_eq!(entries.len(), 4);
 }

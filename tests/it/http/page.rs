@@ -15,17 +15,11 @@ const ENTER: char = '\u{e007}';
 
 /// Checks the page in both schemes and at three widths, and leaves screenshots in `target/tmp`.
 fn check_reads_well(showcase: &Showcase, consumers: usize) -> Browser {
-    let monitor = showcase
-        .tickers
-        .iter()
-        .fold(Monitor::new(&showcase.bus), Monitor::ticker);
+    let monitor = showcase.tickers.iter().fold(Monitor::new(&showcase.bus), Monitor::ticker);
     let server = serve(monitor);
     let browser = Browser::start();
     browser.open(&server, "/");
-    browser.await_text(
-        "#findings",
-        &format!("{CULPRIT} is holding up topic alerts"),
-    );
+    browser.await_text("#findings", &format!("{CULPRIT} is holding up topic alerts"));
     // More samples make a better picture.
     let samples = std::env::var("LANEBUS_PLOT_SAMPLES").map_or(3, |text| text.parse().unwrap());
     eventually("the plots have their samples", || {
@@ -44,31 +38,19 @@ fn check_reads_well(showcase: &Showcase, consumers: usize) -> Browser {
     eventually("a rate shows", || browser.texts(".tile strong")[0] != "0/s");
 
     let mut backgrounds = Vec::new();
-    for (scheme, width) in [
-        ("light", 420),
-        ("dark", 900),
-        ("dark", 1360),
-        ("light", 1360),
-    ] {
+    for (scheme, width) in [("light", 420), ("dark", 900), ("dark", 1360), ("light", 1360)] {
         browser.prefer(scheme);
         browser.resize(width, 900);
         browser.run("dispatchEvent(new Event('resize'))");
         browser.screenshot(&format!("status-{consumers}-{scheme}-{width}.png"));
-        assert_eq!(
-            browser.run(include_str!("layout_faults.js")),
-            json!([]),
-            "{scheme}, {width}"
-        );
+        assert_eq!(browser.run(include_str!("layout_faults.js")), json!([]), "{scheme}, {width}");
         backgrounds.push(browser.run("return getComputedStyle(document.body).backgroundColor"));
     }
     assert_ne!(backgrounds[0], backgrounds[1]);
 
     let loaded = browser
         .run("return [...new Set(performance.getEntriesByType('resource').map(e => e.name))]");
-    assert_eq!(
-        loaded,
-        json!([format!("http://{}/snapshot.json", server.local_addr())])
-    );
+    assert_eq!(loaded, json!([format!("http://{}/snapshot.json", server.local_addr())]));
     assert_eq!(browser.console(), json!([]));
     browser
 }
@@ -84,14 +66,8 @@ fn it_reads_well_with_3_consumers() {
 fn it_reads_well_with_an_agent_and_shows_its_tickers() {
     let browser = check_reads_well(&Showcase::agent(0), 9);
     let tickers = browser.texts("#tickers tbody tr");
-    assert!(
-        tickers[0].starts_with("full-resyncresyncwaitingin "),
-        "{tickers:?}"
-    );
-    assert!(
-        tickers[0].contains(" min") && tickers[1].contains("never"),
-        "{tickers:?}"
-    );
+    assert!(tickers[0].starts_with("full-resyncresyncwaitingin "), "{tickers:?}");
+    assert!(tickers[0].contains(" min") && tickers[1].contains("never"), "{tickers:?}");
     assert_eq!(browser.texts("#graph .ticker"), ["full-resync"]);
 }
 
@@ -111,51 +87,20 @@ async fn names_stay_text_and_neither_payloads_nor_errors_show() {
     let lane = Lane::blocking(ODD_NAME).topic(&words).topic(&ticks);
     let (bus, gate) = (Bus::builder().lane(lane).build().unwrap(), Gate::new());
     let long = "W".repeat(1024);
-    bus.consumer(&words, long)
-        .handle(|&word| Err(word.into()))
-        .unwrap();
-    bus.consumer(&words, ODD_NAME)
-        .handle(gate.handler())
-        .unwrap();
-    bus.publisher(&words)
-        .unwrap()
-        .publish_batch(&mut vec!["hunter2"; 2])
-        .await
-        .unwrap();
-    let _ticker = RetryTicker::builder(ODD_NAME)
-        .drive(bus.publisher(&ticks).unwrap())
-        .unwrap();
+    bus.consumer(&words, long).handle(|&word| Err(word.into())).unwrap();
+    bus.consumer(&words, ODD_NAME).handle(gate.handler()).unwrap();
+    bus.publisher(&words).unwrap().publish_batch(&mut vec!["hunter2"; 2]).await.unwrap();
+    let _ticker = RetryTicker::builder(ODD_NAME).drive(bus.publisher(&ticks).unwrap()).unwrap();
     let (server, browser) = (serve(Monitor::new(&bus)), Browser::start());
 
     browser.open(&server, "/");
-    browser.await_text(
-        "#findings",
-        &format!("{ODD_NAME} is holding up lane {ODD_NAME}"),
-    );
-    for place in [
-        ".lane h3",
-        ".topic",
-        ".consumer",
-        ".ticker",
-        "#consumers",
-        "#tickers",
-        "#topics",
-    ] {
-        assert!(
-            browser
-                .texts(&format!("{place} .name"))
-                .contains(&ODD_NAME.into()),
-            "{place}"
-        );
+    browser.await_text("#findings", &format!("{ODD_NAME} is holding up lane {ODD_NAME}"));
+    for place in [".lane h3", ".topic", ".consumer", ".ticker", "#consumers", "#tickers", "#topics"]
+    {
+        assert!(browser.texts(&format!("{place} .name")).contains(&ODD_NAME.into()), "{place}");
     }
-    assert_eq!(
-        browser.run("return document.querySelectorAll('b, img').length"),
-        0
-    );
-    assert_eq!(
-        browser.run("return document.body.outerHTML.includes('hunter2')"),
-        false
-    );
+    assert_eq!(browser.run("return document.querySelectorAll('b, img').length"), 0);
+    assert_eq!(browser.run("return document.body.outerHTML.includes('hunter2')"), false);
     assert_eq!(browser.run(include_str!("layout_faults.js")), json!([]));
     assert_eq!(browser.console(), json!([]));
 }
@@ -164,10 +109,8 @@ async fn names_stay_text_and_neither_payloads_nor_errors_show() {
 #[ignore = "needs chromium and chromedriver"]
 fn it_asks_for_the_token_under_any_path_and_follows_the_bus_to_its_end() {
     let bus = one_lane_bus();
-    let nested = Router::new().nest(
-        "/debug/bus",
-        Monitor::new(&bus).token(TOKEN).router().unwrap(),
-    );
+    let nested =
+        Router::new().nest("/debug/bus", Monitor::new(&bus).token(TOKEN).router().unwrap());
     let (server, browser) = (serve(Monitor::new(&bus).routes(nested)), Browser::start());
 
     browser.open(&server, "/debug/bus");
@@ -188,10 +131,7 @@ fn it_asks_for_the_token_under_any_path_and_follows_the_bus_to_its_end() {
     jobs.publish_batch_blocking(&mut (0..5).collect()).unwrap();
     bus.shutdown_blocking(PATIENCE);
     browser.await_text("#health", "Shut down");
-    assert_eq!(
-        browser.texts(".tile .quiet")[..2],
-        ["12 in all", "2 in all"]
-    );
+    assert_eq!(browser.texts(".tile .quiet")[..2], ["12 in all", "2 in all"]);
     assert_eq!(browser.texts(".tile strong")[2..], ["0", "3", "7"]);
 
     server.stop_blocking();
@@ -221,10 +161,7 @@ fn it_shows_a_call_that_outlasts_its_consumer() {
     browser.await_text("#findings", "A cancelled consumer is holding up lane main");
     browser.await_text("#findings", "A cancelled consumer is stuck on topic side");
     assert_eq!(browser.texts("#graph .topic.bad .name"), ["jobs", "side"]);
-    assert_eq!(
-        browser.texts("#topics .blamed .lead .name"),
-        ["jobs", "side"]
-    );
+    assert_eq!(browser.texts("#topics .blamed .lead .name"), ["jobs", "side"]);
     browser.screenshot("status-cancelled.png");
     assert_eq!(browser.run(include_str!("layout_faults.js")), json!([]));
 

@@ -40,23 +40,15 @@ impl Prometheus {
         ]);
         let program = Program::start(command, "msg=\"Listening on\" address=127.0.0.1:");
         let ready = format!("{}/-/ready", program.url);
-        eventually("Prometheus is ready", || {
-            client().get(&ready).call().unwrap().status() == 200
-        });
-        let prometheus = Self {
-            program,
-            _directory: directory,
-        };
+        eventually("Prometheus is ready", || client().get(&ready).call().unwrap().status() == 200);
+        let prometheus = Self { program, _directory: directory };
         prometheus.await_scrape();
         prometheus
     }
 
     pub(super) fn api(&self, path: &str, parameters: &[(&str, &str)]) -> Value {
         let request = client().get(format!("{}/api/v1/{path}", self.program.url));
-        let mut response = request
-            .query_pairs(parameters.iter().copied())
-            .call()
-            .unwrap();
+        let mut response = request.query_pairs(parameters.iter().copied()).call().unwrap();
         let text = response.body_mut().read_to_string().unwrap();
         assert_eq!(response.status(), 200, "{parameters:?}: {text}");
         serde_json::from_str::<Value>(&text).unwrap()["data"].take()
@@ -85,16 +77,10 @@ impl Prometheus {
 #[ignore = "needs promtool"]
 fn the_alerts_pass_their_tests() {
     let mut promtool = Command::new("promtool");
-    promtool
-        .args(["test", "rules"])
-        .arg(in_repository("docs/monitoring/alerts.test.yml"));
+    promtool.args(["test", "rules"]).arg(in_repository("docs/monitoring/alerts.test.yml"));
     let output = promtool.output().expect("promtool is on the PATH");
     let printed = [output.stdout, output.stderr].concat();
-    assert!(
-        output.status.success(),
-        "{}",
-        String::from_utf8_lossy(&printed)
-    );
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&printed));
 }
 
 #[test]
@@ -106,12 +92,7 @@ fn the_books_balance_by_promql() {
         ["ordered", ODD_NAME, "latest", "unheard"].map(Topic::<u32>::new);
     let bus = Bus::builder()
         .runtime(runtime.handle().clone())
-        .lane(
-            Lane::blocking("one")
-                .capacity(usize::MAX)
-                .topic(&ordered)
-                .topic(&unheard),
-        )
+        .lane(Lane::blocking("one").capacity(usize::MAX).topic(&ordered).topic(&unheard))
         .lane(
             Lane::concurrent("many")
                 .capacity(64)
@@ -134,18 +115,10 @@ fn the_books_balance_by_promql() {
     };
     let backoff = Backoff::exponential(Duration::from_micros(1));
     let consumers = [
-        bus.consumer(&ordered, "fallible")
-            .retry(2, backoff)
-            .handle(fallible),
-        bus.consumer(&ordered, "even")
-            .filter(|event| event % 2 == 0)
-            .handle(|_| Ok(())),
-        bus.consumer(&fanned, ODD_NAME)
-            .timeout(Duration::from_millis(50))
-            .handle_async(hanging),
-        bus.consumer(&fanned, "lossy")
-            .overflow(Overflow::DropOldest)
-            .handle(gate.handler()),
+        bus.consumer(&ordered, "fallible").retry(2, backoff).handle(fallible),
+        bus.consumer(&ordered, "even").filter(|event| event % 2 == 0).handle(|_| Ok(())),
+        bus.consumer(&fanned, ODD_NAME).timeout(Duration::from_millis(50)).handle_async(hanging),
+        bus.consumer(&fanned, "lossy").overflow(Overflow::DropOldest).handle(gate.handler()),
         bus.consumer(&latest, "behind").handle(gate.handler()),
     ]
     .map(Result::unwrap);
@@ -164,14 +137,8 @@ fn the_books_balance_by_promql() {
     assert!(
         prometheus.value(r#"pubsub_lane_consumer_call_age_seconds{consumer_id="lossy"}"#) > 0.0
     );
-    assert_eq!(
-        prometheus.value(r#"pubsub_queue_size_current{consumer_id="lossy"}"#),
-        64.0
-    );
-    assert_eq!(
-        prometheus.value(r#"pubsub_queue_capacity{lane_id="one"}"#),
-        f64::INFINITY
-    );
+    assert_eq!(prometheus.value(r#"pubsub_queue_size_current{consumer_id="lossy"}"#), 64.0);
+    assert_eq!(prometheus.value(r#"pubsub_queue_capacity{lane_id="one"}"#), f64::INFINITY);
     eventually("the drops raise their alert", || {
         !prometheus
             .query(r#"ALERTS{alertname="LanebusEventsDropped", consumer_id="lossy"}"#)
@@ -185,26 +152,11 @@ fn the_books_balance_by_promql() {
         r#"sum by (topic, consumer_id) (pubsub_lane_consumer_operations_total)
            == on (topic) group_left pubsub_lane_publish_operations_total{operation="success"}"#,
     );
-    let mut names: Vec<_> = balanced
-        .iter()
-        .map(|series| series["metric"]["consumer_id"].as_str().unwrap())
-        .collect();
+    let mut names: Vec<_> =
+        balanced.iter().map(|series| series["metric"]["consumer_id"].as_str().unwrap()).collect();
     names.sort_unstable();
-    assert_eq!(
-        names,
-        [
-            ODD_NAME,
-            "NoConsumers",
-            "behind",
-            "even",
-            "fallible",
-            "lossy"
-        ]
-    );
-    assert_eq!(
-        prometheus.value("sum(pubsub_consumers_current)"),
-        consumers.len() as f64
-    );
+    assert_eq!(names, [ODD_NAME, "NoConsumers", "behind", "even", "fallible", "lossy"]);
+    assert_eq!(prometheus.value("sum(pubsub_consumers_current)"), consumers.len() as f64);
     assert_eq!(
         prometheus.value("sum(pubsub_lane_publish_operations_total)"),
         f64::from(4 * EVENTS)
@@ -219,21 +171,10 @@ fn the_books_balance_by_promql() {
         ["error", "panic", "filtered", "no_consumers"].map(total),
         [20.0, 1.0, 10_000.0, 20_000.0]
     );
-    assert!(
-        ["timeout", "dropped", "coalesced"]
-            .map(total)
-            .iter()
-            .all(|&count| count > 0.0)
-    );
-    assert_eq!(
-        prometheus.value("sum(pubsub_lane_consumer_retries_total)"),
-        20.0
-    );
+    assert!(["timeout", "dropped", "coalesced"].map(total).iter().all(|&count| count > 0.0));
+    assert_eq!(prometheus.value("sum(pubsub_lane_consumer_retries_total)"), 20.0);
     assert_eq!(
         prometheus.value("sum(pubsub_lane_event_processing_duration_seconds_count)"),
-        ["success", "error", "panic", "timeout"]
-            .map(total)
-            .iter()
-            .sum::<f64>(),
+        ["success", "error", "panic", "timeout"].map(total).iter().sum::<f64>(),
     );
 }

@@ -57,17 +57,13 @@ pub(super) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 
 #[track_caller]
 pub(super) fn await_topic(bus: &Bus, topic: &str, holds: impl Fn(&TopicSnapshot) -> bool) {
-    eventually(&format!("{topic} is as expected"), || {
-        holds(bus.snapshot().topic(topic).unwrap())
-    });
+    eventually(&format!("{topic} is as expected"), || holds(bus.snapshot().topic(topic).unwrap()));
 }
 
 #[track_caller]
 pub(super) fn await_call(bus: &Bus, topic: &str, consumer: &str) {
     let is_running = |consumer: &ConsumerSnapshot| consumer.running_calls > 0;
-    await_topic(bus, topic, |topic| {
-        topic.consumer(consumer).is_some_and(is_running)
-    });
+    await_topic(bus, topic, |topic| topic.consumer(consumer).is_some_and(is_running));
 }
 
 /// Publishes from another thread until a publisher has to wait, and leaves that one waiting.
@@ -161,9 +157,7 @@ pub(super) fn get_with(server: &Server, path: &str, header: &str) -> Answer {
 
 /// For the programs that the tests start.
 pub(super) fn client() -> ureq::Agent {
-    let config = ureq::Agent::config_builder()
-        .proxy(None)
-        .http_status_as_error(false);
+    let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
     config.timeout_global(Some(PATIENCE)).build().into()
 }
 
@@ -177,15 +171,9 @@ impl Program {
     /// Starts it, and waits for it to print `before_port` and then its port on loopback.
     pub(super) fn start(mut command: Command, before_port: &'static str) -> Self {
         let (output, input) = std::io::pipe().unwrap();
-        let child = command
-            .stdout(input.try_clone().unwrap())
-            .stderr(input)
-            .spawn();
+        let child = command.stdout(input.try_clone().unwrap()).stderr(input).spawn();
         let child = child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
-        let mut program = Self {
-            child,
-            url: String::new(),
-        };
+        let mut program = Self { child, url: String::new() };
         drop(command);
 
         let (lines, printed) = mpsc::channel();

@@ -13,29 +13,17 @@ use serde_json::json;
 
 use super::rig::*;
 
-const ROUTES: [&str; 5] = [
-    "/",
-    "/healthz",
-    "/metrics",
-    "/snapshot.json",
-    "/snapshot.mmd",
-];
+const ROUTES: [&str; 5] = ["/", "/healthz", "/metrics", "/snapshot.json", "/snapshot.mmd"];
 
 fn lines_with<'a>(text: &'a str, start: &str) -> Vec<&'a str> {
-    text.lines()
-        .filter(|line| line.starts_with(start))
-        .collect()
+    text.lines().filter(|line| line.starts_with(start)).collect()
 }
 
 #[test]
 fn metrics_are_those_of_the_bus_and_of_each_registry() {
     let bus = one_lane_bus();
     let registries = [Registry::new(), Registry::new()];
-    let server = serve(
-        Monitor::new(&bus)
-            .registry(&registries[0])
-            .registry(&registries[1]),
-    );
+    let server = serve(Monitor::new(&bus).registry(&registries[0]).registry(&registries[1]));
     for (registry, name) in registries.iter().zip(["first_total", "second_total"]) {
         let counter = IntCounter::new(name, "Registered after the start.").unwrap();
         counter.inc_by(7);
@@ -43,17 +31,10 @@ fn metrics_are_those_of_the_bus_and_of_each_registry() {
     }
 
     let answer = get(&server, "/metrics");
-    assert!(
-        answer
-            .head
-            .contains("content-type: text/plain; version=0.0.4; charset=utf-8")
-    );
+    assert!(answer.head.contains("content-type: text/plain; version=0.0.4; charset=utf-8"));
     assert!(answer.head.contains("cache-control: no-store"));
     let bus_metrics = bus.metrics_text();
-    for line in bus_metrics
-        .lines()
-        .chain(["first_total 7", "second_total 7"])
-    {
+    for line in bus_metrics.lines().chain(["first_total 7", "second_total 7"]) {
         assert!(answer.body.lines().any(|served| served == line), "{line}");
     }
 }
@@ -61,61 +42,31 @@ fn metrics_are_those_of_the_bus_and_of_each_registry() {
 #[test]
 fn a_bus_that_is_in_the_registry_too_is_counted_once() {
     let region = HashMap::from([("region".to_owned(), "north".to_owned())]);
-    for registry in [
-        Registry::new(),
-        Registry::new_custom(None, Some(region)).unwrap(),
-    ] {
+    for registry in [Registry::new(), Registry::new_custom(None, Some(region)).unwrap()] {
         let bus = one_lane_bus();
         bus.register_metrics(&registry).unwrap();
         let text = get(&serve(Monitor::new(&bus).registry(&registry)), "/metrics").body;
-        assert_eq!(
-            text.lines().count(),
-            bus.metrics_text().lines().count(),
-            "{text}"
-        );
+        assert_eq!(text.lines().count(), bus.metrics_text().lines().count(), "{text}");
     }
 }
 
 #[tokio::test]
 async fn tickers_of_the_bus_and_of_the_user_share_a_family_and_the_snapshot() {
     const TICKS: Topic<Request<Tick, Duration>> = Topic::new("ticks");
-    let bus = Bus::builder()
-        .lane(Lane::concurrent("timers").topic(&TICKS))
-        .build()
-        .unwrap();
-    let driven = RetryTicker::builder("driven")
-        .drive(bus.publisher(&TICKS).unwrap())
-        .unwrap();
-    let alone = RetryTicker::builder("alone")
-        .start(|| async { Ok(Duration::MAX) })
-        .unwrap();
+    let bus = Bus::builder().lane(Lane::concurrent("timers").topic(&TICKS)).build().unwrap();
+    let driven = RetryTicker::builder("driven").drive(bus.publisher(&TICKS).unwrap()).unwrap();
+    let alone = RetryTicker::builder("alone").start(|| async { Ok(Duration::MAX) }).unwrap();
     let registry = Registry::new();
     alone.register_metrics(&registry).unwrap();
-    let server = serve(
-        Monitor::new(&bus)
-            .registry(&registry)
-            .ticker(&driven)
-            .ticker(&alone),
-    );
+    let server = serve(Monitor::new(&bus).registry(&registry).ticker(&driven).ticker(&alone));
 
     let text = get(&server, "/metrics").body;
-    assert_eq!(
-        lines_with(&text, "# TYPE pubsub_ticker_consecutive_failures").len(),
-        1
-    );
-    assert_eq!(
-        lines_with(&text, "pubsub_ticker_consecutive_failures").len(),
-        2
-    );
+    assert_eq!(lines_with(&text, "# TYPE pubsub_ticker_consecutive_failures").len(), 1);
+    assert_eq!(lines_with(&text, "pubsub_ticker_consecutive_failures").len(), 2);
     let snapshot = get(&server, "/snapshot.json").json();
     let tickers = snapshot["tickers"].as_array().unwrap().iter();
-    let tickers: Vec<_> = tickers
-        .map(|ticker| json!([ticker["name"], ticker["topic"]]))
-        .collect();
-    assert_eq!(
-        tickers,
-        [json!(["driven", "ticks"]), json!(["alone", null])]
-    );
+    let tickers: Vec<_> = tickers.map(|ticker| json!([ticker["name"], ticker["topic"]])).collect();
+    assert_eq!(tickers, [json!(["driven", "ticks"]), json!(["alone", null])]);
 }
 
 #[test]
@@ -128,10 +79,7 @@ fn a_faulty_registry_fails_the_scrape_with_its_cause() {
     let gauge = PullingGauge::new("boom", "Panics.", Box::new(|| panic!("on purpose"))).unwrap();
     panicking.register(Box::new(gauge)).unwrap();
 
-    for (registry, cause) in [
-        (clashing, "named pubsub_lane_publish"),
-        (panicking, "panicked"),
-    ] {
+    for (registry, cause) in [(clashing, "named pubsub_lane_publish"), (panicking, "panicked")] {
         let server = serve(Monitor::new(&bus).registry(&registry));
         let answer = get(&server, "/metrics");
         assert_eq!(answer.status, 500);
@@ -147,10 +95,7 @@ fn the_snapshot_has_the_documented_shape_and_no_payload() {
     let bus = Bus::builder().lane(lane).build().unwrap();
     let words = bus.publisher(&WORDS).unwrap();
     words.publish_blocking("hunter2").unwrap();
-    let reader = bus
-        .consumer(&WORDS, "reader")
-        .capacity(2)
-        .overflow(Overflow::DropOldest);
+    let reader = bus.consumer(&WORDS, "reader").capacity(2).overflow(Overflow::DropOldest);
     let mut reader = reader.stream().unwrap();
     let _idle = bus.consumer(&WORDS, "idle").stream().unwrap();
     (0..5).for_each(|_| words.publish_blocking("hunter2").unwrap());
@@ -192,10 +137,7 @@ fn the_snapshot_has_the_documented_shape_and_no_payload() {
 #[test]
 fn odd_names_stay_text() {
     let topic = Topic::<u32>::named(ODD_NAME);
-    let bus = Bus::builder()
-        .lane(Lane::blocking(ODD_NAME).topic(&topic))
-        .build()
-        .unwrap();
+    let bus = Bus::builder().lane(Lane::blocking(ODD_NAME).topic(&topic)).build().unwrap();
     bus.consumer(&topic, ODD_NAME).handle(|_| Ok(())).unwrap();
     let server = serve(Monitor::new(&bus));
 
@@ -205,12 +147,7 @@ fn odd_names_stay_text() {
     assert!(get(&server, "/metrics").body.contains(label));
     let mermaid = get(&server, "/snapshot.mmd");
     assert!(mermaid.head.contains("content-type: text/plain") && mermaid.head.contains("nosniff"));
-    assert_eq!(
-        mermaid.body.matches("#60;b#62;#34;x#34;").count(),
-        3,
-        "{}",
-        mermaid.body
-    );
+    assert_eq!(mermaid.body.matches("#60;b#62;#34;x#34;").count(), 3, "{}", mermaid.body);
     assert!(!mermaid.body.contains("<b>") && !mermaid.body.contains("<img"));
 }
 
@@ -226,11 +163,7 @@ fn health_fails_while_a_call_is_past_its_limit_and_names_nobody() {
     await_call(&bus, "jobs", "sloth");
     let answer = get(&strict, "/healthz");
     assert_eq!(answer.status, 503);
-    assert!(
-        answer.body.ends_with("past the limit of 1ns\n"),
-        "{}",
-        answer.body
-    );
+    assert!(answer.body.ends_with("past the limit of 1ns\n"), "{}", answer.body);
     assert!(!answer.body.contains("sloth") && !answer.body.contains("jobs"));
     assert!(get(&strict, "/snapshot.json").json()["problem"].is_string());
     assert_eq!(get(&lenient, "/healthz").status, 200);
@@ -288,29 +221,17 @@ fn health_fails_from_the_start_of_shutdown_and_metrics_outlive_the_bus() {
 
 #[test]
 fn it_answers_while_every_lane_and_the_whole_runtime_are_stuck() {
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
-        .build()
-        .unwrap();
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).build().unwrap();
     let _context = runtime.enter();
     let topics = ["blocking", "thread", "task"].map(Topic::<u32>::new);
     let bus = Bus::builder()
         .lane(Lane::blocking("one").capacity(2).topic(&topics[0]))
-        .lane(
-            Lane::concurrent("two")
-                .capacity(2)
-                .topic(&topics[1])
-                .topic(&topics[2]),
-        )
+        .lane(Lane::concurrent("two").capacity(2).topic(&topics[1]).topic(&topics[2]))
         .build()
         .unwrap();
     let gate = Gate::new();
-    bus.consumer(&topics[0], "stuck")
-        .handle(gate.handler())
-        .unwrap();
-    bus.consumer(&topics[1], "stuck")
-        .handle(gate.handler())
-        .unwrap();
+    bus.consumer(&topics[0], "stuck").handle(gate.handler()).unwrap();
+    bus.consumer(&topics[1], "stuck").handle(gate.handler()).unwrap();
     let block = gate.handler();
     bus.consumer(&topics[2], "stuck")
         .handle_async(move |event| std::future::ready(block(&event)))
@@ -331,10 +252,7 @@ fn the_router_nests_in_another_and_guards_only_its_own_routes() {
     let bus = one_lane_bus();
     let app = Router::new()
         .route("/hello", routing::get(|| async { "hello" }))
-        .nest(
-            "/debug/bus",
-            Monitor::new(&bus).token(TOKEN).router().unwrap(),
-        );
+        .nest("/debug/bus", Monitor::new(&bus).token(TOKEN).router().unwrap());
     let host = serve(Monitor::new(&one_lane_bus()).routes(app));
 
     let bearer = format!("Authorization: Bearer {TOKEN}");
@@ -358,9 +276,7 @@ async fn a_taken_address_is_an_error_until_its_server_stops() {
     let _unfinished = begin(address, "GET /");
     tokio::time::timeout(PATIENCE, first.stop()).await.unwrap();
     drop(Monitor::new(&bus).serve_on(address).unwrap());
-    eventually("the dropped server stops", || {
-        TcpListener::bind(address).is_ok()
-    });
+    eventually("the dropped server stops", || TcpListener::bind(address).is_ok());
 }
 
 #[test]
@@ -368,11 +284,7 @@ fn the_default_address_is_on_loopback() {
     // Where an agent is already running, the error shows which address was tried.
     match Monitor::new(&one_lane_bus()).serve() {
         Ok(server) => assert_eq!(server.local_addr().to_string(), "127.0.0.1:9464"),
-        Err(error) => assert!(
-            error
-                .to_string()
-                .starts_with("cannot listen on 127.0.0.1:9464")
-        ),
+        Err(error) => assert!(error.to_string().starts_with("cannot listen on 127.0.0.1:9464")),
     }
 }
 
@@ -380,18 +292,9 @@ fn the_default_address_is_on_loopback() {
 fn limits_that_cannot_work_are_errors() {
     let bus = one_lane_bus();
     for (monitor, option) in [
-        (
-            Monitor::new(&bus).call_limit(Duration::ZERO),
-            "`call_limit`",
-        ),
-        (
-            Monitor::new(&bus).request_timeout(Duration::ZERO),
-            "`request_timeout`",
-        ),
-        (
-            Monitor::new(&bus).request_timeout(Duration::MAX),
-            "`request_timeout`",
-        ),
+        (Monitor::new(&bus).call_limit(Duration::ZERO), "`call_limit`"),
+        (Monitor::new(&bus).request_timeout(Duration::ZERO), "`request_timeout`"),
+        (Monitor::new(&bus).request_timeout(Duration::MAX), "`request_timeout`"),
     ] {
         let error = monitor.serve_on(any_port()).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::InvalidOption);

@@ -24,9 +24,7 @@ fn topic(name: &str) -> Topic<u32> {
 }
 
 fn with_topics(lane: Lane, names: &[&str]) -> Lane {
-    names
-        .iter()
-        .fold(lane, |lane, name| lane.topic(&topic(name)))
+    names.iter().fold(lane, |lane, name| lane.topic(&topic(name)))
 }
 
 impl Showcase {
@@ -46,14 +44,8 @@ impl Showcase {
     pub(super) fn agent(extra: usize) -> Self {
         let mut show = Self::new([
             with_topics(Lane::blocking("kubernetes"), &["deployments", "pods"]).topic(&RESYNC),
-            with_topics(
-                Lane::concurrent("runtime").capacity(256),
-                &["processes", "network-flows"],
-            ),
-            with_topics(
-                Lane::concurrent("output").capacity(64),
-                &["alerts", "inventory"],
-            ),
+            with_topics(Lane::concurrent("runtime").capacity(256), &["processes", "network-flows"]),
+            with_topics(Lane::concurrent("output").capacity(64), &["alerts", "inventory"]),
         ]);
         show.relay("deployments", "resolver", "processes", 4);
         show.consume("pods", "pod-store");
@@ -63,29 +55,16 @@ impl Showcase {
         show.consume("inventory", "deduper");
         let enricher = show.bus.consumer(&topic("processes"), "enricher");
         let flaky = |event: &u32| {
-            if event % 47 == 1 {
-                Err("no such image".into())
-            } else {
-                Ok(())
-            }
+            if event % 47 == 1 { Err("no such image".into()) } else { Ok(()) }
         };
         enricher.handle(flaky).unwrap();
-        let crowded = [
-            "processes",
-            "pods",
-            "processes",
-            "network-flows",
-            "inventory",
-        ];
+        let crowded = ["processes", "pods", "processes", "network-flows", "inventory"];
         for (number, name) in (1..=extra).zip(crowded.into_iter().cycle()) {
             show.consume(name, &format!("policy-{number:02}"));
         }
-        for (name, peak) in [
-            ("deployments", 4),
-            ("pods", 12),
-            ("processes", 30),
-            ("network-flows", 45),
-        ] {
+        for (name, peak) in
+            [("deployments", 4), ("pods", 12), ("processes", 30), ("network-flows", 45)]
+        {
             show.feed(name, peak);
         }
 
@@ -101,42 +80,27 @@ impl Showcase {
             RetryTicker::builder("full-resync")
                 .drive(show.bus.publisher(&RESYNC).unwrap())
                 .unwrap(),
-            heartbeat
-                .start(|| async { Err("no route to central".into()) })
-                .unwrap(),
+            heartbeat.start(|| async { Err("no route to central".into()) }).unwrap(),
         ];
         show
     }
 
     fn new(lanes: impl IntoIterator<Item = Lane>) -> Self {
-        let bus = lanes
-            .into_iter()
-            .fold(Bus::builder(), |bus, lane| bus.lane(lane))
-            .build()
-            .unwrap();
+        let bus =
+            lanes.into_iter().fold(Bus::builder(), |bus, lane| bus.lane(lane)).build().unwrap();
         let gate = Gate::new();
-        let culprit = bus
-            .consumer(&topic("alerts"), CULPRIT)
-            .overflow(Overflow::DropOldest);
+        let culprit = bus.consumer(&topic("alerts"), CULPRIT).overflow(Overflow::DropOldest);
         culprit.handle(gate.handler()).unwrap();
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .enable_time()
             .build()
             .unwrap();
-        Self {
-            _gate: gate,
-            bus,
-            tickers: Vec::new(),
-            runtime,
-        }
+        Self { _gate: gate, bus, tickers: Vec::new(), runtime }
     }
 
     fn consume(&self, from: &str, name: &str) {
-        self.bus
-            .consumer(&topic(from), name)
-            .handle(|_| Ok(()))
-            .unwrap();
+        self.bus.consumer(&topic(from), name).handle(|_| Ok(())).unwrap();
     }
 
     /// Passes on one event in `every`.

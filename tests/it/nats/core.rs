@@ -12,10 +12,8 @@ use super::rig::*;
 use super::server::{Server, options};
 
 async fn exporter(server: &Server) -> Node {
-    Node::start(new_bus(), server.client().await, |b| {
-        b.export(Export::new(&NUMBERS, SUBJECT))
-    })
-    .await
+    Node::start(new_bus(), server.client().await, |b| b.export(Export::new(&NUMBERS, SUBJECT)))
+        .await
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -30,13 +28,9 @@ async fn any_client_can_read_an_export_and_write_to_an_import() {
     })
     .await;
 
-    node.publish(&TEXTS, ["private".into(), "größe".into()])
-        .await;
+    node.publish(&TEXTS, ["private".into(), "größe".into()]).await;
     let message = soon(messages.next()).await.unwrap();
-    assert_eq!(
-        (&*message.payload, message.headers),
-        ("\"größe\"".as_bytes(), None)
-    );
+    assert_eq!((&*message.payload, message.headers), ("\"größe\"".as_bytes(), None));
     client.publish("in.any", " 42\n".into()).await.unwrap();
     assert_eq!(take(&mut numbers, 1).await, [42]);
 
@@ -61,8 +55,7 @@ async fn a_topic_shared_both_ways_has_no_loop_and_no_echo() {
         let bus = new_bus();
         let numbers = listen(&bus, &NUMBERS);
         let node = Node::start(bus, server.client().await, |b| {
-            b.export(Export::new(&NUMBERS, SUBJECT))
-                .import(Import::new(&NUMBERS, "events.>"))
+            b.export(Export::new(&NUMBERS, SUBJECT)).import(Import::new(&NUMBERS, "events.>"))
         });
         nodes.push((node.await, numbers));
     }
@@ -79,10 +72,7 @@ async fn a_topic_shared_both_ways_has_no_loop_and_no_echo() {
     for (node, numbers) in &mut nodes {
         node.stop_cleanly().await;
         assert_eq!(soon(numbers.recv()).await, None);
-        assert_eq!(
-            [node.metric("export_messages_total"), node.imported("echo")],
-            [100, 100]
-        );
+        assert_eq!([node.metric("export_messages_total"), node.imported("echo")], [100, 100]);
     }
 }
 
@@ -92,8 +82,7 @@ async fn an_export_reaches_an_import_to_another_topic_of_the_same_bridge() {
     let (server, bus) = (Server::start().await, new_bus());
     let mut numbers = listen(&bus, &NUMBERS);
     let node = Node::start(bus, server.client().await, |b| {
-        b.export(Export::new(&SERIAL, SUBJECT))
-            .import(Import::new(&NUMBERS, SUBJECT))
+        b.export(Export::new(&SERIAL, SUBJECT)).import(Import::new(&NUMBERS, SUBJECT))
     })
     .await;
     node.publish(&SERIAL, [7]).await;
@@ -109,10 +98,8 @@ async fn a_queue_group_shares_the_work_and_shutdown_loses_none_of_it() {
         let bus = new_bus();
         let numbers = listen(&bus, &NUMBERS);
         let import = Import::new(&NUMBERS, SUBJECT).queue_group("workers");
-        workers.push((
-            Node::start(bus, server.client().await, |b| b.import(import)).await,
-            numbers,
-        ));
+        workers
+            .push((Node::start(bus, server.client().await, |b| b.import(import)).await, numbers));
     }
     let sender = exporter(&server).await;
     sender.publish(&NUMBERS, 0..5000).await;
@@ -160,9 +147,7 @@ async fn bad_messages_are_reported_and_skipped() {
             .on_skipped(move |skipped| {
                 let (topic, subject, size) =
                     (skipped.topic(), skipped.subject(), skipped.payload().len());
-                report
-                    .send(format!("{topic} {subject} {size}: {}", skipped.error()))
-                    .unwrap();
+                report.send(format!("{topic} {subject} {size}: {}", skipped.error())).unwrap();
             })
     })
     .await;
@@ -178,10 +163,7 @@ async fn bad_messages_are_reported_and_skipped() {
             "numbers in.a 6: the payload has 6 bytes, over the limit of 5"
         ]
     );
-    assert_eq!(
-        [node.imported("invalid"), node.imported("oversized")],
-        [2, 1]
-    );
+    assert_eq!([node.imported("invalid"), node.imported("oversized")], [2, 1]);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -195,15 +177,9 @@ async fn an_event_that_cannot_be_sent_fails_alone() {
         let mut receipt = publisher.publish_tracked(number).await.unwrap();
         assert_eq!(soon(&mut receipt).await, Err(FailureKind::Error));
         let error = receipt.error().unwrap();
-        assert!(
-            error.is_permanent() && error.to_string().contains(why),
-            "{error}"
-        );
+        assert!(error.is_permanent() && error.to_string().contains(why), "{error}");
     }
-    assert_eq!(
-        soon(publisher.publish_tracked(1000).await.unwrap()).await,
-        Ok(())
-    );
+    assert_eq!(soon(publisher.publish_tracked(1000).await.unwrap()).await, Ok(()));
     node.stop_cleanly().await;
     assert_eq!(
         ["export_messages_total:failed", "reconnects_total"].map(|name| node.metric(name)),
@@ -218,13 +194,10 @@ async fn with_the_server_down_the_exports_queue_decides() {
     let mut arrived = listen(&bus, &TEXTS);
     let client = server.client().await;
     let mut messages = client.subscribe(SUBJECT).await.unwrap();
-    let export = Export::new(&NUMBERS, SUBJECT)
-        .capacity(10)
-        .overflow(Overflow::DropNewest);
-    let node = Node::start(bus, client.clone(), |b| {
-        b.export(export).import(Import::new(&TEXTS, "texts"))
-    })
-    .await;
+    let export = Export::new(&NUMBERS, SUBJECT).capacity(10).overflow(Overflow::DropNewest);
+    let node =
+        Node::start(bus, client.clone(), |b| b.export(export).import(Import::new(&TEXTS, "texts")))
+            .await;
 
     server.kill();
     until(async || !node.bridge.is_connected()).await;
@@ -232,31 +205,18 @@ async fn with_the_server_down_the_exports_queue_decides() {
     until(async || node.bus.snapshot().topic("numbers").unwrap().consumers[0].running_calls == 1)
         .await;
     node.publish(&NUMBERS, 1..100).await;
-    assert_eq!(
-        [
-            node.export_count(Operation::Dropped),
-            node.metric("connected")
-        ],
-        [89, 0]
-    );
+    assert_eq!([node.export_count(Operation::Dropped), node.metric("connected")], [89, 0]);
 
     server.restart();
     for number in 0..=10 {
-        assert_eq!(
-            soon(messages.next()).await.unwrap().payload,
-            number.to_string()
-        );
+        assert_eq!(soon(messages.next()).await.unwrap().payload, number.to_string());
     }
     client.publish("texts", r#""back""#.into()).await.unwrap();
     assert_eq!(take(&mut arrived, 1).await, ["back"]);
     node.stop_cleanly().await;
     assert_eq!(
-        [
-            "export_messages_total:sent",
-            "export_unconfirmed_total",
-            "reconnects_total"
-        ]
-        .map(|name| node.metric(name)),
+        ["export_messages_total:sent", "export_unconfirmed_total", "reconnects_total"]
+            .map(|name| node.metric(name)),
         [11, 0, 1]
     );
 }
@@ -286,25 +246,15 @@ async fn shutdown_does_not_take_the_clients_word_for_the_servers() {
     node.publish(&NUMBERS, 0..20).await;
     node.flush().await;
     let report = soon(node.bridge.shutdown(Duration::from_millis(500))).await;
-    assert_eq!(
-        (report.is_clean(), report.is_confirmed(), report.lost()),
-        (false, false, 20)
-    );
+    assert_eq!((report.is_clean(), report.is_confirmed(), report.lost()), (false, false, 20));
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs nats-server"]
 async fn a_client_with_no_echo_is_confirmed_too() {
     let server = Server::start().await;
-    let client = options()
-        .no_echo()
-        .connect(server.address.to_string())
-        .await
-        .unwrap();
-    let node = Node::start(new_bus(), client, |b| {
-        b.export(Export::new(&NUMBERS, SUBJECT))
-    })
-    .await;
+    let client = options().no_echo().connect(server.address.to_string()).await.unwrap();
+    let node = Node::start(new_bus(), client, |b| b.export(Export::new(&NUMBERS, SUBJECT))).await;
     node.publish(&NUMBERS, 0..20).await;
     node.stop_cleanly().await;
 }
@@ -314,11 +264,7 @@ async fn a_client_with_no_echo_is_confirmed_too() {
 async fn a_closed_client_fails_events_rather_than_hold_them() {
     let mut server = Server::start().await;
     server.stream(|_| ()).await;
-    let client = options()
-        .max_reconnects(1)
-        .connect(server.address.to_string())
-        .await
-        .unwrap();
+    let client = options().max_reconnects(1).connect(server.address.to_string()).await.unwrap();
     let node = Node::start(new_bus(), client, |b| {
         b.export(Export::new(&NUMBERS, "plain"))
             .export(Export::new(&NUMBERS, SUBJECT).jetstream(super::server::STREAM))
@@ -335,11 +281,7 @@ async fn a_closed_client_fails_events_rather_than_hold_them() {
 #[ignore = "needs nats-server"]
 async fn a_full_lane_makes_an_import_drop_and_count() {
     let (server, bus) = (Server::start().await, new_bus());
-    let _unread = bus
-        .consumer(&NUMBERS, "stuck")
-        .capacity(5)
-        .stream()
-        .unwrap();
+    let _unread = bus.consumer(&NUMBERS, "stuck").capacity(5).stream().unwrap();
     let import = Import::new(&NUMBERS, SUBJECT).capacity(10);
     let node = Node::start(bus, server.client().await, |b| b.import(import)).await;
     let sender = exporter(&server).await;
@@ -358,11 +300,7 @@ async fn a_full_lane_makes_an_import_drop_and_count() {
 #[ignore = "needs nats-server"]
 async fn what_an_import_drops_during_shutdown_is_in_the_report() {
     let (server, bus) = (Server::start().await, new_bus());
-    let _unread = bus
-        .consumer(&NUMBERS, "stuck")
-        .capacity(1)
-        .stream()
-        .unwrap();
+    let _unread = bus.consumer(&NUMBERS, "stuck").capacity(1).stream().unwrap();
     let import = Import::new(&NUMBERS, SUBJECT).capacity(1);
     let node = Node::start(bus, server.client().await, |b| b.import(import)).await;
     let sender = server.direct_client().await;
@@ -384,16 +322,9 @@ async fn what_an_import_drops_during_shutdown_is_in_the_report() {
 #[ignore = "needs nats-server"]
 async fn a_bridge_reports_what_it_lost_when_another_stopped_the_bus() {
     let (server, bus) = (Server::start().await, new_bus());
-    let _unread = bus
-        .consumer(&NUMBERS, "stuck")
-        .capacity(1)
-        .stream()
-        .unwrap();
+    let _unread = bus.consumer(&NUMBERS, "stuck").capacity(1).stream().unwrap();
     let client = server.client().await;
-    let node = Node::start(bus, client.clone(), |b| {
-        b.import(Import::new(&NUMBERS, SUBJECT))
-    })
-    .await;
+    let node = Node::start(bus, client.clone(), |b| b.import(Import::new(&NUMBERS, SUBJECT))).await;
     for _ in 0..10 {
         client.publish(SUBJECT, "7".into()).await.unwrap();
     }
@@ -414,8 +345,5 @@ async fn a_drained_client_is_not_connected() {
     let node = Node::start(new_bus(), client.clone(), |b| b).await;
     client.drain().await.unwrap();
     until(async || client.flush().await.is_err()).await;
-    assert_eq!(
-        (node.bridge.is_connected(), node.metric("connected")),
-        (false, 0)
-    );
+    assert_eq!((node.bridge.is_connected(), node.metric("connected")), (false, 0));
 }

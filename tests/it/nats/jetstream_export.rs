@@ -24,21 +24,12 @@ async fn events_are_pipelined_handled_only_when_acknowledged_and_stored_once() {
     let (node, observer) = (exporter(&server).await, server.direct_client().await);
 
     server.mute();
-    let mut receipt = node
-        .bus
-        .publisher(&NUMBERS)
-        .unwrap()
-        .publish_tracked(0)
-        .await
-        .unwrap();
+    let mut receipt = node.bus.publisher(&NUMBERS).unwrap().publish_tracked(0).await.unwrap();
     node.publish(&NUMBERS, 1..300).await;
     until(async || stream_length(&observer).await == 256).await;
     assert_eq!((&mut receipt).now_or_never(), None);
     assert_eq!(
-        [
-            node.export_count(Operation::Success),
-            node.metric("export_messages_total")
-        ],
+        [node.export_count(Operation::Success), node.metric("export_messages_total")],
         [0, 0]
     );
 
@@ -47,10 +38,7 @@ async fn events_are_pipelined_handled_only_when_acknowledged_and_stored_once() {
     node.stop_cleanly().await;
     assert_eq!(stored::<u32>(&observer).await, Vec::from_iter(0..300));
     assert_eq!(
-        [
-            node.export_count(Operation::Success),
-            node.metric("export_duplicates_total")
-        ],
+        [node.export_count(Operation::Success), node.metric("export_duplicates_total")],
         [300, 256]
     );
     assert!(node.metric("export_retries_total") >= 256);
@@ -61,27 +49,20 @@ async fn events_are_pipelined_handled_only_when_acknowledged_and_stored_once() {
 async fn order_survives_connections_that_break_in_mid_flow() {
     let server = Server::start().await;
     server.stream(|_| ()).await;
-    let (client, export) = (
-        server.client().await,
-        Export::new(&NUMBERS, SUBJECT).jetstream(STREAM),
-    );
+    let (client, export) =
+        (server.client().await, Export::new(&NUMBERS, SUBJECT).jetstream(STREAM));
     let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
     let written = || client.statistics().out_messages.load(Relaxed);
     for round in 0..5 {
         server.swallow();
         let before = written();
-        node.publish(&NUMBERS, round * 1000..round * 1000 + 100)
-            .await;
+        node.publish(&NUMBERS, round * 1000..round * 1000 + 100).await;
         until(async || written() > before).await;
         server.cut();
-        node.publish(&NUMBERS, round * 1000 + 100..(round + 1) * 1000)
-            .await;
+        node.publish(&NUMBERS, round * 1000 + 100..(round + 1) * 1000).await;
         node.flush().await;
     }
-    assert_eq!(
-        stored::<u32>(&server.client().await).await,
-        Vec::from_iter(0..5000)
-    );
+    assert_eq!(stored::<u32>(&server.client().await).await, Vec::from_iter(0..5000));
     assert!(node.metric("export_retries_total") >= 5);
 }
 
@@ -92,10 +73,7 @@ async fn a_small_event_does_not_overtake_one_that_a_full_stream_refuses() {
     let stream = server
         .stream(|config| (config.max_bytes, config.discard) = (2000, DiscardPolicy::New))
         .await;
-    let (client, export) = (
-        server.client().await,
-        Export::new(&TEXTS, SUBJECT).jetstream(STREAM),
-    );
+    let (client, export) = (server.client().await, Export::new(&TEXTS, SUBJECT).jetstream(STREAM));
     let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
     let texts = ["a".repeat(1000), "b".repeat(1000), "c".into()];
     node.publish(&TEXTS, texts.clone()).await;
@@ -104,10 +82,7 @@ async fn a_small_event_does_not_overtake_one_that_a_full_stream_refuses() {
 
     let mut config = stream.cached_info().config.clone();
     config.max_bytes = -1;
-    jetstream::new(client.clone())
-        .update_stream(config)
-        .await
-        .unwrap();
+    jetstream::new(client.clone()).update_stream(config).await.unwrap();
     node.flush().await;
     assert_eq!(stored::<String>(&client).await, texts);
 }
@@ -117,16 +92,9 @@ async fn a_small_event_does_not_overtake_one_that_a_full_stream_refuses() {
 async fn an_event_too_large_for_the_stream_or_the_server_fails_alone() {
     let server = Server::configured("max_payload: 4000").await;
     server.stream(|config| config.max_message_size = 1000).await;
-    let (client, export) = (
-        server.client().await,
-        Export::new(&TEXTS, SUBJECT).jetstream(STREAM),
-    );
+    let (client, export) = (server.client().await, Export::new(&TEXTS, SUBJECT).jetstream(STREAM));
     let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
-    node.publish(
-        &TEXTS,
-        [1, 2000, 2, 5000, 3].map(|length| "x".repeat(length)),
-    )
-    .await;
+    node.publish(&TEXTS, [1, 2000, 2, 5000, 3].map(|length| "x".repeat(length))).await;
     node.flush().await;
     assert_eq!(stored::<String>(&client).await, ["x", "xx", "xxx"]);
     assert_eq!(node.metric("export_messages_total:failed"), 2);
@@ -190,8 +158,5 @@ async fn with_the_server_down_shutdown_abandons_each_unacknowledged_event() {
     server.kill();
     node.publish(&NUMBERS, 0..1000).await;
     let report = soon(node.bridge.shutdown(Duration::from_millis(300))).await;
-    assert_eq!(
-        (report.bus().abandoned(), report.is_confirmed()),
-        (1000, false)
-    );
+    assert_eq!((report.bus().abandoned(), report.is_confirmed()), (1000, false));
 }

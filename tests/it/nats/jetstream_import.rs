@@ -33,17 +33,8 @@ async fn reader(stream: &Stream) -> Info {
 }
 
 async fn all_settled(stream: &Stream) {
-    until(async || {
-        matches!(
-            reader(stream).await,
-            Info {
-                num_pending: 0,
-                num_ack_pending: 0,
-                ..
-            }
-        )
-    })
-    .await;
+    until(async || matches!(reader(stream).await, Info { num_pending: 0, num_ack_pending: 0, .. }))
+        .await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -80,10 +71,7 @@ async fn a_dropped_event_is_delivered_again_however_often() {
         .unwrap();
     let node = importer(&server, bus, import().max_deliveries(1)).await;
     until(async || node.imported("returned") >= 6).await;
-    assert_eq!(
-        BTreeSet::from_iter(take(&mut numbers, 6).await),
-        BTreeSet::from_iter(0..6)
-    );
+    assert_eq!(BTreeSet::from_iter(take(&mut numbers, 6).await), BTreeSet::from_iter(0..6));
     all_settled(&stream).await;
     assert_eq!(node.imported("failed"), 0);
 }
@@ -107,10 +95,7 @@ async fn what_shutdown_abandons_or_never_began_goes_to_the_next_process() {
         }
         Ok(())
     };
-    bus.consumer(&NUMBERS, "stuck")
-        .capacity(3)
-        .handle_async(handler)
-        .unwrap();
+    bus.consumer(&NUMBERS, "stuck").capacity(3).handle_async(handler).unwrap();
     // So long that only handing them back can explain their return.
     let first = importer(&server, bus, import().ack_wait(10 * LIMIT)).await;
     until(async || {
@@ -119,22 +104,12 @@ async fn what_shutdown_abandons_or_never_began_goes_to_the_next_process() {
     .await;
     until(async || first.bus.snapshot().topic("numbers").unwrap().published == 9).await;
     let report = soon(first.bridge.shutdown(Duration::from_secs(2))).await;
-    assert_eq!(
-        (
-            report.bus().abandoned(),
-            report.lost(),
-            first.imported("returned")
-        ),
-        (4, 0, 15)
-    );
+    assert_eq!((report.bus().abandoned(), report.lost(), first.imported("returned")), (4, 0, 15));
 
     let bus = new_bus();
     let mut numbers = listen(&bus, &NUMBERS);
     let _second = importer(&server, bus, import()).await;
-    assert_eq!(
-        BTreeSet::from_iter(take(&mut numbers, 15).await),
-        BTreeSet::from_iter(5..20)
-    );
+    assert_eq!(BTreeSet::from_iter(take(&mut numbers, 15).await), BTreeSet::from_iter(5..20));
     all_settled(&stream).await;
 }
 
@@ -174,10 +149,7 @@ async fn poison_is_not_delivered_for_ever() {
     node.stop_cleanly().await;
     assert_eq!(*calls.lock().unwrap(), [1, 1, 3, 2, 1]);
     let outcomes = ["invalid", "oversized", "failed", "returned", "delivered"];
-    assert_eq!(
-        outcomes.map(|outcome| node.imported(outcome)),
-        [1, 1, 3, 3, 2]
-    );
+    assert_eq!(outcomes.map(|outcome| node.imported(outcome)), [1, 1, 3, 3, 2]);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -193,12 +165,8 @@ async fn imports_that_name_one_consumer_share_the_work_and_get_only_their_subjec
         workers.push((importer(&server, bus, import().window(10)).await, numbers));
     }
     store(&client, 0..20).await;
-    until(async || {
-        workers
-            .iter()
-            .all(|(node, _)| node.metric("import_pending_current") == 10)
-    })
-    .await;
+    until(async || workers.iter().all(|(node, _)| node.metric("import_pending_current") == 10))
+        .await;
     let mut all = BTreeSet::new();
     for (_, numbers) in &mut workers {
         all.extend(take(numbers, 10).await);
@@ -211,10 +179,7 @@ async fn imports_that_name_one_consumer_share_the_work_and_get_only_their_subjec
 async fn an_import_outlives_its_consumer_and_an_idle_pull() {
     let ((server, stream), bus) = (filled(0..0).await, new_bus());
     let (client, mut numbers) = (server.client().await, listen(&bus, &NUMBERS));
-    let mut pulls = client
-        .subscribe("$JS.API.CONSUMER.MSG.NEXT.>")
-        .await
-        .unwrap();
+    let mut pulls = client.subscribe("$JS.API.CONSUMER.MSG.NEXT.>").await.unwrap();
     let _node = Node::start(bus, client.clone(), |b| b.import(import())).await;
     for _ in 0..2 {
         let pull = soon(pulls.next()).await.unwrap();
@@ -230,18 +195,12 @@ async fn an_import_outlives_its_consumer_and_an_idle_pull() {
 #[ignore = "needs nats-server"]
 async fn one_consumers_permanent_error_does_not_cost_another_its_copy() {
     let ((server, _stream), bus) = (filled([7]).await, new_bus());
-    bus.consumer(&NUMBERS, "broken")
-        .handle(|_| Err(HandlerError::permanent("never")))
-        .unwrap();
+    bus.consumer(&NUMBERS, "broken").handle(|_| Err(HandlerError::permanent("never"))).unwrap();
     let leaving = bus.consumer(&NUMBERS, "leaving").stream().unwrap();
     let node = importer(&server, bus, import()).await;
     until(async || {
         let snapshot = node.bus.snapshot();
-        let broken = snapshot
-            .topic("numbers")
-            .unwrap()
-            .consumer("broken")
-            .unwrap();
+        let broken = snapshot.topic("numbers").unwrap().consumer("broken").unwrap();
         broken.counts.get(lanebus::snapshot::Operation::Error) == 1
     })
     .await;
@@ -260,10 +219,7 @@ async fn with_the_server_down_shutdown_does_not_wait_for_it() {
     server.kill();
     until(async || !node.bridge.is_connected()).await;
     let report = soon(node.bridge.shutdown(Duration::MAX)).await;
-    assert_eq!(
-        (report.is_confirmed(), node.imported("returned")),
-        (false, 3)
-    );
+    assert_eq!((report.is_confirmed(), node.imported("returned")), (false, 3));
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -271,20 +227,14 @@ async fn with_the_server_down_shutdown_does_not_wait_for_it() {
 async fn shutdown_does_not_wait_for_room_in_a_client_that_has_no_server() {
     let ((mut server, _stream), bus) = (filled(0..20).await, new_bus());
     let mut numbers = listen(&bus, &NUMBERS);
-    let client = options()
-        .client_capacity(4)
-        .connect(server.address.to_string());
+    let client = options().client_capacity(4).connect(server.address.to_string());
     let node = Node::start(bus, client.await.unwrap(), |b| b.import(import())).await;
     until(async || node.bus.snapshot().topic("numbers").unwrap().published == 20).await;
     server.kill();
     until(async || !node.bridge.is_connected()).await;
     take(&mut numbers, 20).await;
     until(async || node.imported("delivered") > 0).await;
-    assert!(
-        !soon(node.bridge.shutdown(Duration::MAX))
-            .await
-            .is_confirmed()
-    );
+    assert!(!soon(node.bridge.shutdown(Duration::MAX)).await.is_confirmed());
     assert_eq!(node.metric("import_pending_current"), 0);
 }
 
@@ -324,10 +274,7 @@ async fn a_backlog_of_large_messages_does_not_overrun_the_connection() {
     let ((server, _stream), bus) = (filled(padded).await, new_bus());
     let mut numbers = listen(&bus, &NUMBERS);
     let (client, observer) = (server.client().await, server.direct_client().await);
-    let mut pulls = observer
-        .subscribe("$JS.API.CONSUMER.MSG.NEXT.>")
-        .await
-        .unwrap();
+    let mut pulls = observer.subscribe("$JS.API.CONSUMER.MSG.NEXT.>").await.unwrap();
     stream_length(&observer).await;
     let node = Node::start(bus, client, |b| b.import(import())).await;
 
@@ -343,10 +290,7 @@ async fn a_backlog_of_large_messages_does_not_overrun_the_connection() {
     .await;
     server.stall(false);
 
-    assert_eq!(
-        take(&mut numbers, MESSAGES).await,
-        Vec::from_iter(0..MESSAGES as u32)
-    );
+    assert_eq!(take(&mut numbers, MESSAGES).await, Vec::from_iter(0..MESSAGES as u32));
     assert_eq!(
         ["reconnects_total", "import_redeliveries_total"].map(|name| node.metric(name)),
         [0, 0]

@@ -17,21 +17,14 @@ const SAYS: &str = "peer says ";
 
 fn start_peer(test: &str, server: &Server) -> (Process, UnboundedReceiver<String>) {
     let mut child = Command::new(std::env::current_exe().unwrap())
-        .args([
-            &format!("nats::processes::{test}"),
-            "--exact",
-            "--ignored",
-            "--nocapture",
-        ])
+        .args([&format!("nats::processes::{test}"), "--exact", "--ignored", "--nocapture"])
         .env(SERVER_VARIABLE, server.address.to_string())
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-    let (output, (say, said)) = (
-        BufReader::new(child.stdout.take().unwrap()),
-        mpsc::unbounded_channel(),
-    );
+    let (output, (say, said)) =
+        (BufReader::new(child.stdout.take().unwrap()), mpsc::unbounded_channel());
     std::thread::spawn(move || {
         let lines = output.lines().map_while(Result::ok);
         lines
@@ -43,12 +36,7 @@ fn start_peer(test: &str, server: &Server) -> (Process, UnboundedReceiver<String
 
 /// A client, if this is the second process.
 async fn as_peer() -> Option<Client> {
-    Some(
-        options()
-            .connect(std::env::var(SERVER_VARIABLE).ok()?)
-            .await
-            .unwrap(),
-    )
+    Some(options().connect(std::env::var(SERVER_VARIABLE).ok()?).await.unwrap())
 }
 
 async fn parent_gone() {
@@ -77,9 +65,7 @@ async fn no_event_is_lost_when_the_server_and_the_importer_are_killed() {
     }
 
     let mut server = Server::start().await;
-    server
-        .stream(|config| config.duplicate_window = 10 * LIMIT)
-        .await;
+    server.stream(|config| config.duplicate_window = 10 * LIMIT).await;
     let export = Export::new(&NUMBERS, SUBJECT).jetstream(STREAM);
     let node = Node::start(new_bus(), server.client().await, |b| b.export(export)).await;
     let (importer, mut said) = start_peer(TEST, &server);
@@ -117,12 +103,7 @@ async fn no_event_is_lost_when_the_server_and_the_importer_are_killed() {
     node.stop_cleanly().await;
 
     assert_eq!(node.metric("reconnects_total"), 1);
-    assert!(
-        stored::<u32>(&server.client().await)
-            .await
-            .into_iter()
-            .eq(0..EVENTS)
-    );
+    assert!(stored::<u32>(&server.client().await).await.into_iter().eq(0..EVENTS));
     println!(
         "{EVENTS} events, none lost; {} duplicates handled; {} retries, {} of them dropped by the server",
         times_seen.iter().sum::<u32>() - EVENTS,
@@ -142,40 +123,27 @@ async fn certificates_are_refreshed_by_a_signer_in_another_process() {
     let builder = Bus::builder().lane(Lane::concurrent("signing").topic(&SIGNING));
 
     if let Some(client) = as_peer().await {
-        let (bus, ca) = (
-            builder.build().unwrap(),
-            LocalCa::builder(["*.internal"]).generate().unwrap(),
-        );
+        let (bus, ca) =
+            (builder.build().unwrap(), LocalCa::builder(["*.internal"]).generate().unwrap());
         let ca_pem = ca.certificate().chain_pem().replace('\n', "");
         certs::serve_signer(bus.consumer(&SIGNING, "signer"), ca).unwrap();
-        let _node = Node::start(bus, client, |b| {
-            b.import(Import::requests(&SIGNING, "sign"))
-        })
-        .await;
+        let _node =
+            Node::start(bus, client, |b| b.import(Import::requests(&SIGNING, "sign"))).await;
         println!("{SAYS}{ca_pem}");
         return parent_gone().await;
     }
 
     let server = Server::start().await;
-    let (_signer, mut said) = start_peer(
-        "certificates_are_refreshed_by_a_signer_in_another_process",
-        &server,
-    );
+    let (_signer, mut said) =
+        start_peer("certificates_are_refreshed_by_a_signer_in_another_process", &server);
     let signers_ca = soon(said.recv()).await.unwrap();
-    let bus = builder
-        .lane(certs::lane(["agent", "impostor"]))
-        .build()
-        .unwrap();
-    let node = Node::start(bus, server.client().await, |b| {
-        b.export(Export::requests(&SIGNING, "sign"))
-    })
-    .await;
+    let bus = builder.lane(certs::lane(["agent", "impostor"])).build().unwrap();
+    let node =
+        Node::start(bus, server.client().await, |b| b.export(Export::requests(&SIGNING, "sign")))
+            .await;
     let start = |name, host| {
         let issuer = RemoteIssuer::new(node.bus.publisher(&SIGNING).unwrap());
-        Refresher::builder(name, [host])
-            .issuer(issuer)
-            .start(&node.bus)
-            .unwrap()
+        Refresher::builder(name, [host]).issuer(issuer).start(&node.bus).unwrap()
     };
 
     let agent = start("agent", "agent.internal");
@@ -184,9 +152,7 @@ async fn certificates_are_refreshed_by_a_signer_in_another_process() {
     agent.refresh();
     until(async || agent.certificate().unwrap().fingerprint() != first.fingerprint()).await;
 
-    let refusal = soon(start("impostor", "bank.test").ready())
-        .await
-        .unwrap_err();
+    let refusal = soon(start("impostor", "bank.test").ready()).await.unwrap_err();
     assert!(
         refusal.is_permanent() && refusal.to_string().contains("not allowed to sign"),
         "{refusal}"

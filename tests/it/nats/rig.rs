@@ -20,12 +20,7 @@ pub(super) const LIMIT: Duration = Duration::from_secs(60);
 
 pub(super) fn new_bus() -> Bus {
     Bus::builder()
-        .lane(
-            Lane::concurrent("concurrent")
-                .topic(&NUMBERS)
-                .topic(&TEXTS)
-                .topic(&LENGTHS),
-        )
+        .lane(Lane::concurrent("concurrent").topic(&NUMBERS).topic(&TEXTS).topic(&LENGTHS))
         .lane(Lane::blocking("blocking").topic(&SERIAL))
         .build()
         .unwrap()
@@ -43,16 +38,10 @@ impl Node {
         client: Client,
         routes: impl FnOnce(BridgeBuilder) -> BridgeBuilder,
     ) -> Self {
-        let bridge = soon(routes(Bridge::builder(&bus, client)).start())
-            .await
-            .unwrap();
+        let bridge = soon(routes(Bridge::builder(&bus, client)).start()).await.unwrap();
         let registry = Registry::new();
         bridge.register_metrics(&registry).unwrap();
-        Self {
-            bus,
-            bridge,
-            registry,
-        }
+        Self { bus, bridge, registry }
     }
 
     pub(super) async fn publish<T: Event>(
@@ -75,27 +64,17 @@ impl Node {
 
     /// The sum of the series of `nats_<name>`; `name:outcome` picks one outcome.
     pub(super) fn metric(&self, name: &str) -> u64 {
-        let (name, outcome) = name
-            .split_once(':')
-            .map_or((name, None), |(name, outcome)| (name, Some(outcome)));
+        let (name, outcome) =
+            name.split_once(':').map_or((name, None), |(name, outcome)| (name, Some(outcome)));
         let families = self.registry.gather();
-        let family = families
-            .iter()
-            .find(|family| family.name() == format!("nats_{name}"))
-            .expect(name);
+        let family =
+            families.iter().find(|family| family.name() == format!("nats_{name}")).expect(name);
         let values = family.get_metric().iter().filter_map(|series| {
-            let has = |outcome| {
-                series
-                    .get_label()
-                    .iter()
-                    .any(|label| label.value() == outcome)
-            };
+            let has = |outcome| series.get_label().iter().any(|label| label.value() == outcome);
             let value = series.get_counter().get_value() + series.get_gauge().get_value();
             outcome.is_none_or(has).then_some(value as u64)
         });
-        values
-            .reduce(|sum, value| sum + value)
-            .expect("no such series")
+        values.reduce(|sum, value| sum + value).expect("no such series")
     }
 
     pub(super) fn imported(&self, outcome: &str) -> u64 {
@@ -105,19 +84,13 @@ impl Node {
     /// What the bus has counted for the export of [`NUMBERS`].
     pub(super) fn export_count(&self, operation: Operation) -> u64 {
         let snapshot = self.bus.snapshot();
-        let export = snapshot
-            .topic("numbers")
-            .unwrap()
-            .consumer("nats:events.numbers");
+        let export = snapshot.topic("numbers").unwrap().consumer("nats:events.numbers");
         export.unwrap().counts.get(operation)
     }
 }
 
 pub(super) fn listen<T: Event>(bus: &Bus, topic: &Topic<T>) -> EventStream<T> {
-    bus.consumer(topic, "listener")
-        .capacity(usize::MAX)
-        .stream()
-        .unwrap()
+    bus.consumer(topic, "listener").capacity(usize::MAX).stream().unwrap()
 }
 
 pub(super) async fn take<T: Event>(events: &mut EventStream<T>, count: usize) -> Vec<T> {
@@ -131,11 +104,7 @@ pub(super) async fn take<T: Event>(events: &mut EventStream<T>, count: usize) ->
 #[track_caller]
 pub(super) fn soon<F: IntoFuture>(work: F) -> impl Future<Output = F::Output> {
     let place = std::panic::Location::caller();
-    async move {
-        tokio::time::timeout(LIMIT, work)
-            .await
-            .unwrap_or_else(|_| panic!("hung at {place}"))
-    }
+    async move { tokio::time::timeout(LIMIT, work).await.unwrap_or_else(|_| panic!("hung at {place}")) }
 }
 
 /// For states that announce themselves in no other way, such as a metric's value.
@@ -152,20 +121,12 @@ pub(super) fn until(mut holds: impl AsyncFnMut() -> bool) -> impl Future<Output 
 pub(super) async fn store(client: &Client, payloads: impl IntoIterator<Item = impl ToString>) {
     let context = jetstream::new(client.clone());
     for payload in payloads {
-        context
-            .publish(SUBJECT, payload.to_string().into())
-            .await
-            .unwrap()
-            .await
-            .unwrap();
+        context.publish(SUBJECT, payload.to_string().into()).await.unwrap().await.unwrap();
     }
 }
 
 pub(super) async fn stream_length(client: &Client) -> u64 {
-    let stream = jetstream::new(client.clone())
-        .get_stream(STREAM)
-        .await
-        .unwrap();
+    let stream = jetstream::new(client.clone()).get_stream(STREAM).await.unwrap();
     stream.cached_info().state.messages
 }
 
@@ -178,16 +139,9 @@ pub(super) async fn stored<T: serde::de::DeserializeOwned>(client: &Client) -> V
         ack_policy: jetstream::consumer::AckPolicy::None,
         ..Default::default()
     };
-    let reader = jetstream::new(client.clone())
-        .create_consumer_on_stream(config, STREAM)
-        .await
-        .unwrap();
-    let messages = reader
-        .stream()
-        .max_messages_per_batch(5000)
-        .messages()
-        .await
-        .unwrap();
+    let reader =
+        jetstream::new(client.clone()).create_consumer_on_stream(config, STREAM).await.unwrap();
+    let messages = reader.stream().max_messages_per_batch(5000).messages().await.unwrap();
     soon(
         messages
             .take(length)

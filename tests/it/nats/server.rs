@@ -57,12 +57,7 @@ impl Server {
                 tokio::spawn(carry(client, settings.clone()));
             }
         });
-        let mut server = Self {
-            address,
-            process: None,
-            dir,
-            relay,
-        };
+        let mut server = Self { address, process: None, dir, relay };
         server.restart();
         server
     }
@@ -77,26 +72,15 @@ impl Server {
         self.kill();
         let spawn = |program| {
             Command::new(program)
-                .args([
-                    "-c",
-                    "nats.conf",
-                    "-a",
-                    "127.0.0.1",
-                    "-p",
-                    "-1",
-                    "-js",
-                    "-sd",
-                    "store",
-                ])
+                .args(["-c", "nats.conf", "-a", "127.0.0.1", "-p", "-1", "-js", "-sd", "store"])
                 .current_dir(self.dir.path())
                 .stderr(Stdio::piped())
                 .spawn()
         };
         let child = spawn("nats-server").or_else(|_| spawn("/usr/sbin/nats-server"));
         let mut process = Process(child.expect("nats-server is installed"));
-        let mut log = BufReader::new(process.0.stderr.take().unwrap())
-            .lines()
-            .map_while(Result::ok);
+        let mut log =
+            BufReader::new(process.0.stderr.take().unwrap()).lines().map_while(Result::ok);
         let target = log.find_map(|line| line.split_once("client connections on ")?.1.parse().ok());
         assert!(target.is_some(), "nats-server did not start");
         std::thread::spawn(move || log.count());
@@ -122,11 +106,7 @@ impl Server {
     /// Breaks every connection.
     pub(super) fn cut(&self) {
         self.relay.send_modify(|relay| {
-            *relay = Relay {
-                target: relay.target,
-                cuts: relay.cuts + 1,
-                ..Relay::default()
-            };
+            *relay = Relay { target: relay.target, cuts: relay.cuts + 1, ..Relay::default() };
         });
     }
 
@@ -137,11 +117,7 @@ impl Server {
     /// A client that the relay's faults do not touch.
     pub(super) async fn direct_client(&self) -> Client {
         let target = self.relay.borrow().target.unwrap();
-        ConnectOptions::new()
-            .max_reconnects(1)
-            .connect(target.to_string())
-            .await
-            .unwrap()
+        ConnectOptions::new().max_reconnects(1).connect(target.to_string()).await.unwrap()
     }
 
     /// Creates [`STREAM`], on `events.>`.
@@ -152,10 +128,7 @@ impl Server {
             ..Default::default()
         };
         adjust(&mut config);
-        jetstream::new(self.client().await)
-            .create_stream(config)
-            .await
-            .unwrap()
+        jetstream::new(self.client().await).create_stream(config).await.unwrap()
     }
 }
 
@@ -167,10 +140,7 @@ pub(super) fn options() -> ConnectOptions {
 async fn carry(mut client: TcpStream, mut settings: watch::Receiver<Relay>) -> Option<()> {
     let Relay { target, cuts, .. } = *settings.borrow();
     let mut server = TcpStream::connect(target?).await.ok()?;
-    client
-        .set_nodelay(true)
-        .and(server.set_nodelay(true))
-        .ok()?;
+    client.set_nodelay(true).and(server.set_nodelay(true)).ok()?;
     let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
     let (up, down) = (settings.clone(), settings.clone());
     tokio::select! {
@@ -191,15 +161,8 @@ async fn copy(
 ) -> Option<()> {
     let mut chunk = vec![0; 1 << 16];
     loop {
-        let length = from
-            .read(&mut chunk)
-            .await
-            .ok()
-            .filter(|&length| length > 0)?;
-        let relay = *settings
-            .wait_for(|relay| loses(relay).is_some())
-            .await
-            .ok()?;
+        let length = from.read(&mut chunk).await.ok().filter(|&length| length > 0)?;
+        let relay = *settings.wait_for(|relay| loses(relay).is_some()).await.ok()?;
         if relay.cuts != cuts {
             return None;
         }

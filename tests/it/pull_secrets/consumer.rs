@@ -38,9 +38,7 @@ impl Rig {
             .lane(lane.topic(&CHANGES))
             .lane(Lane::concurrent("scans").topic(&REPROCESS))
             .on_failure(move |failure| {
-                let error = failure
-                    .error()
-                    .and_then(|error| error.downcast_ref::<Error>());
+                let error = failure.error().and_then(|error| error.downcast_ref::<Error>());
                 reported.lock().unwrap().extend(error.cloned());
             })
             .build()
@@ -90,13 +88,7 @@ impl Log {
         let subscriber = tracing_subscriber::fmt()
             .with_max_level(tracing::Level::TRACE)
             .with_writer(move || writer.clone());
-        (
-            log,
-            (
-                tracing::subscriber::set_default(subscriber.finish()),
-                second,
-            ),
-        )
+        (log, (tracing::subscriber::set_default(subscriber.finish()), second))
     }
 
     fn text(&self) -> String {
@@ -120,21 +112,11 @@ async fn events_keep_the_store_current_on_either_kind_of_lane() {
         let mut rig = Rig::on(lane);
         let account = Change::service_account_updated(at("prod/shop/default"), ["a"]);
         let secret = |login| updated("prod/shop/a", &[(HOST, login)]);
-        assert_eq!(
-            rig.send([account, secret("bob:1")]).await,
-            [["prod shop reg.acme.test"]]
-        );
+        assert_eq!(rig.send([account, secret("bob:1")]).await, [["prod shop reg.acme.test"]]);
         assert_eq!(users(&rig.store, &pod(&[]), IMAGE), ["bob"]);
         assert!(rig.send([secret("bob:1")]).await.is_empty());
-        assert_eq!(
-            rig.send([secret("bob:2")]).await,
-            [["prod shop reg.acme.test"]]
-        );
-        assert!(
-            rig.send([Change::secret_deleted(at("prod/shop/a"))])
-                .await
-                .is_empty()
-        );
+        assert_eq!(rig.send([secret("bob:2")]).await, [["prod shop reg.acme.test"]]);
+        assert!(rig.send([Change::secret_deleted(at("prod/shop/a"))]).await.is_empty());
         assert!(all_users(&rig.store).is_empty());
         assert!(rig.bus.shutdown(PATIENCE).await.is_clean());
     }
@@ -145,13 +127,7 @@ async fn a_resync_of_ten_thousand_secrets_gives_one_request_at_its_end() {
     let mut rig = Rig::new();
     let secrets = (0..10_000).map(|n| updated(&format!("prod/ns{}/s{n}", n % 500), &[(HOST, "u")]));
     assert!(
-        rig.send(
-            [Change::resync_started("prod", 1)]
-                .into_iter()
-                .chain(secrets)
-        )
-        .await
-        .is_empty()
+        rig.send([Change::resync_started("prod", 1)].into_iter().chain(secrets)).await.is_empty()
     );
     let requests = rig.send([Change::resync_finished("prod", 1)]).await;
     assert_eq!(requests.iter().map(Vec::len).collect::<Vec<_>>(), [500]);
@@ -162,20 +138,13 @@ async fn a_resync_of_ten_thousand_secrets_gives_one_request_at_its_end() {
 #[tokio::test(start_paused = true)]
 async fn a_stalled_resync_holds_requests_only_for_the_limit_and_removes_nothing() {
     let mut rig = Rig::new();
-    rig.send([
-        updated("prod/shop/old", &[(HOST, "old")]),
-        Change::resync_started("prod", 1),
-    ])
-    .await;
+    rig.send([updated("prod/shop/old", &[(HOST, "old")]), Change::resync_started("prod", 1)]).await;
     for namespace in ["x", "y"] {
         let start = Instant::now();
         assert!(
-            rig.send([updated(
-                &format!("prod/{namespace}/a"),
-                &[("a.test", "new")]
-            )])
-            .await
-            .is_empty()
+            rig.send([updated(&format!("prod/{namespace}/a"), &[("a.test", "new")])])
+                .await
+                .is_empty()
         );
         advance(HOLD_LIMIT / 2).await;
         // Neither more changes nor another attempt puts the release off.
@@ -195,15 +164,10 @@ async fn a_stalled_resync_holds_requests_only_for_the_limit_and_removes_nothing(
 #[tokio::test]
 async fn a_stalled_resync_is_released_on_a_blocking_lane_too() {
     let mut rig = Rig::on(Lane::blocking("secrets"));
-    let hasty = StoreConsumer::new(&Store::new())
-        .name("hasty")
-        .hold_limit(Duration::ZERO);
+    let hasty = StoreConsumer::new(&Store::new()).name("hasty").hold_limit(Duration::ZERO);
     timeout(PATIENCE, rig.subscription.cancel()).await.unwrap();
     rig.subscription = hasty.start(&rig.bus).unwrap();
-    for change in [
-        Change::resync_started("prod", 1),
-        updated("prod/shop/a", &[("a.test", "u")]),
-    ] {
+    for change in [Change::resync_started("prod", 1), updated("prod/shop/a", &[("a.test", "u")])] {
         rig.changes.try_publish(change).unwrap();
     }
     assert_eq!(rig.next_request().await.unwrap(), ["prod shop a.test"]);
@@ -212,18 +176,9 @@ async fn a_stalled_resync_is_released_on_a_blocking_lane_too() {
 #[tokio::test(start_paused = true)]
 async fn a_finished_resync_leaves_no_timer_to_cut_the_next_one_short() {
     let mut rig = Rig::new();
-    let resync = |id, login| {
-        [
-            Change::resync_started("prod", id),
-            updated("prod/shop/a", &[(HOST, login)]),
-        ]
-    };
-    rig.send(
-        resync(1, "u:1")
-            .into_iter()
-            .chain([Change::resync_finished("prod", 1)]),
-    )
-    .await;
+    let resync =
+        |id, login| [Change::resync_started("prod", id), updated("prod/shop/a", &[(HOST, login)])];
+    rig.send(resync(1, "u:1").into_iter().chain([Change::resync_finished("prod", 1)])).await;
     advance(HOLD_LIMIT / 2).await;
     let start = Instant::now();
     rig.send(resync(2, "u:2")).await;
@@ -236,10 +191,8 @@ async fn bad_entries_reach_the_failure_hook_and_good_ones_the_store() {
     let mut rig = Rig::new();
     let bad: String = (0..12).map(|n| format!(r#""bad{n}.test": 1, "#)).collect();
     let body = format!(r#"{{"auths": {{{bad} "a.test": {{"username": "a"}}}}}}"#);
-    let changes = [
-        Change::secret_updated(parse("prod/shop/a", &body)),
-        Change::resync_finished("prod", 1),
-    ];
+    let changes =
+        [Change::secret_updated(parse("prod/shop/a", &body)), Change::resync_finished("prod", 1)];
     assert_eq!(rig.send(changes).await, [["prod shop a.test"]]);
     assert_eq!(all_users(&rig.store), ["a"]);
 
@@ -267,19 +220,13 @@ async fn shutdown_drains_changes_reports_what_is_held_and_leaves_no_task() {
     assert!(rig.bus.shutdown(PATIENCE).await.is_clean());
     assert_eq!(rig.next_request().await.unwrap(), ["prod shop a.test"]);
     assert!(
-        log.text()
-            .contains(r#"held requests to reprocess cluster="stalled""#),
+        log.text().contains(r#"held requests to reprocess cluster="stalled""#),
         "{}",
         log.text()
     );
     tokio::task::yield_now().await;
     assert_eq!(Handle::current().metrics().num_alive_tasks(), 0);
-    assert!(
-        rig.store
-            .apply(&Change::resync_overdue("stalled"))
-            .reprocess()
-            .is_some()
-    );
+    assert!(rig.store.apply(&Change::resync_overdue("stalled")).reprocess().is_some());
 }
 
 #[tokio::test(start_paused = true)]
@@ -290,10 +237,7 @@ async fn no_password_reaches_the_buss_log_hook_or_metrics() {
         let mut rig = Rig::new();
         let requests = rig.send([change]).await;
         let errors = rig.errors.lock().unwrap();
-        assert_no_password(&format!(
-            "{errors:?} {requests:?} {}",
-            rig.bus.metrics_text()
-        ));
+        assert_no_password(&format!("{errors:?} {requests:?} {}", rig.bus.metrics_text()));
     }
     assert!(log.text().contains("is not base64"), "{}", log.text());
     assert_no_password(&log.text());
@@ -301,11 +245,7 @@ async fn no_password_reaches_the_buss_log_hook_or_metrics() {
 
 #[tokio::test(start_paused = true)]
 async fn no_change_is_lost_on_a_concurrent_lane_that_drops() {
-    let mut rig = Rig::on(
-        Lane::concurrent("secrets")
-            .capacity(1)
-            .overflow(Overflow::DropOldest),
-    );
+    let mut rig = Rig::on(Lane::concurrent("secrets").capacity(1).overflow(Overflow::DropOldest));
     let secrets = (0..20).map(|n| updated(&format!("prod/shop/s{n}"), &[(HOST, "u")]));
     assert_eq!(rig.send(secrets).await.len(), 20);
 }
@@ -313,32 +253,21 @@ async fn no_change_is_lost_on_a_concurrent_lane_that_drops() {
 #[tokio::test]
 async fn a_blocking_lane_that_drops_is_refused() {
     let lane = Lane::blocking("secrets").overflow(Overflow::DropNewest);
-    let bus = Bus::builder()
-        .lane(lane.topic(&CHANGES).topic(&REPROCESS))
-        .build()
-        .unwrap();
+    let bus = Bus::builder().lane(lane.topic(&CHANGES).topic(&REPROCESS)).build().unwrap();
     let error = StoreConsumer::new(&Store::new()).start(&bus).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::InvalidOption);
     assert!(
-        error
-            .to_string()
-            .starts_with(r#"lane "secrets" has the policy DropNewest"#),
+        error.to_string().starts_with(r#"lane "secrets" has the policy DropNewest"#),
         "{error}"
     );
 }
 
 #[tokio::test]
 async fn a_missing_topic_is_an_error_that_names_it() {
-    let bus = Bus::builder()
-        .lane(Lane::concurrent("secrets").topic(&CHANGES))
-        .build()
-        .unwrap();
+    let bus = Bus::builder().lane(Lane::concurrent("secrets").topic(&CHANGES)).build().unwrap();
     let error = StoreConsumer::new(&Store::new()).start(&bus).unwrap_err();
     assert!(error.to_string().contains("reprocess"), "{error}");
-    assert!(
-        error.to_string().contains("`pull_secrets::lane()`"),
-        "{error}"
-    );
+    assert!(error.to_string().contains("`pull_secrets::lane()`"), "{error}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -347,10 +276,7 @@ async fn the_modules_own_lane_is_all_that_the_consumer_needs() {
     let mut requests = bus.consumer(&REPROCESS, "scanner").stream().unwrap();
     StoreConsumer::new(&Store::new()).start(&bus).unwrap();
     let change = updated("prod/shop/a", &[("a.test", "u")]);
-    bus.publisher(&CHANGES)
-        .unwrap()
-        .try_publish(change)
-        .unwrap();
+    bus.publisher(&CHANGES).unwrap().try_publish(change).unwrap();
     let request = timeout(PATIENCE, requests.recv()).await.unwrap().unwrap();
     assert_eq!(targets(&request), ["prod shop a.test"]);
 }

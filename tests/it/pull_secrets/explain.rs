@@ -4,44 +4,18 @@ use lanebus::pull_secrets::{Change, Finding, FindingKind, Store, Workload};
 use super::{HOST, IMAGE, apply, at, image, manual, parse, pod, store_of, updated};
 
 fn kinds(store: &Store, workload: &Workload, name: &str) -> Vec<FindingKind> {
-    store
-        .explain(workload, &image(name))
-        .findings()
-        .iter()
-        .map(Finding::kind)
-        .collect()
+    store.explain(workload, &image(name)).findings().iter().map(Finding::kind).collect()
 }
 
 #[test]
 fn it_says_which_list_applied() {
     let store = Store::new();
-    assert_eq!(
-        kinds(&store, &pod(&[]), IMAGE),
-        [UnknownCluster, UnknownAccount]
-    );
-    apply(
-        &store,
-        [Change::service_account_updated(
-            at("prod/shop/default"),
-            [""; 0],
-        )],
-    );
+    assert_eq!(kinds(&store, &pod(&[]), IMAGE), [UnknownCluster, UnknownAccount]);
+    apply(&store, [Change::service_account_updated(at("prod/shop/default"), [""; 0])]);
     assert_eq!(kinds(&store, &pod(&[]), IMAGE), [NoSecretsNamed]);
-    apply(
-        &store,
-        [Change::service_account_updated(
-            at("prod/shop/default"),
-            ["a"],
-        )],
-    );
-    assert_eq!(
-        kinds(&store, &pod(&[]), IMAGE),
-        [AccountListUsed, UnknownSecret]
-    );
-    assert_eq!(
-        kinds(&store, &pod(&["b"]), IMAGE),
-        [PodListUsed, UnknownSecret]
-    );
+    apply(&store, [Change::service_account_updated(at("prod/shop/default"), ["a"])]);
+    assert_eq!(kinds(&store, &pod(&[]), IMAGE), [AccountListUsed, UnknownSecret]);
+    assert_eq!(kinds(&store, &pod(&["b"]), IMAGE), [PodListUsed, UnknownSecret]);
 }
 
 #[test]
@@ -49,11 +23,7 @@ fn it_says_why_each_secret_and_entry_gave_nothing() {
     let store = store_of([
         updated(
             "prod/shop/near",
-            &[
-                ("acme.test", "u"),
-                ("reg.acme.test:443", "u"),
-                ("reg.acme.test/v2", "u"),
-            ],
+            &[("acme.test", "u"), ("reg.acme.test:443", "u"), ("reg.acme.test/v2", "u")],
         ),
         updated("prod/shop/empty", &[]),
         updated("prod/shop/forgotten", &[(HOST, "u")]),
@@ -109,20 +79,12 @@ fn it_says_when_the_hub_fallback_is_passed_over() {
         kinds(&store, &pod(&["classic", "direct"]), "widget"),
         [PodListUsed, FallbackUnused, Matched]
     );
-    assert_eq!(
-        kinds(&store, &pod(&["classic"]), "widget"),
-        [PodListUsed, Matched, NotNamed]
-    );
+    assert_eq!(kinds(&store, &pod(&["classic"]), "widget"), [PodListUsed, Matched, NotNamed]);
 }
 
 #[test]
 fn a_name_cannot_add_a_line() {
-    let explanation = Store::new().explain(
-        &Workload::new("a\nb", "c\nd").pull_secrets(["e\nf"]),
-        &image(IMAGE),
-    );
-    assert_eq!(
-        explanation.to_string().lines().count(),
-        explanation.findings().len()
-    );
+    let explanation =
+        Store::new().explain(&Workload::new("a\nb", "c\nd").pull_secrets(["e\nf"]), &image(IMAGE));
+    assert_eq!(explanation.to_string().lines().count(), explanation.findings().len());
 }

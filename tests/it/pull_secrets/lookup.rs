@@ -8,15 +8,10 @@ const NOBODY: [&str; 0] = [];
 
 #[test]
 fn two_secrets_that_name_one_host_are_both_returned_in_order() {
-    let store = store_of([
-        updated("prod/shop/a", &[(HOST, "a")]),
-        updated("prod/shop/b", &[(HOST, "b")]),
-    ]);
+    let store =
+        store_of([updated("prod/shop/a", &[(HOST, "a")]), updated("prod/shop/b", &[(HOST, "b")])]);
     assert_eq!(users(&store, &pod(&["a", "b"]), IMAGE), ["a", "b"]);
-    assert_eq!(
-        users(&store, &pod(&["b", "missing", "a", "b"]), IMAGE),
-        ["b", "a"]
-    );
+    assert_eq!(users(&store, &pod(&["b", "missing", "a", "b"]), IMAGE), ["b", "a"]);
 }
 
 #[test]
@@ -40,23 +35,14 @@ fn a_pod_that_names_no_account_has_the_default_one() {
     ]);
     assert_eq!(users(&store, &pod(&[]), IMAGE), ["a"]);
     assert_eq!(users(&store, &pod(&[]).service_account(""), IMAGE), ["a"]);
-    assert_eq!(
-        users(&store, &pod(&[]).service_account("unknown"), IMAGE),
-        NOBODY
-    );
-    apply(
-        &store,
-        [Change::service_account_deleted(at("prod/shop/default"))],
-    );
+    assert_eq!(users(&store, &pod(&[]).service_account("unknown"), IMAGE), NOBODY);
+    apply(&store, [Change::service_account_deleted(at("prod/shop/default"))]);
     assert_eq!(users(&store, &pod(&[]), IMAGE), NOBODY);
 }
 
 #[test]
 fn a_host_removed_from_a_secret_loses_its_credential() {
-    let store = store_of([updated(
-        "prod/shop/a",
-        &[(HOST, "old"), ("other.test", "kept")],
-    )]);
+    let store = store_of([updated("prod/shop/a", &[(HOST, "old"), ("other.test", "kept")])]);
     apply(&store, [updated("prod/shop/a", &[("other.test", "kept")])]);
     assert_eq!(users(&store, &pod(&["a"]), IMAGE), NOBODY);
     assert_eq!(all_users(&store), ["kept"]);
@@ -77,24 +63,12 @@ fn named_secrets_come_first_then_cluster_wide_ones_then_manual_integrations() {
     let store = store_of([
         Change::manual_updated(manual("m", "reg.acme.test/team/app", "manual")),
         Change::marked_cluster_wide(at("prod/openshift-config/pull-secret")),
-        updated(
-            "prod/openshift-config/pull-secret",
-            &[("reg.acme.test/team", "wide")],
-        ),
+        updated("prod/openshift-config/pull-secret", &[("reg.acme.test/team", "wide")]),
         updated("prod/shop/a", &[(HOST, "own")]),
     ]);
-    assert_eq!(
-        users(&store, &pod(&["a"]), IMAGE),
-        ["own", "wide", "manual"]
-    );
-    assert_eq!(
-        users(&store, &Workload::new("prod", "blog"), IMAGE),
-        ["wide", "manual"]
-    );
-    assert_eq!(
-        users(&store, &Workload::new("test", "shop"), IMAGE),
-        ["manual"]
-    );
+    assert_eq!(users(&store, &pod(&["a"]), IMAGE), ["own", "wide", "manual"]);
+    assert_eq!(users(&store, &Workload::new("prod", "blog"), IMAGE), ["wide", "manual"]);
+    assert_eq!(users(&store, &Workload::new("test", "shop"), IMAGE), ["manual"]);
 
     let names_it_too = Workload::new("prod", "openshift-config").pull_secrets(["pull-secret"]);
     assert_eq!(users(&store, &names_it_too, IMAGE), ["wide", "manual"]);
@@ -120,9 +94,8 @@ fn a_direct_match_in_another_group_does_not_hide_the_pods_hub_key() {
 
 #[test]
 fn a_manual_integration_can_be_kept_to_one_cluster() {
-    let store = store_of([Change::manual_updated(
-        manual("iam", HOST, "iam").only_in_cluster("prod"),
-    )]);
+    let store =
+        store_of([Change::manual_updated(manual("iam", HOST, "iam").only_in_cluster("prod"))]);
     assert_eq!(users(&store, &pod(&[]), IMAGE), ["iam"]);
     assert_eq!(users(&store, &Workload::new("test", "shop"), IMAGE), NOBODY);
 }
@@ -138,45 +111,27 @@ fn an_integration_knows_its_source_and_keeps_its_id() {
         let [own, manual] = &store.lookup(&pod(&["a"]), &image(IMAGE))[..] else {
             panic!("expected two")
         };
-        assert_eq!(
-            own.id().as_str(),
-            "secret/prod/shop/a/https://reg.acme.test/v2/"
-        );
-        assert_eq!(
-            (own.secret(), own.manual_name()),
-            (Some(&at("prod/shop/a")), None)
-        );
+        assert_eq!(own.id().as_str(), "secret/prod/shop/a/https://reg.acme.test/v2/");
+        assert_eq!((own.secret(), own.manual_name()), (Some(&at("prod/shop/a")), None));
         assert_eq!(manual.id().as_str(), "manual/ci%2Fcd");
-        assert_eq!(
-            (manual.secret(), manual.manual_name()),
-            (None, Some("ci/cd"))
-        );
+        assert_eq!((manual.secret(), manual.manual_name()), (None, Some("ci/cd")));
     }
 }
 
 #[test]
 fn names_that_run_together_get_different_ids() {
-    let store = store_of([("a/b", "c"), ("a", "b/c"), ("a%2Fb", "c")].map(
-        |(cluster, namespace)| {
+    let store =
+        store_of([("a/b", "c"), ("a", "b/c"), ("a%2Fb", "c")].map(|(cluster, namespace)| {
             let source = ObjectRef::new(cluster, namespace, "s");
             Change::secret_updated(PullSecret::parse(
                 source,
                 SecretType::Dockercfg,
                 br#"{"r.test": {}}"#,
             ))
-        },
-    ));
-    let ids: Vec<_> = store
-        .integrations()
-        .iter()
-        .map(|found| found.id().to_string())
-        .collect();
+        }));
+    let ids: Vec<_> = store.integrations().iter().map(|found| found.id().to_string()).collect();
     assert_eq!(
         ids,
-        [
-            "secret/a%252Fb/c/s/r.test",
-            "secret/a%2Fb/c/s/r.test",
-            "secret/a/b%2Fc/s/r.test"
-        ]
+        ["secret/a%252Fb/c/s/r.test", "secret/a%2Fb/c/s/r.test", "secret/a/b%2Fc/s/r.test"]
     );
 }

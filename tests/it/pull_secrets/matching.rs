@@ -10,21 +10,13 @@ fn matches(keys: &[&str], name: &str) -> Vec<String> {
         store.apply(&updated(&format!("prod/shop/s{index}"), &[(key, "user")]));
     }
     let workload = pod(&[]).pull_secrets((0..keys.len()).map(|index| format!("s{index}")));
-    store
-        .lookup(&workload, &image(name))
-        .iter()
-        .map(|found| found.registry().to_string())
-        .collect()
+    store.lookup(&workload, &image(name)).iter().map(|found| found.registry().to_string()).collect()
 }
 
 #[test]
 fn keys_match_as_in_kubelet() {
     fn texts(list: &Value) -> Vec<&str> {
-        list.as_array()
-            .unwrap()
-            .iter()
-            .map(|text| text.as_str().unwrap())
-            .collect()
+        list.as_array().unwrap().iter().map(|text| text.as_str().unwrap()).collect()
     }
     let cases = cases(include_str!("../../data/pull_secrets/image-matching.jsonl"));
     assert_eq!(cases.len(), 42);
@@ -36,11 +28,7 @@ fn keys_match_as_in_kubelet() {
 
 #[test]
 fn docker_hub_credentials_go_to_no_other_host() {
-    let hub = [
-        "https://index.docker.io/v1/",
-        "index.docker.io",
-        "docker.io",
-    ];
+    let hub = ["https://index.docker.io/v1/", "index.docker.io", "docker.io"];
     for name in [
         "localhost/app",
         "localhost:5000/app",
@@ -91,9 +79,7 @@ fn globs_agree_with_a_plain_recursive_matcher() {
     }
     let mut rng = fastrand::Rng::with_seed(1);
     let mut word = |letters: &[char]| -> String {
-        (0..rng.usize(1..7))
-            .map(|_| letters[rng.usize(..letters.len())])
-            .collect()
+        (0..rng.usize(1..7)).map(|_| letters[rng.usize(..letters.len())]).collect()
     };
     let mut hits = 0;
     for _ in 0..100 {
@@ -101,15 +87,8 @@ fn globs_agree_with_a_plain_recursive_matcher() {
         let name = image(&format!("{label}.test/app"));
         for _ in 0..50 {
             let glob = word(&['a', 'b', '*']);
-            let covers = format!("{glob}.test")
-                .parse::<RegistryKey>()
-                .unwrap()
-                .covers(&name);
-            assert_eq!(
-                covers,
-                fits(glob.as_bytes(), label.as_bytes()),
-                "{glob} for {label}"
-            );
+            let covers = format!("{glob}.test").parse::<RegistryKey>().unwrap().covers(&name);
+            assert_eq!(covers, fits(glob.as_bytes(), label.as_bytes()), "{glob} for {label}");
             hits += usize::from(covers);
         }
     }
@@ -146,18 +125,10 @@ fn image_names_are_normalised() {
         ("acme/a__b--c.d", "docker.io", "acme/a__b--c.d"),
         ("Builder/app:V1", "Builder", "app"),
         ("[::1]:5000/team/app:1", "[::1]:5000", "team/app"),
-        (
-            &format!("reg.acme.test:5000/app:1@{digest}"),
-            "reg.acme.test:5000",
-            "app",
-        ),
+        (&format!("reg.acme.test:5000/app:1@{digest}"), "reg.acme.test:5000", "app"),
     ] {
         let image = image(name);
-        assert_eq!(
-            (image.host(), image.repository()),
-            (host, repository),
-            "{name}"
-        );
+        assert_eq!((image.host(), image.repository()), (host, repository), "{name}");
     }
 }
 

@@ -4,13 +4,8 @@ use lanebus::pull_secrets::{Change, ErrorKind, Store};
 use super::{HOST, IMAGE, apply, manual, parse, pod, store_of, updated, users};
 
 pub(super) fn samples(registry: &Registry) -> Vec<String> {
-    let text = TextEncoder::new()
-        .encode_to_string(&registry.gather())
-        .unwrap();
-    text.lines()
-        .filter(|line| !line.starts_with('#'))
-        .map(str::to_owned)
-        .collect()
+    let text = TextEncoder::new().encode_to_string(&registry.gather()).unwrap();
+    text.lines().filter(|line| !line.starts_with('#')).map(str::to_owned).collect()
 }
 
 #[test]
@@ -39,9 +34,7 @@ fn metrics_follow_the_store() {
         ]
     );
     apply(&store, [Change::resync_finished("prod", 1)]);
-    let gauges = samples(&registry)
-        .into_iter()
-        .filter(|line| line.contains("_current"));
+    let gauges = samples(&registry).into_iter().filter(|line| line.contains("_current"));
     assert_eq!(gauges.filter(|line| line.ends_with(" 0")).count(), 3);
 }
 
@@ -61,10 +54,6 @@ fn the_docs_list_every_metric() {
     assert_eq!(families.len(), 6);
     for family in families {
         let page = include_str!("../../../docs/monitoring/README.md");
-        assert!(
-            page.contains(&format!("`{}`", family.name())),
-            "{}",
-            family.name()
-        );
+        assert!(page.contains(&format!("`{}`", family.name())), "{}", family.name());
     }
 }

@@ -37,11 +37,7 @@ fn image(name: &str) -> ImageName {
 fn secret(path: &str, entries: &[(&str, &str)]) -> PullSecret {
     let entry = |&(key, login): &(&str, &str)| {
         let (username, password) = login.split_once(':').unwrap_or((login, "pw"));
-        format!(
-            "{}: {}",
-            json!(key),
-            json!({"username": username, "password": password})
-        )
+        format!("{}: {}", json!(key), json!({"username": username, "password": password}))
     };
     let entries: Vec<_> = entries.iter().map(entry).collect();
     parse(path, &format!(r#"{{"auths": {{{}}}}}"#, entries.join(",")))
@@ -82,18 +78,11 @@ fn pod(pull_secrets: &[&str]) -> Workload {
 
 fn users(store: &Store, workload: &Workload, name: &str) -> Vec<String> {
     let found = store.lookup(workload, &image(name));
-    found
-        .iter()
-        .map(|found| found.credentials().username().to_owned())
-        .collect()
+    found.iter().map(|found| found.credentials().username().to_owned()).collect()
 }
 
 fn all_users(store: &Store) -> Vec<String> {
-    store
-        .integrations()
-        .iter()
-        .map(|found| found.credentials().username().to_owned())
-        .collect()
+    store.integrations().iter().map(|found| found.credentials().username().to_owned()).collect()
 }
 
 /// Each target as `cluster namespace registry`, with `*` for all.
@@ -112,8 +101,5 @@ fn targets(request: &ReprocessRequest) -> Vec<String> {
 }
 
 fn cases(lines: &str) -> Vec<Value> {
-    lines
-        .lines()
-        .map(|line| serde_json::from_str(line).unwrap())
-        .collect()
+    lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }

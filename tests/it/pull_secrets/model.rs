@@ -51,11 +51,7 @@ fn some_names(rng: &mut Rng) -> Vec<&'static str> {
 }
 
 fn some_path(rng: &mut Rng) -> Path {
-    [
-        pick(rng, &CLUSTERS),
-        pick(rng, &NAMESPACES),
-        pick(rng, &NAMES),
-    ]
+    [pick(rng, &CLUSTERS), pick(rng, &NAMESPACES), pick(rng, &NAMES)]
 }
 
 impl Model {
@@ -106,14 +102,7 @@ impl Model {
             21 => {
                 let held = self.resyncs.remove(cluster).unwrap_or_default().held;
                 let id = rng.u64(..2);
-                self.resyncs.insert(
-                    cluster,
-                    Resync {
-                        id,
-                        held,
-                        ..Resync::default()
-                    },
-                );
+                self.resyncs.insert(cluster, Resync { id, held, ..Resync::default() });
                 Change::resync_started(cluster, id)
             }
             _ => self.finish_resync(cluster, rng.u64(..2), &mut due),
@@ -123,25 +112,16 @@ impl Model {
 
     fn update_secret(&mut self, rng: &mut Rng, path: Path, due: &mut BTreeSet<String>) -> Change {
         let name = path.join("/");
-        let entry = |key| {
-            rng.bool()
-                .then(|| (key, format!("{name} {key} v{}", rng.u8(..2))))
-        };
+        let entry = |key| rng.bool().then(|| (key, format!("{name} {key} v{}", rng.u8(..2))));
         let entries: Entries = KEYS.into_iter().filter_map(entry).collect();
-        let before = self
-            .secrets
-            .insert(path, entries.clone())
-            .unwrap_or_default();
+        let before = self.secrets.insert(path, entries.clone()).unwrap_or_default();
         for (key, _) in entries.iter().filter(|entry| !before.contains(entry)) {
             self.ask(path, key, due);
         }
         if let Some(resync) = self.resyncs.get_mut(path[0]) {
             resync.secrets.insert(path);
         }
-        let mut written: Vec<_> = entries
-            .iter()
-            .map(|(key, user)| (*key, user.as_str()))
-            .collect();
+        let mut written: Vec<_> = entries.iter().map(|(key, user)| (*key, user.as_str())).collect();
         rng.shuffle(&mut written);
         let secret = secret(&name, &written);
         if rng.usize(..8) == 0 {
@@ -166,23 +146,15 @@ impl Model {
                     || resync.secrets.contains(path)
                     || self.managed_elsewhere.contains(path)
             });
-            self.accounts
-                .retain(|path, _| path[0] != cluster || resync.accounts.contains(path));
+            self.accounts.retain(|path, _| path[0] != cluster || resync.accounts.contains(path));
             *due = resync.held;
         }
         Change::resync_finished(cluster, id)
     }
 
     fn ask(&mut self, path: Path, key: &str, due: &mut BTreeSet<String>) {
-        let namespace = if self.cluster_wide.contains(&path) {
-            "*"
-        } else {
-            path[1]
-        };
-        let list = self
-            .resyncs
-            .get_mut(path[0])
-            .map_or(due, |resync| &mut resync.held);
+        let namespace = if self.cluster_wide.contains(&path) { "*" } else { path[1] };
+        let list = self.resyncs.get_mut(path[0]).map_or(due, |resync| &mut resync.held);
         list.insert(format!("{} {namespace} {key}", path[0]));
     }
 
@@ -193,10 +165,7 @@ impl Model {
             _ => own_list,
         };
         let entries = |path: Path| self.secrets.get(&path).cloned().unwrap_or_default();
-        let named = names
-            .iter()
-            .flat_map(|name| entries([cluster, namespace, name]))
-            .collect();
+        let named = names.iter().flat_map(|name| entries([cluster, namespace, name])).collect();
         let wide = self
             .cluster_wide
             .iter()
@@ -224,16 +193,8 @@ fn a_workload_gets_what_it_could_use_and_nothing_else() {
         let (mut rng, mut model, store) = (Rng::with_seed(seed), Model::default(), Store::new());
         for step in 0..150 {
             let (change, due) = model.step(&mut rng);
-            let asked = store
-                .apply(&change)
-                .reprocess()
-                .map(targets)
-                .unwrap_or_default();
-            assert_eq!(
-                asked,
-                Vec::from_iter(due),
-                "seed {seed}, step {step}: {change:?}"
-            );
+            let asked = store.apply(&change).reprocess().map(targets).unwrap_or_default();
+            assert_eq!(asked, Vec::from_iter(due), "seed {seed}, step {step}: {change:?}");
             requests += usize::from(!asked.is_empty());
 
             let (account, own_list) = (some_path(&mut rng), some_names(&mut rng));
@@ -243,15 +204,9 @@ fn a_workload_gets_what_it_could_use_and_nothing_else() {
             }
             let (image, fitting) = &images[rng.usize(..images.len())];
             let found = store.lookup(&workload, image);
-            let users: Vec<_> = found
-                .iter()
-                .map(|found| found.credentials().username())
-                .collect();
+            let users: Vec<_> = found.iter().map(|found| found.credentials().username()).collect();
             let expected = model.lookup(account, &own_list, fitting);
-            assert_eq!(
-                users, expected,
-                "seed {seed}, step {step}: {workload:?}, {image}"
-            );
+            assert_eq!(users, expected, "seed {seed}, step {step}: {workload:?}, {image}");
             from_secrets += found.iter().filter_map(|found| found.secret()).count();
 
             let explanation = store.explain(&workload, image);
@@ -259,15 +214,8 @@ fn a_workload_gets_what_it_could_use_and_nothing_else() {
                 .findings()
                 .iter()
                 .filter(|finding| finding.kind() == FindingKind::Matched);
-            assert_eq!(
-                matched.count(),
-                found.len(),
-                "seed {seed}, step {step}: {explanation}"
-            );
+            assert_eq!(matched.count(), found.len(), "seed {seed}, step {step}: {explanation}");
         }
     }
-    assert!(
-        from_secrets > 5000 && requests > 1000,
-        "{from_secrets} matches, {requests} requests"
-    );
+    assert!(from_secrets > 5000 && requests > 1000, "{from_secrets} matches, {requests} requests");
 }

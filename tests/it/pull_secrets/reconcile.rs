@@ -3,10 +3,7 @@ use lanebus::pull_secrets::{Change, ErrorKind, Store};
 use super::{HOST, IMAGE, all_users, apply, at, manual, pod, secret, store_of, updated, users};
 
 fn two_secrets() -> Store {
-    store_of([
-        updated("prod/shop/a", &[(HOST, "a")]),
-        updated("prod/shop/b", &[(HOST, "b")]),
-    ])
+    store_of([updated("prod/shop/a", &[(HOST, "a")]), updated("prod/shop/b", &[(HOST, "b")])])
 }
 
 #[test]
@@ -22,10 +19,7 @@ fn a_resync_removes_only_what_its_cluster_did_not_resend() {
             updated("prod/shop/a", &[(HOST, "a")]),
         ],
     );
-    assert_eq!(
-        all_users(&store),
-        ["manual", "a", "b", "iam", "other cluster"]
-    );
+    assert_eq!(all_users(&store), ["manual", "a", "b", "iam", "other cluster"]);
     apply(&store, [Change::resync_finished("prod", 1)]);
     assert_eq!(all_users(&store), ["manual", "a", "iam", "other cluster"]);
 }
@@ -41,10 +35,7 @@ fn a_resync_removes_accounts_that_were_not_resent() {
         account("prod/shop/kept"),
         Change::resync_finished("prod", 1),
     ]);
-    assert_eq!(
-        users(&store, &pod(&[]).service_account("kept"), IMAGE),
-        ["a"]
-    );
+    assert_eq!(users(&store, &pod(&[]).service_account("kept"), IMAGE), ["a"]);
     assert!(users(&store, &pod(&[]).service_account("gone"), IMAGE).is_empty());
 }
 
@@ -87,13 +78,7 @@ fn the_end_of_a_resync_that_is_not_open_is_refused() {
         refusal(1),
         r#"cluster "prod": resync 1 cannot finish, as none is open; nothing was removed"#
     );
-    apply(
-        &store,
-        [
-            Change::resync_started("prod", 1),
-            Change::resync_started("prod", 2),
-        ],
-    );
+    apply(&store, [Change::resync_started("prod", 1), Change::resync_started("prod", 2)]);
     assert!(refusal(1).contains("resync 2 is open"));
     apply(&store, [Change::resync_finished("prod", 2)]);
     assert!(all_users(&store).is_empty());

@@ -12,31 +12,13 @@ fn requests(store: &Store, changes: impl IntoIterator<Item = Change>) -> Vec<Vec
 fn only_new_or_changed_entries_are_reprocessed() {
     let store = Store::new();
     let update = |entries: &[_]| requests(&store, [updated("prod/shop/s", entries)]);
-    assert_eq!(
-        update(&[("https://a.test/v2/", "u:1")]),
-        [["prod shop a.test"]]
-    );
-    assert_eq!(
-        update(&[("https://a.test/v2/", "u:1"), ("b.test", "u:1")]),
-        [["prod shop b.test"]]
-    );
-    assert_eq!(
-        update(&[("https://a.test/v2/", "u:2"), ("b.test", "u:1")]),
-        [["prod shop a.test"]]
-    );
-    assert_eq!(
-        update(&[("https://a.test/v2/", "u:2"), ("b.test", "v:1")]),
-        [["prod shop b.test"]]
-    );
+    assert_eq!(update(&[("https://a.test/v2/", "u:1")]), [["prod shop a.test"]]);
+    assert_eq!(update(&[("https://a.test/v2/", "u:1"), ("b.test", "u:1")]), [["prod shop b.test"]]);
+    assert_eq!(update(&[("https://a.test/v2/", "u:2"), ("b.test", "u:1")]), [["prod shop a.test"]]);
+    assert_eq!(update(&[("https://a.test/v2/", "u:2"), ("b.test", "v:1")]), [["prod shop b.test"]]);
     assert_eq!(update(&[("b.test", "v:1")]), NONE);
-    assert_eq!(
-        requests(&store, [Change::secret_deleted(at("prod/shop/s"))]),
-        NONE
-    );
-    assert_eq!(
-        update(&[("b.test", "v:1"), ("http://b.test", "w:1")]),
-        [["prod shop b.test"]]
-    );
+    assert_eq!(requests(&store, [Change::secret_deleted(at("prod/shop/s"))]), NONE);
+    assert_eq!(update(&[("b.test", "v:1"), ("http://b.test", "w:1")]), [["prod shop b.test"]]);
 }
 
 #[test]
@@ -46,13 +28,7 @@ fn an_identical_update_asks_for_nothing_however_it_is_written() {
     let rewritten =
         r#"{"auths": {"b.test": {"auth": "Yzpk", "email": "new"}, "a.test": {"auth": "YTpi"}}}"#;
     assert_eq!(
-        requests(
-            &store,
-            [
-                original,
-                Change::secret_updated(parse("prod/shop/s", rewritten))
-            ]
-        ),
+        requests(&store, [original, Change::secret_updated(parse("prod/shop/s", rewritten))]),
         NONE
     );
 }
@@ -72,25 +48,13 @@ fn a_cluster_wide_secret_affects_every_namespace() {
 fn a_manual_integration_affects_the_clusters_that_it_newly_reaches() {
     let store = Store::new();
     let update = |integration| requests(&store, [Change::manual_updated(integration)]);
-    assert_eq!(
-        update(manual("m", "a.test", "u").only_in_cluster("prod")),
-        [["prod * a.test"]]
-    );
-    assert_eq!(
-        update(manual("m", "a.test", "u").only_in_cluster("prod")),
-        NONE
-    );
-    assert_eq!(
-        update(manual("m", "a.test", "u").only_in_cluster("test")),
-        [["test * a.test"]]
-    );
+    assert_eq!(update(manual("m", "a.test", "u").only_in_cluster("prod")), [["prod * a.test"]]);
+    assert_eq!(update(manual("m", "a.test", "u").only_in_cluster("prod")), NONE);
+    assert_eq!(update(manual("m", "a.test", "u").only_in_cluster("test")), [["test * a.test"]]);
     assert_eq!(update(manual("m", "a.test", "u")), [["* * a.test"]]);
     assert_eq!(update(manual("m", "a.test", "v")), [["* * a.test"]]);
     assert_eq!(update(manual("m", "b.test", "v")), [["* * b.test"]]);
-    assert_eq!(
-        update(manual("m", "b.test", "v").only_in_cluster("prod")),
-        NONE
-    );
+    assert_eq!(update(manual("m", "b.test", "v").only_in_cluster("prod")), NONE);
 }
 
 #[test]
@@ -112,11 +76,7 @@ fn a_resync_that_changes_nothing_asks_for_nothing() {
     assert_eq!(
         requests(
             &store,
-            [
-                Change::resync_started("prod", 1),
-                secret,
-                Change::resync_finished("prod", 1)
-            ]
+            [Change::resync_started("prod", 1), secret, Change::resync_finished("prod", 1)]
         ),
         NONE
     );
@@ -127,30 +87,16 @@ fn what_an_unfinished_resync_held_comes_at_the_end_of_the_next() {
     let secret = updated("prod/shop/a", &[("a.test", "a")]);
     let start = |id| Change::resync_started("prod", id);
     let store = Store::new();
-    assert_eq!(
-        requests(&store, [start(1), secret.clone(), start(2), secret]),
-        NONE
-    );
-    assert_eq!(
-        requests(&store, [Change::resync_finished("prod", 2)]),
-        [["prod shop a.test"]]
-    );
+    assert_eq!(requests(&store, [start(1), secret.clone(), start(2), secret]), NONE);
+    assert_eq!(requests(&store, [Change::resync_finished("prod", 2)]), [["prod shop a.test"]]);
 }
 
 #[test]
 fn an_overdue_resync_gives_up_what_it_held_once() {
-    let store = store_of([
-        Change::resync_started("prod", 1),
-        updated("prod/shop/a", &[("a.test", "a")]),
-    ]);
-    assert_eq!(
-        requests(&store, [Change::resync_overdue("prod")]),
-        [["prod shop a.test"]]
-    );
-    let rest = [
-        updated("prod/shop/b", &[("b.test", "b")]),
-        Change::resync_finished("prod", 1),
-    ];
+    let store =
+        store_of([Change::resync_started("prod", 1), updated("prod/shop/a", &[("a.test", "a")])]);
+    assert_eq!(requests(&store, [Change::resync_overdue("prod")]), [["prod shop a.test"]]);
+    let rest = [updated("prod/shop/b", &[("b.test", "b")]), Change::resync_finished("prod", 1)];
     assert_eq!(requests(&store, rest), [["prod shop b.test"]]);
 }
 
@@ -161,10 +107,7 @@ fn a_request_says_which_workloads_and_images_it_affects() {
         [
             Change::resync_started("prod", 1),
             updated("prod/blog/a", &[("blog.test", "u")]),
-            updated(
-                "prod/shop/a",
-                &[("*.acme.test", "u"), ("https://index.docker.io/v1/", "u")],
-            ),
+            updated("prod/shop/a", &[("*.acme.test", "u"), ("https://index.docker.io/v1/", "u")]),
             Change::marked_cluster_wide(at("prod/config/pull")),
             updated("prod/config/pull", &[("wide.test", "u")]),
             Change::resync_finished("prod", 1),

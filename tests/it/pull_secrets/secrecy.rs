@@ -40,11 +40,8 @@ pub(super) fn leaky_changes() -> Vec<Change> {
         "AUTH",
     ];
     let login = Credentials::new("bob", PASSWORD);
-    let mut changes = vec![Change::manual_updated(ManualIntegration::new(
-        "m",
-        HOST.parse().unwrap(),
-        login,
-    ))];
+    let mut changes =
+        vec![Change::manual_updated(ManualIntegration::new("m", HOST.parse().unwrap(), login))];
     for body in bodies.map(|body| body.replace("PW", PASSWORD).replace("AUTH", AUTH)) {
         for secret_type in [SecretType::DockerConfigJson, SecretType::Dockercfg] {
             let secret = PullSecret::parse(at("prod/shop/s"), secret_type, body.as_bytes());
@@ -57,11 +54,7 @@ pub(super) fn leaky_changes() -> Vec<Change> {
 #[track_caller]
 pub(super) fn assert_no_password(text: &str) {
     let as_bytes = format!("{:?}", PASSWORD.as_bytes());
-    for form in [
-        PASSWORD,
-        AUTH.trim_end_matches('='),
-        as_bytes.trim_matches(['[', ']']),
-    ] {
+    for form in [PASSWORD, AUTH.trim_end_matches('='), as_bytes.trim_matches(['[', ']'])] {
         assert!(!text.contains(form), "{form} is in: {text}");
     }
 }
@@ -74,27 +67,14 @@ fn no_event_error_explanation_or_metric_shows_a_password() {
     for change in leaky_changes() {
         let outcome = store.apply(&change);
         let found = store.lookup(&workload, &image);
-        let mut text = format!(
-            "{change:?} {outcome:?} {store:?} {}",
-            store.explain(&workload, &image)
-        );
+        let mut text =
+            format!("{change:?} {outcome:?} {store:?} {}", store.explain(&workload, &image));
         for found in &found {
-            write!(
-                text,
-                "{found:?} {:?} {:?}",
-                found.credentials(),
-                found.registry()
-            )
-            .unwrap();
+            write!(text, "{found:?} {:?} {:?}", found.credentials(), found.registry()).unwrap();
         }
-        text += &TextEncoder::new()
-            .encode_to_string(&registry.gather())
-            .unwrap();
+        text += &TextEncoder::new().encode_to_string(&registry.gather()).unwrap();
         assert_no_password(&text);
-        assert_eq!(
-            found.last().unwrap().credentials().expose_password(),
-            PASSWORD
-        );
+        assert_eq!(found.last().unwrap().credentials().expose_password(), PASSWORD);
     }
 }
 
@@ -105,11 +85,7 @@ fn a_login_or_a_query_in_an_image_name_is_not_repeated_in_the_error() {
         "https://bob:PW@reg.acme.test/app@sha256:0",
         "bob@reg.acme.test/app?token=PW",
     ] {
-        let error = name
-            .replace("PW", PASSWORD)
-            .parse::<ImageName>()
-            .unwrap_err()
-            .to_string();
+        let error = name.replace("PW", PASSWORD).parse::<ImageName>().unwrap_err().to_string();
         assert!(error.contains("…@reg.acme.test/app"), "{error}");
         assert_no_password(&error);
     }

@@ -37,30 +37,19 @@ fn probe() -> (TlsProbe, Asked) {
 
 fn store_with(policy: TlsPolicy) -> Store {
     let store = Store::with_tls_policy(policy);
-    apply(
-        &store,
-        [updated(
-            "prod/shop/a",
-            &[("http://*.test", "u"), ("*.test:5000", "u")],
-        )],
-    );
+    apply(&store, [updated("prod/shop/a", &[("http://*.test", "u"), ("*.test:5000", "u")])]);
     store
 }
 
 async fn decide(store: &Store, host: &str) -> TlsDecision {
     let image = image(&format!("{host}/app"));
     let found = store.lookup(&pod(&["a"]), &image);
-    timeout(3600 * SECOND, found[0].tls(&image))
-        .await
-        .expect("the decision hung")
+    timeout(3600 * SECOND, found[0].tls(&image)).await.expect("the decision hung")
 }
 
 #[tokio::test(start_paused = true)]
 async fn http_in_a_key_does_not_allow_plain_text() {
-    assert_eq!(
-        decide(&store_with(TlsPolicy::new()), "plain.test").await,
-        RequiredByDefault
-    );
+    assert_eq!(decide(&store_with(TlsPolicy::new()), "plain.test").await, RequiredByDefault);
 }
 
 #[tokio::test(start_paused = true)]
@@ -91,11 +80,7 @@ async fn only_positive_evidence_from_a_probe_allows_plain_text() {
     ] {
         let start = Instant::now();
         let decision = decide(&store, host).await;
-        assert_eq!(
-            (decision, decision.allows_plaintext()),
-            (expected, allowed),
-            "{host}"
-        );
+        assert_eq!((decision, decision.allows_plaintext()), (expected, allowed), "{host}");
         assert_eq!(start.elapsed(), seconds * SECOND, "{host}");
     }
     assert_eq!(
@@ -113,9 +98,7 @@ async fn only_positive_evidence_from_a_probe_allows_plain_text() {
 async fn answers_and_failures_are_cached_for_their_own_lifetimes() {
     for (host, lifetime) in [("plain.test", 100), ("fails.test", 10)] {
         let (probe, asked) = probe();
-        let probe = probe
-            .cache_answers_for(100 * SECOND)
-            .cache_failures_for(10 * SECOND);
+        let probe = probe.cache_answers_for(100 * SECOND).cache_failures_for(10 * SECOND);
         let store = store_with(TlsPolicy::new().probe(probe));
         let first = decide(&store, host).await;
         advance((lifetime - 1) * SECOND).await;
@@ -147,10 +130,7 @@ async fn callers_share_one_probe_of_a_host_and_hosts_do_not_wait_for_each_other(
         decide(&store, "plain.test"),
         decide(&store, "secure.test")
     );
-    assert_eq!(
-        decisions,
-        (PlaintextByProbe, PlaintextByProbe, RequiredByProbe)
-    );
+    assert_eq!(decisions, (PlaintextByProbe, PlaintextByProbe, RequiredByProbe));
     assert_eq!((asked.lock().unwrap().len(), start.elapsed()), (2, SECOND));
 }
 
@@ -178,31 +158,20 @@ async fn the_cache_forgets_the_oldest_hosts_when_it_is_full() {
 #[tokio::test(start_paused = true)]
 async fn an_integration_vouches_for_no_image_that_it_does_not_cover() {
     let store = store_with(TlsPolicy::new().allow_plaintext("localhost".parse().unwrap()));
-    assert_eq!(
-        store.integrations()[0].tls(&image("localhost/app")).await,
-        RequiredByDefault
-    );
+    assert_eq!(store.integrations()[0].tls(&image("localhost/app")).await, RequiredByDefault);
 }
 
 #[tokio::test(start_paused = true)]
 async fn respelling_a_host_does_not_escape_the_choice_to_require_tls() {
     let policy = ["plain.test", "Other.test:443", "[fd00::1]"]
         .into_iter()
-        .fold(TlsPolicy::new(), |policy, key| {
-            policy.require_tls(key.parse().unwrap())
-        })
+        .fold(TlsPolicy::new(), |policy, key| policy.require_tls(key.parse().unwrap()))
         .allow_plaintext("*.test".parse().unwrap())
         .probe(probe().0);
     let store = store_with(policy);
     let keys = ["*.test", "*.test:443", "*.test:0443", "*.test:5000", "*"].map(|key| (key, "u"));
     apply(&store, [updated("prod/shop/a", &keys)]);
-    for host in [
-        "PLAIN.test",
-        "plain.test:443",
-        "plain.test:0443",
-        "other.test",
-        "[FD00:0::1]",
-    ] {
+    for host in ["PLAIN.test", "plain.test:443", "plain.test:0443", "other.test", "[FD00:0::1]"] {
         assert_eq!(decide(&store, host).await, RequiredByChoice, "{host}");
     }
     assert_eq!(decide(&store, "plain.test:5000").await, PlaintextByProbe);

@@ -13,9 +13,7 @@ use crate::support::{AGES, Scrape, Timeline, paused, secs, waiting};
 
 /// Waits 10 s for each reply, and backs off by 1 s, 2 s, 4 s and so on.
 fn builder() -> LinkBuilder<u32, u32> {
-    Link::builder("link")
-        .timeout(secs(10))
-        .backoff(Backoff::exponential(secs(1)))
+    Link::builder("link").timeout(secs(10)).backoff(Backoff::exponential(secs(1)))
 }
 
 /// A link, and the IDs that it sends.
@@ -34,10 +32,7 @@ fn silence_is_retried_with_backoff_until_the_overall_limit() {
             record.note(body);
             async { Ok(()) }
         });
-        assert_eq!(
-            link.unwrap().request(7, secs(40)).await.unwrap_err().kind(),
-            TimedOut
-        );
+        assert_eq!(link.unwrap().request(7, secs(40)).await.unwrap_err().kind(), TimedOut);
         assert_eq!(sent.all(), [(0, 7), (11, 7), (23, 7), (37, 7)]);
         assert_eq!(start.elapsed(), secs(40));
     });
@@ -65,10 +60,7 @@ fn a_failed_send_is_retried_and_its_error_is_named_at_the_limit() {
     paused(async {
         let link = builder().build(async |_, _| Err("offline".into())).unwrap();
         let error = link.request(0, secs(10)).await.unwrap_err();
-        assert_eq!(
-            error.to_string(),
-            "the request timed out; last error: offline"
-        );
+        assert_eq!(error.to_string(), "the request timed out; last error: offline");
         assert_eq!(link.stats().attempts, 4);
     });
 }
@@ -79,10 +71,7 @@ fn the_peers_error_is_retried_unless_it_is_permanent() {
         let ((link, sent), start) = (wired(), Instant::now());
         let (result, ()) = tokio::join!(link.request(0, AGES), async {
             link.fail(sent.recv().await.unwrap(), "busy");
-            link.fail(
-                sent.recv().await.unwrap(),
-                HandlerError::permanent("denied"),
-            );
+            link.fail(sent.recv().await.unwrap(), HandlerError::permanent("denied"));
         });
         let error = result.unwrap_err();
         assert_eq!((error.kind(), start.elapsed()), (Failed, secs(1)));
@@ -100,19 +89,12 @@ fn stale_duplicate_and_unknown_replies_are_counted_and_ignored() {
             let unsent = AttemptId::from(u128::from(second) + 1);
             [(first, 1), (unsent, 2), (second, 3), (second, 4)].map(|(id, n)| link.reply(id, n))
         });
-        assert_eq!(
-            (result.unwrap(), accepted),
-            (3, [false, false, true, false])
-        );
+        assert_eq!((result.unwrap(), accepted), (3, [false, false, true, false]));
 
         let scrape = Scrape::of_registry(&registry);
         for outcome in ["accepted", "stale", "duplicate", "unknown"] {
             let labels = format!("link=link outcome={outcome}");
-            assert_eq!(
-                scrape.value("pubsub_link_replies_total", &labels),
-                1.0,
-                "{outcome}"
-            );
+            assert_eq!(scrape.value("pubsub_link_replies_total", &labels), 1.0, "{outcome}");
         }
         assert_eq!(scrape.value("pubsub_link_attempts_total", ""), 2.0);
         assert_eq!(scrape.value("pubsub_link_timeouts_total", ""), 1.0);
@@ -138,10 +120,7 @@ fn calls_run_side_by_side_and_a_cancelled_one_leaves_nothing_behind() {
         let ids = [(); 3].map(|()| sent.try_recv().unwrap());
         drop(cancelled);
         assert_eq!(link.stats().in_flight, 2);
-        assert_eq!(
-            [2, 1, 0].map(|at| link.reply(ids[at], at as u32)),
-            [true, false, true]
-        );
+        assert_eq!([2, 1, 0].map(|at| link.reply(ids[at], at as u32)), [true, false, true]);
         assert_eq!((third.await.unwrap(), first.await.unwrap()), (2, 0));
 
         sleep(AGES).await;
@@ -183,8 +162,5 @@ fn a_link_that_cannot_work_is_refused() {
 
     let registry = Registry::new();
     wired().0.register_metrics(&registry).unwrap();
-    assert_eq!(
-        wired().0.register_metrics(&registry).unwrap_err().kind(),
-        ErrorKind::Metrics
-    );
+    assert_eq!(wired().0.register_metrics(&registry).unwrap_err().kind(), ErrorKind::Metrics);
 }

@@ -24,9 +24,8 @@ async fn misbehave(
     while let Some((id, body)) = requests.recv().await {
         assert!(ids.insert(id), "an ID was used twice");
         // Odd delays, so that none ties with the timeout of a second.
-        let delays: Vec<_> = (0..random.u8(..4))
-            .map(|_| millis(random.u64(..1000) * 2 + 1))
-            .collect();
+        let delays: Vec<_> =
+            (0..random.u8(..4)).map(|_| millis(random.u64(..1000) * 2 + 1)).collect();
         let replies = delays.len() as u64;
         expected.attempts += 1;
         if delays.iter().any(|&delay| delay < secs(1)) {
@@ -58,9 +57,7 @@ fn every_call_gets_its_own_answer_and_every_reply_is_accounted_for() {
             let send =
                 move |id, n| std::future::ready(sender.try_send((id, n)).map_err(Into::into));
             let builder = Echo::builder("lossy").timeout(secs(1));
-            let link = builder
-                .backoff(Backoff::exponential(millis(50)).cap(secs(2)))
-                .build(send);
+            let link = builder.backoff(Backoff::exponential(millis(50)).cap(secs(2))).build(send);
             let link = link.unwrap();
 
             let calls = async {
@@ -74,10 +71,7 @@ fn every_call_gets_its_own_answer_and_every_reply_is_accounted_for() {
 
             let mut accepted = accepted.all();
             accepted.sort_by_key(|&(_, body)| body);
-            assert!(
-                answers.iter().map(|&(_, body)| body).eq(0..CALLS),
-                "seed {seed}"
-            );
+            assert!(answers.iter().map(|&(_, body)| body).eq(0..CALLS), "seed {seed}");
             assert_eq!(answers, accepted, "seed {seed}");
             assert_eq!(link.stats(), expected, "seed {seed}");
             assert!(expected.stale_replies > 0 && expected.duplicate_replies > 0);

@@ -11,11 +11,7 @@ const QUESTIONS: Topic<Question> = Topic::new("questions");
 
 /// The hook makes the bus keep copies of requests, which must not keep a caller waiting.
 fn bus_with(lane: Lane) -> (Bus, Publisher<Question>) {
-    let bus = Bus::builder()
-        .lane(lane.topic(&QUESTIONS))
-        .on_failure(|_| {})
-        .build()
-        .unwrap();
+    let bus = Bus::builder().lane(lane.topic(&QUESTIONS)).on_failure(|_| {}).build().unwrap();
     let asker = bus.publisher(&QUESTIONS).unwrap();
     (bus, asker)
 }
@@ -30,10 +26,7 @@ fn tasks_and_threads_get_their_answers() {
         };
         bus.consumer(&QUESTIONS, "doubler").handle(double).unwrap();
         assert_eq!(asker.request(1, AGES).await.unwrap(), 2);
-        assert_eq!(
-            asker.request_blocking(2, std::time::Duration::MAX).unwrap(),
-            4
-        );
+        assert_eq!(asker.request_blocking(2, std::time::Duration::MAX).unwrap(), 4);
     });
 }
 
@@ -44,10 +37,7 @@ fn the_first_answer_wins() {
         let streams = ["x", "y"].map(|name| bus.consumer(&QUESTIONS, name).stream().unwrap());
         let asking = waiting(asker.request(0, AGES));
         let [x, y] = streams.map(|mut stream| stream.try_recv().unwrap());
-        assert_eq!(
-            [y.reply(1), x.reply(2), y.fail("late")],
-            [true, false, false]
-        );
+        assert_eq!([y.reply(1), x.reply(2), y.fail("late")], [true, false, false]);
         assert_eq!(asking.await.unwrap(), 1);
     });
 }
@@ -56,17 +46,12 @@ fn the_first_answer_wins() {
 fn a_handler_may_keep_a_request_and_answer_later() {
     on_both_lanes(async |lane| {
         let ((bus, asker), kept) = (bus_with(lane), Seen::new());
-        bus.consumer(&QUESTIONS, "keeper")
-            .handle(kept.handler())
-            .unwrap();
+        bus.consumer(&QUESTIONS, "keeper").handle(kept.handler()).unwrap();
         let asking = waiting(asker.request(0, AGES));
         bus.flush().await.unwrap();
         assert!(kept.all()[0].fail(HandlerError::permanent("no")));
         let error = asking.await.unwrap_err();
-        assert_eq!(
-            (error.kind(), &*error.to_string()),
-            (Failed, "the request failed: no")
-        );
+        assert_eq!((error.kind(), &*error.to_string()), (Failed, "the request failed: no"));
     });
 }
 
@@ -77,16 +62,10 @@ fn the_limit_covers_the_wait_for_room_and_for_the_answer() {
         let mut stream = bus.consumer(&QUESTIONS, "c").stream().unwrap();
         for n in [1, 2] {
             let start = Instant::now();
-            assert_eq!(
-                asker.request(n, secs(7)).await.unwrap_err().kind(),
-                TimedOut
-            );
+            assert_eq!(asker.request(n, secs(7)).await.unwrap_err().kind(), TimedOut);
             assert_eq!(start.elapsed(), secs(7));
         }
-        assert_eq!(
-            asker.request_blocking(3, millis(5)).unwrap_err().kind(),
-            TimedOut
-        );
+        assert_eq!(asker.request_blocking(3, millis(5)).unwrap_err().kind(), TimedOut);
         assert_eq!(*stream.try_recv().unwrap().body(), 1);
         assert!(stream.try_recv().is_err(), "the others never got in");
     });
@@ -104,10 +83,7 @@ fn a_request_that_nobody_answers_fails_at_once() {
             assert_ne!(*request.body(), 2, "on purpose");
             Ok(())
         };
-        bus.consumer(&QUESTIONS, "c")
-            .filter(|r| *r.body() != 3)
-            .handle(silent)
-            .unwrap();
+        bus.consumer(&QUESTIONS, "c").filter(|r| *r.body() != 3).handle(silent).unwrap();
         for n in [1, 2, 3] {
             assert_eq!(asker.request(n, AGES).await.unwrap_err().kind(), NoReply);
         }
@@ -117,23 +93,15 @@ fn a_request_that_nobody_answers_fails_at_once() {
 #[test]
 fn a_request_that_is_dropped_or_abandoned_fails_at_once_and_says_why() {
     paused(async {
-        let (bus, asker) = bus_with(
-            Lane::concurrent("lane")
-                .capacity(1)
-                .overflow(Overflow::DropOldest),
-        );
+        let (bus, asker) =
+            bus_with(Lane::concurrent("lane").capacity(1).overflow(Overflow::DropOldest));
         let stream = bus.consumer(&QUESTIONS, "c").stream().unwrap();
-        let (dropped, abandoned) = (
-            waiting(asker.request(1, AGES)),
-            waiting(asker.request(2, AGES)),
-        );
+        let (dropped, abandoned) =
+            (waiting(asker.request(1, AGES)), waiting(asker.request(2, AGES)));
         drop(stream);
         for (asking, why) in [(dropped, "dropped"), (abandoned, "abandoned")] {
             let error = asking.await.unwrap_err();
-            assert!(
-                error.kind() == NoReply && error.to_string().contains(why),
-                "{error}"
-            );
+            assert!(error.kind() == NoReply && error.to_string().contains(why), "{error}");
         }
     });
 }
@@ -147,17 +115,12 @@ fn the_caller_gets_the_error_of_the_handlers_last_attempt() {
             attempts += 1;
             async move { Err(format!("attempt {attempts}").into()) }
         };
-        let consumer = bus
-            .consumer(&QUESTIONS, "c")
-            .retry(3, Backoff::exponential(millis(1)));
+        let consumer = bus.consumer(&QUESTIONS, "c").retry(3, Backoff::exponential(millis(1)));
         consumer.handle_async(refuse).unwrap();
         let error = asker.request(0, AGES).await.unwrap_err();
         assert_eq!(error.kind(), Failed);
         let error = error.into_handler_error();
-        assert_eq!(
-            (&*error.to_string(), error.is_permanent()),
-            ("attempt 3", false)
-        );
+        assert_eq!((&*error.to_string(), error.is_permanent()), ("attempt 3", false));
     });
 }
 
@@ -178,9 +141,7 @@ fn a_permanent_error_stays_permanent_through_either_conversion() {
 fn one_consumers_error_does_not_beat_anothers_later_answer() {
     paused(async {
         let (bus, asker) = bus_with(Lane::concurrent("lane"));
-        bus.consumer(&QUESTIONS, "broken")
-            .handle_async(async |_| Err("no".into()))
-            .unwrap();
+        bus.consumer(&QUESTIONS, "broken").handle_async(async |_| Err("no".into())).unwrap();
         let slow = async |request: Question| {
             sleep(secs(5)).await;
             request.reply(7);
@@ -196,12 +157,7 @@ fn a_request_on_a_retained_topic_or_a_closed_bus_fails_at_once() {
     paused(async {
         let lane = Lane::concurrent("lane").topic(QUESTIONS.retain_last());
         let bus = Bus::builder().lane(lane).build().unwrap();
-        let error = bus
-            .publisher(&QUESTIONS)
-            .unwrap()
-            .request(0, AGES)
-            .await
-            .unwrap_err();
+        let error = bus.publisher(&QUESTIONS).unwrap().request(0, AGES).await.unwrap_err();
         assert!(error.kind() == Failed && error.to_string().contains("remove `retain_last`"));
 
         let (_, asker) = bus_with(Lane::concurrent("lane"));
@@ -217,10 +173,7 @@ fn a_consumer_can_see_that_the_caller_has_gone() {
         let asking = waiting(asker.request(0, secs(10)));
         sleep(secs(4)).await;
         let request = stream.try_recv().unwrap();
-        assert_eq!(
-            (request.is_caller_gone(), request.time_left()),
-            (false, secs(6))
-        );
+        assert_eq!((request.is_caller_gone(), request.time_left()), (false, secs(6)));
 
         let gone = waiting(request.caller_gone());
         drop(asking);

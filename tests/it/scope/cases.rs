@@ -20,10 +20,7 @@ pub(super) struct Case {
 pub(super) fn load(file: &str) -> Vec<Case> {
     let path = format!("{}/tests/data/scope/{file}", env!("CARGO_MANIFEST_DIR"));
     let text = std::fs::read_to_string(path).unwrap();
-    let cases: Vec<Case> = text
-        .lines()
-        .map(|line| serde_json::from_str(line).unwrap())
-        .collect();
+    let cases: Vec<Case> = text.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(cases.len() >= 20, "{file} has lost cases");
     cases
 }
@@ -43,11 +40,6 @@ fn results_agree_with_stackrox() {
         let answer = rules.map(|rules| {
             serde_json::to_value(Scope::compute(&rules, &case.inventory).report(detail)).unwrap()
         });
-        assert_eq!(
-            answer.as_ref().ok(),
-            case.response.as_ref(),
-            "{}: {answer:?}",
-            case.name
-        );
+        assert_eq!(answer.as_ref().ok(), case.response.as_ref(), "{}: {answer:?}", case.name);
     }
 }

@@ -10,47 +10,28 @@ use super::{fjord, ids, stage_rules, staged};
 #[test]
 fn negative_requirements_match_objects_with_no_labels() {
     let inventory = Inventory::from_parts([fjord()], [Namespace::new(&fjord(), "n1", "web")]);
-    for selector in [
-        Selector::new().label_not_in("k", ["v"]),
-        Selector::new().label_not_exists("k"),
-    ] {
-        let rules = Rules::builder()
-            .cluster_selector(selector.clone())
-            .build()
-            .unwrap();
-        assert!(
-            Scope::compute(&rules, &inventory).allows_cluster("c1"),
-            "{selector}"
-        );
-        let rules = Rules::builder()
-            .namespace_selector(selector.clone())
-            .build()
-            .unwrap();
-        assert!(
-            Scope::compute(&rules, &inventory).allows("c1", "n1"),
-            "{selector}"
-        );
+    for selector in
+        [Selector::new().label_not_in("k", ["v"]), Selector::new().label_not_exists("k")]
+    {
+        let rules = Rules::builder().cluster_selector(selector.clone()).build().unwrap();
+        assert!(Scope::compute(&rules, &inventory).allows_cluster("c1"), "{selector}");
+        let rules = Rules::builder().namespace_selector(selector.clone()).build().unwrap();
+        assert!(Scope::compute(&rules, &inventory).allows("c1", "n1"), "{selector}");
     }
 }
 
 #[test]
 fn two_clusters_with_one_name_never_share_access() {
     let clusters = [fjord(), Cluster::new("c2", "fjord")];
-    let namespaces = clusters
-        .each_ref()
-        .map(|cluster| Namespace::new(cluster, "n1", "web"));
+    let namespaces = clusters.each_ref().map(|cluster| Namespace::new(cluster, "n1", "web"));
     let inventory = Inventory::from_parts(clusters, namespaces);
-    for rules in [
-        Rules::builder().cluster_id("c1"),
-        Rules::builder().namespace_in_cluster_id("c1", "web"),
-    ] {
+    for rules in
+        [Rules::builder().cluster_id("c1"), Rules::builder().namespace_in_cluster_id("c1", "web")]
+    {
         let scope = Scope::compute(&rules.build().unwrap(), &inventory);
         assert!(scope.allows("c1", "n1"));
         assert!(!scope.allows("c2", "n1"));
-        assert_eq!(
-            scope.cluster("c2").map(ScopedCluster::state),
-            Some(State::Excluded)
-        );
+        assert_eq!(scope.cluster("c2").map(ScopedCluster::state), Some(State::Excluded));
     }
 }
 
@@ -71,17 +52,11 @@ fn a_namespace_that_the_inventory_lacks_is_not_allowed() {
 
 #[test]
 fn rules_follow_a_renamed_cluster() {
-    let rules = Rules::builder()
-        .namespace_in_cluster_name("fjord", "web")
-        .build()
-        .unwrap();
+    let rules = Rules::builder().namespace_in_cluster_name("fjord", "web").build().unwrap();
     let mut inventory = Inventory::from_parts([fjord()], [staged("web", "live")]);
     let before = Scope::compute(&rules, &inventory);
     inventory.upsert_cluster(Cluster::new("c1", "heron"));
-    assert_eq!(
-        ids(before.recompute(&inventory).diff_from(&before).lost()),
-        ["c1/web"]
-    );
+    assert_eq!(ids(before.recompute(&inventory).diff_from(&before).lost()), ["c1/web"]);
 }
 
 #[test]
@@ -89,22 +64,11 @@ fn unknown_clusters_are_reported_first_and_apart() {
     let stray = |id, name| {
         Namespace::new(&Cluster::new(id, name), "n", "web").with_labels([("stage", "live")])
     };
-    let namespaces = [
-        stray("x", "later"),
-        stray("y", "gone"),
-        stray("z", "gone"),
-        staged("n", "live"),
-    ];
-    let scope = Scope::compute(
-        &stage_rules("live"),
-        &Inventory::from_parts([fjord()], namespaces),
-    );
+    let namespaces =
+        [stray("x", "later"), stray("y", "gone"), stray("z", "gone"), staged("n", "live")];
+    let scope = Scope::compute(&stage_rules("live"), &Inventory::from_parts([fjord()], namespaces));
     let report = serde_json::to_value(scope.report(Detail::Minimal)).unwrap();
-    let heads = report["clusters"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|c| json!([c["id"], c["name"]]));
+    let heads = report["clusters"].as_array().unwrap().iter().map(|c| json!([c["id"], c["name"]]));
     assert_eq!(
         json!(heads.collect::<Vec<_>>()),
         json!([["", "gone"], ["", "gone"], ["", "later"], ["c1", ""]])
@@ -125,10 +89,7 @@ fn each_kind_of_rule_explains_itself() {
             rules().cluster_name("x").cluster_name("fjord"),
             r#"includedClusters[1]: cluster "fjord""#,
         ),
-        (
-            rules().cluster_id("c1").cluster_id("c1"),
-            r#"includedClusterIds[0]: cluster ID "c1""#,
-        ),
+        (rules().cluster_id("c1").cluster_id("c1"), r#"includedClusterIds[0]: cluster ID "c1""#),
         (
             rules().cluster_selector(Selector::new().label_not_exists("k")),
             "clusterLabelSelectors[0]: !k",
@@ -142,9 +103,7 @@ fn each_kind_of_rule_explains_itself() {
             r#"includedNamespaces[0]: namespace "web" in cluster ID "c1""#,
         ),
         (
-            rules()
-                .namespace_selector(Selector::new())
-                .namespace_selector(selector),
+            rules().namespace_selector(Selector::new()).namespace_selector(selector),
             "namespaceLabelSelectors[1]: stage in (live, dev), crew notin (wren), stage, !frozen",
         ),
     ] {
@@ -156,16 +115,12 @@ fn each_kind_of_rule_explains_itself() {
 
 #[test]
 fn a_detail_parses_from_its_name_or_number() {
-    for (number, detail) in [Detail::Standard, Detail::Minimal, Detail::High]
-        .into_iter()
-        .enumerate()
+    for (number, detail) in
+        [Detail::Standard, Detail::Minimal, Detail::High].into_iter().enumerate()
     {
         assert_eq!(detail.to_string().parse(), Ok(detail));
         assert_eq!(number.to_string().parse(), Ok(detail));
     }
     let error = "high".parse::<Detail>().unwrap_err();
-    assert_eq!(
-        error.to_string(),
-        r#"detail must be MINIMAL, STANDARD or HIGH, not "high""#
-    );
+    assert_eq!(error.to_string(), r#"detail must be MINIMAL, STANDARD or HIGH, not "high""#);
 }

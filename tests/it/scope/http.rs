@@ -35,25 +35,15 @@ async fn exchange(server: SocketAddr, query: &str, rest: &str) -> (u16, Value) {
     stream.read_to_string(&mut answer).await.unwrap();
     let (head, body) = answer.split_once("\r\n\r\n").unwrap();
     assert!(head.contains("content-type: application/json"), "{head}");
-    (
-        head.split(' ').nth(1).unwrap().parse().unwrap(),
-        serde_json::from_str(body).unwrap(),
-    )
+    (head.split(' ').nth(1).unwrap().parse().unwrap(), serde_json::from_str(body).unwrap())
 }
 
 async fn send(server: SocketAddr, query: &str, rest: &str) -> (u16, Value) {
-    timeout(Duration::from_secs(20), exchange(server, query, rest))
-        .await
-        .expect("no answer")
+    timeout(Duration::from_secs(20), exchange(server, query, rest)).await.expect("no answer")
 }
 
 async fn post(server: SocketAddr, query: &str, body: &str) -> (u16, Value) {
-    send(
-        server,
-        query,
-        &format!("content-length: {}\r\n\r\n{body}", body.len()),
-    )
-    .await
+    send(server, query, &format!("content-length: {}\r\n\r\n{body}", body.len())).await
 }
 
 fn refusal(message: &str) -> (u16, Value) {
@@ -65,30 +55,17 @@ async fn answers_agree_with_stackrox() {
     let current = Arc::new(Mutex::new(None));
     let served = Arc::clone(&current);
     let server = serve(move || served.lock().clone()).await;
-    for case in cases::load("http.jsonl")
-        .into_iter()
-        .chain(cases::load("compute.jsonl"))
-    {
+    for case in cases::load("http.jsonl").into_iter().chain(cases::load("compute.jsonl")) {
         *current.lock() = Some(case.inventory);
-        let query = case
-            .detail
-            .map(|detail| format!("?detail={detail}"))
-            .unwrap_or_default();
-        let body = case
-            .request
-            .map(|request| request.to_string())
-            .unwrap_or_default();
+        let query = case.detail.map(|detail| format!("?detail={detail}")).unwrap_or_default();
+        let body = case.request.map(|request| request.to_string()).unwrap_or_default();
         let answer = post(server, &query, &body).await;
         let expected = match case.response {
             Some(response) => (200, response),
             None => refusal(answer.1["message"].as_str().expect(&case.name)),
         };
         assert_eq!(answer, expected, "{}", case.name);
-        assert!(
-            case.http_status.is_none_or(|status| status == answer.0),
-            "{}",
-            case.name
-        );
+        assert!(case.http_status.is_none_or(|status| status == answer.0), "{}", case.name);
     }
 }
 
@@ -96,12 +73,7 @@ async fn answers_agree_with_stackrox() {
 async fn a_refusal_names_its_cause() {
     let server = serve(|| Some(Inventory::new())).await;
     assert_eq!(
-        post(
-            server,
-            "",
-            r#"{"simpleRules": {"includedNamespaces": [{"clusterId": "c"}]}}"#
-        )
-        .await,
+        post(server, "", r#"{"simpleRules": {"includedNamespaces": [{"clusterId": "c"}]}}"#).await,
         refusal("invalid rules: includedNamespaces[0].namespaceName: is required")
     );
     assert_eq!(
@@ -118,18 +90,12 @@ async fn a_refusal_names_its_cause() {
 async fn the_body_may_reach_the_limit_and_not_pass_it() {
     let server = serve(|| Some(Inventory::new())).await;
     let largest = NO_RULES.to_owned() + &" ".repeat(BODY_LIMIT - NO_RULES.len());
-    assert_eq!(
-        post(server, "", &largest).await,
-        (200, json!({"clusters": []}))
-    );
+    assert_eq!(post(server, "", &largest).await, (200, json!({"clusters": []})));
 
     let too_large = refusal("the body is over 2097152 bytes");
     let announced = format!("content-length: {}\r\n\r\n", BODY_LIMIT + 1);
     assert_eq!(send(server, "", &announced).await, too_large);
-    let chunked = format!(
-        "transfer-encoding: chunked\r\n\r\n{:x}\r\n{largest} ",
-        BODY_LIMIT + 1
-    );
+    let chunked = format!("transfer-encoding: chunked\r\n\r\n{:x}\r\n{largest} ", BODY_LIMIT + 1);
     assert_eq!(send(server, "", &chunked).await, too_large);
 }
 
@@ -160,8 +126,5 @@ async fn requests_are_computed_off_the_async_workers() {
     let server = serve(move || {
         (std::thread::current().id() != worker).then(|| Inventory::from_parts([fjord()], []))
     });
-    assert_eq!(
-        post(server.await, "", NO_RULES).await.1["clusters"][0]["name"],
-        "fjord"
-    );
+    assert_eq!(post(server.await, "", NO_RULES).await.1["clusters"][0]["name"], "fjord");
 }

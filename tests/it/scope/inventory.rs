@@ -16,25 +16,17 @@ fn every_event_keeps_its_json_form() {
         "id": "n1", "name": "n1", "clusterId": "c1", "clusterName": "fjord", "labels": {"stage": "live"},
     });
     for (event, written) in [
-        (
-            InventoryEvent::UpsertCluster(fjord()),
-            json!({"upsertCluster": cluster}),
-        ),
+        (InventoryEvent::UpsertCluster(fjord()), json!({"upsertCluster": cluster})),
         (
             InventoryEvent::UpsertNamespace(staged("n1", "live")),
             json!({"upsertNamespace": namespace}),
         ),
         (
-            InventoryEvent::RemoveCluster {
-                cluster_id: "c1".into(),
-            },
+            InventoryEvent::RemoveCluster { cluster_id: "c1".into() },
             json!({"removeCluster": {"clusterId": "c1"}}),
         ),
         (
-            InventoryEvent::RemoveNamespace {
-                cluster_id: "c1".into(),
-                namespace_id: "n1".into(),
-            },
+            InventoryEvent::RemoveNamespace { cluster_id: "c1".into(), namespace_id: "n1".into() },
             json!({"removeNamespace": {"clusterId": "c1", "namespaceId": "n1"}}),
         ),
         (
@@ -43,10 +35,7 @@ fn every_event_keeps_its_json_form() {
         ),
     ] {
         assert_eq!(serde_json::to_value(&event).unwrap(), written);
-        assert_eq!(
-            serde_json::from_value::<InventoryEvent>(written).unwrap(),
-            event
-        );
+        assert_eq!(serde_json::from_value::<InventoryEvent>(written).unwrap(), event);
     }
 }
 
@@ -64,27 +53,16 @@ fn optional_fields_may_be_absent_or_null() {
 fn a_document_that_would_lose_something_is_refused() {
     let namespace = |cluster| json!({"id": "n", "name": "web", "clusterId": cluster});
     for (document, expected) in [
-        (
-            json!({"items": []}),
-            "an inventory needs a list of `clusters` or `namespaces`",
-        ),
-        (
-            json!({"clusters": [fjord(), fjord()]}),
-            "clusters[1] has the same ID as clusters[0]",
-        ),
+        (json!({"items": []}), "an inventory needs a list of `clusters` or `namespaces`"),
+        (json!({"clusters": [fjord(), fjord()]}), "clusters[1] has the same ID as clusters[0]"),
         (
             json!({"namespaces": [namespace("a"), namespace("b"), namespace("a")]}),
             "namespaces[2] has the same ID and cluster as namespaces[0]",
         ),
-        (
-            json!({"namespaces": [{"id": "n", "name": "web"}]}),
-            "missing field `clusterId`",
-        ),
+        (json!({"namespaces": [{"id": "n", "name": "web"}]}), "missing field `clusterId`"),
     ] {
         assert_eq!(
-            serde_json::from_value::<Inventory>(document)
-                .unwrap_err()
-                .to_string(),
+            serde_json::from_value::<Inventory>(document).unwrap_err().to_string(),
             expected
         );
     }
@@ -104,14 +82,9 @@ fn a_namespace_with_very_many_labels_does_not_hang_its_indexing() {
     thread::spawn(move || {
         let labels = (0..100_000).map(|n| (format!("k{n}"), "v"));
         let crowded = staged("n1", "dev").with_labels(labels.chain([("stage".into(), "live")]));
-        done.send(Inventory::from_parts(
-            [fjord()],
-            [crowded, staged("n2", "dev")],
-        ))
+        done.send(Inventory::from_parts([fjord()], [crowded, staged("n2", "dev")]))
     });
-    let inventory = indexed
-        .recv_timeout(Duration::from_secs(60))
-        .expect("it hangs");
+    let inventory = indexed.recv_timeout(Duration::from_secs(60)).expect("it hangs");
     let scope = Scope::compute(&stage_rules("live"), &inventory);
     assert!(scope.allows("c1", "n1") && !scope.allows("c1", "n2"));
 }

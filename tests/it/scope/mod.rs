@@ -24,10 +24,7 @@ fn staged(id: &str, stage: &str) -> Namespace {
 
 /// Includes the namespaces at that stage.
 fn stage_rules(stage: &str) -> Rules {
-    Rules::builder()
-        .namespace_selector(Selector::new().label_in("stage", [stage]))
-        .build()
-        .unwrap()
+    Rules::builder().namespace_selector(Selector::new().label_in("stage", [stage])).build().unwrap()
 }
 
 /// `cluster` or `cluster/namespace`, by ID.

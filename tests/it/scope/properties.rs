@@ -8,13 +8,7 @@ use lanebus::scope::{InventoryEvent, Scope, State};
 use super::ids;
 use super::naive::{self, Op};
 
-const KEYS: [&str; 5] = [
-    "stage",
-    "crew",
-    "a.test/k",
-    naive::CLUSTER_FQSN,
-    naive::NAMESPACE_FQSN,
-];
+const KEYS: [&str; 5] = ["stage", "crew", "a.test/k", naive::CLUSTER_FQSN, naive::NAMESPACE_FQSN];
 /// Also the names of clusters and namespaces, so that names are shared and selectors meet them.
 const WORDS: [&str; 5] = ["a", "ab", "A", "b", "longer-than-is-stored-inline"];
 
@@ -39,11 +33,7 @@ impl Generator {
     }
 
     fn value(&mut self) -> String {
-        if self.rng.u8(..8) == 0 {
-            String::new()
-        } else {
-            self.word()
-        }
+        if self.rng.u8(..8) == 0 { String::new() } else { self.word() }
     }
 
     fn cluster_id(&mut self) -> String {
@@ -55,17 +45,11 @@ impl Generator {
     }
 
     fn labels(&mut self) -> naive::Labels {
-        self.some(4, |g| (g.pick(&KEYS), g.value()))
-            .into_iter()
-            .collect()
+        self.some(4, |g| (g.pick(&KEYS), g.value())).into_iter().collect()
     }
 
     fn cluster(&mut self) -> naive::Cluster {
-        naive::Cluster {
-            id: self.cluster_id(),
-            name: self.word(),
-            labels: self.labels(),
-        }
+        naive::Cluster { id: self.cluster_id(), name: self.word(), labels: self.labels() }
     }
 
     fn namespace(&mut self) -> naive::Namespace {
@@ -80,21 +64,10 @@ impl Generator {
 
     fn selector(&mut self) -> naive::Selector {
         let requirements = self.some(3, |g| {
-            let op = g
-                .rng
-                .choice([Op::In, Op::In, Op::NotIn, Op::Exists, Op::NotExists])
-                .unwrap();
-            let count = if matches!(op, Op::In | Op::NotIn) {
-                g.rng.usize(1..5)
-            } else {
-                0
-            };
+            let op = g.rng.choice([Op::In, Op::In, Op::NotIn, Op::Exists, Op::NotExists]).unwrap();
+            let count = if matches!(op, Op::In | Op::NotIn) { g.rng.usize(1..5) } else { 0 };
             let values = (0..count).map(|_| g.value()).collect();
-            naive::Requirement {
-                key: g.pick(&KEYS),
-                op,
-                values,
-            }
+            naive::Requirement { key: g.pick(&KEYS), op, values }
         });
         naive::Selector { requirements }
     }
@@ -104,11 +77,7 @@ impl Generator {
             included_clusters: self.some(1, Self::word),
             included_cluster_ids: self.some(1, |g| g.pick(&["c1", "c3", "a", "c"])),
             included_namespaces: self.some(3, |g| naive::NamespaceRule {
-                cluster_id: if g.rng.bool() {
-                    g.cluster_id()
-                } else {
-                    String::new()
-                },
+                cluster_id: if g.rng.bool() { g.cluster_id() } else { String::new() },
                 cluster_name: g.word(),
                 namespace_name: g.word(),
             }),
@@ -120,10 +89,7 @@ impl Generator {
     /// Makes a change to `model`, and gives the event for it and whether it changed anything.
     /// `growth` is the percentage of namespace events that are upserts.
     fn change(&mut self, model: &mut naive::Inventory, growth: u8) -> (InventoryEvent, bool) {
-        let naive::Inventory {
-            clusters,
-            namespaces,
-        } = model;
+        let naive::Inventory { clusters, namespaces } = model;
         let size = clusters.len() + namespaces.len();
         let rare = self.rng.usize(..20 + 20 * self.namespace_ids);
         if rare == 0 {
@@ -134,10 +100,7 @@ impl Generator {
             let cluster_id = self.cluster_id();
             clusters.retain(|each| each.id != cluster_id);
             namespaces.retain(|each| each.cluster_id != cluster_id);
-            (
-                InventoryEvent::RemoveCluster { cluster_id },
-                clusters.len() + namespaces.len() < size,
-            )
+            (InventoryEvent::RemoveCluster { cluster_id }, clusters.len() + namespaces.len() < size)
         } else if self.rng.usize(..5 + self.namespace_ids / 4) == 0 {
             let cluster = self.cluster();
             let event = InventoryEvent::UpsertCluster(cluster.to_real());
@@ -147,17 +110,12 @@ impl Generator {
             let event = InventoryEvent::UpsertNamespace(namespace.to_real());
             (
                 event,
-                upsert(namespaces, namespace, |a, b| {
-                    a.id == b.id && a.cluster_id == b.cluster_id
-                }),
+                upsert(namespaces, namespace, |a, b| a.id == b.id && a.cluster_id == b.cluster_id),
             )
         } else {
             let (cluster_id, namespace_id) = (self.cluster_id(), self.namespace_id());
             namespaces.retain(|each| each.id != namespace_id || each.cluster_id != cluster_id);
-            let event = InventoryEvent::RemoveNamespace {
-                cluster_id,
-                namespace_id,
-            };
+            let event = InventoryEvent::RemoveNamespace { cluster_id, namespace_id };
             (event, clusters.len() + namespaces.len() < size)
         }
     }
@@ -182,11 +140,7 @@ fn included(tree: &[naive::Node<'_>]) -> BTreeSet<String> {
 }
 
 fn check_history(seed: u64, cluster_ids: usize, namespace_ids: usize, most_changes: usize) {
-    let mut generator = Generator {
-        rng: Rng::with_seed(seed),
-        cluster_ids,
-        namespace_ids,
-    };
+    let mut generator = Generator { rng: Rng::with_seed(seed), cluster_ids, namespace_ids };
     let mut rules = generator.rules();
     let mut model = naive::Inventory::default();
     let mut inventory = model.to_real();
@@ -219,23 +173,13 @@ fn check_history(seed: u64, cluster_ids: usize, namespace_ids: usize, most_chang
 
         let after = included(&expected);
         let diff = next.diff_from(&scope);
-        assert_eq!(
-            ids(diff.gained()),
-            Vec::from_iter(&after - &before),
-            "{place}"
-        );
-        assert_eq!(
-            ids(diff.lost()),
-            Vec::from_iter(&before - &after),
-            "{place}"
-        );
+        assert_eq!(ids(diff.gained()), Vec::from_iter(&after - &before), "{place}");
+        assert_eq!(ids(diff.lost()), Vec::from_iter(&before - &after), "{place}");
         for _ in 0..10 {
             let (cluster, namespace) = (generator.cluster_id(), generator.namespace_id());
             let allowed = after.contains(&format!("{cluster}/{namespace}"));
             assert_eq!(next.allows(&cluster, &namespace), allowed, "{place}");
-            let whole = expected
-                .iter()
-                .any(|c| c.id == cluster && c.state == State::Included);
+            let whole = expected.iter().any(|c| c.id == cluster && c.state == State::Included);
             assert_eq!(next.allows_cluster(&cluster), whole, "{place}");
         }
         (scope, before) = (next, after);

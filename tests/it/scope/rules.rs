@@ -51,21 +51,14 @@ namespaceLabelSelectors[0].requirements[1].values: IN needs at least one value
 namespaceLabelSelectors[0].requirements[2].values: EXISTS takes no values
 namespaceLabelSelectors[0].requirements[3].values[0]: expected a string in quotes, found 1"#;
     assert_eq!(faults(&error), expected.lines().collect::<Vec<_>>());
-    assert_eq!(
-        error.to_string(),
-        format!("invalid rules: {}", expected.replace('\n', "; "))
-    );
+    assert_eq!(error.to_string(), format!("invalid rules: {}", expected.replace('\n', "; ")));
 }
 
 #[test]
 fn the_builder_finds_the_same_faults() {
     let error = Rules::builder()
         .namespace_in_cluster_id("", "")
-        .cluster_selector(
-            Selector::new()
-                .label_exists("fine")
-                .label_in("k=v", ["fine", "a/b"]),
-        )
+        .cluster_selector(Selector::new().label_exists("fine").label_in("k=v", ["fine", "a/b"]))
         .namespace_selector(Selector::new().label_not_in("k", [""; 0]))
         .build()
         .unwrap_err();
@@ -88,9 +81,7 @@ fn keys_and_values_follow_kubernetes_syntax() {
     for key in ["k", "K_9.x-y", "a-b.c9/Name", &long(63), &prefixed(253)] {
         assert!(is_valid(Selector::new().label_exists(key)), "{key}");
     }
-    let bad = [
-        "", "/k", "a/", "a/b/c", "A.b/k", "a..b/k", "a_b/k", "a-.b/k", "k.", "k\n", "clé",
-    ];
+    let bad = ["", "/k", "a/", "a/b/c", "A.b/k", "a..b/k", "a_b/k", "a-.b/k", "k.", "k\n", "clé"];
     for key in bad.into_iter().chain([long(64).as_str(), &prefixed(254)]) {
         assert!(!is_valid(Selector::new().label_exists(key)), "{key}");
     }
@@ -125,10 +116,7 @@ fn every_field_is_read_in_snake_case_and_written_back() {
         "namespace_label_selectors": [selector],
     });
     assert_eq!(read(snake_case), built);
-    assert_eq!(
-        read(serde_json::to_value(built.as_ref().unwrap()).unwrap()),
-        built
-    );
+    assert_eq!(read(serde_json::to_value(built.as_ref().unwrap()).unwrap()), built);
 }
 
 #[test]
@@ -137,44 +125,26 @@ fn a_body_that_is_no_request_says_why() {
     for (body, expected) in [
         (&b" \n"[..], "the body is empty"),
         (b"\xff\xfe{\0}\0", "the body is UTF-16"),
-        (
-            b"{\n\"simpleRules\": {,}}",
-            "bad JSON: key must be a string at line 2 column 17",
-        ),
-        (
-            br#"{"simpleRules": {}} {}"#,
-            "bad JSON: trailing characters",
-        ),
+        (b"{\n\"simpleRules\": {,}}", "bad JSON: key must be a string at line 2 column 17"),
+        (br#"{"simpleRules": {}} {}"#, "bad JSON: trailing characters"),
         (deep.as_bytes(), "bad JSON: nested more than 64 levels deep"),
         (b"[]", "expected an object, found a list"),
         (br#"{"rules": {}}"#, "simpleRules: is required"),
-        (
-            br#"{"simpleRules": []}"#,
-            "simpleRules: expected an object, found a list",
-        ),
-        (
-            br#"{"simpleRules": {}, "simple_rules": {}}"#,
-            "simpleRules: is given twice",
-        ),
+        (br#"{"simpleRules": []}"#, "simpleRules: expected an object, found a list"),
+        (br#"{"simpleRules": {}, "simple_rules": {}}"#, "simpleRules: is given twice"),
         (
             br#"{"simpleRules": {"includedClusters": [], "includedClusters": ["a"]}}"#,
             "includedClusters: is given twice",
         ),
     ] {
         let found = faults(&Rules::from_request_json(body).unwrap_err());
-        assert!(
-            found.len() == 1 && found[0].starts_with(expected),
-            "{found:?}"
-        );
+        assert!(found.len() == 1 && found[0].starts_with(expected), "{found:?}");
     }
 }
 
 #[test]
 fn a_byte_order_mark_is_ignored() {
-    assert_eq!(
-        Rules::from_request_json("\u{feff}{\"simpleRules\": {}}\r\n"),
-        Ok(Rules::default())
-    );
+    assert_eq!(Rules::from_request_json("\u{feff}{\"simpleRules\": {}}\r\n"), Ok(Rules::default()));
 }
 
 #[test]
@@ -182,9 +152,7 @@ fn an_error_stays_small_whatever_the_input() {
     let error = read(json!({"includedClusters": vec![0; 1500]})).unwrap_err();
     assert_eq!(error.faults().len(), 1000);
     assert!(error.to_string().ends_with("; and 500 more"));
-    let error = read(json!({"includedClusters": "é\n".repeat(10_000)}))
-        .unwrap_err()
-        .to_string();
+    let error = read(json!({"includedClusters": "é\n".repeat(10_000)})).unwrap_err().to_string();
     assert!(error.len() < 1000 && !error.contains('\n'), "{error}");
 }
 
@@ -201,11 +169,7 @@ fn a_document_is_a_request_or_an_access_scope_and_names_unknown_fields() {
         let document: RulesDocument = serde_json::from_value(document).unwrap();
         assert_eq!(
             document.unknown_fields(),
-            [
-                "detail",
-                "includedClusterz",
-                r"namespaceLabelSelectors[0].requirements[0].x\n"
-            ]
+            ["detail", "includedClusterz", r"namespaceLabelSelectors[0].requirements[0].x\n"]
         );
         assert_eq!(document.into_rules(), Ok(stage_rules("live")));
     }
@@ -225,13 +189,7 @@ fn configuration_refuses_a_misspelt_key_with_its_line() {
     assert_eq!(read(config).unwrap()["live"], stage_rules("live"));
 
     let error = read(&config.replace("values", "valeus")).unwrap_err();
-    assert!(
-        error.contains("line 6") && error.contains("unknown field `valeus`"),
-        "{error}"
-    );
+    assert!(error.contains("line 6") && error.contains("unknown field `valeus`"), "{error}");
     let error = read(&config.replace("stage", "-")).unwrap_err();
-    assert!(
-        error.contains("namespaceLabelSelectors[0].requirements[0].key"),
-        "{error}"
-    );
+    assert!(error.contains("namespaceLabelSelectors[0].requirements[0].key"), "{error}");
 }

@@ -94,9 +94,7 @@ impl Rig {
 
     pub(crate) fn failures(&self) -> Vec<(FailureKind, u32)> {
         let reported = self.reported.all().into_iter();
-        reported
-            .map(|failure| (failure.kind, failure.event))
-            .collect()
+        reported.map(|failure| (failure.kind, failure.event)).collect()
     }
 
     pub(crate) fn topic(&self) -> TopicSnapshot {

@@ -11,26 +11,16 @@ impl Scrape {
     }
 
     pub(crate) fn of_registry(registry: &Registry) -> Self {
-        Self(
-            TextEncoder::new()
-                .encode_to_string(&registry.gather())
-                .unwrap(),
-        )
+        Self(TextEncoder::new().encode_to_string(&registry.gather()).unwrap())
     }
 
     /// The values of the series of `name` that have all of `labels`, given as `"a=x b=y"`.
     pub(crate) fn values(&self, name: &str, labels: &str) -> Vec<f64> {
         let value_if_matching = |line: &str| {
-            let (found, value) = line
-                .strip_prefix(name)?
-                .strip_prefix('{')?
-                .rsplit_once("} ")?;
+            let (found, value) = line.strip_prefix(name)?.strip_prefix('{')?.rsplit_once("} ")?;
             let found = found.replace('"', "");
             let has = |label| found.split(',').any(|other| other == label);
-            labels
-                .split_whitespace()
-                .all(has)
-                .then(|| value.parse().unwrap())
+            labels.split_whitespace().all(has).then(|| value.parse().unwrap())
         };
         self.0.lines().filter_map(value_if_matching).collect()
     }
@@ -47,8 +37,6 @@ impl Scrape {
     /// Each series, without its value.
     pub(crate) fn series(&self) -> Vec<&str> {
         let samples = self.0.lines().filter(|line| !line.starts_with('#'));
-        samples
-            .map(|line| line.rsplit_once(' ').unwrap().0)
-            .collect()
+        samples.map(|line| line.rsplit_once(' ').unwrap().0).collect()
     }
 }

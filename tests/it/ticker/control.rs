@@ -74,18 +74,12 @@ fn pause_cancels_the_running_tick_and_nothing_ticks_until_resume() {
         ticker.trigger();
         sleep(secs(97)).await;
         let snapshot = ticker.snapshot();
-        assert_eq!(
-            (snapshot.state, snapshot.consecutive_failures),
-            (TickerState::Paused, 0)
-        );
+        assert_eq!((snapshot.state, snapshot.consecutive_failures), (TickerState::Paused, 0));
         assert_eq!(snapshot.ticks(TickOutcome::Cancelled), 1);
 
         ticker.resume();
         sleep(AGES).await;
-        assert_eq!(
-            (ticks.seconds(), cancelled.seconds()),
-            (vec![0, 100], vec![3])
-        );
+        assert_eq!((ticks.seconds(), cancelled.seconds()), (vec![0, 100], vec![3]));
     });
 }
 
@@ -163,11 +157,7 @@ fn a_tick_may_trigger_pause_resume_and_stop_its_own_ticker() {
 fn the_controls_are_safe_in_any_order_from_any_thread() {
     threaded(async {
         let (ticker, ticks, cancelled) = endless();
-        let controls = [
-            RetryTicker::trigger,
-            RetryTicker::pause,
-            RetryTicker::resume,
-        ];
+        let controls = [RetryTicker::trigger, RetryTicker::pause, RetryTicker::resume];
         thread::scope(|scope| {
             for seed in 0..3 {
                 let (ticker, mut random) = (&ticker, fastrand::Rng::with_seed(seed));
@@ -185,15 +175,8 @@ fn the_controls_are_safe_in_any_order_from_any_thread() {
 #[test]
 fn a_ticker_whose_runtime_goes_away_says_so() {
     watched(|| {
-        let runtime = || {
-            tokio::runtime::Builder::new_current_thread()
-                .build()
-                .unwrap()
-        };
+        let runtime = || tokio::runtime::Builder::new_current_thread().build().unwrap();
         let (ticker, ..) = runtime().block_on(async { endless() });
-        assert!(matches!(
-            runtime().block_on(ticker.stopped()),
-            StopReason::RuntimeGone
-        ));
+        assert!(matches!(runtime().block_on(ticker.stopped()), StopReason::RuntimeGone));
     });
 }

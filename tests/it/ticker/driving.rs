@@ -15,18 +15,11 @@ const TICKS: Topic<TickRequest> = Topic::new("ticks");
 
 fn bus() -> Bus {
     let lane = Lane::concurrent("lane").topic(&TICKS);
-    Bus::builder()
-        .lane(lane)
-        .metrics_namespace("agent")
-        .build()
-        .unwrap()
+    Bus::builder().lane(lane).metrics_namespace("agent").build().unwrap()
 }
 
 fn drive(bus: &Bus) -> RetryTicker {
-    builder()
-        .timeout(secs(10))
-        .drive(bus.publisher(&TICKS).unwrap())
-        .unwrap()
+    builder().timeout(secs(10)).drive(bus.publisher(&TICKS).unwrap()).unwrap()
 }
 
 #[test]
@@ -41,10 +34,7 @@ fn the_consumers_reply_error_panic_or_silence_sets_the_next_tick() {
                 2 => Err("down".into()),
                 3 => panic!("on purpose"),
                 4 => Ok(()),
-                _ => request
-                    .reply(secs(100))
-                    .then_some(())
-                    .ok_or("too late".into()),
+                _ => request.reply(secs(100)).then_some(()).ok_or("too late".into()),
             })
         };
         bus.consumer(&TICKS, "job").handle_async(job).unwrap();
@@ -68,17 +58,11 @@ fn the_consumers_reply_error_panic_or_silence_sets_the_next_tick() {
         ];
         assert!(ticks.all().into_iter().map(|(_, why)| why).eq(why));
         let scrape = Scrape::of(&bus);
-        for (outcome, count) in [
-            ("success", 4.0),
-            ("error", 1.0),
-            ("panic", 1.0),
-            ("no_reply", 1.0),
-        ] {
+        for (outcome, count) in
+            [("success", 4.0), ("error", 1.0), ("panic", 1.0), ("no_reply", 1.0)]
+        {
             let labels = format!("ticker=job outcome={outcome}");
-            assert_eq!(
-                scrape.value("agent_pubsub_ticker_ticks_total", &labels),
-                count
-            );
+            assert_eq!(scrape.value("agent_pubsub_ticker_ticks_total", &labels), count);
         }
     });
 }
@@ -124,10 +108,7 @@ fn the_consumers_permanent_error_stops_the_ticker() {
         let bus = bus();
         let refuse = async |_| Err(HandlerError::permanent("revoked"));
         bus.consumer(&TICKS, "job").handle_async(refuse).unwrap();
-        assert_eq!(
-            drive(&bus).stopped().await.to_string(),
-            "a tick failed permanently: revoked"
-        );
+        assert_eq!(drive(&bus).stopped().await.to_string(), "a tick failed permanently: revoked");
     });
 }
 
@@ -137,11 +118,7 @@ fn the_ticker_stops_when_the_bus_does_and_does_not_keep_it_alive() {
         let bus = bus();
         let ticker = drive(&bus);
         sleep(secs(1)).await;
-        assert!(
-            bus.snapshot()
-                .to_mermaid()
-                .ends_with("  k0{{\"job\"}}\n  k0 -.-> t0\n")
-        );
+        assert!(bus.snapshot().to_mermaid().ends_with("  k0{{\"job\"}}\n  k0 -.-> t0\n"));
         drop(bus);
         assert!(matches!(ticker.stopped().await, StopReason::BusClosed));
     });
@@ -152,10 +129,7 @@ fn driving_is_refused_under_a_taken_name_on_a_closed_bus_or_a_retained_topic() {
     paused(async {
         let assert_refused = |bus: &Bus, kind, fix| {
             let error = builder().drive(bus.publisher(&TICKS).unwrap()).unwrap_err();
-            assert!(
-                error.kind() == kind && error.to_string().contains(fix),
-                "{error}"
-            );
+            assert!(error.kind() == kind && error.to_string().contains(fix), "{error}");
         };
         let bus = bus();
         let first = drive(&bus);

@@ -48,9 +48,7 @@ fn an_error_a_timeout_and_a_panic_each_take_a_step_and_success_resets_the_backof
         });
         sleep(AGES).await;
         assert_eq!(ticks.seconds(), [0, 5, 22, 67, 167, 172]);
-        let counts = TickOutcome::ALL
-            .iter()
-            .map(|&outcome| ticker.snapshot().ticks(outcome));
+        let counts = TickOutcome::ALL.iter().map(|&outcome| ticker.snapshot().ticks(outcome));
         assert_eq!(counts.collect::<Vec<_>>(), [2, 2, 1, 1, 0, 0]);
     });
 }
@@ -112,18 +110,12 @@ fn an_interval_of_zero_does_not_starve_the_runtime() {
 fn a_permanent_error_stops_the_ticker_which_says_why() {
     paused(async {
         let (ticker, ticks) = start(builder(), async |_| Err(HandlerError::permanent("revoked")));
-        assert_eq!(
-            ticker.stopped().await.to_string(),
-            "a tick failed permanently: revoked"
-        );
+        assert_eq!(ticker.stopped().await.to_string(), "a tick failed permanently: revoked");
         ticker.trigger();
         ticker.stop().await;
         sleep(AGES).await;
         assert_eq!(ticks.seconds(), [0]);
-        assert!(
-            matches!(ticker.stopped().await, StopReason::Failed(_)),
-            "the first reason stands"
-        );
+        assert!(matches!(ticker.stopped().await, StopReason::Failed(_)), "the first reason stands");
     });
 }
 
@@ -131,10 +123,7 @@ fn a_permanent_error_stops_the_ticker_which_says_why() {
 fn a_responders_permanent_error_stops_a_ticker_through_the_question_mark() {
     paused(async {
         let topic = Topic::<Request<(), Duration>>::new("intervals");
-        let bus = Bus::builder()
-            .lane(Lane::concurrent("lane").topic(&topic))
-            .build()
-            .unwrap();
+        let bus = Bus::builder().lane(Lane::concurrent("lane").topic(&topic)).build().unwrap();
         let refuse = async |_| Err(HandlerError::permanent("revoked"));
         bus.consumer(&topic, "c").handle_async(refuse).unwrap();
         let asker = bus.publisher(&topic).unwrap();
@@ -155,23 +144,14 @@ fn metrics_show_outcomes_failures_in_a_row_and_the_last_success() {
         });
         let registry = Registry::new();
         ticker.register_metrics(&registry).unwrap();
-        assert_eq!(
-            ticker.register_metrics(&registry).unwrap_err().kind(),
-            ErrorKind::Metrics
-        );
+        assert_eq!(ticker.register_metrics(&registry).unwrap_err().kind(), ErrorKind::Metrics);
         let now = |name, labels| Scrape::of_registry(&registry).value(name, labels);
         let unix_time = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
 
         sleep(secs(10)).await;
-        assert_eq!(
-            now("pubsub_ticker_ticks_total", "ticker=job outcome=error"),
-            2.0
-        );
+        assert_eq!(now("pubsub_ticker_ticks_total", "ticker=job outcome=error"), 2.0);
         assert_eq!(now("pubsub_ticker_consecutive_failures", "ticker=job"), 2.0);
-        assert_eq!(
-            now("pubsub_ticker_last_success_timestamp_seconds", "ticker=job"),
-            0.0
-        );
+        assert_eq!(now("pubsub_ticker_last_success_timestamp_seconds", "ticker=job"), 0.0);
 
         let before = unix_time();
         sleep(AGES).await;
@@ -185,22 +165,11 @@ fn metrics_show_outcomes_failures_in_a_row_and_the_last_success() {
 #[test]
 fn a_ticker_that_cannot_work_is_refused() {
     for (builder, kind, fix) in [
-        (
-            RetryTicker::builder(""),
-            ErrorKind::InvalidName,
-            "give it one",
-        ),
-        (
-            builder().timeout(Duration::ZERO),
-            ErrorKind::InvalidOption,
-            "give a longer one",
-        ),
+        (RetryTicker::builder(""), ErrorKind::InvalidName, "give it one"),
+        (builder().timeout(Duration::ZERO), ErrorKind::InvalidOption, "give a longer one"),
         (builder(), ErrorKind::NoRuntime, "start it inside one"),
     ] {
         let error = builder.start(async || UNTIL_TRIGGERED).unwrap_err();
-        assert!(
-            error.kind() == kind && error.to_string().contains(fix),
-            "{error}"
-        );
+        assert!(error.kind() == kind && error.to_string().contains(fix), "{error}");
     }
 }

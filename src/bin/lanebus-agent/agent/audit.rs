@@ -14,14 +14,13 @@ pub(super) fn start(bus: &Bus) -> Result<(), Error> {
         }
         Ok(())
     })?;
-    bus.consumer(&pull_secrets::REPROCESS, "log")
-        .handle(|request| {
-            for target in request.targets() {
-                let (namespace, registry) = (target.namespace(), target.registry().as_str());
-                tracing::info!(namespace, registry, "images have new credentials");
-            }
-            Ok(())
-        })?;
+    bus.consumer(&pull_secrets::REPROCESS, "log").handle(|request| {
+        for target in request.targets() {
+            let (namespace, registry) = (target.namespace(), target.registry().as_str());
+            tracing::info!(namespace, registry, "images have new credentials");
+        }
+        Ok(())
+    })?;
     Ok(())
 }
 

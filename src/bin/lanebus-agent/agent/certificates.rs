@@ -44,10 +44,8 @@ async fn start_one(
     // All share the CA in that directory, and each may have only its own names signed.
     let ca = LocalCa::builder(names).open(state_dir.join("ca"))?;
     let store = DirStore::new(state_dir.join("certificates").join(name), name);
-    let mut builder = Refresher::builder(name, names)
-        .issuer(ca)
-        .store(store)
-        .timeout(ATTEMPT_LIMIT);
+    let mut builder =
+        Refresher::builder(name, names).issuer(ca).store(store).timeout(ATTEMPT_LIMIT);
     if let Some(Span(lifetime)) = *lifetime {
         builder = builder.lifetime(lifetime);
     }

@@ -49,18 +49,13 @@ impl Agent {
         config: &Config,
         more_lanes: impl IntoIterator<Item = Lane>,
     ) -> Result<Self> {
-        let mut lanes = vec![
-            Lane::blocking("objects").topic(&OBJECTS),
-            scope::lane(),
-            pull_secrets::lane(),
-        ];
+        let mut lanes =
+            vec![Lane::blocking("objects").topic(&OBJECTS), scope::lane(), pull_secrets::lane()];
         if !config.certificates.is_empty() {
             lanes.push(certs::lane(config.certificates.keys().map(|name| &name.0)));
         }
         let lanes = lanes.into_iter().chain(more_lanes);
-        let bus = lanes
-            .fold(Bus::builder(), |bus, lane| bus.lane(lane))
-            .build()?;
+        let bus = lanes.fold(Bus::builder(), |bus, lane| bus.lane(lane)).build()?;
         let registry = Registry::new();
 
         // Consumers start from the end of the line, so that no event finds its topic without one.
@@ -101,14 +96,9 @@ impl Agent {
     /// The HTTP routes, ready to be served. The scope endpoint answers 503 until [`Self::loaded`].
     pub(crate) fn monitor(&self, options: &config::Http) -> Result<Monitor> {
         let (keeper, is_loaded) = (self.keeper.clone(), self.is_loaded.clone());
-        let inventory = move || {
-            is_loaded
-                .load(Ordering::Acquire)
-                .then(|| keeper.inventory())?
-        };
-        let mut monitor = Monitor::new(&self.bus)
-            .registry(&self.registry)
-            .routes(http::scope_router(inventory));
+        let inventory = move || is_loaded.load(Ordering::Acquire).then(|| keeper.inventory())?;
+        let mut monitor =
+            Monitor::new(&self.bus).registry(&self.registry).routes(http::scope_router(inventory));
         if let Some(path) = &options.token_file {
             monitor = monitor.token(config::read_secret(path)?);
         }
@@ -135,10 +125,7 @@ impl Agent {
             Some(link) => {
                 let report = link.bridge.shutdown(grace).await;
                 let is_whole = report.is_confirmed() && report.lost() == 0;
-                (
-                    is_whole && report.bus().abandoned() == 0,
-                    report.to_string(),
-                )
+                (is_whole && report.bus().abandoned() == 0, report.to_string())
             }
             None => {
                 let report = self.bus.shutdown(grace).await;

@@ -46,17 +46,12 @@ impl Link {
             let forget = InventoryEvent::RemoveCluster { cluster_id };
             bus.publisher(&INVENTORY)?.publish(forget).await?;
 
-            let interval = options
-                .resend_interval
-                .map_or(RESEND_INTERVAL, |Span(time)| time);
+            let interval = options.resend_interval.map_or(RESEND_INTERVAL, |Span(time)| time);
             let ticker = resend_every(interval, bus).map_err(in_table)?;
             ticker.register_metrics(registry)?;
             resend = Some(ticker);
         }
-        Ok(Self {
-            bridge,
-            _resend: resend,
-        })
+        Ok(Self { bridge, _resend: resend })
     }
 }
 
@@ -78,9 +73,7 @@ async fn bridge(bus: &Bus, options: &config::Nats, cluster: &Cluster) -> Result<
     }
     if let Some(subject) = &options.import_inventory {
         let import = Import::new(&INVENTORY, subject);
-        let id = cluster
-            .id()
-            .replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+        let id = cluster.id().replace(|c: char| !c.is_ascii_alphanumeric(), "-");
         bridge = bridge.import(match &options.stream {
             Some(stream) => import.jetstream(stream, format!("lanebus-agent-{id}")),
             None => import,
@@ -121,17 +114,12 @@ async fn create_stream(client: &Client, options: &config::Nats) -> Result<()> {
         return Ok(());
     };
     let stream = jetstream::stream::Config {
-        name: options
-            .stream
-            .clone()
-            .ok_or("`stream_subjects` needs a `stream`")?,
+        name: options.stream.clone().ok_or("`stream_subjects` needs a `stream`")?,
         subjects: subjects.clone(),
         max_age: STREAM_MAX_AGE,
         ..Default::default()
     };
-    jetstream::new(client.clone())
-        .get_or_create_stream(stream)
-        .await?;
+    jetstream::new(client.clone()).get_or_create_stream(stream).await?;
     Ok(())
 }
 
@@ -145,9 +133,7 @@ fn resend_every(interval: Duration, bus: &Bus) -> Result<RetryTicker> {
         let updates = updates.clone();
         async move {
             // It fails only once the bus is draining, when there is no more to send.
-            let _ = updates
-                .publish(Update::Namespace(NamespaceUpdate::Resend))
-                .await;
+            let _ = updates.publish(Update::Namespace(NamespaceUpdate::Resend)).await;
             Ok(interval)
         }
     });

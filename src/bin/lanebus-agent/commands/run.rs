@@ -36,10 +36,8 @@ pub(crate) fn main(args: Args) -> Result<ExitCode> {
     logging::start(args.log.or(config.log));
     agent::block_on(async {
         let mut signals = Signals::catch()?;
-        let Some(agent) = signals
-            .unless_told_to_stop(Agent::start(&config, []))
-            .await
-            .transpose()?
+        let Some(agent) =
+            signals.unless_told_to_stop(Agent::start(&config, [])).await.transpose()?
         else {
             return Ok(ExitCode::SUCCESS);
         };
@@ -95,10 +93,7 @@ struct Feed {
 
 impl Feed {
     fn new(agent: &Agent, config: &Config) -> Result<Self> {
-        let about = Opts::new(
-            "agent_objects_total",
-            "Objects read from the input, by outcome.",
-        );
+        let about = Opts::new("agent_objects_total", "Objects read from the input, by outcome.");
         let objects = IntCounterVec::new(about, &["outcome"])?;
         agent.registry.register(Box::new(objects.clone()))?;
         Ok(Self {

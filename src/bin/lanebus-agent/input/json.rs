@@ -28,19 +28,8 @@ enum State {
 
 impl<R: BufRead> Reader<R> {
     pub(super) fn new(source: R, file: Place) -> Self {
-        let bytes = Bytes {
-            source,
-            last: 0,
-            is_put_back: false,
-            line: 1,
-            column: 0,
-            allowance: 0,
-        };
-        Self {
-            bytes,
-            file,
-            state: State::BetweenValues,
-        }
+        let bytes = Bytes { source, last: 0, is_put_back: false, line: 1, column: 0, allowance: 0 };
+        Self { bytes, file, state: State::BetweenValues }
     }
 
     /// Stops just before the next value. False at the end of the input.
@@ -76,10 +65,7 @@ impl<R: BufRead> Reader<R> {
             }));
         }
         self.bytes.allowance = MAX_BYTES;
-        let seed = Checked {
-            depth: 0,
-            count: &Cell::new(0),
-        };
+        let seed = Checked { depth: 0, count: &Cell::new(0) };
         let start = (self.bytes.line, self.bytes.column);
         let mut parser = serde_json::Deserializer::from_reader(&mut self.bytes);
         match seed.deserialize(&mut parser) {

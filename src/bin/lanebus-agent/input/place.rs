@@ -20,18 +20,11 @@ impl Place {
             name if name.contains(char::is_control) => format!("{name:?}").into(),
             name => name,
         };
-        Self {
-            file: name.into(),
-            document_line: None,
-            path: String::new(),
-        }
+        Self { file: name.into(), document_line: None, path: String::new() }
     }
 
     pub(super) fn document_at(&self, line: usize) -> Self {
-        Self {
-            document_line: Some(line),
-            ..self.clone()
-        }
+        Self { document_line: Some(line), ..self.clone() }
     }
 
     pub(crate) fn field(&self, name: &str) -> Self {

@@ -26,9 +26,7 @@ pub(crate) fn read_text(path: &Path, limit: usize) -> Result<String, Problem> {
     // A pipe has no length to ask for.
     let mut source = source.take(limit as u64 + 1);
     let mut bytes = Vec::new();
-    decoded(&mut source)
-        .and_then(|mut text| text.read_to_end(&mut bytes))
-        .map_err(unreadable)?;
+    decoded(&mut source).and_then(|mut text| text.read_to_end(&mut bytes)).map_err(unreadable)?;
     if source.limit() == 0 {
         return Err(too_large());
     }

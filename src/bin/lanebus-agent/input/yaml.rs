@@ -42,21 +42,13 @@ struct Chunk {
 
 impl<R: BufRead> Reader<R> {
     pub(super) fn new(source: R, file: Place) -> Self {
-        Self {
-            source: Some(source),
-            file,
-            carried: Vec::new(),
-            lines_read: 0,
-        }
+        Self { source: Some(source), file, carried: Vec::new(), lines_read: 0 }
     }
 
     /// YAML forbids a marker in the first column anywhere but between documents.
     fn read_chunk(&mut self, mut source: R) -> Result<Chunk, Problem> {
-        let mut chunk = Chunk {
-            bytes: Vec::new(),
-            lines_before: self.lines_read,
-            content_line: None,
-        };
+        let mut chunk =
+            Chunk { bytes: Vec::new(), lines_before: self.lines_read, content_line: None };
         let mut line = std::mem::take(&mut self.carried);
         loop {
             if line.is_empty() {

@@ -57,10 +57,7 @@ enum Presence {
 
 impl Decoder {
     pub(crate) fn new(cluster: Cluster) -> Self {
-        Self {
-            cluster,
-            default_namespace: "default".into(),
-        }
+        Self { cluster, default_namespace: "default".into() }
     }
 
     /// For objects that name none, as with `kubectl apply --namespace`.
@@ -106,9 +103,7 @@ impl Decoder {
         };
         // Custom resources reuse these kinds' names, in groups of their own.
         let in_a_group = (field.get("apiVersion")?.text()?).is_some_and(|api| api.contains('/'));
-        let known = KINDS
-            .into_iter()
-            .find(|known| known.eq_ignore_ascii_case(kind));
+        let known = KINDS.into_iter().find(|known| known.eq_ignore_ascii_case(kind));
         // To ignore a mistyped kind as unknown would lose the object in silence.
         if known.is_some_and(|known| known != kind)
             || !kind.chars().all(|c| c.is_ascii_alphanumeric())
@@ -122,9 +117,7 @@ impl Decoder {
         let metadata = field.get("metadata")?;
         let name = metadata.get("name")?.required_text()?;
         if kind == "Namespace" {
-            object.update = Some(Update::Namespace(
-                self.namespace(&metadata, name, presence)?,
-            ));
+            object.update = Some(Update::Namespace(self.namespace(&metadata, name, presence)?));
             return Ok(object);
         }
 
@@ -225,11 +218,7 @@ fn pull_secret(secret: &Field<'_>, at: &ObjectRef) -> Result<Option<PullSecret>,
 
 /// The `base64` command wraps its lines, and YAML may fold them.
 fn base64(field: &Field<'_>) -> Result<Vec<u8>, Problem> {
-    let text: String = field
-        .text()?
-        .unwrap_or_default()
-        .split_ascii_whitespace()
-        .collect();
+    let text: String = field.text()?.unwrap_or_default().split_ascii_whitespace().collect();
     let decoded = STANDARD_NO_PAD.decode(text.trim_end_matches('='));
     decoded.map_err(|_| (field.place).problem("is not base64; plain text goes under `stringData`"))
 }

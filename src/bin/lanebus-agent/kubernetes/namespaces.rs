@@ -14,10 +14,7 @@ pub(crate) struct Namespaces {
 
 impl Namespaces {
     pub(crate) fn new(cluster: Cluster) -> Self {
-        Self {
-            cluster,
-            by_name: BTreeMap::new(),
-        }
+        Self { cluster, by_name: BTreeMap::new() }
     }
 
     /// The events that make an inventory follow.
@@ -25,10 +22,8 @@ impl Namespaces {
         match update {
             NamespaceUpdate::Set(namespace) => {
                 // One that was made again, with its deletion unseen, must not stay under both IDs.
-                let earlier = (self
-                    .by_name
-                    .insert(namespace.name().into(), namespace.clone()))
-                .filter(|earlier| earlier.id() != namespace.id());
+                let earlier = (self.by_name.insert(namespace.name().into(), namespace.clone()))
+                    .filter(|earlier| earlier.id() != namespace.id());
                 let upsert = InventoryEvent::UpsertNamespace(namespace.clone());
                 earlier.iter().map(removal).chain([upsert]).collect()
             }

@@ -33,11 +33,8 @@ pub(super) fn publishes(history: &History<'_>) -> Result<(), Fault> {
 fn may_refuse(history: &History<'_>, publish: &Publish, kind: PublishErrorKind) -> bool {
     let topology = history.topology;
     let is_outside = matches!(publish.voice, Voice::Source(_));
-    let may_be_full = || {
-        topology
-            .consumers_of(publish.topic)
-            .any(|id| topology.queue_of(id).may_hold_up())
-    };
+    let may_be_full =
+        || topology.consumers_of(publish.topic).any(|id| topology.queue_of(id).may_hold_up());
     match kind {
         PublishErrorKind::Closed => {
             // Shutdown does not wait for a stream, and so not for the hook of a stream's failure.
@@ -48,10 +45,8 @@ fn may_refuse(history: &History<'_>, publish: &Publish, kind: PublishErrorKind) 
         }
         PublishErrorKind::Full => publish.method == Method::Try && may_be_full(),
         PublishErrorKind::TimedOut => {
-            matches!(
-                publish.method,
-                Method::BlockingTimeout | Method::AsyncTimeout
-            ) && publish.voice != Voice::Hook
+            matches!(publish.method, Method::BlockingTimeout | Method::AsyncTimeout)
+                && publish.voice != Voice::Hook
                 && may_be_full()
         }
         PublishErrorKind::WouldDeadlock => !is_outside && history.record.entries.events > RUNAWAY,
@@ -68,10 +63,7 @@ pub(super) fn registrations(history: &History<'_>) -> Result<(), Fault> {
                 "c{consumer} was refused before shutdown"
             );
         } else if tenure.joining.began != NEVER {
-            ensure!(
-                tenure.joining.began < closing.ended,
-                "c{consumer} joined during shutdown"
-            );
+            ensure!(tenure.joining.began < closing.ended, "c{consumer} joined during shutdown");
         }
     }
     Ok(())
@@ -81,11 +73,7 @@ pub(super) fn registrations(history: &History<'_>) -> Result<(), Fault> {
 pub(in crate::chaos) fn capacities(topology: &Topology, snapshot: &Snapshot) -> Result<(), Fault> {
     // At capacity 0, an event that has been handed over waits until its taker wakes.
     let limit = |queue: QueuePlan, takers| {
-        if queue.capacity == 0 {
-            takers
-        } else {
-            queue.capacity
-        }
+        if queue.capacity == 0 { takers } else { queue.capacity }
     };
     let check = |name: &str, queue: Option<QueueSnapshot>, most: usize| {
         ensure!(
@@ -103,11 +91,7 @@ pub(in crate::chaos) fn capacities(topology: &Topology, snapshot: &Snapshot) -> 
                 .count();
             if !(plan.queue.may_hold_up() && ids().any(|id| is_fed_from_inside(topology, id))) {
                 // A new consumer's retained event cannot wait for room, so it takes none.
-                check(
-                    &lane.name,
-                    lane.queue,
-                    limit(plan.queue, 1).saturating_add(replays),
-                )?;
+                check(&lane.name, lane.queue, limit(plan.queue, 1).saturating_add(replays))?;
             }
             continue;
         }
@@ -115,11 +99,7 @@ pub(in crate::chaos) fn capacities(topology: &Topology, snapshot: &Snapshot) -> 
             let id = id_in(&consumer.name);
             let (plan, queue) = (&topology.consumers[id], topology.queue_of(id));
             if !(queue.may_hold_up() && is_fed_from_inside(topology, plan.topic)) {
-                check(
-                    &consumer.name,
-                    consumer.queue,
-                    limit(queue, plan.concurrency),
-                )?;
+                check(&consumer.name, consumer.queue, limit(queue, plan.concurrency))?;
             }
         }
     }
@@ -127,9 +107,5 @@ pub(in crate::chaos) fn capacities(topology: &Topology, snapshot: &Snapshot) -> 
 }
 
 fn is_fed_from_inside(topology: &Topology, topic: TopicId) -> bool {
-    topic == DEAD_LETTERS
-        || topology
-            .consumers
-            .iter()
-            .any(|plan| plan.publishes_to == Some(topic))
+    topic == DEAD_LETTERS || topology.consumers.iter().any(|plan| plan.publishes_to == Some(topic))
 }

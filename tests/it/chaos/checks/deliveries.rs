@@ -80,13 +80,9 @@ pub(super) fn account_for_all(history: &History<'_>) -> Result<Vec<Account>, Fau
             queue: topology.queue_of(consumer),
             tenure: history.notes.tenures[consumer],
         };
-        audit
-            .account()
-            .map_err(|fault| format!("c{consumer}: {fault}\n{:?}", audit.tenure))
+        audit.account().map_err(|fault| format!("c{consumer}: {fault}\n{:?}", audit.tenure))
     };
-    let accounts = (0..topology.consumers.len())
-        .map(account_for)
-        .collect::<Result<Vec<_>, _>>()?;
+    let accounts = (0..topology.consumers.len()).map(account_for).collect::<Result<Vec<_>, _>>()?;
     for topic in 0..topology.topics.len() {
         none_fell_between_consumers(history, &accounts, topic)?;
     }
@@ -102,9 +98,7 @@ fn none_fell_between_consumers(
     let retains = history.topology.topics[topic].retains;
     let consumers: Vec<_> = history.topology.consumers_of(topic).collect();
     for event in &history.by_topic[topic] {
-        let mut deliveries = consumers
-            .iter()
-            .map(|&id| &accounts[id].deliveries[event.position]);
+        let mut deliveries = consumers.iter().map(|&id| &accounts[id].deliveries[event.position]);
         let must_be_reported = history.is_reportable(event) && !retains;
         if event.unconsumed {
             ensure!(
@@ -134,35 +128,19 @@ impl Audit<'_> {
         let events = self.history.events_for(self.consumer);
         let mut deliveries = self.gather()?;
         let mut account = Account::default();
-        let Tenure {
-            joining,
-            leaving,
-            was_refused,
-            ..
-        } = self.tenure;
+        let Tenure { joining, leaving, was_refused, .. } = self.tenure;
         if was_refused || joining.began == NEVER {
             ensure!(
                 !deliveries.iter().any(Delivery::left_a_trace),
                 "got events without being registered"
             );
-            return Ok(Account {
-                deliveries,
-                ..account
-            });
+            return Ok(Account { deliveries, ..account });
         }
 
         // There are no gaps: all that came between two events that it got is owed to it too.
-        let traced = || {
-            events
-                .iter()
-                .filter(|event| deliveries[event.position].left_a_trace())
-        };
-        let owed_from = traced()
-            .map(|event| event.span().ended)
-            .fold(joining.ended, Time::min);
-        let owed_until = traced()
-            .map(|event| event.span().began)
-            .fold(leaving.began, Time::max);
+        let traced = || events.iter().filter(|event| deliveries[event.position].left_a_trace());
+        let owed_from = traced().map(|event| event.span().ended).fold(joining.ended, Time::min);
+        let owed_until = traced().map(|event| event.span().began).fold(leaving.began, Time::max);
         self.account_for_replay(&deliveries, &mut account)?;
 
         let mut overruns = 0;
@@ -183,10 +161,7 @@ impl Audit<'_> {
             overruns <= self.plan.concurrency,
             "{overruns} events were both begun and abandoned, which is more than can run at once"
         );
-        Ok(Account {
-            deliveries,
-            ..account
-        })
+        Ok(Account { deliveries, ..account })
     }
 
     /// Sorts the consumer's sightings by event.
@@ -216,18 +191,12 @@ impl Audit<'_> {
         }
         let is_call = matches!(seen, Seen::Call(_));
         if delivery.seen.is_some() {
-            ensure!(
-                is_call && self.awaits_retry(delivery),
-                "delivered again, with no retry due"
-            );
+            ensure!(is_call && self.awaits_retry(delivery), "delivered again, with no retry due");
             ensure!(delivery.span.ended < span.began, "two attempts overlap");
         }
         delivery.seen = Some(seen);
         delivery.attempts += u32::from(is_call);
-        delivery.span = Span {
-            began: delivery.span.began.min(span.began),
-            ended: span.ended,
-        };
+        delivery.span = Span { began: delivery.span.began.min(span.began), ended: span.ended };
         Ok(())
     }
 
@@ -249,17 +218,10 @@ impl Audit<'_> {
         let (events, joining) = (self.history.events_for(self.consumer), self.tenure.joining);
         let retains = self.history.topology.topics[self.plan.topic].retains;
         let is_traced = |event: &&Accepted<'_>| deliveries[event.position].left_a_trace();
-        let earlier = || {
-            events
-                .iter()
-                .filter(|event| event.span().ended < joining.began)
-        };
+        let earlier = || events.iter().filter(|event| event.span().ended < joining.began);
 
         let replays = earlier().filter(is_traced).count();
-        ensure!(
-            replays <= usize::from(retains),
-            "got {replays} events from before it joined"
-        );
+        ensure!(replays <= usize::from(retains), "got {replays} events from before it joined");
         account.was_replayed_to = replays == 1;
         if !retains || replays == 1 || earlier().next().is_none() {
             return Ok(());
@@ -273,15 +235,10 @@ impl Audit<'_> {
         };
         let unseen = unseen.or(Operation::Filtered, self.plan.ignores.is_some());
         account.tally(unseen, false);
-        let mut racing = events
-            .iter()
-            .filter(|event| event.span().began < joining.ended);
+        let mut racing = events.iter().filter(|event| event.span().began < joining.ended);
         let may_have_had_one =
             |event| is_traced(&event) || (event.replaceable && event.span().ended > joining.began);
-        ensure!(
-            !unseen.is_empty() || racing.any(may_have_had_one),
-            "never got the retained event"
-        );
+        ensure!(!unseen.is_empty() || racing.any(may_have_had_one), "never got the retained event");
         Ok(())
     }
 
@@ -289,10 +246,7 @@ impl Audit<'_> {
     fn settle(&self, event: &Accepted<'_>, delivery: &mut Delivery) -> Result<(), Fault> {
         let is_reportable = self.history.is_reportable(event);
         if delivery.left_a_trace() {
-            ensure!(
-                event.span().began < self.tenure.leaving.ended,
-                "published after it had left"
-            );
+            ensure!(event.span().began < self.tenure.leaving.ended, "published after it had left");
         }
         if matches!(delivery.seen, Some(Seen::Call(_) | Seen::Read)) {
             let is_unwanted =
@@ -305,10 +259,7 @@ impl Audit<'_> {
             Some((kind, at)) => {
                 ensure!(is_reportable, "the hook was told of its own event");
                 if kind == FailureKind::Dropped && self.queue.overflow == Overflow::DropNewest {
-                    ensure!(
-                        event.span().contains(at),
-                        "dropped when it was not the newest"
-                    );
+                    ensure!(event.span().contains(at), "dropped when it was not the newest");
                 }
                 possible.reported_as(kind)
             }

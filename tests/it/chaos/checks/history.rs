@@ -64,10 +64,7 @@ impl<'a> History<'a> {
             let (topic, position) =
                 place.ok_or_else(|| format!("event {id} was reported, but never accepted"))?;
             let event = &mut by_topic[usize::from(topic)][position as usize];
-            ensure!(
-                !event.unconsumed,
-                "reported twice as having no consumer: {event:?}"
-            );
+            ensure!(!event.unconsumed, "reported twice as having no consumer: {event:?}");
             event.unconsumed = true;
         }
         for (events, plan) in by_topic.iter_mut().zip(&topology.topics) {
@@ -75,13 +72,7 @@ impl<'a> History<'a> {
                 mark_replaceable(events);
             }
         }
-        Ok(Self {
-            topology,
-            record,
-            notes: &entries.notes,
-            by_topic,
-            places,
-        })
+        Ok(Self { topology, record, notes: &entries.notes, by_topic, places })
     }
 
     pub(super) fn accepted(&self, id: EventId) -> Option<&Accepted<'a>> {

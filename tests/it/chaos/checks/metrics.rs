@@ -19,19 +19,13 @@ const LANE_DEPTH: &str = "pubsub_lane_queue_size_current";
 
 pub(super) fn agree(history: &History<'_>, accounts: &[Account]) -> Result<(), Fault> {
     let topology = history.topology;
-    let scrape = Scrape {
-        families: &history.record.metrics,
-        labels: Vec::new(),
-    };
+    let scrape = Scrape { families: &history.record.metrics, labels: Vec::new() };
     for lane in 0..topology.lanes.len() {
-        scrape
-            .with("lane_id", &lane_name(lane))
-            .expect(LANE_DEPTH, Bounds::exactly(0))?;
+        scrape.with("lane_id", &lane_name(lane)).expect(LANE_DEPTH, Bounds::exactly(0))?;
     }
     for (topic, plan) in topology.topics.iter().enumerate() {
-        let scrape = scrape
-            .with("lane_id", &lane_name(plan.lane))
-            .with("topic", &topic_name(topic));
+        let scrape =
+            scrape.with("lane_id", &lane_name(plan.lane)).with("topic", &topic_name(topic));
         of_topic(history, accounts, topic, &scrape)?;
         for consumer in topology.consumers_of(topic) {
             let scrape = scrape.with("consumer_id", &consumer_name(consumer));
@@ -51,19 +45,13 @@ fn of_topic(
     let publishes = history.record.entries.publishes.iter();
     let refused = publishes
         .filter(|publish| publish.topic == topic && matches!(publish.answer, Answer::Refused(_)));
-    scrape
-        .operation("success")
-        .expect(PUBLISHES, Bounds::exactly(events.len()))?;
-    scrape
-        .operation("error")
-        .expect(PUBLISHES, Bounds::exactly(refused.count()))?;
+    scrape.operation("success").expect(PUBLISHES, Bounds::exactly(events.len()))?;
+    scrape.operation("error").expect(PUBLISHES, Bounds::exactly(refused.count()))?;
 
     let consumers: Vec<_> = history.topology.consumers_of(topic).collect();
     let mut unconsumed = Bounds::default();
     for event in events {
-        let mut deliveries = consumers
-            .iter()
-            .map(|&id| &accounts[id].deliveries[event.position]);
+        let mut deliveries = consumers.iter().map(|&id| &accounts[id].deliveries[event.position]);
         if event.unconsumed {
             unconsumed.add_one(true);
         } else if !history.is_reportable(event)
@@ -79,9 +67,7 @@ fn of_topic(
         .expect(DELIVERIES, unconsumed)?;
 
     // Summed over the topic, since a cancelled consumer's are counted under "Cancelled".
-    let abandoned = consumers
-        .iter()
-        .map(|&id| accounts[id].count(Operation::Abandoned));
+    let abandoned = consumers.iter().map(|&id| accounts[id].count(Operation::Abandoned));
     scrape
         .operation("abandoned")
         .expect(DELIVERIES, abandoned.fold(Bounds::default(), Bounds::plus))?;
@@ -121,9 +107,8 @@ fn of_consumer(
             operation,
             Operation::Success | Operation::Error | Operation::Panic | Operation::Timeout
         ) {
-            let timed = scrape
-                .series(DURATIONS)
-                .map(|series| series.get_histogram().get_sample_count());
+            let timed =
+                scrape.series(DURATIONS).map(|series| series.get_histogram().get_sample_count());
             let timed = timed.sum::<u64>() as usize;
             scrape
                 .expect(DELIVERIES, Bounds::exactly(timed))
@@ -169,10 +154,7 @@ impl Scrape<'_> {
     fn with(&self, label: &'static str, value: &str) -> Self {
         let mut labels = self.labels.clone();
         labels.push((label, value.to_owned()));
-        Self {
-            families: self.families,
-            labels,
-        }
+        Self { families: self.families, labels }
     }
 
     fn operation(&self, operation: &str) -> Self {
@@ -181,18 +163,15 @@ impl Scrape<'_> {
 
     fn series(&self, name: &str) -> impl Iterator<Item = &Metric> {
         let family = self.families.iter().find(|family| family.name() == name);
-        family
-            .into_iter()
-            .flat_map(MetricFamily::get_metric)
-            .filter(|series| {
-                let has = |(name, value): &(&str, String)| {
-                    series
-                        .get_label()
-                        .iter()
-                        .any(|label| label.name() == *name && label.value() == value)
-                };
-                self.labels.iter().all(has)
-            })
+        family.into_iter().flat_map(MetricFamily::get_metric).filter(|series| {
+            let has = |(name, value): &(&str, String)| {
+                series
+                    .get_label()
+                    .iter()
+                    .any(|label| label.name() == *name && label.value() == value)
+            };
+            self.labels.iter().all(has)
+        })
     }
 
     /// There is such a counter or gauge, and the sum of those that match is within `bounds`.

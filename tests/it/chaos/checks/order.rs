@@ -25,17 +25,11 @@ fn turns<'a>(
 ) -> Vec<Turn<'a>> {
     let mut turns = Vec::new();
     for consumer in consumers {
-        for (event, delivery) in history
-            .events_for(consumer)
-            .iter()
-            .zip(&accounts[consumer].deliveries)
+        for (event, delivery) in
+            history.events_for(consumer).iter().zip(&accounts[consumer].deliveries)
         {
             if counts(delivery) {
-                turns.push(Turn {
-                    consumer,
-                    event,
-                    span: delivery.span,
-                });
+                turns.push(Turn { consumer, event, span: delivery.span });
             }
         }
     }
@@ -52,12 +46,7 @@ pub(super) fn within_consumers(history: &History<'_>, accounts: &[Account]) -> R
         at_most_at_once(plan.concurrency, &turns)?;
         if plan.ordered {
             for key in 0..ORDERING_KEYS {
-                at_most_at_once(
-                    1,
-                    turns
-                        .iter()
-                        .filter(|turn| ordering_key(turn.event.id) == key),
-                )?;
+                at_most_at_once(1, turns.iter().filter(|turn| ordering_key(turn.event.id) == key))?;
             }
         } else if plan.concurrency > 1 {
             continue;
@@ -71,16 +60,8 @@ pub(super) fn within_consumers(history: &History<'_>, accounts: &[Account]) -> R
         let mut lines = vec![[[Line::default(); ORDERING_KEYS]; COALESCING_KEYS]; voices];
         for turn in turns {
             let Accepted { id, publish, .. } = *turn.event;
-            let voice = if by_publisher {
-                publish.voice.index()
-            } else {
-                0
-            };
-            let coalescing = if by_coalescing_key {
-                coalescing_key(id)
-            } else {
-                0
-            };
+            let voice = if by_publisher { publish.voice.index() } else { 0 };
+            let coalescing = if by_coalescing_key { coalescing_key(id) } else { 0 };
             let ordering = if by_ordering_key { ordering_key(id) } else { 0 };
             lines[voice][coalescing][ordering].follow_with(turn)?;
         }
@@ -110,10 +91,7 @@ pub(super) fn across_blocking_lanes(
         for turns in turns.chunk_by(|a, b| a.event.id == b.event.id) {
             let first = turns[0];
             let again = std::mem::replace(&mut has_had_its_turns[first.event.id as usize], true);
-            ensure!(
-                !again,
-                "another event came between two consumers of {first:?}"
-            );
+            ensure!(!again, "another event came between two consumers of {first:?}");
             // A coalescing event may have taken an older one's place.
             if !topology.topics[first.event.publish.topic].coalesces {
                 line.follow_with(first)?;
@@ -139,10 +117,7 @@ impl<'a> Line<'a> {
     fn follow_with(&mut self, turn: Turn<'a>) -> Result<(), Fault> {
         let age = |turn: Turn<'_>| (turn.event.span().began, turn.event.id);
         if let Some(newest) = self.newest {
-            ensure!(
-                !turn.event.precedes(newest.event),
-                "out of order:\n{newest:?}\n{turn:?}"
-            );
+            ensure!(!turn.event.precedes(newest.event), "out of order:\n{newest:?}\n{turn:?}");
         }
         if self.newest.is_none_or(|newest| age(newest) < age(turn)) {
             self.newest = Some(turn);
@@ -158,10 +133,7 @@ fn at_most_at_once<'a>(
     let mut running_until: Vec<Time> = Vec::new();
     for turn in turns {
         running_until.retain(|&ended| ended > turn.span.began);
-        ensure!(
-            running_until.len() < limit,
-            "more than {limit} at once: {turn:?}"
-        );
+        ensure!(running_until.len() < limit, "more than {limit} at once: {turn:?}");
         running_until.push(turn.span.ended);
     }
     Ok(())

@@ -14,9 +14,8 @@ pub(super) struct Outcomes(u8);
 impl Outcomes {
     pub(super) const NONE: Self = Self(0);
 
-    const HARMLESS: Self = Self::only(Operation::Success)
-        .or(Operation::Coalesced, true)
-        .or(Operation::Filtered, true);
+    const HARMLESS: Self =
+        Self::only(Operation::Success).or(Operation::Coalesced, true).or(Operation::Filtered, true);
 
     pub(super) const fn only(operation: Operation) -> Self {
         Self(1 << operation as u8)
@@ -52,10 +51,7 @@ impl Outcomes {
     }
 
     pub(super) fn iter(self) -> impl Iterator<Item = Operation> {
-        Operation::ALL
-            .iter()
-            .copied()
-            .filter(move |&operation| self.contains(operation))
+        Operation::ALL.iter().copied().filter(move |&operation| self.contains(operation))
     }
 }
 
@@ -74,10 +70,7 @@ pub(super) struct Bounds {
 
 impl Bounds {
     pub(super) fn exactly(count: usize) -> Self {
-        Self {
-            least: count,
-            most: count,
-        }
+        Self { least: count, most: count }
     }
 
     pub(super) fn add_one(&mut self, is_certain: bool) {
@@ -86,10 +79,7 @@ impl Bounds {
     }
 
     pub(super) fn plus(self, other: Self) -> Self {
-        Self {
-            least: self.least + other.least,
-            most: self.most + other.most,
-        }
+        Self { least: self.least + other.least, most: self.most + other.most }
     }
 
     pub(super) fn allow(self, count: usize) -> bool {

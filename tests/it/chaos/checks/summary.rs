@@ -11,55 +11,34 @@ use crate::chaos::totals::{Total, Totals};
 
 pub(super) fn totals(history: &History<'_>, accounts: &[Account]) -> Totals {
     let (notes, publishes) = (history.notes, &history.record.entries.publishes);
-    let answered = |answer| {
-        publishes
-            .iter()
-            .filter(|publish| publish.answer == answer)
-            .count()
-    };
+    let answered = |answer| publishes.iter().filter(|publish| publish.answer == answer).count();
     let accepted_from = |voice| {
         let own = publishes.iter().filter(|publish| publish.voice == voice);
         own.map(|publish| publish.accepted.len()).sum()
     };
-    let was_clean = history
-        .record
-        .shutdown
-        .as_ref()
-        .map(|shutdown| shutdown.report.is_clean());
+    let was_clean = history.record.shutdown.as_ref().map(|shutdown| shutdown.report.is_clean());
 
     let mut totals = Totals::default();
     totals.add(Total::Rounds, 1);
-    totals.add(
-        Total::AcceptedEvents,
-        history.by_topic.iter().map(Vec::len).sum(),
-    );
+    totals.add(Total::AcceptedEvents, history.by_topic.iter().map(Vec::len).sum());
     totals.add(Total::AcceptedFromHandlers, accepted_from(Voice::Handlers));
     totals.add(Total::AcceptedFromHook, accepted_from(Voice::Hook));
     totals.add(Total::EventsWithNoConsumer, notes.unconsumed.len());
     totals.add(Total::RefusedAsClosed, answered(Answer::Refused(Closed)));
     totals.add(Total::RefusedAsFull, answered(Answer::Refused(Full)));
-    totals.add(
-        Total::RefusedAsTimedOut,
-        answered(Answer::Refused(TimedOut)),
-    );
+    totals.add(Total::RefusedAsTimedOut, answered(Answer::Refused(TimedOut)));
     totals.add(Total::CancelledPublishes, answered(Answer::Cancelled));
     totals.add(Total::Receipts, notes.receipts.len());
     totals.add(Total::Flushes, notes.flushes.len());
     totals.add(Total::CleanShutdowns, usize::from(was_clean == Some(true)));
-    totals.add(
-        Total::UncleanShutdowns,
-        usize::from(was_clean == Some(false)),
-    );
+    totals.add(Total::UncleanShutdowns, usize::from(was_clean == Some(false)));
     for (consumer, account) in accounts.iter().enumerate() {
         let tenure = notes.tenures[consumer];
         let joined_late = history.topology.consumers[consumer].joins_at.is_some()
             && tenure.joining.began != NEVER
             && !tenure.was_refused;
         totals.add(Total::LateJoins, usize::from(joined_late));
-        totals.add(
-            Total::Departures,
-            usize::from(tenure.leaving.began != NEVER),
-        );
+        totals.add(Total::Departures, usize::from(tenure.leaving.began != NEVER));
         totals.add(Total::Replays, usize::from(account.was_replayed_to));
         totals.add(Total::Retries, account.retries());
         totals.add(Total::Deliveries, account.total.least);

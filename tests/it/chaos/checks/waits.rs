@@ -22,9 +22,7 @@ pub(super) fn flushes(history: &History<'_>, accounts: &[Account]) -> Result<(),
                 continue;
             }
             let covered_from = covered_from(history, event, Some(consumer));
-            let hasty = flushes[..returned_first]
-                .iter()
-                .find(|flush| covered_from < flush.began);
+            let hasty = flushes[..returned_first].iter().find(|flush| covered_from < flush.began);
             ensure!(
                 hasty.is_none(),
                 "flush {hasty:?} did not wait for c{consumer}\n{event:?}\n{delivery:?}"
@@ -56,11 +54,7 @@ pub(super) fn receipts(history: &History<'_>, accounts: &[Account]) -> Result<()
         .filter(|publish| publish.method == Method::Tracked && !publish.accepted.is_empty())
         .count();
     let settled = &history.notes.receipts;
-    ensure!(
-        settled.len() == tracked,
-        "{} of {tracked} receipts resolved",
-        settled.len()
-    );
+    ensure!(settled.len() == tracked, "{} of {tracked} receipts resolved", settled.len());
 
     for receipt @ &Settlement { event, result, at } in settled {
         let event = history.accepted(event).expect("it has a receipt");
@@ -74,9 +68,7 @@ pub(super) fn receipts(history: &History<'_>, accounts: &[Account]) -> Result<()
         // A replay is no part of the publish.
         let mut certain =
             all().filter(|&(id, delivery)| delivery.is_owed && !history.may_be_replay(event, id));
-        let early = certain
-            .clone()
-            .find(|(_, delivery)| at < delivery.busy_until);
+        let early = certain.clone().find(|(_, delivery)| at < delivery.busy_until);
         ensure!(early.is_none(), "{receipt:?} did not wait for {early:?}");
 
         let is_true = match result {
@@ -90,11 +82,7 @@ pub(super) fn receipts(history: &History<'_>, accounts: &[Account]) -> Result<()
             }
             Err(kind) => all().any(|(_, delivery)| !delivery.outcomes.reported_as(kind).is_empty()),
         };
-        ensure!(
-            is_true,
-            "{receipt:?} is untrue\n{event:?}\n{:?}",
-            all().collect::<Vec<_>>()
-        );
+        ensure!(is_true, "{receipt:?} is untrue\n{event:?}\n{:?}", all().collect::<Vec<_>>());
     }
     Ok(())
 }
@@ -131,12 +119,7 @@ fn is_gone_by(
 }
 
 pub(super) fn shutdown(history: &History<'_>, accounts: &[Account]) -> Result<(), Fault> {
-    let Some(Shutdown {
-        report,
-        returned,
-        threads_left,
-    }) = &history.record.shutdown
-    else {
+    let Some(Shutdown { report, returned, threads_left }) = &history.record.shutdown else {
         return Ok(());
     };
     ensure!(

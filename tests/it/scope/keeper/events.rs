@@ -32,22 +32,11 @@ async fn removals_and_resyncs_are_followed() {
     assert_eq!(rig.next_update().await, "live +c1/a +c1/b +c1/c");
     for (event, update) in [
         (
-            InventoryEvent::RemoveNamespace {
-                cluster_id: "c1".into(),
-                namespace_id: "a".into(),
-            },
+            InventoryEvent::RemoveNamespace { cluster_id: "c1".into(), namespace_id: "a".into() },
             "live -c1/a",
         ),
-        (
-            InventoryEvent::Resync(live(&["c", "d"])),
-            "live +c1/d -c1/b",
-        ),
-        (
-            InventoryEvent::RemoveCluster {
-                cluster_id: "c1".into(),
-            },
-            "live -c1/c -c1/d",
-        ),
+        (InventoryEvent::Resync(live(&["c", "d"])), "live +c1/d -c1/b"),
+        (InventoryEvent::RemoveCluster { cluster_id: "c1".into() }, "live -c1/c -c1/d"),
     ] {
         rig.publish(event).await;
         assert_eq!(rig.next_update().await, update);
@@ -63,11 +52,8 @@ async fn it_recomputes_periodically_and_publishes_only_changes() {
 
     rig.stage("web", "live").await;
     rig.stage("api", "dev").await;
-    rig.publish(InventoryEvent::Resync(Inventory::from_parts(
-        [fjord()],
-        [staged("web", "live")],
-    )))
-    .await;
+    rig.publish(InventoryEvent::Resync(Inventory::from_parts([fjord()], [staged("web", "live")])))
+        .await;
     rig.flush().await;
     sleep(SECOND).await;
     let before = rig.recomputations();
@@ -88,15 +74,8 @@ async fn a_storm_costs_a_few_recomputations() {
         }
     }
     rig.flush().await;
-    assert_eq!(
-        rig.metric(r#"scope_included_namespaces{scope="live"}"#),
-        Some(5000.0)
-    );
-    assert!(
-        (3.0..=5.0).contains(&rig.recomputations()),
-        "{}",
-        rig.recomputations()
-    );
+    assert_eq!(rig.metric(r#"scope_included_namespaces{scope="live"}"#), Some(5000.0));
+    assert!((3.0..=5.0).contains(&rig.recomputations()), "{}", rig.recomputations());
 }
 
 #[tokio::test(start_paused = true)]
@@ -108,16 +87,9 @@ async fn a_late_consumer_starts_from_the_current_scopes() {
     }
     let mut late = rig.bus.consumer(&scope::UPDATES, "late").stream().unwrap();
     let first = promptly(late.recv()).await.unwrap();
-    assert!(
-        ["a", "b"]
-            .iter()
-            .all(|id| first.scopes().allows("live", "c1", id))
-    );
+    assert!(["a", "b"].iter().all(|id| first.scopes().allows("live", "c1", id)));
     rig.stage("a", "dev").await;
-    assert_eq!(
-        describe(&promptly(late.recv()).await.unwrap()),
-        "live -c1/a"
-    );
+    assert_eq!(describe(&promptly(late.recv()).await.unwrap()), "live -c1/a");
 }
 
 #[tokio::test(start_paused = true)]
@@ -126,9 +98,7 @@ async fn scopes_can_be_added_changed_and_removed() {
     let mut rig = Rig::start(ScopeKeeper::builder().inventory(inventory));
     rig.keeper.set_scope("mine", stage_rules("dev")).unwrap();
     assert_eq!(rig.next_update().await, "mine +c1/a");
-    rig.keeper
-        .set_scope("mine", Rules::builder().cluster_id("c1").build().unwrap())
-        .unwrap();
+    rig.keeper.set_scope("mine", Rules::builder().cluster_id("c1").build().unwrap()).unwrap();
     assert_eq!(rig.next_update().await, "mine +c1 +c1/b");
     for (series, value) in [
         (r#"scope_included_clusters{scope="mine"}"#, 1.0),
@@ -149,12 +119,7 @@ async fn scopes_can_be_added_changed_and_removed() {
 #[tokio::test(start_paused = true)]
 async fn a_stuck_consumer_delays_no_reader_and_then_hears_the_net_change() {
     let rig = Rig::start(ScopeKeeper::builder());
-    let mut stuck = rig
-        .bus
-        .consumer(&scope::UPDATES, "stuck")
-        .capacity(1)
-        .stream()
-        .unwrap();
+    let mut stuck = rig.bus.consumer(&scope::UPDATES, "stuck").capacity(1).stream().unwrap();
     for (id, stage) in [("a", "live"), ("b", "live"), ("c", "live"), ("a", "dev")] {
         rig.stage(id, stage).await;
         sleep(SECOND).await;
@@ -216,9 +181,7 @@ async fn a_scope_that_shutdown_refuses_takes_no_effect() {
 async fn shutdown_publishes_the_changes_that_it_drains() {
     let mut rig = Rig::start(ScopeKeeper::builder());
     rig.flush().await;
-    rig.events
-        .try_publish(InventoryEvent::UpsertNamespace(staged("web", "live")))
-        .unwrap();
+    rig.events.try_publish(InventoryEvent::UpsertNamespace(staged("web", "live"))).unwrap();
     assert!(rig.bus.shutdown(SECOND).await.is_clean());
     assert_eq!(rig.next_update().await, "live +c1/web");
     assert!(rig.allows("web"));
@@ -227,32 +190,25 @@ async fn shutdown_publishes_the_changes_that_it_drains() {
 #[test]
 fn readers_and_async_workers_go_on_while_a_recomputation_is_held_up() {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
-    runtime
-        .enable_time()
-        .max_blocking_threads(1)
-        .build()
-        .unwrap()
-        .block_on(async {
-            let mut rig = Rig::start(ScopeKeeper::builder().cooldown(Duration::ZERO));
-            rig.stage("a", "live").await;
-            assert_eq!(rig.next_update().await, "live +c1/a");
+    runtime.enable_time().max_blocking_threads(1).build().unwrap().block_on(async {
+        let mut rig = Rig::start(ScopeKeeper::builder().cooldown(Duration::ZERO));
+        rig.stage("a", "live").await;
+        assert_eq!(rig.next_update().await, "live +c1/a");
 
-            // Recomputations queue behind this, on the only blocking thread.
-            let (release, held) = mpsc::channel::<()>();
-            tokio::task::spawn_blocking(move || held.recv());
-            for id in ["b", "c"] {
-                let event = InventoryEvent::UpsertNamespace(staged(id, "live"));
-                promptly(rig.events.publish_tracked(event).await.unwrap())
-                    .await
-                    .unwrap();
-                for _ in 0..100 {
-                    tokio::task::yield_now().await;
-                }
-                assert!(rig.allows("a") && !rig.allows(id));
+        // Recomputations queue behind this, on the only blocking thread.
+        let (release, held) = mpsc::channel::<()>();
+        tokio::task::spawn_blocking(move || held.recv());
+        for id in ["b", "c"] {
+            let event = InventoryEvent::UpsertNamespace(staged(id, "live"));
+            promptly(rig.events.publish_tracked(event).await.unwrap()).await.unwrap();
+            for _ in 0..100 {
+                tokio::task::yield_now().await;
             }
-            drop(release);
-            assert_eq!(rig.next_update().await, "live +c1/b +c1/c");
-        });
+            assert!(rig.allows("a") && !rig.allows(id));
+        }
+        drop(release);
+        assert_eq!(rig.next_update().await, "live +c1/b +c1/c");
+    });
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -265,11 +221,7 @@ async fn updates_add_up_to_the_scope_and_each_flush_covers_its_events() {
             let (id, is_live) = (format!("n{}", rng.usize(..100)), rng.bool());
             rig.stage(&id, if is_live { "live" } else { "dev" }).await;
             let id = format!("c1/{id}");
-            _ = if is_live {
-                expected.insert(id)
-            } else {
-                expected.remove(&id)
-            };
+            _ = if is_live { expected.insert(id) } else { expected.remove(&id) };
         }
         rig.flush().await;
         while let Ok(update) = rig.updates.try_recv() {

@@ -28,20 +28,11 @@ impl Rig {
     fn start(builder: ScopeKeeperBuilder) -> Self {
         let bus = Bus::builder().lane(scope::lane()).build().unwrap();
         let updates = bus.consumer(&scope::UPDATES, "test").stream().unwrap();
-        let keeper = builder
-            .scope("live", stage_rules("live"))
-            .start(&bus)
-            .unwrap();
+        let keeper = builder.scope("live", stage_rules("live")).start(&bus).unwrap();
         let registry = Registry::new();
         keeper.register_metrics(&registry).unwrap();
         bus.register_metrics(&registry).unwrap();
-        Self {
-            events: bus.publisher(&scope::INVENTORY).unwrap(),
-            bus,
-            keeper,
-            updates,
-            registry,
-        }
+        Self { events: bus.publisher(&scope::INVENTORY).unwrap(), bus, keeper, updates, registry }
     }
 
     async fn publish(&self, event: InventoryEvent) {
@@ -49,8 +40,7 @@ impl Rig {
     }
 
     async fn stage(&self, id: &str, stage: &str) {
-        self.publish(InventoryEvent::UpsertNamespace(staged(id, stage)))
-            .await;
+        self.publish(InventoryEvent::UpsertNamespace(staged(id, stage))).await;
     }
 
     async fn flush(&self) {
@@ -66,16 +56,12 @@ impl Rig {
     }
 
     fn metric(&self, series: &str) -> Option<f64> {
-        let text = TextEncoder::new()
-            .encode_to_string(&self.registry.gather())
-            .unwrap();
-        text.lines()
-            .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+        let text = TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap();
+        text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
     }
 
     fn recomputations(&self) -> f64 {
-        self.metric("scope_recomputation_duration_seconds_count")
-            .unwrap()
+        self.metric("scope_recomputation_duration_seconds_count").unwrap()
     }
 }
 

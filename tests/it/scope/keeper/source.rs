@@ -19,10 +19,7 @@ struct Polls(mpsc::UnboundedReceiver<Poll>);
 
 impl Polls {
     async fn next(&mut self) -> Poll {
-        timeout(600 * SECOND, self.0.recv())
-            .await
-            .expect("no poll")
-            .unwrap()
+        timeout(600 * SECOND, self.0.recv()).await.expect("no poll").unwrap()
     }
 
     async fn answer(&mut self, answer: Result<Inventory, HandlerError>) {
@@ -103,23 +100,15 @@ async fn a_slow_listing_does_not_undo_the_events_that_overtook_it() {
 #[tokio::test(start_paused = true)]
 async fn there_is_no_inventory_until_a_listing_or_a_resync() {
     let (rig, mut polls) = start();
-    polls
-        .answer(Err(HandlerError::permanent("forbidden")))
-        .await;
+    polls.answer(Err(HandlerError::permanent("forbidden"))).await;
     rig.stage("a", "live").await;
     sleep(100 * SECOND).await;
-    assert_eq!(
-        (rig.keeper.inventory(), rig.keeper.age()),
-        (None, 100 * SECOND)
-    );
+    assert_eq!((rig.keeper.inventory(), rig.keeper.age()), (None, 100 * SECOND));
     assert!(polls.0.is_empty());
 
     rig.publish(InventoryEvent::Resync(live(&["b"]))).await;
     rig.flush().await;
-    assert_eq!(
-        (rig.keeper.inventory(), rig.keeper.age()),
-        (Some(live(&["b"])), Duration::ZERO)
-    );
+    assert_eq!((rig.keeper.inventory(), rig.keeper.age()), (Some(live(&["b"])), Duration::ZERO));
 }
 
 #[tokio::test(start_paused = true)]
@@ -149,16 +138,12 @@ async fn a_poll_can_be_asked_for() {
 async fn polling_outlives_the_handle_and_a_panic_but_not_the_bus() {
     let calls = Arc::new(Mutex::new(0));
     let counted = Arc::clone(&calls);
-    let Rig {
-        bus,
-        keeper,
-        mut updates,
-        ..
-    } = Rig::start(ScopeKeeper::builder().source(move || {
-        *counted.lock() += 1;
-        assert!(*counted.lock() > 1, "the first poll panics");
-        async { Ok(live(&["a"])) }
-    }));
+    let Rig { bus, keeper, mut updates, .. } =
+        Rig::start(ScopeKeeper::builder().source(move || {
+            *counted.lock() += 1;
+            assert!(*counted.lock() > 1, "the first poll panics");
+            async { Ok(live(&["a"])) }
+        }));
     drop(keeper);
     assert!(super::promptly(updates.recv()).await.is_some());
     drop(bus);

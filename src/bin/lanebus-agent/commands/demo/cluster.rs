@@ -8,9 +8,7 @@ use lanebus::scope::{Cluster, Namespace};
 
 use crate::kubernetes::{NamespaceUpdate, Update};
 
-const APPS: [&str; 8] = [
-    "cart", "search", "ledger", "mail", "queue", "cache", "batch", "web",
-];
+const APPS: [&str; 8] = ["cart", "search", "ledger", "mail", "queue", "cache", "batch", "web"];
 const CREWS: [&str; 3] = ["wren", "lynx", "otter"];
 const STAGES: [&str; 3] = ["live", "trial", "dev"];
 const REGISTRY: &str = "registry.demo.test";
@@ -32,14 +30,8 @@ pub(super) struct GeneratedCluster {
 impl GeneratedCluster {
     /// Also returns what it holds at the start.
     pub(super) fn new(cluster: Cluster) -> (Self, Vec<Update>) {
-        let mut generated = Self {
-            cluster,
-            present: BTreeSet::new(),
-            random: Rng::with_seed(1),
-        };
-        let names = APPS
-            .iter()
-            .flat_map(|app| [format!("{app}-1"), format!("{app}-2")]);
+        let mut generated = Self { cluster, present: BTreeSet::new(), random: Rng::with_seed(1) };
+        let names = APPS.iter().flat_map(|app| [format!("{app}-1"), format!("{app}-2")]);
         let listing = names.flat_map(|name| generated.create(name)).collect();
         (generated, listing)
     }
@@ -68,11 +60,8 @@ impl GeneratedCluster {
 
     fn create(&mut self, name: String) -> Vec<Update> {
         let account = Change::service_account_updated(self.object(&name, "default"), [SECRET]);
-        let updates = vec![
-            self.label(&name),
-            self.rotate_secret(&name),
-            Update::PullSecrets(account),
-        ];
+        let updates =
+            vec![self.label(&name), self.rotate_secret(&name), Update::PullSecrets(account)];
         self.present.insert(name);
         updates
     }
@@ -81,9 +70,7 @@ impl GeneratedCluster {
         self.present.remove(&name);
         vec![
             Update::PullSecrets(Change::secret_deleted(self.object(&name, SECRET))),
-            Update::PullSecrets(Change::service_account_deleted(
-                self.object(&name, "default"),
-            )),
+            Update::PullSecrets(Change::service_account_deleted(self.object(&name, "default"))),
             Update::Namespace(NamespaceUpdate::Delete { name }),
         ]
     }
@@ -99,11 +86,8 @@ impl GeneratedCluster {
         let body =
             serde_json::json!({"auths": {REGISTRY: {"username": "demo", "password": password}}});
         let at = self.object(namespace, SECRET);
-        let secret = PullSecret::parse(
-            at,
-            SecretType::DockerConfigJson,
-            body.to_string().as_bytes(),
-        );
+        let secret =
+            PullSecret::parse(at, SecretType::DockerConfigJson, body.to_string().as_bytes());
         Update::PullSecrets(Change::secret_updated(secret))
     }
 

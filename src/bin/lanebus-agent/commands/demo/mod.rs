@@ -57,10 +57,8 @@ pub(crate) fn main(args: Args) -> Result<ExitCode> {
 
     agent::block_on(async {
         let mut signals = Signals::catch()?;
-        let starting = Agent::start(
-            &config,
-            [Lane::concurrent("generated-workloads").topic(&PODS)],
-        );
+        let starting =
+            Agent::start(&config, [Lane::concurrent("generated-workloads").topic(&PODS)]);
         let Some(agent) = signals.unless_told_to_stop(starting).await.transpose()? else {
             return Ok(ExitCode::SUCCESS);
         };
@@ -88,14 +86,11 @@ fn serve(agent: &Agent, config: &Config, address: Option<SocketAddr>) -> Result<
 
 fn start_consumers(agent: &Agent) -> Result<()> {
     let store = agent.store.clone();
-    agent
-        .bus
-        .consumer(&PODS, "credential-lookup")
-        .handle(move |pod| {
-            let found = store.lookup(&pod.workload, &pod.image);
-            tracing::debug!(image = %pod.image, matches = found.len(), "looked up credentials");
-            Ok(())
-        })?;
+    agent.bus.consumer(&PODS, "credential-lookup").handle(move |pod| {
+        let found = store.lookup(&pod.workload, &pod.image);
+        tracing::debug!(image = %pod.image, matches = found.len(), "looked up credentials");
+        Ok(())
+    })?;
 
     let mut scans = 0;
     let scanner = agent.bus.consumer(&PODS, "flaky-scanner").concurrency(4);
@@ -105,10 +100,7 @@ fn start_consumers(agent: &Agent) -> Result<()> {
         async move {
             tokio::time::sleep(Duration::from_millis(fastrand::u64(5..80))).await;
             if fails {
-                return Err(HandlerError::from(format!(
-                    "failed on purpose to scan {}",
-                    pod.image
-                )));
+                return Err(HandlerError::from(format!("failed on purpose to scan {}", pod.image)));
             }
             Ok(())
         }
@@ -123,10 +115,7 @@ async fn generate(
     server: &Server,
     duration: Option<Duration>,
 ) -> Result<()> {
-    let (updates, pods) = (
-        agent.bus.publisher(&agent::OBJECTS)?,
-        agent.bus.publisher(&PODS)?,
-    );
+    let (updates, pods) = (agent.bus.publisher(&agent::OBJECTS)?, agent.bus.publisher(&PODS)?);
     let (mut cluster, mut listing) = GeneratedCluster::new(config.cluster.to_cluster());
     updates.publish_batch(&mut listing).await?;
     agent.loaded().await?;
