@@ -47,6 +47,8 @@ fn main() {
         threads::async_consumers_on_concurrent_lanes_start_no_thread,
         #[cfg(target_os = "linux")]
         threads::an_idle_bus_has_no_wake_ups_in_ten_seconds,
+        #[cfg(target_os = "linux")]
+        threads::a_handler_that_calls_shutdown_for_each_event_starts_one_thread,
     ];
     let mut arguments = Arguments::from_args();
     arguments.test_threads = Some(1);
@@ -349,6 +351,22 @@ mod threads {
             }
             threads.wait_until_gone();
         }
+    }
+
+    pub(super) fn a_handler_that_calls_shutdown_for_each_event_starts_one_thread() {
+        let bus = Bus::builder().lane(Lane::blocking("lane").topic(&EVENTS)).build().unwrap();
+        let (threads, weak_bus) = (NewThreads::from_now(), bus.downgrade());
+        let (sender, counts) = mpsc::channel();
+        let handler = move |_: &Event| {
+            for _ in 0..200 {
+                weak_bus.upgrade().unwrap().shutdown_blocking(AGES);
+            }
+            Ok(sender.send(threads.count())?)
+        };
+        bus.consumer(&EVENTS, "stopper").handle(handler).unwrap();
+        bus.publisher(&EVENTS).unwrap().publish_blocking([0; 4]).unwrap();
+        assert_eq!(counts.recv().unwrap(), 1);
+        assert!(bus.shutdown_blocking(AGES).is_clean());
     }
 
     pub(super) fn async_consumers_on_concurrent_lanes_start_no_thread() {

@@ -25,6 +25,8 @@ fn stamp() -> Stamped {
 /// Microseconds: the median latency, the 99th percentile, and the process's CPU time for an event.
 type Figures = [f64; 3];
 
+type Publish<'a> = Box<dyn FnOnce() + 'a>;
+
 struct Recorder {
     latencies: Vec<Duration>,
     finish: mpsc::Sender<Vec<Duration>>,
@@ -40,9 +42,9 @@ impl Recorder {
 }
 
 /// Gives a consumer's recorder, and a function that runs the publisher and reads the figures.
-fn trial() -> (Recorder, impl FnOnce(Box<dyn FnOnce() + '_>) -> Figures) {
+fn trial() -> (Recorder, impl FnOnce(Publish<'_>) -> Figures) {
     let (finish, finished) = mpsc::channel::<Vec<Duration>>();
-    let measure = move |publish: Box<dyn FnOnce() + '_>| {
+    let measure = move |publish: Publish<'_>| {
         let cpu = ProcessTime::now();
         publish();
         let mut latencies =

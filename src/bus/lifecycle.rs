@@ -2,13 +2,14 @@
 
 use std::mem;
 use std::sync::Arc;
+use std::time::Instant;
 
 use tokio::runtime::Handle;
 
 use super::queue::Remains;
 use super::shutdown::ShutdownReport;
 use super::snapshot::BusState;
-use crate::channel::{Latch, Wakeups};
+use crate::channel::{Latch, Runs, Wakeups};
 use crate::error::{Error, ErrorKind};
 use crate::sync::{self, JoinHandle, Mutex};
 
@@ -29,6 +30,9 @@ struct State {
     stage: Stage,
     shifts: usize,
     has_had_threads: bool,
+    /// The earliest deadlines that a thread and a task are keeping. Their clocks may differ.
+    thread_deadline: Option<Instant>,
+    task_deadline: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -113,6 +117,21 @@ impl Lifecycle {
         if matches!(state.stage, Stage::Finished(_)) {
             self.finished.set_with(&mut wakeups);
         }
+    }
+
+    /// Whether `deadline` is earlier than any yet, and so needs someone to keep it. Without this, a
+    /// handler that called shutdown for each event would start a thread for each.
+    pub(super) fn bring_forward(&self, keeper: Runs, deadline: Option<Instant>) -> bool {
+        let mut state = self.state.lock();
+        let earliest = match keeper {
+            Runs::OnThread => &mut state.thread_deadline,
+            Runs::AsTask => &mut state.task_deadline,
+        };
+        let is_earlier = deadline.is_some_and(|new| earliest.is_none_or(|old| new < old));
+        if is_earlier {
+            *earliest = deadline;
+        }
+        is_earlier
     }
 
     pub(super) fn begin_shift(self: &Arc<Self>) -> Shift {

@@ -9,6 +9,7 @@ use tokio::runtime::Handle;
 use super::core::Core;
 use super::queue::{Deferred, Remains};
 use crate::channel::{Runs, block_on};
+use crate::sync;
 
 /// How long workers get to exit once the queues are closed. Those that are known to be stuck are not
 /// waited for, so it is used up only by a blocked runtime, a slow hook or a slow `Drop`.
@@ -124,17 +125,28 @@ impl Core {
         }
         match Handle::try_current() {
             Ok(runtime) if !self.lifecycle.has_had_threads() => {
-                let deputy = Deputy { core: Arc::clone(self), grace, since: Instant::now() };
-                self.lifecycle.spawn_watcher(&runtime, async move {
-                    let deputy = deputy;
-                    deputy.core.enforce(grace, Runs::AsTask).await;
-                });
+                self.enforce_as_a_task(&runtime, grace);
             }
             _ => self.enforce_on_a_thread(grace),
         }
     }
 
+    fn enforce_as_a_task(self: &Arc<Self>, runtime: &Handle, grace: Duration) {
+        let deadline = tokio::time::Instant::now().into_std().checked_add(grace);
+        if !self.lifecycle.bring_forward(Runs::AsTask, deadline) {
+            return;
+        }
+        let deputy = Deputy { core: Arc::clone(self), grace, since: Instant::now() };
+        self.lifecycle.spawn_watcher(runtime, async move {
+            let deputy = deputy;
+            deputy.core.enforce(grace, Runs::AsTask).await;
+        });
+    }
+
     fn enforce_on_a_thread(self: &Arc<Self>, grace: Duration) {
+        if !self.lifecycle.bring_forward(Runs::OnThread, sync::now().checked_add(grace)) {
+            return;
+        }
         let core = Arc::clone(self);
         let enforce = move || block_on(core.enforce(grace, Runs::OnThread));
         if let Err(error) = self.lifecycle.spawn_thread("lanebus-shutdown", enforce) {
