@@ -16,6 +16,19 @@ pub(crate) fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Res
     }
 }
 
+/// Writes JSON text and a newline. JSON lets DEL and the C1 controls stand unescaped in strings, and
+/// a terminal would obey them.
+pub(crate) fn write_json(out: &mut dyn Write, json: &str) -> io::Result<()> {
+    let is_raw_control = |c| matches!(c, '\u{7f}'..='\u{9f}');
+    for piece in json.split_inclusive(is_raw_control) {
+        match piece.char_indices().next_back().filter(|&(_, last)| is_raw_control(last)) {
+            Some((at, control)) => write!(out, "{}\\u{:04x}", &piece[..at], u32::from(control))?,
+            None => out.write_all(piece.as_bytes())?,
+        }
+    }
+    writeln!(out)
+}
+
 /// Writes a line to standard error. If that fails, there is nowhere left to say so.
 pub(crate) fn tell(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");

@@ -152,3 +152,12 @@ fn a_bad_image_is_an_error_that_hides_a_login() {
     dir.run(&format!("{arguments} bob:{PASSWORD}@reg.acme.test/cart")).failed_with("--image: ");
     assert_eq!(dir.run(arguments).code, 2);
 }
+
+#[test]
+fn control_characters_in_a_name_are_escaped_for_the_terminal() {
+    let username = "a\u{9b}2J\u{7f}é";
+    let objects = secret(json!({"stringData": {".dockerconfigjson": body(username)}}));
+    let exit = lookup(objects, "--pull-secret regcred");
+    assert_has(&exit.stdout, r#""a\u009b2J\u007fé""#);
+    assert_eq!(usernames(&exit), [username]);
+}

@@ -177,6 +177,11 @@ impl Process {
         line.unwrap_or_else(|| panic!("it ended with no {part:?}:\n{}", self.stderr.seen))
     }
 
+    #[track_caller]
+    pub(super) fn prints(&mut self, part: &str) {
+        assert!(self.stdout.find(part).is_some(), "it ended with no {part:?}");
+    }
+
     pub(super) fn signal(&self, name: &str) {
         let kill = format!("kill -{name} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());

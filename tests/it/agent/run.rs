@@ -1,5 +1,9 @@
 //! `run`: its input, its log and how it stops.
 
+use std::io::Write;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+
 use serde_json::{Value, json};
 
 use super::rig::*;
@@ -169,4 +173,30 @@ fn either_signal_stops_it_in_the_middle_of_an_object() {
         assert_has(&log, &format!(r#"signal="SIG{signal}""#));
         assert_has(&log, "0 abandoned");
     }
+}
+
+#[test]
+fn a_log_that_nobody_reads_does_not_defeat_sigterm() {
+    let dir = Dir::new().with("agent.toml", format!("grace = \"1s\"\n{WATCHING}"));
+    let (mut log, _unread) = UnixStream::pair().unwrap();
+    let mut command = dir.command("run --config agent.toml --listen 127.0.0.1:0");
+    let mut agent = Process::spawn(command.stderr(OwnedFd::from(log.try_clone().unwrap())));
+    agent.prints("status page: ");
+
+    log.set_nonblocking(true).unwrap();
+    while log.write(&[b' '; 1024]).is_ok() {}
+    log.set_nonblocking(false).unwrap();
+
+    agent.signal("TERM");
+    assert_eq!(agent.wait().code, 3);
+}
+
+#[test]
+fn past_ten_thousand_bad_objects_are_only_counted_and_the_good_ones_kept() {
+    let dir = watching();
+    let mut agent = dir.start_agent();
+    let good = namespace_event("ADDED", "web", "live");
+    agent.process.send(format!("[{}{good}]\n", "0,".repeat(10_007)));
+    agent.process.logs("has 7 more bad objects");
+    agent.comes_to_know(&["prod/web uid-web"]);
 }

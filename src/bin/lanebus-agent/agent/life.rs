@@ -1,16 +1,20 @@
 //! The agent as a process: its runtime, its signals and its exit code.
 
 use std::process::ExitCode;
+use std::thread;
 use std::time::Duration;
 
 use lanebus::http::Server;
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::Agent;
 use crate::{Result, output};
 
 const ABANDONED: u8 = 3;
+
+/// How long past its grace the agent may take to exit.
+const OVERTIME: Duration = Duration::from_secs(10);
 
 pub(crate) fn block_on(main: impl Future<Output = Result<ExitCode>>) -> Result<ExitCode> {
     let runtime = Runtime::new()?;
@@ -32,7 +36,12 @@ pub(crate) struct Signals {
 }
 
 impl Signals {
-    pub(crate) fn catch() -> Result<Self> {
+    pub(crate) fn catch(grace: Duration) -> Result<Self> {
+        exit_if_stuck_after(grace.saturating_add(OVERTIME))?;
+        Self::listen()
+    }
+
+    fn listen() -> Result<Self> {
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
@@ -46,12 +55,34 @@ impl Signals {
     ) -> Option<T> {
         let signal = tokio::select! {
             outcome = work => return Some(outcome),
-            _ = self.terminate.recv() => "SIGTERM",
-            _ = self.interrupt.recv() => "SIGINT",
+            signal = self.next() => signal,
         };
         tracing::info!(signal, "told to stop");
         None
     }
+
+    async fn next(&mut self) -> &'static str {
+        tokio::select! {
+            _ = self.terminate.recv() => "SIGTERM",
+            _ = self.interrupt.recv() => "SIGINT",
+        }
+    }
+}
+
+/// Ends the process if it is still there `limit` after a signal. This has a thread and a runtime of
+/// its own and logs nothing, because a log that nobody reads blocks every thread that writes to it.
+fn exit_if_stuck_after(limit: Duration) -> Result<()> {
+    let runtime = Builder::new_current_thread().enable_io().build()?;
+    let mut signals = {
+        let _inside = runtime.enter();
+        Signals::listen()?
+    };
+    thread::Builder::new().name("last-resort".into()).spawn(move || {
+        runtime.block_on(signals.next());
+        thread::sleep(limit);
+        std::process::exit(ABANDONED.into());
+    })?;
+    Ok(())
 }
 
 impl Agent {

@@ -64,8 +64,7 @@ pub(crate) fn main(args: Args) -> Result<()> {
         username: integration.credentials().username(),
     });
     output::print(|out| {
-        serde_json::to_writer_pretty(&mut *out, &Vec::from_iter(matches))?;
-        writeln!(out)
+        output::write_json(out, &serde_json::to_string_pretty(&Vec::from_iter(matches))?)
     })
 }
 

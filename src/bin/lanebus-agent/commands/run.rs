@@ -35,7 +35,7 @@ pub(crate) fn main(args: Args) -> Result<ExitCode> {
     config.http.listen = args.listen.or(config.http.listen);
     logging::start(args.log.or(config.log));
     agent::block_on(async {
-        let mut signals = Signals::catch()?;
+        let mut signals = Signals::catch(config.grace.0)?;
         let Some(agent) =
             signals.unless_told_to_stop(Agent::start(&config, [])).await.transpose()?
         else {

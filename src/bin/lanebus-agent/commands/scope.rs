@@ -48,8 +48,7 @@ pub(crate) fn main(args: Args) -> Result<()> {
         if args.explain {
             return write_tree(out, &scope, args.detail);
         }
-        serde_json::to_writer(&mut *out, &scope.report(args.detail))?;
-        writeln!(out)
+        output::write_json(out, &serde_json::to_string(&scope.report(args.detail))?)
     })
 }
 

@@ -33,13 +33,15 @@ impl<'a> Field<'a> {
         }
     }
 
-    pub(super) fn items(&self) -> Result<Vec<Self>, Problem> {
-        let item = |(index, value)| Self::new(self.place.item(index), value);
-        match self.value {
-            Value::Null => Ok(Vec::new()),
-            Value::Array(items) => Ok(items.iter().enumerate().map(item).collect()),
-            _ => Err(self.is_not("a list")),
-        }
+    /// One at a time, since each has a path of its own and there may be millions.
+    pub(super) fn items(&self) -> Result<impl Iterator<Item = Self> + use<'a>, Problem> {
+        let items = match self.value {
+            Value::Null => &[][..],
+            Value::Array(items) => items,
+            _ => return Err(self.is_not("a list")),
+        };
+        let place = self.place.clone();
+        Ok(items.iter().enumerate().map(move |(index, value)| Self::new(place.item(index), value)))
     }
 
     /// The entries of an object whose values are all text.

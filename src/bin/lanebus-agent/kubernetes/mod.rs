@@ -55,6 +55,24 @@ enum Presence {
     Deleted,
 }
 
+#[derive(Default)]
+struct Found {
+    objects: Vec<Result<Object, Problem>>,
+    problems: usize,
+}
+
+impl Found {
+    /// Later ones are only counted: a message is hundreds of times the size of the least bad object.
+    const MOST_PROBLEMS: usize = 10_000;
+
+    fn push(&mut self, object: Result<Object, Problem>) {
+        self.problems += usize::from(object.is_err());
+        if object.is_ok() || self.problems <= Self::MOST_PROBLEMS {
+            self.objects.push(object);
+        }
+    }
+}
+
 impl Decoder {
     pub(crate) fn new(cluster: Cluster) -> Self {
         Self { cluster, default_namespace: "default".into() }
@@ -68,10 +86,14 @@ impl Decoder {
 
     /// Each object in `document`, in order. A bad one costs only itself.
     pub(crate) fn objects(&self, document: &Document) -> Vec<Result<Object, Problem>> {
-        let mut found = Vec::new();
+        let mut found = Found::default();
         let root = Field::new(document.place.clone(), &document.value);
         self.collect(&root, None, Presence::Exists, &mut found);
-        found
+        let unlisted = found.problems.saturating_sub(Found::MOST_PROBLEMS);
+        if unlisted > 0 {
+            found.objects.push(Err(root.place.problem(format!("has {unlisted} more bad objects"))));
+        }
+        found.objects
     }
 
     fn collect(
@@ -79,12 +101,12 @@ impl Decoder {
         field: &Field<'_>,
         implied_kind: Option<&str>,
         presence: Presence,
-        found: &mut Vec<Result<Object, Problem>>,
+        found: &mut Found,
     ) {
         match shape(field, implied_kind) {
             Ok(Shape::List(items, kind)) => {
-                for item in &items {
-                    self.collect(item, kind, presence, found);
+                for item in items {
+                    self.collect(&item, kind, presence, found);
                 }
             }
             Ok(Shape::Event(object, presence)) => self.collect(&object, None, presence, found),
@@ -161,7 +183,7 @@ impl Decoder {
 
 enum Shape<'a> {
     /// With the kind of its items, which the API server leaves out of a `SecretList`'s.
-    List(Vec<Field<'a>>, Option<&'a str>),
+    List(Box<dyn Iterator<Item = Field<'a>> + 'a>, Option<&'a str>),
     Event(Field<'a>, Presence),
     Bookmark,
     Object(&'a str),
@@ -169,7 +191,7 @@ enum Shape<'a> {
 
 fn shape<'a>(field: &Field<'a>, implied_kind: Option<&'a str>) -> Result<Shape<'a>, Problem> {
     if field.is_list() {
-        return Ok(Shape::List(field.items()?, None));
+        return Ok(Shape::List(Box::new(field.items()?), None));
     }
     let kind = field.get("kind")?.text()?.or(implied_kind);
     if field.has("object") && matches!(kind, None | Some("WatchEvent")) {
@@ -180,7 +202,7 @@ fn shape<'a>(field: &Field<'a>, implied_kind: Option<&'a str>) -> Result<Shape<'
     Ok(match kind.strip_suffix("List") {
         Some(of) if field.has("items") => {
             let of = Some(of).filter(|of| !of.is_empty());
-            Shape::List(field.get("items")?.items()?, of)
+            Shape::List(Box::new(field.get("items")?.items()?), of)
         }
         Some("") => return Err(field.place.problem("is a `List` with no `items`")),
         _ => Shape::Object(kind),

@@ -56,7 +56,7 @@ pub(crate) fn main(args: Args) -> Result<ExitCode> {
     );
 
     agent::block_on(async {
-        let mut signals = Signals::catch()?;
+        let mut signals = Signals::catch(config.grace.0)?;
         let starting =
             Agent::start(&config, [Lane::concurrent("generated-workloads").topic(&PODS)]);
         let Some(agent) = signals.unless_told_to_stop(starting).await.transpose()? else {
