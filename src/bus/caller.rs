@@ -10,7 +10,7 @@ use crate::sync::per_thread;
 
 /// The call that a worker is making, or made last: what the worker drops after a call, and
 /// whatever that publishes, still counts as the handler's.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Handling {
     pub(super) bus: BusId,
     pub(super) queue: QueueId,
@@ -18,7 +18,7 @@ pub(super) struct Handling {
     pub(super) epoch: Epoch,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Caller {
     Outside,
     Handler(Handling),

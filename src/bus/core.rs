@@ -58,6 +58,12 @@ impl Core {
         self.lanes.iter().flat_map(|lane| &lane.inlets)
     }
 
+    pub(super) async fn flush(&self) {
+        let ended = self.commons.epochs.end_current();
+        self.inlets().for_each(|inlet| inlet.close_finished_epochs());
+        self.commons.epochs.wait_until_past(ended).await;
+    }
+
     /// Forgets where a consumer that has left used to publish. After shutdown all is kept.
     pub(super) fn forget(&self, consumer: ConsumerId) {
         if !self.lifecycle.closing.is_set() {

@@ -3,13 +3,13 @@
 //! Each event belongs to an epoch: the current one if it came from outside, else that of the event
 //! whose handler published it. Whoever has unfinished work of an epoch keeps a [`Hold`] on it. A
 //! handler's publish takes its hold before the handler's own is let go, so there is no gap.
+//!
+//! An idle queue keeps its hold on the current epoch, until a flush or a drain comes to take it.
 
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
-
-use crossbeam_utils::CachePadded;
 
 use crate::channel::{Ticket, WaitList, Wakeups};
 use crate::sync::{AtomicU64, Mutex};
@@ -19,9 +19,8 @@ pub(super) struct Epoch(u64);
 
 #[derive(Default)]
 pub(super) struct Epochs {
-    /// Read by every publish, so it is kept apart from what changes often. No data hangs on it: a
-    /// stale reading only makes a flush wait for a little more than it must.
-    current: CachePadded<AtomicU64>,
+    /// Read under an inlet's lock. Whoever changes it then takes each of those locks.
+    current: AtomicU64,
     state: Mutex<State>,
 }
 
@@ -55,8 +54,13 @@ impl Epochs {
         Hold { epochs, epoch }
     }
 
-    /// Ends the current epoch, and waits until neither it nor an earlier one is held.
-    pub(super) async fn flush(&self) {
+    /// Begins a new epoch, and gives the one that has ended.
+    pub(super) fn end_current(&self) -> Epoch {
+        Epoch(self.current.fetch_add(1, Ordering::Relaxed))
+    }
+
+    /// Waits until neither `ended` nor an earlier epoch is held.
+    pub(super) async fn wait_until_past(&self, ended: Epoch) {
         struct Place<'a>(&'a Epochs, Ticket);
 
         impl Drop for Place<'_> {
@@ -65,7 +69,6 @@ impl Epochs {
             }
         }
 
-        let ended = Epoch(self.current.fetch_add(1, Ordering::Relaxed));
         let mut place = Place(self, Ticket::default());
         poll_fn(|cx| {
             let mut state = self.state.lock();

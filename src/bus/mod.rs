@@ -94,13 +94,13 @@ impl Bus {
     /// Called from one of this bus's handlers, it fails at once rather than wait for itself.
     /// Cancelling it costs nothing.
     pub async fn flush(&self) -> Result<(), Error> {
-        let commons = &self.0.core.commons;
-        if !commons.caller().is_outside() {
+        let core = &self.0.core;
+        if !core.commons.caller().is_outside() {
             let message = "`flush` was called from a handler or hook of the same bus, and would \
                            wait for that call; flush from outside, or from a task that it spawns";
             return Err(Error::new(ErrorKind::WouldDeadlock, message));
         }
-        commons.epochs.flush().await;
+        core.flush().await;
         Ok(())
     }
 

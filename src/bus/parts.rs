@@ -103,6 +103,7 @@ pub(super) struct ConsumerInfo {
     pub(super) id: ConsumerId,
     pub(super) name: String,
     pub(super) kind: ConsumerKind,
+    pub(super) ignores_publishers: bool,
     pub(super) retries: AtomicU64,
     pub(super) log: FailureLog,
     /// No further attempt may start. Cuts a backoff short.
@@ -114,11 +115,12 @@ pub(super) struct ConsumerInfo {
 }
 
 impl ConsumerInfo {
-    pub(super) fn new(name: String, kind: ConsumerKind) -> Self {
+    pub(super) fn new(name: String, kind: ConsumerKind, ignores_publishers: bool) -> Self {
         Self {
             id: ConsumerId::fresh(),
             name,
             kind,
+            ignores_publishers,
             retries: AtomicU64::new(0),
             log: FailureLog::default(),
             retired: Latch::default(),

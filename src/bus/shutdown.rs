@@ -75,6 +75,7 @@ impl Core {
         });
         if first {
             tracing::info!("the bus is draining");
+            self.inlets().for_each(|inlet| inlet.close_finished_epochs());
             let (core, hook) = (Arc::clone(self), self.commons.hook());
             self.commons.epochs.when_idle(move || {
                 core.stop();

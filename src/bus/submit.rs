@@ -65,13 +65,13 @@ impl Submitter {
         if !self.is_plain(caller) {
             return Err(event);
         }
-        self.inlet.express(self.source, caller, event)
+        self.inlet.express(&self.source, caller, event)
     }
 
     pub(super) fn express_many<T: Event>(&self, batch: &mut Batch<'_, T>) {
         let caller = Caller::of(self.bus);
         if self.is_plain(caller) {
-            self.inlet.express_many(self.source, caller, batch);
+            self.inlet.express_many(&self.source, caller, batch);
         }
     }
 
@@ -112,10 +112,9 @@ impl Submitter {
         limit: Duration,
         runs: Runs,
     ) -> Result<(), PublishErrorKind> {
-        if promise.is_none() && limit >= LINGER_LIMIT && self.linger(draft, runs).await {
-            return Ok(());
-        }
         self.add_extras(draft, promise);
+        let lingered = if limit >= LINGER_LIMIT { self.linger(runs).await } else { Duration::ZERO };
+        let limit = limit.saturating_sub(lingered);
         let mut wait = Wait::new(&self.inlet, self.source);
         match wait.offer(draft, None) {
             Err(PublishErrorKind::Full) => {}
@@ -136,23 +135,21 @@ impl Submitter {
         settled.unwrap_or(Err(PublishErrorKind::TimedOut))
     }
 
-    /// Waits briefly for quick consumers to announce room, and says if the draft got in that way.
-    async fn linger<T: Event>(&self, draft: &mut Draft<T>, runs: Runs) -> bool {
-        if !self.is_plain(Caller::of(self.bus)) {
-            return false;
+    /// If the queues are full but their consumers quick, waits briefly for them to announce room.
+    /// Gives the time that it took.
+    async fn linger(&self, runs: Runs) -> Duration {
+        let expected_room = self.inlet.expected_room();
+        if expected_room == 0 || matches!(Caller::of(self.bus), Caller::Hook(_)) {
+            return Duration::ZERO;
         }
+        let clock = &self.inlet.commons.clock;
+        let began = clock.now();
         // Room comes a quarter of a queue at a time, and the whole queue has gone before it.
-        let patience = Patience::earned_by(self.inlet.expected_room().saturating_mul(4));
-        while patience.linger(runs).await {
-            draft.event = draft.event.take().and_then(|event| self.express(event).err());
-            if draft.event.is_none() {
-                return true;
-            }
-            if self.inlet.expected_room() == 0 {
-                break;
-            }
-        }
-        false
+        let patience = Patience::earned_by(expected_room.saturating_mul(4));
+        while patience.linger(runs).await && self.inlet.expected_room() > 0 {}
+        let lingered = clock.since(began);
+        self.inlet.count_lingering(self.source, lingered);
+        lingered
     }
 
     fn warn_of_stall(&self) {

@@ -25,7 +25,7 @@ pub(crate) struct Ticks(u64);
 
 impl Moment {
     #[inline]
-    fn since(self, earlier: Self) -> Ticks {
+    pub(crate) fn since(self, earlier: Self) -> Ticks {
         Ticks(self.0.saturating_sub(earlier.0))
     }
 }
@@ -93,23 +93,24 @@ impl Stopwatch {
         self.started = self.clock.now();
     }
 
-    /// Restarts, and gives the time since the last start.
-    #[inline(always)]
-    pub(crate) fn lap(&mut self) -> Ticks {
+    /// Restarts, and gives the nanoseconds since the last start.
+    #[inline]
+    pub(crate) fn lap(&mut self) -> u64 {
         let earlier = self.started;
         self.restart();
-        self.started.since(earlier)
+        self.nanos_since(earlier)
     }
 
-    #[inline]
-    pub(crate) fn nanos(&self, ticks: Ticks) -> u64 {
-        self.clock.nanos(ticks)
-    }
-
-    /// Whether a call that took this long belongs in a histogram's first bucket.
+    /// If the time since the last start belongs in a histogram's first bucket, offers the present
+    /// moment to `record`. Restarts from it, and is true, if that is.
     #[inline(always)]
-    pub(crate) fn is_brief(&self, took: Ticks) -> bool {
-        took <= self.longest_brief
+    pub(crate) fn lap_if_brief(&mut self, record: impl FnOnce(Moment) -> bool) -> bool {
+        let now = self.clock.now();
+        let recorded = now.since(self.started) <= self.longest_brief && record(now);
+        if recorded {
+            self.started = now;
+        }
+        recorded
     }
 
     /// The time from `earlier` to the last start, which takes no reading.

@@ -45,7 +45,8 @@ impl<T: Event> Launch<T> {
                 vec![Box::new(Shelf::new(Arc::clone(&route.topic), workers, ordered_by))],
             )
         });
-        let consumer = Arc::new(ConsumerInfo::new(options.name, form.kind()));
+        let consumer =
+            Arc::new(ConsumerInfo::new(options.name, form.kind(), !options.ignored.is_empty()));
         let registration = Registration {
             consumer: Arc::clone(&consumer),
             inlet: Arc::clone(&route.inlet),

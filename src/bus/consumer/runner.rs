@@ -56,6 +56,7 @@ impl<T: Event, H> Runner<T> for SyncRunner<T, H>
 where
     H: FnMut(&T) -> Result<(), HandlerError> + Send,
 {
+    #[inline(always)]
     fn run(&mut self, job: &mut Job<T>) -> Outcome {
         if self.policy.is_plain(job) {
             Self::attempt(&mut self.handler, job)

@@ -24,12 +24,7 @@ pub(in crate::bus) fn serve_shelf<T: Event>(worker: &mut Worker, shelf: usize) -
         match desk.next() {
             Next::Call => {
                 desk.enter();
-                loop {
-                    let outcome = desk.run();
-                    if !desk.end(outcome) {
-                        break;
-                    }
-                }
+                desk.run();
             }
             Next::Shelf(other) => return Some(other),
             Next::Nothing => return None,
@@ -94,8 +89,8 @@ async fn serve_as_task<T: Event>(
                 } else {
                     runner.run(desk.job(), Runs::AsTask).await
                 };
-                if !desk.end(outcome) {
-                    break;
+                if !desk.step_alone(&outcome) {
+                    break desk.end(outcome);
                 }
             }
             if desk.worker.is_slice_over() {

@@ -1,16 +1,14 @@
 //! Whether an event is accepted, must wait or is refused, and what acceptance does.
 
 use std::mem;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::task::Waker;
 
 use super::Deferred;
-use super::envelope::{Draft, Envelope, Parcel, report_later};
+use super::envelope::{Draft, Parcel, report_later};
 use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
 use super::outlet::Outlet;
-use super::port::Retained;
 use crate::bus::caller::{Caller, Handling};
 use crate::bus::cycles::Edge;
 use crate::bus::epoch::Epoch;
@@ -23,6 +21,7 @@ use crate::bus::publish_error::PublishErrorKind;
 use crate::bus::snapshot::BusState;
 use crate::bus::topic::Event;
 use crate::channel::{Ticket, Wakeups};
+use crate::unwind;
 
 /// How far over its capacity a queue goes to break cycles. Only a runaway loop needs more.
 const OVERDRAFT: usize = 65_536;
@@ -57,36 +56,54 @@ impl<'a> Wait<'a> {
         draft: &mut Draft<T>,
         waker: Option<&Waker>,
     ) -> Result<(), PublishErrorKind> {
+        let mut keepsake = self.source.retains.then(|| draft.event().clone());
+        self.offer_under_lock(draft, &mut keepsake, waker)?;
+        unwind::discard(keepsake);
+        Ok(())
+    }
+
+    /// If the draft is accepted, `keepsake` changes places with the topic's retained event.
+    fn offer_under_lock<T: Event>(
+        &mut self,
+        draft: &mut Draft<T>,
+        keepsake: &mut Option<T>,
+        waker: Option<&Waker>,
+    ) -> Result<(), PublishErrorKind> {
         let (commons, source) = (&*self.inlet.commons, self.source);
         let caller = commons.caller();
         let mut deferred = Deferred::default();
-        let mut keepsake =
-            source.retains.then(|| Retained::new(draft.event().clone(), source.publisher));
         let mut spoiled = Vec::new();
-        let gate = &mut *self.inlet.gate.lock();
+        let gate = &mut *self.inlet.lock();
 
         match gate.state {
             BusState::Running => {}
             BusState::Draining if !caller.is_outside() => {}
             _ => return Err(PublishErrorKind::Closed),
         }
-        gate.pass.revoke();
         let epoch = commons.epoch_for(caller);
         if gate.ports[source.topic].has_consumers() {
             self.key = draft.key();
-            self.find_room(gate, caller, waker, &mut deferred.wakeups)?;
-            gate.stage(source, caller, epoch, draft, &mut spoiled);
-            let is_routine = gate.commit::<T>(source.topic, caller, epoch, self.key, &mut deferred);
-            self.end(gate, &mut deferred.wakeups);
-            if is_routine {
-                gate.issue_pass(epoch);
+            let by_pass = self.key.is_none() && !self.held_up && gate.take_from_pass(epoch);
+            if !by_pass {
+                gate.pass.revoke();
+                self.find_room(gate, caller, waker, &mut deferred.wakeups)?;
             }
+            gate.put(source.topic, &mut draft.event, &mut spoiled);
+            gate.label(source, caller, epoch, draft.extras.take(), 1);
+            if !by_pass {
+                let is_open =
+                    gate.commit::<T>(source.topic, caller, epoch, self.key, &mut deferred);
+                self.end(gate, &mut deferred.wakeups);
+                if is_open {
+                    gate.issue_pass(epoch);
+                }
+            }
+            gate.wake_workers(1, &mut deferred.wakeups);
         } else {
             gate.accept_unconsumed(source, caller, epoch, draft, &mut deferred);
         }
-        if let Some(newest) = keepsake.take() {
-            deferred.discard(gate.ports[source.topic].retained.replace(newest));
-        }
+        let port = &mut gate.ports[source.topic];
+        *keepsake = keepsake.take().and_then(|newest| port.retain(newest, source.publisher));
         Ok(())
     }
 
@@ -181,7 +198,7 @@ impl Drop for Wait<'_> {
     fn drop(&mut self) {
         if self.held_up {
             let mut wakeups = Wakeups::default();
-            let gate = &mut *self.inlet.gate.lock();
+            let gate = &mut *self.inlet.lock();
             self.end(gate, &mut wakeups);
         }
     }
@@ -200,38 +217,8 @@ fn replaces(feed: &Feed, outlet: &Outlet, topic: usize, key: Option<KeyId>) -> b
 }
 
 impl Gate {
-    /// Puts the event in every feed, or in none if cloning it panics. The clones made until then go
-    /// to `spoiled`, which the caller declares before the lock, so that they are dropped after it.
-    #[inline(always)]
-    pub(super) fn stage<T: Event>(
-        &mut self,
-        source: Source,
-        caller: Caller,
-        epoch: Epoch,
-        draft: &mut Draft<T>,
-        spoiled: &mut Vec<Envelope<T>>,
-    ) {
-        let port = &mut self.ports[source.topic];
-        let (publisher, audience) = (source.publisher, port.next_seat);
-        let seal = |event, extras| Envelope { event, epoch, publisher, audience, extras };
-        let (last, others) = self.feeds.split_last_mut().expect("a consumer has a queue");
-        let event = draft.event();
-        for done in 0..others.len() {
-            let copy = catch_unwind(AssertUnwindSafe(|| event.clone())).unwrap_or_else(|panic| {
-                spoiled.extend(
-                    others[..done].iter_mut().filter_map(|feed| feed.unstage(source.topic)),
-                );
-                resume_unwind(panic)
-            });
-            others[done].stage(source.topic, seal(copy, draft.extras.clone()));
-        }
-        let event = draft.event.take().expect("not yet accepted");
-        last.stage(source.topic, seal(event, draft.extras.take()));
-        port.count_accepted(caller, 1);
-    }
-
-    /// Does for a staged event all that a pass makes needless. Says whether the next event
-    /// could do without that.
+    /// Does for a staged event all that a pass makes needless. Says whether its epoch is sure to be
+    /// open still.
     fn commit<T: Event>(
         &mut self,
         topic: usize,
@@ -240,7 +227,7 @@ impl Gate {
         key: Option<KeyId>,
         deferred: &mut Deferred,
     ) -> bool {
-        let mut is_routine = true;
+        let mut is_open = true;
         for feed in &mut self.feeds {
             let queue = Arc::clone(&feed.queue);
             let outlet = &mut *queue.lock();
@@ -260,14 +247,10 @@ impl Gate {
                 outlet
                     .shed(if gives_way { Overflow::DropNewest } else { queue.overflow }, deferred);
             }
-            let closed_an_epoch = (coalesced || overflows) && feed.settle(outlet, deferred);
-
-            let idle = &mut feed.idle_workers;
-            idle.call(idle.called() + 1, &mut deferred.wakeups);
-            is_routine &= !closed_an_epoch && !idle.has_uncalled();
+            is_open &= !((coalesced || overflows) && feed.settle(outlet, None, deferred));
             feed.take_note(outlet);
         }
-        is_routine
+        is_open
     }
 
     fn accept_unconsumed<T: Event>(

@@ -2,24 +2,28 @@
 
 use std::sync::Arc;
 
-use crossbeam_utils::CachePadded;
-
 use super::hand::{Hand, Turn};
 use super::job::{Job, Outcome};
 use super::outlet::Serves;
-use super::sprint::Sprint;
+use super::sprint::{SharedSprint, Sprint};
 use super::worker::Worker;
 use crate::bus::failure::FailureKind;
 use crate::bus::topic::Event;
-use crate::metrics::{Operation, Ticks};
-use crate::sync::Mutex;
+use crate::metrics::{Moment, Operation};
 use crate::unwind;
 
 pub(in crate::bus) struct Desk<'a, T> {
     pub(in crate::bus) worker: &'a mut Worker,
     hand: Hand<T>,
-    /// The sprint that this worker set out on. It may have been recalled since.
-    sprint: Option<Arc<CachePadded<Mutex<Sprint<T>>>>>,
+    /// How the worker set out. A sprint may have been recalled since.
+    pace: Pace<T>,
+}
+
+enum Pace<T> {
+    LongWay,
+    /// On a sprint with one leg.
+    Alone(SharedSprint<T>),
+    Relay(SharedSprint<T>),
 }
 
 pub(in crate::bus) enum Next {
@@ -35,7 +39,7 @@ impl<'a, T: Event> Desk<'a, T> {
     #[inline]
     pub(in crate::bus) fn new(worker: &'a mut Worker, shelf: usize) -> Self {
         let hand = Hand::new(worker, shelf);
-        Self { worker, hand, sprint: None }
+        Self { worker, hand, pace: Pace::LongWay }
     }
 
     /// Begins the next call, if there is one on this shelf.
@@ -45,7 +49,7 @@ impl<'a, T: Event> Desk<'a, T> {
 
     /// Ends the call, and finishes its event without taking another.
     pub(in crate::bus) fn end_and_rest(&mut self, outcome: Outcome) {
-        self.sprint = None;
+        self.pace = Pace::LongWay;
         self.end(outcome);
         self.rest();
     }
@@ -66,54 +70,75 @@ impl<'a, T: Event> Desk<'a, T> {
         self.hand.handling.begin();
     }
 
-    /// Does the job with the handler that its seat keeps for threads.
+    /// Does the job, and those that follow it on a sprint, with the handlers that seats keep for
+    /// threads. Ends the last call.
     #[inline]
-    pub(in crate::bus) fn run(&mut self) -> Outcome {
-        let runner = self.hand.runner.as_mut().expect("a seat has a handler for each thread");
-        runner.run(&mut self.hand.job)
+    pub(in crate::bus) fn run(&mut self) {
+        const KEPT: &str = "a seat has a handler for each thread";
+
+        let outcome = if let Pace::Alone(_) = self.pace {
+            let mut runner = self.hand.runner.take().expect(KEPT);
+            let outcome = runner.run_while_alone(self);
+            self.hand.runner = Some(runner);
+            outcome
+        } else {
+            loop {
+                let outcome = self.hand.runner.as_mut().expect(KEPT).run(&mut self.hand.job);
+                if !self.step_in_relay(&outcome) {
+                    break outcome;
+                }
+            }
+        };
+        self.end(outcome);
     }
 
-    /// Ends the call. It is true if a sprint has begun the next already; otherwise ask
-    /// [`Self::next`].
+    /// Ends the call and begins the same consumer's next, if a sprint can do that. If it is false,
+    /// the call is still to be [ended](Self::end).
     #[inline(always)]
-    pub(in crate::bus) fn end(&mut self, outcome: Outcome) -> bool {
+    pub(in crate::bus) fn step_alone(&mut self, outcome: &Outcome) -> bool {
+        let Pace::Alone(sprint) = &self.pace else {
+            return false;
+        };
+        let step = |hand: &mut _, now| Sprint::step_alone(sprint, hand, now);
+        Self::step(self.worker, &mut self.hand, outcome, step)
+    }
+
+    #[inline(always)]
+    fn step_in_relay(&mut self, outcome: &Outcome) -> bool {
+        let Pace::Relay(sprint) = &self.pace else {
+            return false;
+        };
+        let step = |hand: &mut _, now| Sprint::step_in_relay(sprint, hand, now);
+        Self::step(self.worker, &mut self.hand, outcome, step)
+    }
+
+    #[inline(always)]
+    fn step(
+        worker: &mut Worker,
+        hand: &mut Hand<T>,
+        outcome: &Outcome,
+        step: impl FnOnce(&mut Hand<T>, Moment) -> bool,
+    ) -> bool {
         if outcome.operation != Operation::Success {
-            self.end_otherwise(outcome);
             return false;
         }
-        let took = self.stop_clock();
-        if let Some(sprint) = &self.sprint
-            && self.worker.stopwatch.is_brief(took)
-            && Sprint::step(sprint, &mut self.hand, took, self.worker.stopwatch.started())
-        {
-            return true;
-        }
-        self.hand.unrecorded = Some((Operation::Success, self.worker.stopwatch.nanos(took)));
-        false
+        hand.job.drop_spent_event();
+        worker.stopwatch.lap_if_brief(|now| step(hand, now))
     }
 
-    #[inline(never)]
-    fn end_otherwise(&mut self, outcome: Outcome) {
+    /// Ends the call. Ask [`Self::next`] for another.
+    #[inline]
+    pub(in crate::bus) fn end(&mut self, outcome: Outcome) {
         self.hand.job.turn = None;
-        match FailureKind::of(outcome.operation) {
-            None => {
-                let took = self.stop_clock();
-                self.hand.unrecorded = Some((outcome.operation, self.worker.stopwatch.nanos(took)));
-            }
-            Some(kind) => {
-                let took = self.worker.stopwatch.lap();
-                self.fail(kind, outcome, self.worker.stopwatch.nanos(took));
-            }
+        let failure = FailureKind::of(outcome.operation);
+        if failure.is_none() {
+            self.hand.job.drop_spent_event();
         }
-    }
-
-    /// Drops an event that nobody else needs, and gives the call's duration.
-    #[inline(always)]
-    fn stop_clock(&mut self) -> Ticks {
-        if std::mem::needs_drop::<T>() && self.hand.job.last {
-            unwind::contain(|| self.hand.job.event = None);
+        let nanos = self.worker.stopwatch.lap();
+        match failure {
+            None => self.hand.unrecorded = Some((outcome.operation, nanos)),
+            Some(kind) => self.fail(kind, outcome, nanos),
         }
-        self.worker.stopwatch.lap()
     }
 
     /// Records a failure before reporting it, so that a shutdown cannot report it too.
@@ -147,11 +172,17 @@ impl<'a, T: Event> Desk<'a, T> {
             let ran_out = take_more && matches!(turn, Turn::Go(Next::Nothing));
             let has_news = books.ledger.may_close() || books.unannounced_room() >= queue.stride();
             let must_visit = books.watched || (has_news && !ran_out);
-            let sprints = matches!(turn, Turn::Go(Next::Call))
+            let may_sprint = matches!(turn, Turn::Go(Next::Call))
                 && queue.serves != Serves::Stream
-                && !must_visit
-                && shelf.begin_sprint(&self.hand, queue.stride(), books);
-            self.sprint = sprints.then(|| Arc::clone(&shelf.sprint));
+                && !must_visit;
+            self.pace = match may_sprint
+                .then(|| shelf.begin_sprint(&self.hand, queue.stride(), books))
+                .flatten()
+            {
+                None => Pace::LongWay,
+                Some(1) => Pace::Alone(Arc::clone(&shelf.sprint)),
+                Some(_) => Pace::Relay(Arc::clone(&shelf.sprint)),
+            };
             drop(outlet);
 
             if must_visit {
@@ -160,7 +191,7 @@ impl<'a, T: Event> Desk<'a, T> {
             match turn {
                 Turn::Go(next) => match self.hand.panic.take() {
                     None => return next,
-                    Some(panic) => self.end_otherwise(Outcome::panicked(panic)),
+                    Some(panic) => self.end(Outcome::panicked(panic)),
                 },
                 Turn::DropRunner => unwind::discard(self.hand.runner.take()),
                 Turn::DropEvent => {

@@ -91,39 +91,52 @@ impl<T> Drop for Batch<'_, T> {
 }
 
 /// A waiting event.
-// The event comes first, so that it is copied in and out in the same aligned pieces.
-#[repr(C)]
 pub(super) struct Envelope<T> {
     pub(super) event: T,
+    pub(super) label: Label,
+}
+
+impl<T> Envelope<T> {
+    #[inline]
+    pub(super) fn into_parcel(self) -> Parcel<T> {
+        self.label.into_parcel(Some(self.event))
+    }
+}
+
+/// What a queue knows of a waiting event. Neighbours share one, unless they have extras.
+#[derive(Clone)]
+pub(super) struct Label {
     pub(super) epoch: Epoch,
-    pub(super) publisher: PublisherId,
+    /// Left out while no consumer asks, so that several publishers' events make one run.
+    pub(super) publisher: Option<PublisherId>,
     /// It is for the seats below this number.
     pub(super) audience: SeatNumber,
     pub(super) extras: Option<Arc<Extras>>,
 }
 
-impl<T> Envelope<T> {
+impl Label {
     #[inline]
     pub(super) fn key(&self) -> Option<KeyId> {
         key_of(&self.extras)
     }
 
     #[inline]
-    pub(super) fn seats(&self) -> Range<SeatNumber> {
-        match &self.extras {
+    pub(super) fn into_parcel<T>(self, event: Option<T>) -> Parcel<T> {
+        let owed = match &self.extras {
             Some(extras) if extras.replay => self.audience - 1..self.audience,
             _ => 0..self.audience,
-        }
+        };
+        Parcel { event, epoch: self.epoch, owed, extras: self.extras }
     }
+}
 
+impl PartialEq for Label {
     #[inline]
-    pub(super) fn into_parcel(self) -> Parcel<T> {
-        Parcel {
-            owed: self.seats(),
-            event: Some(self.event),
-            epoch: self.epoch,
-            extras: self.extras,
-        }
+    fn eq(&self, other: &Self) -> bool {
+        let identity = |label: &Self| {
+            (label.epoch, label.publisher, label.audience, label.extras.as_ref().map(Arc::as_ptr))
+        };
+        identity(self) == identity(other)
     }
 }
 

@@ -1,29 +1,52 @@
 //! The short way in, which takes the inlet's lock and no other.
 
+use std::mem;
+use std::time::Duration;
+
 use super::admission::Source;
-use super::envelope::{Batch, Draft, Envelope};
+use super::envelope::Batch;
 use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
 use crate::bus::caller::Caller;
 use crate::bus::epoch::Epoch;
 use crate::bus::snapshot::BusState;
 use crate::bus::topic::Event;
+use crate::channel::Wakeups;
 use crate::sync::MutexGuard;
 
-/// Leave to stage events of one epoch without a look at the outlets: their epoch is open, no worker
-/// sleeps and no publisher waits uncalled. Whatever may make that untrue revokes the pass.
+/// Leave to stage events of one epoch without a look at the outlets: their epoch is open, and no
+/// publisher waits uncalled. Whatever may make that untrue revokes the pass.
+///
+/// Its holder only puts events in the trays. They are labelled and counted, all at once, by whoever
+/// locks the inlet for anything else.
 #[derive(Default)]
 pub(super) struct Pass {
     epoch: Option<Epoch>,
-    /// How many events there is known to be room for.
-    events: usize,
+    holder: Option<(Source, Caller)>,
+    unbooked: usize,
+    /// How many more events there is known to be room for.
+    room: usize,
     /// How much room came at the last refill. If it was a lot, the consumers are quick.
     last_refill: usize,
 }
 
 impl Pass {
     pub(super) fn revoke(&mut self) {
+        debug_assert_eq!(self.unbooked, 0);
         *self = Self::default();
+    }
+
+    #[inline(always)]
+    fn lets_in(&self, source: &Source, caller: Caller) -> bool {
+        let is_holder =
+            |held: &(Source, Caller)| held.0.publisher == source.publisher && held.1 == caller;
+        self.room > 0 && self.holder.as_ref().is_some_and(is_holder)
+    }
+
+    #[inline(always)]
+    fn spend(&mut self, events: usize) {
+        self.room -= events;
+        self.unbooked += events;
     }
 }
 
@@ -33,81 +56,98 @@ impl Inlet {
     #[inline(always)]
     pub(in crate::bus) fn express<T: Event>(
         &self,
-        source: Source,
+        source: &Source,
         caller: Caller,
         event: T,
     ) -> Result<(), T> {
-        let epoch = self.commons.epoch_for(caller);
         let mut gate = self.gate.lock();
-        if gate.admissible(source, epoch) == 0 {
+        if !gate.pass.lets_in(source, caller) && !self.hand_pass_to(&mut gate, source) {
             return Err(event);
         }
-        gate.pass.events -= 1;
-        let Gate { feeds, ports, .. } = &mut *gate;
-        let [feed] = &mut feeds[..] else {
-            Self::fan_out(gate, source, caller, epoch, event);
+        let [feed] = &mut gate.feeds[..] else {
+            Self::fan_out(gate, source.topic, event);
             return Ok(());
         };
-        let port = &mut ports[source.topic];
-        let (publisher, audience) = (source.publisher, port.next_seat);
-        port.count_accepted(caller, 1);
-        feed.stage(source.topic, Envelope { event, epoch, publisher, audience, extras: None });
+        feed.trays[source.topic].events().push(event);
+        Self::leave_by_pass(gate, 1);
         Ok(())
     }
 
     #[inline(never)]
-    fn fan_out<T: Event>(
-        gate: MutexGuard<'_, Gate>,
-        source: Source,
-        caller: Caller,
-        epoch: Epoch,
-        event: T,
-    ) {
-        let (mut draft, mut spoiled) = (Draft::new(event), Vec::new());
+    fn fan_out<T: Event>(gate: MutexGuard<'_, Gate>, topic: usize, event: T) {
+        let (mut event, mut spoiled) = (Some(event), Vec::new());
         // Bound last, so that a panic unlocks it first.
         let mut gate = gate;
-        gate.stage(source, caller, epoch, &mut draft, &mut spoiled);
-    }
-
-    /// How much room a publisher that [`Self::express`] turned away can expect in a moment, if it
-    /// does not go and disturb the workers. Under a policy that drops, it must not wait at all.
-    pub(in crate::bus) fn expected_room(&self) -> usize {
-        let gate = self.gate.lock();
-        let is_used_up = gate.pass.events == 0;
-        let may_wait = is_used_up && gate.lossless_feeds().count() == gate.feeds.len();
-        if may_wait { gate.pass.last_refill } else { 0 }
+        gate.put(topic, &mut event, &mut spoiled);
+        Self::leave_by_pass(gate, 1);
     }
 
     /// As [`Self::express`], for as many events from the front as the pass allows.
     pub(in crate::bus) fn express_many<T: Event>(
         &self,
-        source: Source,
+        source: &Source,
         caller: Caller,
         batch: &mut Batch<'_, T>,
     ) {
         /// Keeps an unbounded queue's lock from being held for the whole of a huge batch.
         const MOST: usize = 1024;
 
-        let epoch = self.commons.epoch_for(caller);
-        let mut spoiled = Vec::new();
+        let (mut spoiled, mut wakeups) = (Vec::new(), Wakeups::default());
         let gate = &mut *self.gate.lock();
-        let count = gate.admissible(source, epoch).min(batch.rest.len()).min(MOST);
-        if count == 0 {
+        if !gate.pass.lets_in(source, caller) && !self.hand_pass_to(gate, source) {
             return;
         }
-        gate.pass.events -= count;
+        let count = gate.pass.room.min(batch.rest.len()).min(MOST);
+        gate.wake_workers(count, &mut wakeups);
         if let [feed] = &mut gate.feeds[..] {
-            let port = &mut gate.ports[source.topic];
-            let (publisher, audience) = (source.publisher, port.next_seat);
-            let seal = |event| Envelope { event, epoch, publisher, audience, extras: None };
-            feed.stage_all(source.topic, epoch, batch.rest.drain(..count).map(seal));
-            port.count_accepted(caller, count);
+            feed.trays[source.topic].events().extend(batch.rest.drain(..count));
+            gate.pass.spend(count);
             return;
         }
         for _ in 0..count {
             batch.first.event = batch.rest.pop_front();
-            gate.stage(source, caller, epoch, &mut batch.first, &mut spoiled);
+            gate.put(source.topic, &mut batch.first.event, &mut spoiled);
+            gate.pass.spend(1);
         }
+    }
+
+    /// Says whether the pass now lets in the running code's events from `source`.
+    #[inline(never)]
+    fn hand_pass_to(&self, gate: &mut Gate, source: &Source) -> bool {
+        let caller = self.commons.caller();
+        gate.book_pass();
+        let is_good = gate.ports[source.topic].has_consumers()
+            && gate.has_pass_for(self.commons.epoch_for(caller));
+        gate.pass.holder = is_good.then_some((*source, caller));
+        is_good
+    }
+
+    #[inline(always)]
+    fn leave_by_pass(mut gate: MutexGuard<'_, Gate>, events: usize) {
+        gate.pass.spend(events);
+        if gate.has_sleepers {
+            Self::leave_and_wake(gate, events);
+        }
+    }
+
+    #[inline(never)]
+    fn leave_and_wake(mut gate: MutexGuard<'_, Gate>, events: usize) {
+        let mut wakeups = Wakeups::default();
+        gate.wake_workers(events, &mut wakeups);
+        drop(gate);
+    }
+
+    /// If the pass is used up, how much room a publisher can expect in a moment, provided that it
+    /// does not go and disturb the workers. Under a policy that drops, it must not wait at all.
+    pub(in crate::bus) fn expected_room(&self) -> usize {
+        let mut gate = self.lock();
+        let is_used_up = gate.pass.epoch.is_some_and(|epoch| !gate.has_pass_for(epoch));
+        let may_wait = is_used_up && gate.lossless_feeds().count() == gate.feeds.len();
+        if may_wait { gate.pass.last_refill } else { 0 }
+    }
+
+    pub(in crate::bus) fn count_lingering(&self, source: Source, time: Duration) {
+        self.lock().ports[source.topic].waiting.add(time);
     }
 }
 
@@ -119,24 +159,39 @@ impl Gate {
         }
     }
 
-    /// How many such events the pass lets in.
-    #[inline(always)]
-    fn admissible(&mut self, source: Source, epoch: Epoch) -> usize {
-        if self.pass.epoch != Some(epoch) || !self.ports[source.topic].has_consumers() {
-            return 0;
-        }
-        if self.pass.events == 0 {
-            self.refill_pass();
-        }
-        self.pass.events
+    /// Takes the room for one event that its publisher will label itself, if the pass has any.
+    pub(super) fn take_from_pass(&mut self, epoch: Epoch) -> bool {
+        let has_room = self.has_pass_for(epoch);
+        self.pass.room -= usize::from(has_room);
+        has_room
     }
 
-    #[inline(never)]
+    /// Must come before any use but the holder's.
+    #[inline]
+    pub(super) fn book_pass(&mut self) {
+        let events = mem::take(&mut self.pass.unbooked);
+        if let (1.., Some((source, caller)), Some(epoch)) =
+            (events, self.pass.holder, self.pass.epoch)
+        {
+            self.label(source, caller, epoch, None, events);
+        }
+    }
+
+    fn has_pass_for(&mut self, epoch: Epoch) -> bool {
+        if self.pass.epoch != Some(epoch) {
+            return false;
+        }
+        if self.pass.room == 0 {
+            self.refill_pass();
+        }
+        self.pass.room > 0
+    }
+
     fn refill_pass(&mut self) {
         let room = self.feeds.iter().map(Feed::known_room).min().unwrap_or(0);
-        self.pass.events = room.saturating_sub(self.line.called());
-        if self.pass.events > 0 {
-            self.pass.last_refill = self.pass.events;
+        self.pass.room = room.saturating_sub(self.line.called());
+        if self.pass.room > 0 {
+            self.pass.last_refill = self.pass.room;
         }
     }
 }

@@ -4,7 +4,7 @@ use std::mem;
 use std::sync::Arc;
 
 use super::desk::Next;
-use super::envelope::{Extras, Parcel, SeatNumber};
+use super::envelope::{Extras, Label, Parcel, SeatNumber};
 use super::job::{Job, Runner};
 use super::outlet::Books;
 use super::shelf::{Seat, Shelf, Taken};
@@ -94,11 +94,11 @@ impl<T: Event> Hand<T> {
                 return Turn::DropEvent;
             }
             match books.order.front() {
-                Some(other) if other != self.shelf => return Turn::Go(Next::Shelf(other)),
+                Some(&other) if other != self.shelf => return Turn::Go(Next::Shelf(other)),
                 _ if more && self.take_event(shelf) => {}
                 _ => return Turn::Go(Next::Nothing),
             }
-            books.order.pop_front();
+            books.order.skip(1);
             books.free_workers -= 1;
         }
     }
@@ -126,11 +126,12 @@ impl<T: Event> Hand<T> {
         let Some(envelope) = shelf.backlog.take(self.worker, &mut self.panic) else {
             return false;
         };
-        let extras = envelope.extras.as_deref();
+        let Label { epoch, publisher, ref extras, .. } = envelope.label;
+        let extras = extras.as_deref();
         self.job.publisher_span = extras.and_then(|extras| extras.span.as_ref()?.id());
         self.job.withdrawn = extras.is_some_and(Extras::is_withdrawn);
-        self.job.publisher = Some(envelope.publisher);
-        self.handling.epoch = envelope.epoch;
+        self.job.publisher = publisher;
+        self.handling.epoch = epoch;
         self.seat_hint = 0;
 
         let mut parcel = envelope.into_parcel();

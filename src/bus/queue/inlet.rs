@@ -11,13 +11,14 @@ use super::feed::Feed;
 use super::outlet::{Queue, Serves};
 use super::port::Port;
 use super::{Deferred, Remains};
+use crate::bus::epoch::Epoch;
 use crate::bus::id::QueueId;
 use crate::bus::key::KeyId;
 use crate::bus::lane::Overflow;
 use crate::bus::parts::{Commons, TopicInfo};
 use crate::bus::snapshot::BusState;
 use crate::channel::{WaitList, Wakeups};
-use crate::sync::Mutex;
+use crate::sync::{Mutex, MutexGuard};
 
 pub(in crate::bus) struct Inlet {
     pub(in crate::bus) commons: Arc<Commons>,
@@ -26,6 +27,8 @@ pub(in crate::bus) struct Inlet {
 
 pub(super) struct Gate {
     pub(super) pass: Pass,
+    /// False only if no worker is asleep.
+    pub(super) has_sleepers: bool,
     /// Sorted by queue.
     pub(super) feeds: Vec<Feed>,
     /// By the topic's index, which is also that of its shelf in each queue.
@@ -98,6 +101,7 @@ impl Inlet {
     ) -> Arc<Self> {
         let gate = Gate {
             pass: Pass::default(),
+            has_sleepers: false,
             feeds: lane_queue.map(Feed::new).into_iter().collect(),
             ports: topics.into_iter().map(Port::new).collect(),
             state: BusState::Running,
@@ -110,16 +114,41 @@ impl Inlet {
         Arc::new(Self { commons, gate })
     }
 
+    #[inline]
+    pub(super) fn lock(&self) -> MutexGuard<'_, Gate> {
+        let mut gate = self.gate.lock();
+        gate.book_pass();
+        gate
+    }
+
+    /// The epoch that queues keep open while they are idle, which spares their next event the long
+    /// way in. Whoever changes this must then call [`Self::close_finished_epochs`].
+    #[inline]
+    pub(super) fn standing_epoch(&self, gate: &Gate) -> Option<Epoch> {
+        (gate.state == BusState::Running).then(|| self.commons.epochs.current())
+    }
+
+    pub(in crate::bus) fn close_finished_epochs(&self) {
+        let mut deferred = Deferred::default();
+        let gate = &mut *self.lock();
+        gate.pass.revoke();
+        let standing = self.standing_epoch(gate);
+        for feed in &mut gate.feeds {
+            let queue = Arc::clone(&feed.queue);
+            feed.settle(&mut queue.lock(), standing, &mut deferred);
+        }
+    }
+
     /// From now on only handlers and the hook may publish.
     pub(in crate::bus) fn begin_drain(&self, wakeups: &mut Wakeups) {
-        let mut gate = self.gate.lock();
+        let mut gate = self.lock();
         gate.state = BusState::Draining;
         gate.reconsider(wakeups);
     }
 
     /// From now on nobody may publish. Streams keep what they hold; all else is abandoned.
     pub(in crate::bus) fn stop(&self, remains: &mut Remains, deferred: &mut Deferred) {
-        let gate = &mut *self.gate.lock();
+        let gate = &mut *self.lock();
         gate.state = BusState::Stopped;
         gate.reconsider(&mut deferred.wakeups);
         for feed in &mut gate.feeds {
@@ -131,7 +160,7 @@ impl Inlet {
                 Serves::Stream => remains.unread += feed.depth(&outlet) as u64,
                 _ => outlet.abandon(remains, deferred),
             }
-            feed.idle_workers.wake_all(&mut deferred.wakeups);
+            feed.sleepers.wake(usize::MAX, &mut deferred.wakeups);
         }
         for queue in gate.departed.drain(..).filter_map(|queue| queue.upgrade()) {
             if queue.serves != Serves::Stream {

@@ -2,13 +2,30 @@
 
 use tokio::sync::OwnedMutexGuard;
 
+use super::Desk;
 use crate::bus::id::PublisherId;
+use crate::bus::topic::Event;
 use crate::error::HandlerError;
 use crate::metrics::Operation;
+use crate::unwind;
 
 /// A consumer's handler, with its filters and retries, as a thread runs it. It never unwinds.
 pub(in crate::bus) trait Runner<T>: Send {
     fn run(&mut self, job: &mut Job<T>) -> Outcome;
+
+    /// Runs one job after another for as long as a sprint has them, and gives the last outcome. It
+    /// is here so that the loop is compiled for each handler, with the handler inside it.
+    fn run_while_alone(&mut self, desk: &mut Desk<'_, T>) -> Outcome
+    where
+        T: Event,
+    {
+        loop {
+            let outcome = self.run(desk.job());
+            if !desk.step_alone(&outcome) {
+                return outcome;
+            }
+        }
+    }
 }
 
 /// The event in a worker's hands.
@@ -39,6 +56,14 @@ impl<T: Clone> Job<T> {
     #[inline]
     pub(in crate::bus) fn event(&self) -> &T {
         self.event.as_ref().expect("given away only by the last attempt")
+    }
+
+    /// Drops the event if no other consumer needs it, so that its `Drop` counts as part of the call.
+    #[inline(always)]
+    pub(super) fn drop_spent_event(&mut self) {
+        if std::mem::needs_drop::<T>() && self.last {
+            unwind::contain(|| self.event = None);
+        }
     }
 
     /// The event itself if nobody needs it afterwards, and otherwise a clone.

@@ -5,8 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use super::backlog::Place;
-use super::envelope::Envelope;
+use super::envelope::{Envelope, Label};
+use super::line::Place;
 use crate::bus::key::{Key, KeyFn, KeyId};
 use crate::error::HandlerError;
 use crate::unwind;
@@ -67,10 +67,10 @@ impl<T> KeyOrder<T> {
     }
 
     /// The event set aside at `place`, if `newer` has its key and so may take that place.
-    pub(super) fn replaceable(&mut self, place: Place, newer: &T) -> Option<&mut Envelope<T>> {
+    pub(super) fn replaceable(&mut self, place: Place, newer: &T) -> Option<(&mut T, &mut Label)> {
         let newer_key = self.key_of(newer).ok()?;
-        let (key, envelope) = self.aside.get_mut(&place)?;
-        (*key == newer_key.id()).then_some(envelope)
+        let (key, Envelope { event, label }) = self.aside.get_mut(&place)?;
+        (*key == newer_key.id()).then_some((event, label))
     }
 
     pub(super) fn remove(&mut self, place: Place) -> Option<Envelope<T>> {

@@ -3,19 +3,19 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::Deferred;
 use crate::bus::epoch::{Epoch, Epochs, Hold};
 
 pub(super) struct Ledger {
     /// `None` for a stream, which nobody waits for.
     epochs: Option<Arc<Epochs>>,
-    accounts: Vec<Account>,
+    accounts: SmallVec<[Account; 2]>,
     /// An account has reached zero. It can be closed only once the staged events are counted too.
     may_close: bool,
 }
 
-// Written for each event, so it must not share a cache line with a publisher's data.
-#[repr(align(128))]
 struct Account {
     epoch: Epoch,
     unfinished: usize,
@@ -24,7 +24,7 @@ struct Account {
 
 impl Ledger {
     pub(super) fn new(epochs: Option<Arc<Epochs>>) -> Self {
-        Self { epochs, accounts: Vec::new(), may_close: false }
+        Self { epochs, accounts: SmallVec::new(), may_close: false }
     }
 
     /// An epoch must be open for as long as events of it may be staged.
@@ -60,13 +60,19 @@ impl Ledger {
         self.may_close
     }
 
-    /// Closes the epochs that have nothing unfinished, and says whether there were any. Nothing may
-    /// be staged.
-    pub(super) fn close_finished(&mut self, deferred: &mut Deferred) -> bool {
+    /// Closes the epochs but `spared` that have nothing unfinished, and says whether there were
+    /// any. Nothing may be staged.
+    #[inline]
+    pub(super) fn close_finished(
+        &mut self,
+        spared: Option<Epoch>,
+        deferred: &mut Deferred,
+    ) -> bool {
         self.may_close = false;
+        let is_over = |account: &Account| account.unfinished == 0 && Some(account.epoch) != spared;
         let open = self.accounts.len();
-        for account in self.accounts.extract_if(.., |account| account.unfinished == 0) {
-            deferred.release(account.hold);
+        while let Some(at) = self.accounts.iter().position(is_over) {
+            deferred.release(self.accounts.swap_remove(at).hold);
         }
         self.accounts.len() < open
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::envelope::{Envelope, Extras, Member};
+use super::envelope::{Envelope, Extras, Label, Member};
 use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
 use super::outlet::{Queue, Serves};
@@ -41,13 +41,14 @@ impl Registration {
     ) -> Result<(), Error> {
         let commons = &self.inlet.commons;
         let mut deferred = Deferred::default();
-        let gate = &mut *self.inlet.gate.lock();
+        let gate = &mut *self.inlet.lock();
         self.check_welcome(gate)?;
 
         let port = &mut gate.ports[self.topic];
         let retained = port.retained.as_ref().map(Retained::copy::<T>);
         let seat = port.next_seat;
         port.next_seat += 1;
+        port.tells_publishers_apart |= self.consumer.ignores_publishers;
         port.consumer_names.insert(self.consumer.name.clone());
         let at = gate.find_feed(self.queue.id).unwrap_or_else(|at| {
             gate.feeds.insert(at, Feed::new(Arc::clone(&self.queue)));
@@ -67,12 +68,12 @@ impl Registration {
             // At the front, where no later event can overtake it by coalescing.
             let epoch = commons.epoch_for(commons.caller());
             let extras = Some(Arc::new(Extras { replay: true, ..Extras::default() }));
-            let audience = seat + 1;
-            shelf.backlog.push_front(Envelope { event, epoch, publisher, audience, extras });
+            let label = Label { epoch, publisher: Some(publisher), audience: seat + 1, extras };
+            shelf.backlog.line.push_front(Envelope { event, label });
             books.order.push_front(self.topic);
             books.ledger.open(epoch);
             books.ledger.add(epoch, 1);
-            gate.feeds[at].idle_workers.wake_all(&mut deferred.wakeups);
+            gate.feeds[at].sleepers.wake(usize::MAX, &mut deferred.wakeups);
         }
         Ok(())
     }
@@ -100,7 +101,7 @@ impl Registration {
     /// Gives up the seat, and reports what was waiting for it. Leaving twice does no harm.
     pub(in crate::bus) fn leave(&self, how: Leaving) {
         let mut deferred = Deferred::default();
-        let gate = &mut *self.inlet.gate.lock();
+        let gate = &mut *self.inlet.lock();
         let feed = gate.find_feed(self.queue.id).ok();
         let outlet = &mut *self.queue.lock();
         if let Some(feed) = feed {
@@ -129,12 +130,12 @@ impl Registration {
                 outlet.abandon(&mut Remains::default(), &mut deferred);
             }
             if let Some(feed) = feed {
-                gate.feeds.remove(feed).idle_workers.wake_all(&mut deferred.wakeups);
+                gate.feeds.remove(feed).sleepers.wake(usize::MAX, &mut deferred.wakeups);
                 gate.departed.retain(|queue| queue.strong_count() > 0);
                 gate.departed.push(Arc::downgrade(&self.queue));
             }
         }
-        outlet.books.ledger.close_finished(&mut deferred);
+        outlet.books.ledger.close_finished(None, &mut deferred);
         gate.reconsider(&mut deferred.wakeups);
     }
 }
@@ -142,7 +143,7 @@ impl Registration {
 impl Inlet {
     /// Forgets that a consumer, now gone, ever published here.
     pub(in crate::bus) fn forget(&self, consumer: ConsumerId) {
-        for port in &mut self.gate.lock().ports {
+        for port in &mut self.lock().ports {
             port.publishing_consumers.remove(&consumer);
         }
     }

@@ -27,13 +27,16 @@ mod inlet;
 mod job;
 mod key_order;
 mod ledger;
+mod line;
 mod membership;
 mod outlet;
 mod port;
 mod reading;
 mod runs;
 mod shelf;
+mod sleepers;
 mod sprint;
+mod staging;
 mod tray;
 mod worker;
 

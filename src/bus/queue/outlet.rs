@@ -124,11 +124,11 @@ impl Outlet {
 
     /// The shelf on which a free worker should look.
     pub(super) fn next_shelf(&self) -> Option<usize> {
-        self.books.order.front().filter(|&shelf| self.shelves[shelf].has_line())
+        self.books.order.front().copied().filter(|&shelf| self.shelves[shelf].has_line())
     }
 
     pub(super) fn is_oldest_from_hook(&self) -> bool {
-        self.books.order.front().is_some_and(|shelf| self.shelves[shelf].is_oldest_from_hook())
+        self.books.order.front().is_some_and(|&shelf| self.shelves[shelf].is_oldest_from_hook())
     }
 
     /// Drops one waiting event, if that is what `policy` says.
@@ -149,6 +149,6 @@ impl Outlet {
         for shelf in &mut self.shelves {
             shelf.abandon(&mut self.books, remains, deferred);
         }
-        self.books.ledger.close_finished(deferred);
+        self.books.ledger.close_finished(None, deferred);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::collections::{BTreeSet, HashSet};
+use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,13 +12,13 @@ use crate::bus::id::{ConsumerId, PublisherId};
 use crate::bus::parts::TopicInfo;
 use crate::bus::topic::Event;
 
-// Written for each event, so it must not share a cache line with a worker's data.
-#[repr(align(128))]
 pub(super) struct Port {
     pub(super) topic: Arc<TopicInfo>,
     pub(super) accepted: u64,
     pub(super) unconsumed: u64,
     pub(super) next_seat: SeatNumber,
+    /// Some consumer, now or once, ignores a publisher.
+    pub(super) tells_publishers_apart: bool,
     pub(super) consumer_names: HashSet<String>,
     /// The consumers whose handlers have published here.
     pub(super) publishing_consumers: BTreeSet<ConsumerId>,
@@ -32,11 +33,6 @@ pub(super) struct Retained {
 }
 
 impl Retained {
-    pub(super) fn new<T: Event>(event: T, publisher: PublisherId) -> Self {
-        let event = Box::new(event);
-        Self { event, publisher }
-    }
-
     pub(super) fn copy<T: Event>(&self) -> (T, PublisherId) {
         let event: &T = self.event.downcast_ref().expect("the topic's type was checked");
         (event.clone(), self.publisher)
@@ -50,11 +46,23 @@ impl Port {
             accepted: 0,
             unconsumed: 0,
             next_seat: 0,
+            tells_publishers_apart: false,
             consumer_names: HashSet::new(),
             publishing_consumers: BTreeSet::new(),
             waiting: WaitMeter::default(),
             retained: None,
         }
+    }
+
+    /// Gives the event that was retained until now.
+    pub(super) fn retain<T: Event>(&mut self, event: T, publisher: PublisherId) -> Option<T> {
+        let Some(retained) = &mut self.retained else {
+            self.retained = Some(Retained { event: Box::new(event), publisher });
+            return None;
+        };
+        retained.publisher = publisher;
+        let kept = retained.event.downcast_mut().expect("the topic's type was checked");
+        Some(mem::replace(kept, event))
     }
 
     #[inline]
@@ -88,6 +96,11 @@ impl WaitMeter {
     pub(super) fn stop(&mut self, now_nanos: u64) {
         self.advance(now_nanos);
         self.publishers -= 1;
+    }
+
+    /// For a wait that is over, and was too short to be worth a start and a stop.
+    pub(super) fn add(&mut self, time: Duration) {
+        self.earlier_nanos += time.as_nanos();
     }
 
     pub(super) fn total(mut self, now_nanos: u64) -> Duration {

@@ -64,7 +64,7 @@ pub(in crate::bus) struct Culprit {
 impl Inlet {
     /// `None` once the queue's consumer has left.
     pub(in crate::bus) fn read_queue(&self, queue: &Queue) -> Option<QueueSnapshot> {
-        let gate = self.gate.lock();
+        let gate = self.lock();
         let feed = &gate.feeds[gate.find_feed(queue.id).ok()?];
         Some(QueueSnapshot {
             depth: feed.depth(&queue.lock()),
@@ -82,7 +82,7 @@ impl Inlet {
         // Consumers are read first, so that they never seem to have had more than was published.
         let consumers = self.read_consumers(index);
         let cancelled_running_for = self.oldest_cancelled_call(index);
-        let gate = self.gate.lock();
+        let gate = self.lock();
         let port = &gate.ports[index];
         let topic = TopicSnapshot {
             name: port.topic.name.clone(),
@@ -100,8 +100,7 @@ impl Inlet {
     }
 
     fn read_consumers(&self, topic: usize) -> Vec<ConsumerSnapshot> {
-        let queues: Vec<_> =
-            self.gate.lock().feeds.iter().map(|feed| Arc::clone(&feed.queue)).collect();
+        let queues: Vec<_> = self.lock().feeds.iter().map(|feed| Arc::clone(&feed.queue)).collect();
         let mut consumers: Vec<ConsumerSnapshot> = Vec::new();
         for queue in queues {
             let own_queue = match queue.serves {
@@ -115,7 +114,7 @@ impl Inlet {
     }
 
     fn oldest_cancelled_call(&self, topic: usize) -> Option<Duration> {
-        let gate = self.gate.lock();
+        let gate = self.lock();
         let lane =
             gate.feeds.first().map(|feed| &feed.queue).filter(|queue| queue.serves == Serves::Lane);
         let queues: Vec<_> =
@@ -127,7 +126,7 @@ impl Inlet {
 
     /// For each full queue, the consumer whose call has run longest.
     pub(in crate::bus) fn culprits(&self) -> Vec<Culprit> {
-        let gate = self.gate.lock();
+        let gate = self.lock();
         let blame = |feed: &Feed| {
             let outlet = feed.queue.lock();
             if feed.room(&outlet) > gate.line.called() {

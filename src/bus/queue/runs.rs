@@ -1,61 +1,94 @@
 //! A queue of values that stores each run of equal ones once.
 
 use std::collections::VecDeque;
+use std::iter;
 
 use crate::channel::buffer;
 
 pub(super) struct Runs<V> {
-    runs: VecDeque<(V, usize)>,
+    /// Kept in place, since there is seldom another. `None` only if there are none.
+    first: Option<(V, usize)>,
+    rest: VecDeque<(V, usize)>,
     len: usize,
 }
 
 impl<V> Default for Runs<V> {
     fn default() -> Self {
-        let runs = VecDeque::new();
-        Self { runs, len: 0 }
+        Self { first: None, rest: VecDeque::new(), len: 0 }
     }
 }
 
-impl<V: Copy + PartialEq> Runs<V> {
+impl<V: Clone + PartialEq> Runs<V> {
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
     }
 
     #[inline]
-    pub(super) fn front(&self) -> Option<V> {
-        self.runs.front().map(|&(value, _)| value)
+    pub(super) fn front(&self) -> Option<&V> {
+        self.first.as_ref().map(|(value, _)| value)
+    }
+
+    pub(super) fn back(&self) -> Option<&V> {
+        self.rest.back().or(self.first.as_ref()).map(|(value, _)| value)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &V> {
+        let runs = self.first.iter().chain(&self.rest);
+        runs.flat_map(|(value, length)| iter::repeat_n(value, *length))
+    }
+
+    /// Only for a queue in which no two values are equal.
+    pub(super) fn get_mut(&mut self, index: usize) -> Option<&mut V> {
+        debug_assert_eq!(self.len, self.first.iter().len() + self.rest.len());
+        self.first.iter_mut().chain(&mut self.rest).nth(index).map(|(value, _)| value)
+    }
+
+    /// How many times `value` stands at the front.
+    #[inline]
+    pub(super) fn leading(&self, value: &V) -> usize {
+        self.first.as_ref().filter(|run| run.0 == *value).map_or(0, |&(_, length)| length)
     }
 
     #[inline]
     pub(super) fn push_back(&mut self, value: V, count: usize) {
         self.len += count;
-        match self.runs.back_mut() {
+        match self.rest.back_mut().or(self.first.as_mut()) {
+            None => self.first = Some((value, count)),
             Some((last, length)) if *last == value => *length += count,
-            _ => self.runs.push_back((value, count)),
+            Some(_) => self.rest.push_back((value, count)),
         }
     }
 
     pub(super) fn push_front(&mut self, value: V) {
         self.len += 1;
-        self.runs.push_front((value, 1));
+        if let Some(second) = self.first.replace((value, 1)) {
+            self.rest.push_front(second);
+        }
     }
 
-    /// How many times `value` stands at the front.
     #[inline]
-    pub(super) fn leading(&self, value: V) -> usize {
-        self.runs.front().filter(|run| run.0 == value).map_or(0, |&(_, length)| length)
+    pub(super) fn append(&mut self, later: &mut Self) {
+        while let Some((value, length)) = later.pop_run() {
+            self.push_back(value, length);
+        }
     }
 
     #[inline]
     pub(super) fn pop_front(&mut self) -> Option<V> {
-        self.front().inspect(|_| self.skip(1))
+        let (value, length) = self.first.as_mut()?;
+        if *length == 1 {
+            return self.pop_run().map(|(value, _)| value);
+        }
+        *length -= 1;
+        self.len -= 1;
+        Some(value.clone())
     }
 
     /// Removes `count` values, all of the first run.
     #[inline]
     pub(super) fn skip(&mut self, count: usize) {
-        if let Some((_, length)) = self.runs.front_mut() {
+        if let Some((_, length)) = &mut self.first {
             *length -= count;
             self.len -= count;
             if *length == 0 {
@@ -65,25 +98,69 @@ impl<V: Copy + PartialEq> Runs<V> {
     }
 
     pub(super) fn pop_back(&mut self) -> Option<V> {
-        let (value, length) = self.runs.pop_back()?;
-        self.len -= 1;
+        let (value, length) = self.rest.pop_back().or_else(|| self.first.take())?;
+        self.len -= length;
         if length > 1 {
-            self.runs.push_back((value, length - 1));
+            self.push_back(value.clone(), length - 1);
         }
         Some(value)
     }
 
     /// Removes the first run, and gives its value and length.
+    #[inline]
     pub(super) fn pop_run(&mut self) -> Option<(V, usize)> {
-        let (value, length) = self.runs.pop_front()?;
+        let (value, length) = self.first.take()?;
         self.len -= length;
-        buffer::trim(&mut self.runs);
+        if self.len > 0 {
+            self.first = self.rest.pop_front();
+            buffer::trim(&mut self.rest);
+        }
         Some((value, length))
     }
 
-    pub(super) fn remove_all(&mut self, unwanted: V) {
-        self.runs.retain(|&(value, _)| value != unwanted);
-        self.len = self.runs.iter().map(|&(_, length)| length).sum();
-        buffer::trim(&mut self.runs);
+    pub(super) fn remove_all(&mut self, unwanted: &V) {
+        let Self { first, rest, .. } = std::mem::take(self);
+        for (value, length) in first.into_iter().chain(rest).filter(|run| run.0 != *unwanted) {
+            self.push_back(value, length);
+        }
+    }
+}
+
+#[cfg(all(test, not(lanebus_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_act_as_a_plain_queue_does() {
+        let mut random = fastrand::Rng::with_seed(7);
+        let (mut runs, mut plain) = (Runs::default(), VecDeque::new());
+        for _ in 0..20_000 {
+            let value = random.u8(..3);
+            match random.u8(..20) {
+                0..5 => {
+                    let count = random.usize(1..4);
+                    runs.push_back(value, count);
+                    plain.extend(iter::repeat_n(value, count));
+                }
+                5..7 => {
+                    runs.push_front(value);
+                    plain.push_front(value);
+                }
+                7..12 => assert_eq!(runs.pop_front(), plain.pop_front()),
+                12..17 => assert_eq!(runs.pop_back(), plain.pop_back()),
+                17..19 => {
+                    let count = random.usize(..=runs.leading(&value));
+                    runs.skip(count);
+                    assert!(plain.drain(..count).all(|skipped| skipped == value));
+                }
+                _ => {
+                    runs.remove_all(&value);
+                    plain.retain(|&other| other != value);
+                }
+            }
+            assert!(runs.iter().eq(&plain));
+            assert_eq!(runs.len(), plain.len());
+            assert_eq!((runs.front(), runs.back()), (plain.front(), plain.back()));
+        }
     }
 }

@@ -4,14 +4,12 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_utils::CachePadded;
-
 use super::backlog::Backlog;
-use super::envelope::{Envelope, Member, Parcel, SeatNumber, report_later};
+use super::envelope::{Envelope, Label, Member, Parcel, SeatNumber, report_later};
 use super::key_order::KeyOrder;
 use super::outlet::Books;
 use super::reading::{self, SeatReading};
-use super::sprint::Sprint;
+use super::sprint::SharedSprint;
 use super::tray::Tray;
 use super::{Deferred, Runner};
 use crate::bus::failure::FailureKind;
@@ -21,7 +19,6 @@ use crate::bus::lane::Overflow;
 use crate::bus::parts::{ConsumerKind, TopicInfo};
 use crate::bus::topic::Event;
 use crate::metrics::{Moment, Operation, Tally};
-use crate::sync::Mutex;
 use crate::unwind;
 
 // These three are written for each event, so they must not share a cache line with a publisher's
@@ -35,7 +32,7 @@ pub(in crate::bus) struct Shelf<T> {
     pub(super) seats: Vec<Seat<T>>,
     /// By worker.
     pub(super) taken: Vec<Option<Taken<T>>>,
-    pub(super) sprint: Arc<CachePadded<Mutex<Sprint<T>>>>,
+    pub(super) sprint: SharedSprint<T>,
 }
 
 #[repr(align(128))]
@@ -93,7 +90,7 @@ impl<T: Event> Shelf<T> {
             return false;
         };
         books.order.pop_back();
-        books.ledger.finish(replaced.epoch);
+        books.ledger.finish(replaced.label.epoch);
         let replaced = replaced.into_parcel();
         self.count(Operation::Coalesced, std::slice::from_ref(&replaced));
         deferred.discard(replaced);
@@ -120,7 +117,7 @@ impl<T: Event> Shelf<T> {
 
     fn take_backlog(&mut self, books: &mut Books) -> Vec<Parcel<T>> {
         std::iter::from_fn(|| self.backlog.pop_oldest())
-            .inspect(|envelope| books.ledger.finish(envelope.epoch))
+            .inspect(|envelope| books.ledger.finish(envelope.label.epoch))
             .map(Envelope::into_parcel)
             .collect()
     }
@@ -158,9 +155,9 @@ fn owed_to<T>(member: &Member, parcels: &[Parcel<T>]) -> u64 {
 
 /// What can be done with a shelf without knowing its event type.
 pub(in crate::bus) trait AnyShelf: Any + Send {
-    fn new_tray(&self) -> Box<dyn Any + Send>;
+    fn new_tray(&self) -> Tray;
 
-    fn absorb(&mut self, tray: &mut dyn Any);
+    fn absorb(&mut self, tray: &mut Tray);
 
     fn recall(&mut self, books: &mut Books);
 
@@ -200,12 +197,12 @@ pub(in crate::bus) trait AnyShelf: Any + Send {
 }
 
 impl<T: Event> AnyShelf for Shelf<T> {
-    fn new_tray(&self) -> Box<dyn Any + Send> {
-        Box::new(Tray::<T>::new())
+    fn new_tray(&self) -> Tray {
+        Tray::new::<T>()
     }
 
-    fn absorb(&mut self, tray: &mut dyn Any) {
-        self.backlog.absorb(tray.downcast_mut().expect("made by this shelf"));
+    fn absorb(&mut self, tray: &mut Tray) {
+        self.backlog.line.absorb(tray);
     }
 
     fn recall(&mut self, books: &mut Books) {
@@ -213,7 +210,7 @@ impl<T: Event> AnyShelf for Shelf<T> {
     }
 
     fn has_line(&self) -> bool {
-        self.backlog.has_line()
+        !self.backlog.line.is_empty()
     }
 
     fn has_key(&self, key: KeyId) -> bool {
@@ -222,7 +219,7 @@ impl<T: Event> AnyShelf for Shelf<T> {
 
     fn is_oldest_from_hook(&self) -> bool {
         let oldest = self.backlog.iter().next();
-        oldest.and_then(|oldest| oldest.extras.as_ref()).is_some_and(|extras| extras.from_hook)
+        oldest.and_then(|(_, label)| label.extras.as_ref()).is_some_and(|extras| extras.from_hook)
     }
 
     fn shed(&mut self, policy: Overflow, books: &mut Books, deferred: &mut Deferred) {
@@ -257,15 +254,13 @@ impl<T: Event> AnyShelf for Shelf<T> {
             })
             .collect();
         if self.seats.len() == 1 {
-            books.order.remove_all(index);
+            books.order.remove_all(&index);
             parcels.append(&mut self.take_backlog(books));
         } else {
-            parcels.extend(self.backlog.iter().map(|envelope| Parcel {
-                event: self.copy_for_hook(Some(&envelope.event)),
-                epoch: envelope.epoch,
-                owed: envelope.seats(),
-                extras: envelope.extras.clone(),
-            }));
+            let copy = |(event, label): (&T, &Label)| {
+                label.clone().into_parcel(self.copy_for_hook(Some(event)))
+            };
+            parcels.extend(self.backlog.iter().map(copy));
         }
         let abandoned = owed_to(&member, &parcels);
         self.topic.cancelled.lock().add(Operation::Abandoned, abandoned);

@@ -1,27 +1,44 @@
 //! Where publishers put a topic's events until the queue absorbs them.
 
+use std::any::Any;
 use std::collections::VecDeque;
 use std::mem::{self, MaybeUninit};
 
-use super::envelope::Envelope;
+use super::envelope::Label;
+use super::runs::Runs;
+use crate::bus::topic::Event;
 use crate::channel::buffer;
 
-// Written for each event, so it must not share a cache line with a worker's data.
-#[repr(align(128))]
-pub(super) struct Tray<T>(Vec<Envelope<T>>);
+pub(in crate::bus) struct Tray {
+    /// A [`Pile`] of the topic's type.
+    events: Box<dyn Any + Send>,
+    /// Events that came in on a pass have none until it is booked.
+    pub(super) labels: Runs<Label>,
+}
 
-impl<T> Tray<T> {
-    /// How many slots are claimed from the worker's cache at a time.
-    const AHEAD: usize = 16;
-
-    pub(super) fn new() -> Self {
-        Self(Vec::new())
+impl Tray {
+    pub(super) fn new<T: Event>() -> Self {
+        Self { events: Box::new(Pile::<T>(Vec::new())), labels: Runs::default() }
     }
 
     #[inline(always)]
-    pub(super) fn push(&mut self, envelope: Envelope<T>) {
-        self.0.push(envelope);
-        if size_of::<Envelope<T>>() <= 128 && self.0.len().is_multiple_of(Self::AHEAD) {
+    pub(super) fn events<T: Event>(&mut self) -> &mut Pile<T> {
+        self.events.downcast_mut().expect("the topic's type was checked")
+    }
+}
+
+// Written for each event, so it must not share a cache line with a worker's data.
+#[repr(align(128))]
+pub(super) struct Pile<T>(Vec<T>);
+
+impl<T> Pile<T> {
+    /// How many slots are claimed from the worker's cache at a time.
+    const AHEAD: usize = 32;
+
+    #[inline(always)]
+    pub(super) fn push(&mut self, event: T) {
+        self.0.push(event);
+        if size_of::<T>() <= 128 && self.0.len().is_multiple_of(Self::AHEAD) {
             self.claim_ahead();
         }
     }
@@ -35,25 +52,24 @@ impl<T> Tray<T> {
         }
     }
 
-    pub(super) fn pop(&mut self) -> Option<Envelope<T>> {
+    pub(super) fn pop(&mut self) -> Option<T> {
         self.0.pop()
     }
 
-    pub(super) fn extend(&mut self, envelopes: impl Iterator<Item = Envelope<T>>) {
-        self.0.extend(envelopes);
+    pub(super) fn extend(&mut self, events: impl Iterator<Item = T>) {
+        self.0.extend(events);
     }
 
     /// If `line` is empty, the two just exchange buffers.
-    pub(super) fn empty_into(&mut self, line: &mut VecDeque<Envelope<T>>) {
-        if self.0.is_empty() {
-            return;
-        }
+    #[inline]
+    pub(super) fn empty_into(&mut self, line: &mut VecDeque<T>) {
         let mut staged = VecDeque::from(mem::take(&mut self.0));
         if line.is_empty() {
             mem::swap(line, &mut staged);
         } else {
             line.append(&mut staged);
         }
+        staged.clear();
         buffer::trim(&mut staged);
         self.0 = staged.into();
     }

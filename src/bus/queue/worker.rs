@@ -11,7 +11,7 @@ use super::outlet::{Queue, Serves};
 use crate::bus::caller::Handling;
 use crate::bus::epoch::Epoch;
 use crate::bus::failure::Hook;
-use crate::channel::{Patience, Runs, Ticket};
+use crate::channel::{Patience, Runs};
 use crate::metrics::{Moment, Stopwatch};
 
 /// After a smaller batch a busy worker lets the next one build up, since each visit to the inlet
@@ -31,7 +31,8 @@ pub(in crate::bus) struct Worker {
     /// Whether a stuck call's event might be wanted by a hook.
     pub(super) keeps_copies: bool,
     inlet: Arc<Inlet>,
-    ticket: Ticket,
+    /// It has lain down among its feed's sleepers, and not yet got up.
+    is_waiting: bool,
     /// When it last gave up its thread.
     slice_began: Moment,
     /// Events found staged since it last ran out.
@@ -47,7 +48,7 @@ impl Worker {
             index,
             stopwatch: Stopwatch::new(commons.clock.clone()),
             keeps_copies: commons.has_hook() && queue.serves != Serves::Stream,
-            ticket: Ticket::default(),
+            is_waiting: false,
             slice_began: commons.clock.now(),
             absorbed: 0,
             slept_briefly: false,
@@ -77,17 +78,18 @@ impl Worker {
 
     fn visit(&mut self, waker: Option<&Waker>) -> Poll<Option<usize>> {
         let mut deferred = Deferred::default();
-        let gate = &mut *self.inlet.gate.lock();
+        let gate = &mut *self.inlet.lock();
+        let standing = self.inlet.standing_epoch(gate);
         let feed = gate.find_feed(self.queue.id);
         let mut outlet = self.queue.lock();
         let Ok(feed) = feed.map(|at| &mut gate.feeds[at]) else {
-            outlet.books.ledger.close_finished(&mut deferred);
+            outlet.books.ledger.close_finished(None, &mut deferred);
             return Poll::Ready(None);
         };
         // Absorbing into a line that is not empty copies, and publishers would wait for that.
         if outlet.next_shelf().is_none() || outlet.books.ledger.may_close() {
             self.absorbed += feed.staged();
-            if feed.settle(&mut outlet, &mut deferred) {
+            if feed.settle(&mut outlet, standing, &mut deferred) {
                 gate.pass.revoke();
             }
         }
@@ -96,11 +98,12 @@ impl Worker {
             None if !outlet.books.closed => Poll::Pending,
             shelf => Poll::Ready(shelf),
         };
+        if mem::take(&mut self.is_waiting) {
+            feed.sleepers.get_up(self.index);
+        }
         if let (Poll::Pending, Some(waker)) = (work, waker) {
-            feed.idle_workers.wait(&mut self.ticket, waker);
-            gate.pass.revoke();
-        } else {
-            feed.idle_workers.leave(&mut self.ticket);
+            feed.sleepers.lie_down(self.index, waker);
+            (self.is_waiting, gate.has_sleepers) = (true, true);
         }
         if mem::take(&mut outlet.books.watched) {
             drop(outlet);
@@ -130,7 +133,7 @@ impl Worker {
             }
         }
         poll_fn(|cx| {
-            let fell_asleep = self.is_waiting().then(|| self.stopwatch.started());
+            let fell_asleep = self.is_waiting.then(|| self.stopwatch.started());
             let work = self.poll_work(Some(cx.waker()));
             if let Some(fell_asleep) = fell_asleep {
                 self.slept_briefly = self.stopwatch.nanos_since(fell_asleep) < BRIEF_SLEEP_NANOS;
@@ -151,13 +154,9 @@ impl Worker {
         self.slice_began = self.stopwatch.started();
     }
 
-    pub(in crate::bus) fn is_waiting(&self) -> bool {
-        self.ticket.is_issued()
-    }
-
     /// For a stream whose reader has lost interest.
     pub(in crate::bus) fn stop_waiting(&mut self) {
-        if self.is_waiting() {
+        if self.is_waiting {
             let _ = self.poll_work(None);
         }
     }

@@ -1,0 +1,98 @@
+//! Waiting events in order. They lie side by side, and each run of them shares one label.
+
+use std::collections::VecDeque;
+use std::mem;
+
+use super::envelope::{Envelope, Label};
+use super::runs::Runs;
+use super::tray::Tray;
+use crate::bus::topic::Event;
+use crate::channel::buffer;
+
+/// A position in line that stays put as the line moves.
+pub(super) type Place = i64;
+
+pub(super) struct Line<T> {
+    events: VecDeque<T>,
+    labels: Runs<Label>,
+    front: Place,
+}
+
+impl<T: Event> Line<T> {
+    pub(super) fn new() -> Self {
+        Self { events: VecDeque::new(), labels: Runs::default(), front: 0 }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.events.is_empty()
+    }
+
+    pub(super) fn front_place(&self) -> Place {
+        self.front
+    }
+
+    pub(super) fn back(&self) -> Option<(Place, &Label)> {
+        Some((self.front + self.events.len() as Place - 1, self.labels.back()?))
+    }
+
+    /// Only for a coalescing topic, whose events each have a label of their own.
+    pub(super) fn get_mut(&mut self, place: Place) -> Option<(&mut T, &mut Label)> {
+        let index = usize::try_from(place - self.front).ok()?;
+        self.events.get_mut(index).zip(self.labels.get_mut(index))
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&T, &Label)> {
+        self.events.iter().zip(self.labels.iter())
+    }
+
+    /// How many events at the front bear `label`.
+    pub(super) fn leading(&self, label: &Label) -> usize {
+        self.labels.leading(label)
+    }
+
+    #[inline]
+    pub(super) fn absorb(&mut self, tray: &mut Tray) {
+        self.labels.append(&mut tray.labels);
+        tray.events().empty_into(&mut self.events);
+    }
+
+    pub(super) fn push_front(&mut self, Envelope { event, label }: Envelope<T>) {
+        self.front -= 1;
+        self.events.push_front(event);
+        self.labels.push_front(label);
+    }
+
+    pub(super) fn push_back(&mut self, Envelope { event, label }: Envelope<T>) {
+        self.events.push_back(event);
+        self.labels.push_back(label, 1);
+    }
+
+    #[inline]
+    pub(super) fn pop_front(&mut self) -> Option<Envelope<T>> {
+        if self.events.len() % 64 == 1 {
+            buffer::trim(&mut self.events);
+        }
+        let label = self.labels.pop_front()?;
+        self.front += 1;
+        self.events.pop_front().map(|event| Envelope { event, label })
+    }
+
+    pub(super) fn pop_back(&mut self) -> Option<Envelope<T>> {
+        Some(Envelope { label: self.labels.pop_back()?, event: self.events.pop_back()? })
+    }
+
+    /// Nothing else may be done until [`Self::restore_events`].
+    pub(super) fn lend_events(&mut self) -> VecDeque<T> {
+        mem::take(&mut self.events)
+    }
+
+    /// Some that were [leading](Self::leading) may have gone from the front. Gives their number.
+    pub(super) fn restore_events(&mut self, events: VecDeque<T>) -> usize {
+        let taken = self.labels.len() - events.len();
+        self.events = events;
+        self.labels.skip(taken);
+        self.front += taken as Place;
+        buffer::trim(&mut self.events);
+        taken
+    }
+}

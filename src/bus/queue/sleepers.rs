@@ -1,0 +1,49 @@
+//! The workers of one queue that have run out of events.
+
+use std::task::Waker;
+
+use smallvec::SmallVec;
+
+use crate::channel::Wakeups;
+
+/// Any worker will do for any event, so the last to lie down is woken first: its cache is warmest.
+#[derive(Default)]
+pub(super) struct Sleepers {
+    /// Each with its worker's index.
+    asleep: SmallVec<[(usize, Waker); 1]>,
+    /// Asleep, or woken for an event and not yet back.
+    waiting: usize,
+}
+
+impl Sleepers {
+    pub(super) fn waiting(&self) -> usize {
+        self.waiting
+    }
+
+    #[inline]
+    pub(super) fn any_asleep(&self) -> bool {
+        !self.asleep.is_empty()
+    }
+
+    #[inline]
+    pub(super) fn lie_down(&mut self, worker: usize, waker: &Waker) {
+        self.waiting += 1;
+        self.asleep.push((worker, waker.clone()));
+    }
+
+    /// For each [`Self::lie_down`], whether or not the worker has been woken.
+    #[inline]
+    pub(super) fn get_up(&mut self, worker: usize) {
+        self.waiting -= 1;
+        if let Some(at) = self.asleep.iter().rposition(|&(other, _)| other == worker) {
+            self.asleep.remove(at);
+        }
+    }
+
+    #[inline]
+    pub(super) fn wake(&mut self, most: usize, wakeups: &mut Wakeups) {
+        for (_, waker) in std::iter::from_fn(|| self.asleep.pop()).take(most) {
+            wakeups.push(waker);
+        }
+    }
+}

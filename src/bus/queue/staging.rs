@@ -1,0 +1,69 @@
+//! What accepting an event does at the inlet: it is put in the trays and labelled, and the workers
+//! are woken.
+
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+
+use super::admission::Source;
+use super::envelope::{Extras, Label};
+use super::inlet::Gate;
+use crate::bus::caller::Caller;
+use crate::bus::epoch::Epoch;
+use crate::bus::topic::Event;
+use crate::channel::Wakeups;
+
+impl Gate {
+    /// Puts the event in every feed, or in none if cloning it panics. The clones made until then go
+    /// to `spoiled`, which the caller declares before the lock, so that they are dropped after it.
+    #[inline(always)]
+    pub(super) fn put<T: Event>(
+        &mut self,
+        topic: usize,
+        event: &mut Option<T>,
+        spoiled: &mut Vec<T>,
+    ) {
+        let (last, others) = self.feeds.split_last_mut().expect("a consumer has a queue");
+        let original = event.as_ref().expect("not yet accepted");
+        for done in 0..others.len() {
+            let copy =
+                catch_unwind(AssertUnwindSafe(|| original.clone())).unwrap_or_else(|panic| {
+                    let piles = others[..done].iter_mut().map(|feed| feed.trays[topic].events());
+                    spoiled.extend(piles.filter_map(|pile| pile.pop()));
+                    resume_unwind(panic)
+                });
+            others[done].trays[topic].events().push(copy);
+        }
+        last.trays[topic].events().push(event.take().expect("not yet accepted"));
+    }
+
+    /// Labels and counts the `events` that were put in last.
+    #[inline]
+    pub(super) fn label(
+        &mut self,
+        source: Source,
+        caller: Caller,
+        epoch: Epoch,
+        extras: Option<Arc<Extras>>,
+        events: usize,
+    ) {
+        let port = &mut self.ports[source.topic];
+        port.count_accepted(caller, events);
+        let publisher = port.tells_publishers_apart.then_some(source.publisher);
+        let label = Label { epoch, publisher, audience: port.next_seat, extras };
+        let (last, others) = self.feeds.split_last_mut().expect("a consumer has a queue");
+        for feed in others {
+            feed.label(source.topic, label.clone(), events);
+        }
+        last.label(source.topic, label, events);
+    }
+
+    /// Wakes a worker of each queue for each of `events`, as far as there are any asleep.
+    #[inline]
+    pub(super) fn wake_workers(&mut self, events: usize, wakeups: &mut Wakeups) {
+        self.has_sleepers = false;
+        for feed in &mut self.feeds {
+            feed.sleepers.wake(events, wakeups);
+            self.has_sleepers |= feed.sleepers.any_asleep();
+        }
+    }
+}
