@@ -15,7 +15,7 @@ use super::receipt::{Promise, Receipt};
 use super::route::Route;
 use super::submit::Submitter;
 use super::topic::Event;
-use crate::channel::{Latch, Runs, block_on, cooperate};
+use crate::channel::{Latch, Runs, block_on, cooperate, cooperate_lightly};
 use crate::error::Error;
 
 /// Publishes to one topic. It does not keep the bus alive.
@@ -49,7 +49,7 @@ impl<T: Event> Publisher<T> {
     /// If cancelled, it has published nothing, and the event is dropped.
     #[inline]
     pub async fn publish(&self, event: T) -> Result<(), PublishError<T>> {
-        cooperate().await;
+        cooperate_lightly().await;
         match self.submitter.express(event) {
             Ok(()) => Ok(()),
             Err(event) => self.submit(event, None, Duration::MAX, Runs::AsTask).await,
@@ -58,7 +58,7 @@ impl<T: Event> Publisher<T> {
 
     /// As [`publish`](Self::publish), but gives up after `limit`.
     pub async fn publish_timeout(&self, event: T, limit: Duration) -> Result<(), PublishError<T>> {
-        cooperate().await;
+        cooperate_lightly().await;
         match self.submitter.express(event) {
             Ok(()) => Ok(()),
             Err(event) => self.submit(event, None, limit, Runs::AsTask).await,

@@ -22,7 +22,7 @@ use crate::unwind;
 const STALL: Duration = Duration::from_secs(1);
 
 /// A publish with a shorter limit than this does not linger.
-const LINGER_LIMIT: Duration = Duration::from_millis(1);
+const LINGER_LIMIT: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
 pub(super) struct Submitter {
@@ -138,15 +138,21 @@ impl Submitter {
     /// If the queues are full but their consumers quick, waits briefly for them to announce room.
     /// Gives the time that it took.
     async fn linger(&self, runs: Runs) -> Duration {
-        let expected_room = self.inlet.expected_room();
-        if expected_room == 0 || matches!(Caller::of(self.bus), Caller::Hook(_)) {
+        let is_hook = || matches!(Caller::of(self.bus), Caller::Hook(_));
+        let Some(outlook) = self.inlet.outlook().filter(|_| !is_hook()) else {
             return Duration::ZERO;
-        }
+        };
         let clock = &self.inlet.commons.clock;
         let began = clock.now();
         // Room comes a quarter of a queue at a time, and the whole queue has gone before it.
-        let patience = Patience::earned_by(expected_room.saturating_mul(4));
-        while patience.linger(runs).await && self.inlet.expected_room() > 0 {}
+        let mut patience = Patience::earned_by(outlook.expected_room.saturating_mul(4));
+        while patience.linger(runs).await
+            && let Some(outlook) = self.inlet.outlook()
+        {
+            if outlook.worker_is_waking {
+                patience.allow_for_a_wake_up();
+            }
+        }
         let lingered = clock.since(began);
         self.inlet.count_lingering(self.source, lingered);
         lingered

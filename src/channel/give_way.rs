@@ -1,11 +1,13 @@
 //! Giving way to other threads and tasks without going to sleep.
 
+use std::cell::Cell;
 use std::future::poll_fn;
+use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Runs;
-use crate::sync;
+use crate::sync::{self, Mutex, MutexGuard};
 
 /// How long one side of a queue keeps asking before it goes to sleep.
 ///
@@ -13,36 +15,78 @@ use crate::sync;
 /// sides that both sleep take turns instead of working together. Patience is earned by traffic, so
 /// that a quiet queue never spins.
 pub(crate) struct Patience {
-    until: Option<Instant>,
+    allowance: Duration,
+    /// When it was earned, and when it was last renewed.
+    since: Option<(Instant, Instant)>,
 }
 
 impl Patience {
     const FEWEST_EVENTS: usize = 32;
     const MOST_EVENTS: usize = 1024;
 
+    /// How many allowances a wake-up may take. On a busy host it can take a millisecond.
+    const MOST_RENEWALS: u32 = 16;
+
     /// One pause for each [`Self::FEWEST_EVENTS`] that have just gone through.
+    #[inline]
     pub(crate) fn earned_by(events: usize) -> Self {
         let pauses = (events.min(Self::MOST_EVENTS) / Self::FEWEST_EVENTS) as u32;
-        Self { until: (pauses > 0).then(|| sync::now() + sync::LINGER * pauses) }
+        Self { allowance: sync::LINGER * pauses, since: None }
     }
 
     pub(crate) fn or_a_moment(self) -> Self {
-        Self { until: self.until.or_else(|| Some(sync::now() + sync::LINGER)) }
+        Self { allowance: self.allowance.max(sync::LINGER), ..self }
+    }
+
+    #[inline]
+    pub(crate) fn is_none(&self) -> bool {
+        self.allowance.is_zero()
+    }
+
+    /// For when the other side has been woken and is not yet back. To sleep now would have it wait
+    /// for a wake-up in its turn, and so on for as long as the traffic lasts.
+    pub(crate) fn allow_for_a_wake_up(&mut self) {
+        if let Some((first, renewed)) = &mut self.since {
+            *renewed = sync::now().min(*first + self.allowance * Self::MOST_RENEWALS);
+        }
     }
 
     /// Spends up to two pauses without asking in between.
-    pub(crate) async fn let_build_up(&self, runs: Runs) {
+    pub(crate) async fn let_build_up(&mut self, runs: Runs) {
         let _ = self.linger(runs).await && self.linger(runs).await;
     }
 
     /// Pauses, unless patience has run out.
-    pub(crate) async fn linger(&self, runs: Runs) -> bool {
-        let is_left = self.until.is_some_and(|until| sync::now() < until);
+    pub(crate) async fn linger(&mut self, runs: Runs) -> bool {
+        let now = sync::now();
+        let (_, renewed) = *self.since.get_or_insert((now, now));
+        let is_left = now < renewed + self.allowance;
         if is_left {
             pause(runs).await;
         }
         is_left
     }
+}
+
+/// Takes a lock whose holders are quick, though some copy a batch under it. That outlasts the
+/// lock's own spinning, and to sleep for it would take far longer still.
+#[inline(always)]
+pub(crate) fn lock_patiently<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    #[cold]
+    fn contended<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+        for attempt in 0..32 {
+            match attempt {
+                0..4 => (0..4).for_each(|_| std::hint::spin_loop()),
+                _ => std::thread::yield_now(),
+            }
+            if let Some(guard) = mutex.try_lock() {
+                return guard;
+            }
+        }
+        mutex.lock()
+    }
+
+    mutex.try_lock().unwrap_or_else(|| contended(mutex))
 }
 
 /// Lets others run for a moment, and touches no memory that they are using.
@@ -68,17 +112,45 @@ pub(crate) async fn yield_once() {
 /// Spends some of a tokio task's budget, and yields once if there is none left. So a loop that is
 /// never made to wait still shares its thread.
 #[inline(always)]
-pub(crate) fn cooperate() -> impl Future<Output = ()> {
-    let mut yielded = false;
-    poll_fn(move |cx| {
+pub(crate) fn cooperate() -> Cooperate {
+    Cooperate { is_done: false }
+}
+
+/// As [`cooperate`], one time in four: for operations that take a fraction of the time of tokio's
+/// own, for which its budget was made.
+#[inline(always)]
+pub(crate) fn cooperate_lightly() -> Cooperate {
+    thread_local! {
+        static OPERATIONS: Cell<u8> = const { Cell::new(0) };
+    }
+    OPERATIONS.set(OPERATIONS.get().wrapping_add(1));
+    Cooperate { is_done: !OPERATIONS.get().is_multiple_of(4) }
+}
+
+pub(crate) struct Cooperate {
+    is_done: bool,
+}
+
+impl Cooperate {
+    #[inline(never)]
+    fn spend(&mut self, cx: &Context<'_>) -> Poll<()> {
         match tokio::task::coop::poll_proceed(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(spent) => {
                 spent.made_progress();
                 Poll::Ready(())
             }
-            Poll::Pending => poll_yield(cx, &mut yielded),
+            Poll::Pending => poll_yield(cx, &mut self.is_done),
         }
-    })
+    }
+}
+
+impl Future for Cooperate {
+    type Output = ();
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        if self.is_done { Poll::Ready(()) } else { self.spend(cx) }
+    }
 }
 
 fn poll_yield(cx: &Context<'_>, yielded: &mut bool) -> Poll<()> {

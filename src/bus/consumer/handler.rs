@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use crate::bus::queue::Job;
 use crate::bus::topic::Event;
 use crate::error::HandlerError;
+use crate::unwind;
 
 /// An async consumer that owns state, for [`handle_with`](crate::ConsumerBuilder::handle_with).
 ///
@@ -28,19 +29,33 @@ pub trait Handler<T>: Send + 'static {
 }
 
 pub(super) trait AsyncCall<T>: Send + 'static {
-    /// None of the user's code runs until the future is polled.
+    /// This runs a user's code too, and so may panic.
     fn call(
         &mut self,
         job: &mut Job<T>,
         last_attempt: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send;
+
+    /// Makes the future of a job's only attempt, or gives the panic that came in its place.
+    #[inline(always)]
+    fn try_call(
+        &mut self,
+        job: &mut Job<T>,
+    ) -> Result<impl Future<Output = Result<(), HandlerError>> + Send, HandlerError> {
+        unwind::catch(move || self.call(job, true))
+    }
 }
 
 pub(super) struct Borrowing<H>(pub(super) H);
 
 impl<T: Event, H: Handler<T>> AsyncCall<T> for Borrowing<H> {
-    async fn call(&mut self, job: &mut Job<T>, _: bool) -> Result<(), HandlerError> {
-        self.0.handle(job.event()).await
+    #[inline(always)]
+    fn call(
+        &mut self,
+        job: &mut Job<T>,
+        _: bool,
+    ) -> impl Future<Output = Result<(), HandlerError>> + Send {
+        self.0.handle(job.event())
     }
 }
 
@@ -51,10 +66,15 @@ where
     H: FnMut(T) -> F + Send + 'static,
     F: Future<Output = Result<(), HandlerError>> + Send,
 {
-    async fn call(&mut self, job: &mut Job<T>, last_attempt: bool) -> Result<(), HandlerError> {
+    #[inline(always)]
+    fn call(
+        &mut self,
+        job: &mut Job<T>,
+        last_attempt: bool,
+    ) -> impl Future<Output = Result<(), HandlerError>> + Send {
         let future = (self.0)(job.own_event(last_attempt));
         job.turn = None;
-        future.await
+        future
     }
 }
 

@@ -96,7 +96,7 @@ async fn attempts<T: Event>(
     loop {
         let last_attempt = retries.as_ref().is_none_or(|retries| retries.are_used_up());
         let outcome = {
-            let future = pin!(Some(handler.call(job, last_attempt)));
+            let future = pin!(Some(async { handler.call(job, last_attempt).await }));
             let call = policy.supervise(future);
             match policy.timeout {
                 None => Outcome::of_async_call(call.await),

@@ -84,8 +84,12 @@ async fn serve_as_task<T: Event>(
             desk.enter();
             loop {
                 let outcome = if runner.policy.is_plain(desk.job()) {
-                    let future = pin!(Some(runner.handler.call(desk.job(), true)));
-                    Outcome::of_async_call(runner.policy.supervise(future).await)
+                    match runner.handler.try_call(desk.job()) {
+                        Ok(future) => Outcome::of_async_call(
+                            runner.policy.supervise(pin!(Some(future))).await,
+                        ),
+                        Err(panic) => Outcome::panicked(panic),
+                    }
                 } else {
                     runner.run(desk.job(), Runs::AsTask).await
                 };

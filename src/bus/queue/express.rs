@@ -11,7 +11,7 @@ use crate::bus::caller::Caller;
 use crate::bus::epoch::Epoch;
 use crate::bus::snapshot::BusState;
 use crate::bus::topic::Event;
-use crate::channel::Wakeups;
+use crate::channel::{Wakeups, lock_patiently};
 use crate::sync::MutexGuard;
 
 /// Leave to stage events of one epoch without a look at the outlets: their epoch is open, and no
@@ -50,6 +50,11 @@ impl Pass {
     }
 }
 
+pub(in crate::bus) struct Outlook {
+    pub(in crate::bus) expected_room: usize,
+    pub(in crate::bus) worker_is_waking: bool,
+}
+
 impl Inlet {
     /// Stages the event if the pass allows, and otherwise hands it back. This is all that most
     /// publishes do. It is only for events without extras.
@@ -60,7 +65,7 @@ impl Inlet {
         caller: Caller,
         event: T,
     ) -> Result<(), T> {
-        let mut gate = self.gate.lock();
+        let mut gate = lock_patiently(&self.gate);
         if !gate.pass.lets_in(source, caller) && !self.hand_pass_to(&mut gate, source) {
             return Err(event);
         }
@@ -93,7 +98,7 @@ impl Inlet {
         const MOST: usize = 1024;
 
         let (mut spoiled, mut wakeups) = (Vec::new(), Wakeups::default());
-        let gate = &mut *self.gate.lock();
+        let gate = &mut *lock_patiently(&self.gate);
         if !gate.pass.lets_in(source, caller) && !self.hand_pass_to(gate, source) {
             return;
         }
@@ -137,13 +142,15 @@ impl Inlet {
         drop(gate);
     }
 
-    /// If the pass is used up, how much room a publisher can expect in a moment, provided that it
-    /// does not go and disturb the workers. Under a policy that drops, it must not wait at all.
-    pub(in crate::bus) fn expected_room(&self) -> usize {
+    /// If the pass is used up, what a publisher can expect, provided that it does not go and
+    /// disturb the workers. Under a policy that drops, it must not wait at all.
+    pub(in crate::bus) fn outlook(&self) -> Option<Outlook> {
         let mut gate = self.lock();
         let is_used_up = gate.pass.epoch.is_some_and(|epoch| !gate.has_pass_for(epoch));
-        let may_wait = is_used_up && gate.lossless_feeds().count() == gate.feeds.len();
-        if may_wait { gate.pass.last_refill } else { 0 }
+        (is_used_up && gate.lossless_feeds().count() == gate.feeds.len()).then(|| Outlook {
+            expected_room: gate.pass.last_refill,
+            worker_is_waking: gate.feeds.iter().any(|feed| feed.sleepers.any_waking()),
+        })
     }
 
     pub(in crate::bus) fn count_lingering(&self, source: Source, time: Duration) {

@@ -17,7 +17,7 @@ use crate::bus::key::KeyId;
 use crate::bus::lane::Overflow;
 use crate::bus::parts::{Commons, TopicInfo};
 use crate::bus::snapshot::BusState;
-use crate::channel::{WaitList, Wakeups};
+use crate::channel::{WaitList, Wakeups, lock_patiently};
 use crate::sync::{Mutex, MutexGuard};
 
 pub(in crate::bus) struct Inlet {
@@ -116,7 +116,7 @@ impl Inlet {
 
     #[inline]
     pub(super) fn lock(&self) -> MutexGuard<'_, Gate> {
-        let mut gate = self.gate.lock();
+        let mut gate = lock_patiently(&self.gate);
         gate.book_pass();
         gate
     }

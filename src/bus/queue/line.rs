@@ -1,11 +1,11 @@
 //! Waiting events in order. They lie side by side, and each run of them shares one label.
 
 use std::collections::VecDeque;
-use std::mem;
+use std::{hint, mem};
 
 use super::envelope::{Envelope, Label};
 use super::runs::Runs;
-use super::tray::Tray;
+use super::tray::{SMALL_EVENT, Tray};
 use crate::bus::topic::Event;
 use crate::channel::buffer;
 
@@ -16,11 +16,13 @@ pub(super) struct Line<T> {
     events: VecDeque<T>,
     labels: Runs<Label>,
     front: Place,
+    /// The events before this place have been [fetched](Self::fetch).
+    fetched: Place,
 }
 
 impl<T: Event> Line<T> {
     pub(super) fn new() -> Self {
-        Self { events: VecDeque::new(), labels: Runs::default(), front: 0 }
+        Self { events: VecDeque::new(), labels: Runs::default(), front: 0, fetched: 0 }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -79,6 +81,21 @@ impl<T: Event> Line<T> {
 
     pub(super) fn pop_back(&mut self) -> Option<Envelope<T>> {
         Some(Envelope { label: self.labels.pop_back()?, event: self.events.pop_back()? })
+    }
+
+    /// Brings the first `events` from the publisher's cache into this core's.
+    ///
+    /// The lock between calls would have them come one at a time. Safe code cannot prefetch, or
+    /// read a value of an unknown type, but it can move them all and move them back.
+    pub(super) fn fetch(&mut self, events: usize) {
+        let (side_by_side, _) = self.events.as_mut_slices();
+        let end = events.min(side_by_side.len());
+        let start = usize::try_from(self.fetched - self.front).unwrap_or(0);
+        if size_of::<T>() <= SMALL_EVENT && start < end {
+            side_by_side[start..end].reverse();
+            hint::black_box(side_by_side)[start..end].reverse();
+            self.fetched = self.front + end as Place;
+        }
     }
 
     /// Nothing else may be done until [`Self::restore_events`].

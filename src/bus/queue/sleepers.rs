@@ -20,6 +20,10 @@ impl Sleepers {
         self.waiting
     }
 
+    pub(super) fn any_waking(&self) -> bool {
+        self.waiting > self.asleep.len()
+    }
+
     #[inline]
     pub(super) fn any_asleep(&self) -> bool {
         !self.asleep.is_empty()

@@ -104,6 +104,7 @@ impl<T: Event> Shelf<T> {
             return None;
         }
 
+        self.backlog.line.fetch(events);
         let sprint = &mut *self.sprint.lock();
         sprint.events = self.backlog.line.lend_events();
         sprint.beyond = sprint.events.len() - events;

@@ -9,6 +9,9 @@ use super::runs::Runs;
 use crate::bus::topic::Event;
 use crate::channel::buffer;
 
+/// Larger events span enough cache lines for the processor to fetch ahead by itself.
+pub(super) const SMALL_EVENT: usize = 128;
+
 pub(in crate::bus) struct Tray {
     /// A [`Pile`] of the topic's type.
     events: Box<dyn Any + Send>,
@@ -38,7 +41,7 @@ impl<T> Pile<T> {
     #[inline(always)]
     pub(super) fn push(&mut self, event: T) {
         self.0.push(event);
-        if size_of::<T>() <= 128 && self.0.len().is_multiple_of(Self::AHEAD) {
+        if size_of::<T>() <= SMALL_EVENT && self.0.len() % Self::AHEAD == 2 {
             self.claim_ahead();
         }
     }

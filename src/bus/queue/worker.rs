@@ -38,6 +38,8 @@ pub(in crate::bus) struct Worker {
     /// Events found staged since it last ran out.
     absorbed: usize,
     slept_briefly: bool,
+    /// As of the last visit.
+    publisher_is_waking: bool,
     _keeps_hook_alive: Option<Arc<Hook>>,
 }
 
@@ -52,6 +54,7 @@ impl Worker {
             slice_began: commons.clock.now(),
             absorbed: 0,
             slept_briefly: false,
+            publisher_is_waking: false,
             _keeps_hook_alive: commons.hook(),
             inlet,
             queue,
@@ -109,6 +112,7 @@ impl Worker {
             drop(outlet);
             gate.room_changed(&mut deferred.wakeups);
         }
+        self.publisher_is_waking = gate.line.called() > 0;
         work
     }
 
@@ -124,12 +128,15 @@ impl Worker {
         if mem::take(&mut self.slept_briefly) {
             patience = patience.or_a_moment();
         }
-        if absorbed < LARGE_BATCH && self.queue.capacity >= 2 * LARGE_BATCH {
+        if !patience.is_none() && absorbed < LARGE_BATCH && self.queue.capacity >= 2 * LARGE_BATCH {
             patience.let_build_up(runs).await;
         }
-        while patience.linger(runs).await {
+        while !patience.is_none() && patience.linger(runs).await {
             if let Poll::Ready(work) = self.poll_work(None) {
                 return work;
+            }
+            if self.publisher_is_waking {
+                patience.allow_for_a_wake_up();
             }
         }
         poll_fn(|cx| {
