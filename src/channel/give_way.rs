@@ -38,11 +38,6 @@ impl Patience {
         Self { allowance: self.allowance.max(sync::LINGER), ..self }
     }
 
-    #[inline]
-    pub(crate) fn is_none(&self) -> bool {
-        self.allowance.is_zero()
-    }
-
     /// For when the other side has been woken and is not yet back. To sleep now would have it wait
     /// for a wake-up in its turn, and so on for as long as the traffic lasts.
     pub(crate) fn allow_for_a_wake_up(&mut self) {
@@ -58,6 +53,9 @@ impl Patience {
 
     /// Pauses, unless patience has run out.
     pub(crate) async fn linger(&mut self, runs: Runs) -> bool {
+        if self.allowance.is_zero() {
+            return false;
+        }
         let now = sync::now();
         let (_, renewed) = *self.since.get_or_insert((now, now));
         let is_left = now < renewed + self.allowance;

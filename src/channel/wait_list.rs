@@ -7,24 +7,41 @@ use smallvec::SmallVec;
 
 /// Wakes its wakers when dropped. Declare it before a lock's guard, and they wake after the unlock.
 #[derive(Default)]
-pub(crate) struct Wakeups(SmallVec<[Waker; 8]>);
+pub(crate) struct Wakeups {
+    first: Option<Waker>,
+    /// Apart, so that none or one takes only a few instructions.
+    more: Option<SmallVec<[Waker; 8]>>,
+}
 
 impl Wakeups {
+    #[inline]
     pub(crate) fn push(&mut self, waker: Waker) {
-        self.0.push(waker);
+        match self.first {
+            None => self.first = Some(waker),
+            Some(_) => self.push_another(waker),
+        }
     }
 
-    pub(crate) fn wake(&mut self) {
-        if !self.0.is_empty() {
-            self.0.drain(..).for_each(Waker::wake);
-        }
+    #[inline(never)]
+    fn push_another(&mut self, waker: Waker) {
+        self.more.get_or_insert_default().push(waker);
+    }
+
+    #[inline(never)]
+    fn wake_the_others(&mut self) {
+        self.more.take().into_iter().flatten().for_each(Waker::wake);
     }
 }
 
 impl Drop for Wakeups {
     #[inline]
     fn drop(&mut self) {
-        self.wake();
+        if let Some(first) = self.first.take() {
+            first.wake();
+        }
+        if self.more.is_some() {
+            self.wake_the_others();
+        }
     }
 }
 

@@ -1,7 +1,9 @@
 //! The threads and tasks that deliver events.
 
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
@@ -79,8 +81,13 @@ async fn serve_as_task<T: Event>(
     mut runner: AsyncRunner<T, impl AsyncCall<T>>,
 ) {
     let mut desk = Desk::<T>::new(&mut worker, 0);
-    while desk.worker.wait_for_work(Runs::AsTask).await.is_some() {
-        while begin_in_turn(&mut desk, runner.policy.turnstile.as_ref()).await {
+    while match desk.worker.linger_for_work(Runs::AsTask).await {
+        Poll::Ready(shelf) => shelf.is_some(),
+        Poll::Pending => poll_fn(|cx| desk.poll_asleep(cx.waker())).await,
+    } {
+        while desk.is_in_early_call()
+            || begin_in_turn(&mut desk, runner.policy.turnstile.as_ref()).await
+        {
             desk.enter();
             loop {
                 let outcome = if runner.policy.is_plain(desk.job()) {

@@ -13,13 +13,19 @@ use crate::unwind;
 #[derive(Default)]
 pub(in crate::bus) struct Deferred {
     pub(in crate::bus) wakeups: Wakeups,
+    /// Nearly always `None`, which costs nothing to drop.
+    chores: Option<Chores>,
+}
+
+#[derive(Default)]
+struct Chores {
     jobs: Vec<Box<dyn FnOnce()>>,
     holds: SmallVec<[Hold; 2]>,
 }
 
 impl Deferred {
     pub(super) fn later(&mut self, job: impl FnOnce() + 'static) {
-        self.jobs.push(Box::new(job));
+        self.chores.get_or_insert_default().jobs.push(Box::new(job));
     }
 
     /// For values whose `Drop` is a user's code.
@@ -28,13 +34,12 @@ impl Deferred {
     }
 
     pub(super) fn release(&mut self, hold: Hold) {
-        self.holds.push(hold);
+        self.chores.get_or_insert_default().holds.push(hold);
     }
 }
 
-impl Drop for Deferred {
+impl Drop for Chores {
     fn drop(&mut self) {
-        self.wakeups.wake();
         self.jobs.drain(..).for_each(unwind::contain);
     }
 }

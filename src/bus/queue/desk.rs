@@ -1,6 +1,8 @@
 //! A worker's way through one shelf, call by call. One lock ends a call and begins the next.
 
+use std::mem;
 use std::sync::Arc;
+use std::task::{Poll, Waker};
 
 use super::hand::{Hand, Turn};
 use super::job::{Job, Outcome};
@@ -21,6 +23,8 @@ pub(in crate::bus) struct Desk<'a, T> {
 
 enum Pace<T> {
     LongWay,
+    /// In an [early call](super::early_call).
+    Early,
     /// On a sprint with one leg.
     Alone(SharedSprint<T>),
     Relay(SharedSprint<T>),
@@ -42,6 +46,22 @@ impl<'a, T: Event> Desk<'a, T> {
         Self { worker, hand, pace: Pace::LongWay }
     }
 
+    /// For a task that has nothing in hand. Waits until there is work, and is false at the end.
+    #[inline(always)]
+    pub(in crate::bus) fn poll_asleep(&mut self, waker: &Waker) -> Poll<bool> {
+        if self.worker.begin_early_call(&mut self.hand) {
+            self.pace = Pace::Early;
+            return Poll::Ready(true);
+        }
+        self.worker.poll_asleep(waker).map(|shelf| shelf.is_some())
+    }
+
+    /// Whether [`Self::poll_asleep`] has begun a call, which has not ended.
+    #[inline(always)]
+    pub(in crate::bus) fn is_in_early_call(&self) -> bool {
+        matches!(self.pace, Pace::Early)
+    }
+
     /// Begins the next call, if there is one on this shelf.
     pub(in crate::bus) fn next(&mut self) -> Next {
         self.advance(true)
@@ -49,7 +69,6 @@ impl<'a, T: Event> Desk<'a, T> {
 
     /// Ends the call, and finishes its event without taking another.
     pub(in crate::bus) fn end_and_rest(&mut self, outcome: Outcome) {
-        self.pace = Pace::LongWay;
         self.end(outcome);
         self.rest();
     }
@@ -135,6 +154,9 @@ impl<'a, T: Event> Desk<'a, T> {
             self.hand.job.drop_spent_event();
         }
         let nanos = self.worker.stopwatch.lap();
+        if let Pace::Early = mem::replace(&mut self.pace, Pace::LongWay) {
+            self.worker.book_early_call();
+        }
         match failure {
             None => self.hand.unrecorded = Some((outcome.operation, nanos)),
             Some(kind) => self.fail(kind, outcome, nanos),

@@ -105,7 +105,7 @@ impl<T> Envelope<T> {
 
 /// What a queue knows of a waiting event. Neighbours share one, unless they have extras.
 #[derive(Clone)]
-pub(super) struct Label {
+pub(in crate::bus) struct Label {
     pub(super) epoch: Epoch,
     /// Left out while no consumer asks, so that several publishers' events make one run.
     pub(super) publisher: Option<PublisherId>,

@@ -9,6 +9,7 @@ use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
 use crate::bus::caller::Caller;
 use crate::bus::epoch::Epoch;
+use crate::bus::id::PublisherId;
 use crate::bus::snapshot::BusState;
 use crate::bus::topic::Event;
 use crate::channel::{Wakeups, lock_patiently};
@@ -34,6 +35,13 @@ impl Pass {
     pub(super) fn revoke(&mut self) {
         debug_assert_eq!(self.unbooked, 0);
         *self = Self::default();
+    }
+
+    /// The publisher and epoch of the unbooked event, if there is just one.
+    #[inline]
+    pub(super) fn only_unbooked(&self) -> Option<(PublisherId, Epoch)> {
+        let (source, _) = self.holder.as_ref().filter(|_| self.unbooked == 1)?;
+        Some((source.publisher, self.epoch?))
     }
 
     #[inline(always)]

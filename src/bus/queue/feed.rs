@@ -9,6 +9,7 @@ use super::runs::Runs;
 use super::sleepers::Sleepers;
 use super::tray::Tray;
 use crate::bus::epoch::Epoch;
+use crate::metrics::Moment;
 
 // Read for each event, so it must not share a cache line with a worker's data.
 #[repr(align(128))]
@@ -21,21 +22,26 @@ pub(super) struct Feed {
     known_backlog: usize,
     pub(super) queue: Arc<Queue>,
     pub(super) sleepers: Sleepers,
+    /// When the [early call](super::early_call) began, until it is booked.
+    pub(super) early_call: Option<Moment>,
 }
 
 impl Feed {
     pub(super) fn new(queue: Arc<Queue>) -> Self {
         let trays = queue.lock().shelves.iter().map(|shelf| shelf.new_tray()).collect();
         let (staged, sleepers) = Default::default();
-        Self { trays, staged, known_backlog: 0, queue, sleepers }
+        Self { trays, staged, known_backlog: 0, queue, sleepers, early_call: None }
     }
 
     /// Stages the `events` newest in a tray, by giving them their label. Its epoch must be open in
     /// the queue's ledger by the time the inlet is unlocked.
     #[inline]
     pub(super) fn label(&mut self, shelf: usize, label: Label, events: usize) {
-        self.staged.push_back((shelf, label.epoch), events);
-        self.trays[shelf].labels.push_back(label, events);
+        let events = events - usize::from(self.book_early_call(&label));
+        if events > 0 {
+            self.staged.push_back((shelf, label.epoch), events);
+            self.trays[shelf].labels.push_back(label, events);
+        }
     }
 
     /// Moves the staged events to the outlet.
@@ -66,6 +72,12 @@ impl Feed {
 
     pub(super) fn staged(&self) -> usize {
         self.staged.len()
+    }
+
+    /// Whether nothing waits, but for what the pass has let in since it was booked.
+    #[inline]
+    pub(super) fn is_known_empty(&self) -> bool {
+        self.known_backlog + self.staged.len() == 0
     }
 
     /// The events whose call has not begun.

@@ -25,12 +25,14 @@ pub(in crate::bus) struct Inlet {
     pub(super) gate: CachePadded<Mutex<Gate>>,
 }
 
+// The first three are all that most publishes touch, so they are kept together.
+#[repr(C)]
 pub(super) struct Gate {
-    pub(super) pass: Pass,
     /// False only if no worker is asleep.
     pub(super) has_sleepers: bool,
     /// Sorted by queue.
     pub(super) feeds: Vec<Feed>,
+    pub(super) pass: Pass,
     /// By the topic's index, which is also that of its shelf in each queue.
     pub(super) ports: Vec<Port>,
     pub(super) state: BusState,

@@ -58,6 +58,13 @@ impl<T: Clone> Job<T> {
         self.event.as_ref().expect("given away only by the last attempt")
     }
 
+    /// For an event that has no extras and one consumer.
+    #[inline(always)]
+    pub(super) fn begin_plain(&mut self, event: Option<T>, publisher: PublisherId) {
+        (self.event, self.publisher, self.last) = (event, Some(publisher), true);
+        (self.withdrawn, self.publisher_span) = (false, None);
+    }
+
     /// Drops the event if no other consumer needs it, so that its `Drop` counts as part of the call.
     #[inline(always)]
     pub(super) fn drop_spent_event(&mut self) {

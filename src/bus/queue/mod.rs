@@ -19,6 +19,7 @@ mod admission;
 mod backlog;
 mod deferred;
 mod desk;
+mod early_call;
 mod envelope;
 mod express;
 mod feed;

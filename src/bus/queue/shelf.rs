@@ -161,6 +161,8 @@ pub(in crate::bus) trait AnyShelf: Any + Send {
 
     fn recall(&mut self, books: &mut Books);
 
+    fn adopt_call(&mut self, tray: &mut Tray, label: Label, since: Moment, books: &mut Books);
+
     fn has_line(&self) -> bool;
 
     fn has_key(&self, key: KeyId) -> bool;
@@ -207,6 +209,10 @@ impl<T: Event> AnyShelf for Shelf<T> {
 
     fn recall(&mut self, books: &mut Books) {
         self.recall_sprint(books);
+    }
+
+    fn adopt_call(&mut self, tray: &mut Tray, label: Label, since: Moment, books: &mut Books) {
+        self.adopt_early_call(tray, label, since, books);
     }
 
     fn has_line(&self) -> bool {

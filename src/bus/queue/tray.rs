@@ -55,6 +55,15 @@ impl<T> Pile<T> {
         }
     }
 
+    pub(super) fn first(&self) -> Option<&T> {
+        self.0.first()
+    }
+
+    pub(super) fn remove_first(&mut self) -> T {
+        self.0.remove(0)
+    }
+
+    #[inline]
     pub(super) fn pop(&mut self) -> Option<T> {
         self.0.pop()
     }

@@ -30,9 +30,10 @@ pub(in crate::bus) struct Worker {
     pub(in crate::bus) stopwatch: Stopwatch,
     /// Whether a stuck call's event might be wanted by a hook.
     pub(super) keeps_copies: bool,
-    inlet: Arc<Inlet>,
+    pub(super) inlet: Arc<Inlet>,
     /// It has lain down among its feed's sleepers, and not yet got up.
-    is_waiting: bool,
+    pub(super) is_waiting: bool,
+    fell_asleep: Moment,
     /// When it last gave up its thread.
     slice_began: Moment,
     /// Events found staged since it last ran out.
@@ -51,6 +52,7 @@ impl Worker {
             stopwatch: Stopwatch::new(commons.clock.clone()),
             keeps_copies: commons.has_hook() && queue.serves != Serves::Stream,
             is_waiting: false,
+            fell_asleep: Moment::default(),
             slice_began: commons.clock.now(),
             absorbed: 0,
             slept_briefly: false,
@@ -118,9 +120,17 @@ impl Worker {
 
     /// Waits until there is work, and gives its shelf; `None` at the end.
     pub(in crate::bus) async fn wait_for_work(&mut self, runs: Runs) -> Option<usize> {
+        match self.linger_for_work(runs).await {
+            Poll::Ready(work) => work,
+            Poll::Pending => poll_fn(|cx| self.poll_asleep(cx.waker())).await,
+        }
+    }
+
+    /// The first half of [`Self::wait_for_work`]: on a busy queue, it asks for a while.
+    pub(in crate::bus) async fn linger_for_work(&mut self, runs: Runs) -> Poll<Option<usize>> {
         let absorbed = mem::take(&mut self.absorbed);
         if absorbed >= LARGE_BATCH
-            && let Poll::Ready(work) = self.poll_work(None)
+            && let work @ Poll::Ready(_) = self.poll_work(None)
         {
             return work;
         }
@@ -128,27 +138,35 @@ impl Worker {
         if mem::take(&mut self.slept_briefly) {
             patience = patience.or_a_moment();
         }
-        if !patience.is_none() && absorbed < LARGE_BATCH && self.queue.capacity >= 2 * LARGE_BATCH {
+        if absorbed < LARGE_BATCH && self.queue.capacity >= 2 * LARGE_BATCH {
             patience.let_build_up(runs).await;
         }
-        while !patience.is_none() && patience.linger(runs).await {
-            if let Poll::Ready(work) = self.poll_work(None) {
+        while patience.linger(runs).await {
+            if let work @ Poll::Ready(_) = self.poll_work(None) {
                 return work;
             }
             if self.publisher_is_waking {
                 patience.allow_for_a_wake_up();
             }
         }
-        poll_fn(|cx| {
-            let fell_asleep = self.is_waiting.then(|| self.stopwatch.started());
-            let work = self.poll_work(Some(cx.waker()));
-            if let Some(fell_asleep) = fell_asleep {
-                self.slept_briefly = self.stopwatch.nanos_since(fell_asleep) < BRIEF_SLEEP_NANOS;
-                self.slice_began = self.stopwatch.started();
-            }
-            work
-        })
-        .await
+        Poll::Pending
+    }
+
+    /// The second half.
+    pub(in crate::bus) fn poll_asleep(&mut self, waker: &Waker) -> Poll<Option<usize>> {
+        let has_slept = self.is_waiting;
+        let work = self.poll_work(Some(waker));
+        if has_slept {
+            self.note_waking();
+        }
+        self.fell_asleep = self.stopwatch.started();
+        work
+    }
+
+    #[inline]
+    pub(super) fn note_waking(&mut self) {
+        self.slept_briefly = self.stopwatch.nanos_since(self.fell_asleep) < BRIEF_SLEEP_NANOS;
+        self.slice_began = self.stopwatch.started();
     }
 
     /// Whether a task has had its thread for long enough, and should let others have it.
