@@ -2,16 +2,19 @@
 //!
 //! Any of them may hold a password, so an error here names the place and never quotes the text.
 
+mod format;
 mod json;
 mod place;
 mod text;
 mod yaml;
 
 use std::io::{self, BufRead, Read};
+use std::iter;
 use std::path::Path;
 
 use serde_json::Value;
 
+use self::format::Format;
 pub(crate) use self::place::{Place, Problem};
 pub(crate) use self::text::read_text;
 
@@ -34,12 +37,11 @@ pub(crate) type Documents = Box<dyn Iterator<Item = Result<Document, Problem>>>;
 pub(crate) fn open(path: &Path) -> Result<Documents, Problem> {
     let file = Place::file(path);
     let text = read_text(path, MAX_BYTES)?;
-    let has_yaml_name = (path.extension())
-        .is_some_and(|end| end.eq_ignore_ascii_case("yaml") || end.eq_ignore_ascii_case("yml"));
-    // YAML in flow style begins as JSON does, so there the name decides.
-    let is_json =
-        text.trim_start().starts_with(['{', '[', '/']) && (!has_yaml_name || json::is_valid(&text));
-    let mut documents = documents(io::Cursor::new(text), file.clone(), is_json).peekable();
+    let documents: Documents = match Format::of_file(path, &text) {
+        Format::Json => Box::new(json::Reader::new(io::Cursor::new(text), file.clone())),
+        Format::Yaml => Box::new(yaml::Reader::new(io::Cursor::new(text), file.clone(), 0)),
+    };
+    let mut documents = documents.peekable();
     match documents.peek() {
         Some(_) => Ok(Box::new(documents)),
         None => Err(file.problem("is empty")),
@@ -51,37 +53,29 @@ pub(crate) fn stream() -> Result<Documents, Problem> {
     let place = Place::file(Path::new("-"));
     let unreadable = |error| place.unreadable(&error);
     let mut reader = text::decoded(io::stdin()).map_err(unreadable)?;
-    let opening = opening(&mut reader).map_err(unreadable)?;
-    let is_json = !yaml::begins_objects(opening.trim_ascii_start());
-    let whole = io::Cursor::new(opening).chain(reader);
-    Ok(documents(whole, place, is_json))
-}
-
-/// Takes just enough to tell the format, since the rest may be long in coming.
-fn opening(reader: &mut impl BufRead) -> io::Result<Vec<u8>> {
     let mut opening = Vec::new();
-    for byte in reader.take(4096).bytes() {
-        let byte = byte?;
-        opening.push(byte);
-        if byte.is_ascii_punctuation() {
-            break;
-        }
-    }
-    Ok(opening)
+    let format = Format::of_stream(&mut reader, &mut opening).map_err(unreadable)?;
+    let whole = io::Cursor::new(opening).chain(reader);
+    Ok(match format {
+        Format::Json => json_or_yaml_after_all(whole, place),
+        Format::Yaml => Box::new(yaml::Reader::new(whole, place, 0)),
+    })
 }
 
-fn documents(reader: impl BufRead + 'static, file: Place, is_json: bool) -> Documents {
-    let all: Documents = if is_json {
-        Box::new(json::Reader::new(reader, file))
-    } else {
-        Box::new(yaml::Reader::new(reader, file))
-    };
-    Box::new(all.map(|document| match document? {
-        Document { place, value } if !value.is_object() && !value.is_array() => Err(place.problem(
-            "is plain text, not a JSON or YAML object; give kubectl `-o json` or `-o yaml`",
-        )),
-        document => Ok(document),
-    }))
+/// A YAML stream's first document may be JSON, and only the `---` after it tells.
+fn json_or_yaml_after_all(source: impl BufRead + 'static, file: Place) -> Documents {
+    let mut json = json::Reader::new(source, file.clone());
+    let first = json.next();
+    let is_whole = matches!(first, Some(Ok(_)));
+    let rest = iter::once_with(move || -> Documents {
+        // A failure to read comes again, and is reported then.
+        if is_whole && json.is_before("---").unwrap_or(false) {
+            let (rest, lines_before) = json.into_rest();
+            return Box::new(yaml::Reader::new(rest, file, lines_before));
+        }
+        Box::new(json)
+    });
+    Box::new(first.into_iter().chain(rest.flatten()))
 }
 
 /// The causes that both formats share.

@@ -1,13 +1,14 @@
 //! YAML documents, each parsed alone so that a bad one costs only itself.
 
-use std::fmt;
+mod node;
+
 use std::io::{BufRead, Read};
+use std::path::Path;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
-use serde_json::Value;
 use serde_saphyr::budget::BudgetBreach;
-use serde_saphyr::{Error, NonFiniteFloatPolicy, Options, Spanned};
+use serde_saphyr::{Error, NonFiniteFloatPolicy, Options};
 
+use self::node::Node;
 use super::{Document, MAX_BYTES, MAX_DEPTH, MAX_VALUES, Place, Problem, cause};
 
 /// What aliases may add to a document. The first two are for each of its bytes, so that many
@@ -16,11 +17,14 @@ const ALIASED_VALUES_PER_BYTE: usize = 10;
 const ALIASED_TEXT_PER_BYTE: usize = 100;
 const MAX_ALIASED_VALUES: usize = 500_000;
 
-/// Whether a stream that begins so is YAML. A stray line before JSON, such as a warning of
-/// kubectl's, is valid YAML too, and taking it for that would hold back all that follows.
-pub(super) fn begins_objects(opening: &[u8]) -> bool {
-    let openings = "- # % apiVersion: kind: metadata: items: data: stringData: type: object:";
-    openings.split(' ').any(|known| opening == known.as_bytes())
+/// Whether `text` begins with a good document.
+pub(super) fn begins_well(text: &[u8]) -> bool {
+    matches!(Reader::new(text, Place::file(Path::new("")), 0).next(), Some(Ok(_)))
+}
+
+/// Whether the line stands between documents.
+pub(super) fn is_marker(line: &[u8]) -> bool {
+    after_marker(line, b"---").or(after_marker(line, b"...")).is_some()
 }
 
 pub(super) struct Reader<R> {
@@ -41,8 +45,8 @@ struct Chunk {
 }
 
 impl<R: BufRead> Reader<R> {
-    pub(super) fn new(source: R, file: Place) -> Self {
-        Self { source: Some(source), file, carried: Vec::new(), lines_read: 0 }
+    pub(super) fn new(source: R, file: Place, lines_read: usize) -> Self {
+        Self { source: Some(source), file, carried: Vec::new(), lines_read }
     }
 
     /// YAML forbids a marker in the first column anywhere but between documents.
@@ -102,8 +106,12 @@ impl<R: BufRead> Reader<R> {
         if nodes.len() > 1 {
             return Err(place.problem("has lines that end in CR alone; save it with LF or CRLF"));
         }
-        let value = nodes.pop().map(|node| node.into_value(text, ""));
-        Ok(value.map(|value| Document { place, value }))
+        match nodes.pop().map(|node| node.into_value(text, "")) {
+            Some(value) if !value.is_object() && !value.is_array() => Err(place.problem(
+                "is plain text, not a JSON or YAML object; give kubectl `-o json` or `-o yaml`",
+            )),
+            value => Ok(value.map(|value| Document { place, value })),
+        }
     }
 }
 
@@ -173,92 +181,5 @@ fn describe(error: &Error, text: &str) -> String {
             format!("bad YAML: {}", msg.split(": `").next().unwrap_or_default())
         }
         _ => "bad YAML: a key, tag or merge here has no meaning in JSON".into(),
-    }
-}
-
-/// A value whose scalars can be looked up in the text.
-enum Node {
-    Null,
-    /// What YAML takes for a number or a boolean.
-    Unquoted,
-    Text(String),
-    List(Vec<Spanned<Node>>),
-    Object(Vec<(String, Spanned<Node>)>),
-}
-
-impl Node {
-    /// Every scalar that the agent uses is text, so `1.10`, `007` and `no` stay as `written`.
-    /// The exception is a selector's `op`, which may be protobuf's number.
-    fn into_value(self, document: &str, written: &str) -> Value {
-        let convert = |node: Spanned<Self>| {
-            let span = node.defined.span();
-            let bytes = span.byte_offset().zip(span.byte_len());
-            let written =
-                bytes.and_then(|(at, len)| document.get(at as usize..(at + len) as usize));
-            node.value.into_value(document, written.unwrap_or_default())
-        };
-        let field = |(key, node): (String, Spanned<Self>)| {
-            let is_op = key == "op" && matches!(node.value, Self::Unquoted);
-            let value = convert(node);
-            let number = value.as_str().filter(|_| is_op).map(str::parse::<i64>);
-            (key, number.and_then(Result::ok).map_or(value, Value::from))
-        };
-        match self {
-            Self::Null => Value::Null,
-            Self::Unquoted => written.into(),
-            Self::Text(text) => text.into(),
-            Self::List(items) => items.into_iter().map(convert).collect(),
-            Self::Object(fields) => fields.into_iter().map(field).collect(),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Node {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(NodeVisitor)
-    }
-}
-
-struct NodeVisitor;
-
-impl<'de> Visitor<'de> for NodeVisitor {
-    type Value = Node;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a YAML value")
-    }
-
-    fn visit_unit<E>(self) -> Result<Node, E> {
-        Ok(Node::Null)
-    }
-
-    fn visit_bool<E>(self, _: bool) -> Result<Node, E> {
-        Ok(Node::Unquoted)
-    }
-
-    fn visit_i64<E>(self, _: i64) -> Result<Node, E> {
-        Ok(Node::Unquoted)
-    }
-
-    fn visit_u64<E>(self, _: u64) -> Result<Node, E> {
-        Ok(Node::Unquoted)
-    }
-
-    fn visit_f64<E>(self, _: f64) -> Result<Node, E> {
-        Ok(Node::Unquoted)
-    }
-
-    fn visit_str<E>(self, text: &str) -> Result<Node, E> {
-        Ok(Node::Text(text.to_owned()))
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Node, A::Error> {
-        let items = std::iter::from_fn(|| list.next_element().transpose());
-        items.collect::<Result<_, _>>().map(Node::List)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut object: A) -> Result<Node, A::Error> {
-        let fields = std::iter::from_fn(|| object.next_entry().transpose());
-        fields.collect::<Result<_, _>>().map(Node::Object)
     }
 }
