@@ -73,17 +73,29 @@ impl Boundaries {
     }
 }
 
-/// Whether `{"type": "ADDED", "object"` or the like stands at this distance. No string can hold
-/// that, as its quotes would be escaped.
-fn opens_event(input: &mut Cursor<impl BufRead>, mut at: usize) -> io::Result<bool> {
+/// Whether a watch event begins at this distance, with its keys in kubectl's order or sorted. No
+/// string can hold either opening, as its quotes would be escaped.
+fn opens_event(input: &mut Cursor<impl BufRead>, at: usize) -> io::Result<bool> {
     const TYPES: &[&str] =
         &["\"ADDED\"", "\"MODIFIED\"", "\"DELETED\"", "\"BOOKMARK\"", "\"ERROR\""];
-    'tokens: for choices in [&["{"], &["\"type\""], &[":"], TYPES, &[","], &["\"object\""]] {
+    const OBJECT: &[&str] = &["\"object\""];
+    let type_first = [&["{"], &["\"type\""], &[":"], TYPES, &[","], OBJECT];
+    let object_first = [&["{"], OBJECT, &[":"], &["{"], &["\"apiVersion\"", "\"kind\""]];
+    Ok(has_tokens(input, at, &type_first)? || has_tokens(input, at, &object_first)?)
+}
+
+/// Whether one token of each set follows in turn, with any space between them.
+fn has_tokens(
+    input: &mut Cursor<impl BufRead>,
+    mut at: usize,
+    sets: &[&[&str]],
+) -> io::Result<bool> {
+    'sets: for &set in sets {
         at = past_space(input, at)?;
-        for token in choices {
+        for token in set {
             if input.has_at(at, token)? {
                 at += token.len();
-                continue 'tokens;
+                continue 'sets;
             }
         }
         return Ok(false);
