@@ -13,7 +13,7 @@ pub(crate) struct Options {
     /// The form of the log on standard error [default: text]
     #[arg(long = "log-format", value_name = "FORMAT")]
     format: Option<Format>,
-    /// The least that is logged [default: info]
+    /// The lowest level that is logged [default: info]
     #[arg(long = "log-level", value_name = "LEVEL")]
     level: Option<Level>,
 }

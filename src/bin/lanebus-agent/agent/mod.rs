@@ -12,6 +12,7 @@ mod certificates;
 mod life;
 mod nats;
 mod router;
+mod signals;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -24,7 +25,7 @@ use lanebus::pull_secrets::{self, Store, StoreConsumer};
 use lanebus::scope::{self, ScopeKeeper};
 use lanebus::{Bus, Lane, Topic};
 
-pub(crate) use self::life::{Signals, announce, block_on};
+pub(crate) use self::life::{announce, run};
 use crate::Result;
 use crate::config::{self, Config};
 use crate::kubernetes::{NamespaceUpdate, Update};
@@ -44,11 +45,7 @@ pub(crate) struct Agent {
 }
 
 impl Agent {
-    /// Lanes are declared once, so a caller with topics of its own brings them as `more_lanes`.
-    pub(crate) async fn start(
-        config: &Config,
-        more_lanes: impl IntoIterator<Item = Lane>,
-    ) -> Result<Self> {
+    async fn start(config: &Config, more_lanes: impl IntoIterator<Item = Lane>) -> Result<Self> {
         let mut lanes =
             vec![Lane::blocking("objects").topic(&OBJECTS), scope::lane(), pull_secrets::lane()];
         if !config.certificates.is_empty() {
@@ -112,7 +109,7 @@ impl Agent {
     pub(crate) async fn loaded(&self) -> Result<()> {
         // An export would keep a flush waiting for as long as its server is down.
         match &self.nats {
-            Some(_) => _ = tokio::time::timeout(nats::FLUSH_LIMIT, self.bus.flush()).await,
+            Some(_) => _ = tokio::time::timeout(nats::START_DELAY_LIMIT, self.bus.flush()).await,
             None => self.bus.flush().await?,
         }
         self.is_loaded.store(true, Ordering::Release);

@@ -73,7 +73,8 @@ fn load(args: &Args) -> Result<Store> {
     let store = Store::new();
     for path in &args.objects {
         for document in input::open(path)? {
-            for object in decoder.objects(&document?) {
+            let document = document?;
+            for object in decoder.objects(&document) {
                 let object = object?;
                 if object.took_default_namespace {
                     let namespace = &args.namespace;

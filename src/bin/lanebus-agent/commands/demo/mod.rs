@@ -11,7 +11,7 @@ use lanebus::http::{self, Server};
 use lanebus::{HandlerError, Lane, Topic};
 
 use self::cluster::{GeneratedCluster, Pod};
-use crate::agent::{self, Agent, Signals};
+use crate::agent::{self, Agent};
 use crate::config::Config;
 use crate::input::Place;
 use crate::{Result, logging};
@@ -40,6 +40,10 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn main(args: Args) -> Result<ExitCode> {
+    if args.listen.is_some_and(|address| !address.ip().is_loopback()) {
+        let why = "the demo asks for no token, so it serves only on loopback; use `run` elsewhere";
+        return Err(format!("--listen: {why}").into());
+    }
     logging::start(args.log);
     let mut config = Config::parse(include_str!("config.toml"), &Place::file(Path::new("demo")))?;
     let temporary;
@@ -55,26 +59,17 @@ pub(crate) fn main(args: Args) -> Result<ExitCode> {
         "this is a demo: its cluster is generated, and its scanner fails on purpose"
     );
 
-    agent::block_on(async {
-        let mut signals = Signals::catch(config.grace.0)?;
-        let starting =
-            Agent::start(&config, [Lane::concurrent("generated-workloads").topic(&PODS)]);
-        let Some(agent) = signals.unless_told_to_stop(starting).await.transpose()? else {
-            return Ok(ExitCode::SUCCESS);
-        };
-        start_consumers(&agent)?;
-        let server = serve(&agent, &config, args.listen)?;
-        let work = generate(&agent, &config, &server, args.duration);
-        agent.run_until(work, signals, config.grace.0).await
+    config.http.listen = args.listen;
+    let lanes = [Lane::concurrent("generated-workloads").topic(&PODS)];
+    agent::run(&config, lanes, serve, async |agent, server| {
+        start_consumers(agent)?;
+        generate(agent, &config, server, args.duration).await
     })
 }
 
-fn serve(agent: &Agent, config: &Config, address: Option<SocketAddr>) -> Result<Server> {
+fn serve(agent: &Agent, config: &Config) -> Result<Server> {
+    let address = config.http.listen;
     let mut wanted = address.unwrap_or(http::DEFAULT_ADDRESS);
-    if !wanted.ip().is_loopback() {
-        let why = "the demo asks for no token, so it serves only on loopback; use `run` elsewhere";
-        return Err(why.into());
-    }
     match agent.monitor(&config.http)?.serve_on(wanted) {
         Err(error) if address.is_none() && error.kind() == http::ErrorKind::Listen => {
             wanted.set_port(0);

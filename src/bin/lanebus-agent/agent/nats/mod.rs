@@ -1,8 +1,10 @@
 //! Shares the inventory over NATS, so that one agent can compute scopes across many clusters.
 
+mod client;
+
 use std::time::Duration;
 
-use lanebus::nats::async_nats::{Client, ConnectOptions, Event, jetstream};
+use lanebus::nats::async_nats::{Client, jetstream};
 use lanebus::nats::{Bridge, Export, Import};
 use lanebus::prometheus::Registry;
 use lanebus::scope::{Cluster, INVENTORY, InventoryEvent};
@@ -13,8 +15,8 @@ use crate::Result;
 use crate::config::{self, Span};
 use crate::kubernetes::{NamespaceUpdate, Update};
 
-/// How long an unreachable server may delay the agent's start.
-pub(super) const FLUSH_LIMIT: Duration = Duration::from_secs(2);
+/// How long an unreachable server may delay each step of the agent's start.
+pub(super) const START_DELAY_LIMIT: Duration = Duration::from_secs(2);
 
 /// Past this the oldest are dropped, and counted: an outage must not freeze the local scopes.
 const EXPORT_CAPACITY: usize = 65_536;
@@ -59,7 +61,7 @@ async fn bridge(bus: &Bus, options: &config::Nats, cluster: &Cluster) -> Result<
     if options.export_inventory.is_none() && options.import_inventory.is_none() {
         return Err("give `export_inventory`, `import_inventory` or both".into());
     }
-    let client = connect(options).await?;
+    let client = client::connect(options).await?;
     create_stream(&client, options).await?;
     let mut bridge = Bridge::builder(bus, client);
     if let Some(subject) = &options.export_inventory {
@@ -80,32 +82,6 @@ async fn bridge(bus: &Bus, options: &config::Nats, cluster: &Cluster) -> Result<
         });
     }
     Ok(bridge.start().await?)
-}
-
-async fn connect(options: &config::Nats) -> Result<Client> {
-    let mut client = ConnectOptions::new().name("lanebus-agent");
-    client = match (&options.user, &options.password_file, &options.token_file) {
-        (None, None, None) => client,
-        (Some(user), Some(file), None) => {
-            client.user_and_password(user.clone(), config::read_secret(file)?)
-        }
-        (None, None, Some(file)) => client.token(config::read_secret(file)?),
-        _ => return Err("give `user` with `password_file`, or else `token_file`".into()),
-    };
-    if let Some(file) = &options.ca_file {
-        client = client.require_tls(true).add_root_certificates(file.clone());
-    }
-    // JetStream routes need the server at the start. Core ones can wait for it.
-    if options.stream.is_none() {
-        client = client.retry_on_initial_connect();
-    }
-    let client = client.event_callback(|event| async move {
-        match event {
-            Event::Connected => tracing::info!("connected to NATS"),
-            event => tracing::warn!(event = event.to_string(), "trouble with NATS"),
-        }
-    });
-    Ok(client.connect(&options.url).await?)
 }
 
 /// One that exists is left as it is.

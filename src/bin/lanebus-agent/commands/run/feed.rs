@@ -1,0 +1,100 @@
+//! Publishes the objects in the input, and reports the bad ones.
+
+use lanebus::prometheus::{IntCounter, IntCounterVec, Opts};
+use lanebus::{PublishError, Publisher};
+use tokio::sync::oneshot;
+
+use crate::Result;
+use crate::agent::{self, Agent};
+use crate::config::Config;
+use crate::input::{Document, Documents, Problem};
+use crate::kubernetes::{Decoder, Update};
+
+/// The YAML parser recurses, and its frames are large in a debug build.
+const READER_STACK_BYTES: usize = 16 << 20;
+/// For one document. Later ones are only counted, so that it cannot flood the log.
+const MOST_REPORTED: usize = 10_000;
+
+#[derive(Clone)]
+pub(super) struct Feed {
+    decoder: Decoder,
+    updates: Publisher<Update>,
+    accepted: IntCounter,
+    ignored: IntCounter,
+    skipped: IntCounter,
+}
+
+impl Feed {
+    pub(super) fn new(agent: &Agent, config: &Config) -> Result<Self> {
+        let about = Opts::new("agent_objects_total", "Objects read from the input, by outcome.");
+        let objects = IntCounterVec::new(about, &["outcome"])?;
+        agent.registry.register(Box::new(objects.clone()))?;
+        Ok(Self {
+            decoder: Decoder::new(config.cluster.to_cluster()),
+            updates: agent.bus.publisher(&agent::OBJECTS)?,
+            accepted: objects.with_label_values(&["accepted"]),
+            ignored: objects.with_label_values(&["ignored"]),
+            skipped: objects.with_label_values(&["skipped"]),
+        })
+    }
+
+    /// Reads on a thread, since a read cannot be cancelled. If this is, the thread is left behind,
+    /// and ends when the bus refuses it.
+    pub(super) async fn read(
+        &self,
+        open: impl FnOnce() -> Result<Documents, Problem> + Send + 'static,
+    ) -> Result<()> {
+        let feed = self.clone();
+        let (done, outcome) = oneshot::channel();
+        let thread = std::thread::Builder::new().name("input".into());
+        thread.stack_size(READER_STACK_BYTES).spawn(move || {
+            let read = || Ok(feed.publish_all(open()?)?);
+            let _ = done.send(read());
+        })?;
+        outcome.await?
+    }
+
+    fn publish_all(&self, documents: Documents) -> Result<(), PublishError<Update>> {
+        for document in documents {
+            match document {
+                Ok(document) => self.publish(&document)?,
+                Err(problem) => {
+                    self.skipped.inc();
+                    report(&problem);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn publish(&self, document: &Document) -> Result<(), PublishError<Update>> {
+        let mut bad = 0;
+        for object in self.decoder.objects(document) {
+            // The store's consumer reports the entries of a secret that were refused.
+            match object.map(|object| object.update) {
+                Ok(Some(update)) => {
+                    self.updates.publish_blocking(update)?;
+                    self.accepted.inc();
+                }
+                Ok(None) => self.ignored.inc(),
+                Err(problem) => {
+                    self.skipped.inc();
+                    bad += 1;
+                    if bad <= MOST_REPORTED {
+                        report(&problem);
+                    }
+                }
+            }
+        }
+        if bad > MOST_REPORTED {
+            report(
+                &document.place.problem(format!("has {} more bad objects", bad - MOST_REPORTED)),
+            );
+        }
+        Ok(())
+    }
+}
+
+fn report(problem: &Problem) {
+    tracing::warn!(%problem, "skipped a bad object");
+}
