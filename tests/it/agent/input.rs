@@ -15,6 +15,8 @@ const RULES: &str = ONE_SHOTS[0];
 const INVENTORY: &str = ONE_SHOTS[1];
 const OBJECTS: &str = ONE_SHOTS[2];
 
+const TOO_MANY_VALUES: &str = "is too large; the limit is 5000000 values in a document";
+
 fn dir() -> Dir {
     Dir::new().with_fixture("inventory.json").with_fixture("rules.yaml")
 }
@@ -105,7 +107,7 @@ fn errors_count_lines_from_the_start_of_the_file() {
             "FILE, document at line 6, metadata.name: is missing",
         ),
         ("[]\n[\n  {\"e\": tru }\n]".into(), "FILE, line 3, column 12: bad JSON"),
-        ("[]\n[\n".into(), "FILE, line 2, column 2: bad JSON: the input ends inside a value"),
+        ("[]\n[\n".into(), "FILE, document at line 2: bad JSON: line 2 is cut short"),
         ("[] x".into(), "FILE, line 1, column 4: bad JSON"),
     ] {
         read(INVENTORY, contents).failed_with(message);
@@ -160,6 +162,22 @@ fn nesting_is_allowed_up_to_the_limit_and_refused_past_it() {
             }
         }
     }
+}
+
+#[test]
+fn json_may_have_five_million_values_and_no_more() {
+    // The object, its kind and the list are three of them.
+    let pod =
+        |values: usize| format!(r#"{{"kind": "Pod", "spec": [{}0]}}"#, "0,".repeat(values - 4));
+    assert_eq!(read(OBJECTS, pod(5_000_000)).json(), json!([]));
+    read(OBJECTS, pod(5_000_001)).failed_with(TOO_MANY_VALUES);
+}
+
+#[test]
+#[ignore = "slow in a debug build"]
+fn yaml_is_refused_past_five_million_values() {
+    let pod = format!("kind: Pod\nspec:\n{}", "-\n".repeat(5_000_000));
+    read(OBJECTS, pod).failed_with(TOO_MANY_VALUES);
 }
 
 #[test]

@@ -3,8 +3,10 @@
 mod credentials;
 mod demo;
 mod input;
+mod kubectl;
 mod nats;
 mod rig;
 mod run;
 mod scope;
 mod setup;
+mod stream;

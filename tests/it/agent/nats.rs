@@ -6,10 +6,26 @@ use std::process::{Command, Stdio};
 use super::rig::*;
 
 fn dir(cluster: &str, url: &str, settings: &str) -> Dir {
-    let head = format!("cluster.name = '{cluster}'\ninput.stdin = true\nnats.url = '{url}'");
-    let login = "nats.user = 'agent'\nnats.password_file = 'password'\nlog.level = 'debug'";
-    let config = format!("{head}\n{login}\n{settings}");
+    let login = "nats.user = 'agent'\nnats.password_file = 'password'";
+    dir_with_no_login(cluster, url, &format!("{login}\n{settings}"))
+}
+
+fn dir_with_no_login(cluster: &str, url: &str, settings: &str) -> Dir {
+    let head = format!("cluster.name = '{cluster}'\ninput.stdin = true\nlog.level = 'debug'");
+    let config = format!("{head}\nnats.url = '{url}'\n{settings}");
     Dir::new().with("agent.toml", config).with("password", format!("{PASSWORD}\n"))
+}
+
+/// A new CA's certificate for 127.0.0.1, in `state/certificates/nats`.
+fn issue_certificate() -> Dir {
+    let config = "cluster.name = 'a'\ncertificates.nats.names = ['127.0.0.1']";
+    let dir = Dir::new().with("agent.toml", config);
+    dir.start_agent().terminate().succeeded();
+    dir
+}
+
+fn ca_of(issued: &Dir) -> String {
+    std::fs::read_to_string(issued.path("state/certificates/nats/ca.crt")).unwrap()
 }
 
 fn send(agent: &mut Agent, event_type: &str, name: &str) {
@@ -24,7 +40,10 @@ struct Server {
 
 impl Server {
     fn start() -> Self {
-        let config = format!("authorization {{ user: agent, password: \"{PASSWORD}\" }}");
+        Self::configured(&format!("authorization {{ user: agent, password: \"{PASSWORD}\" }}"))
+    }
+
+    fn configured(config: &str) -> Self {
         let store = Dir::new().with("nats.conf", config);
         // Debian puts it where only root's PATH looks.
         let debian = "/usr/sbin/nats-server";
@@ -121,4 +140,77 @@ fn a_wrong_password_is_reported_and_not_shown() {
     let mut agent = dir.start_agent();
     assert_has(&agent.process.logs("trouble with NATS").to_lowercase(), "authorization");
     assert_eq!(agent.metric(r#"nats_connected{bridge="nats"}"#), 0.0);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_token_file_logs_in_and_a_wrong_token_is_reported() {
+    let server = Server::configured(&format!("authorization {{ token: \"{PASSWORD}\" }}"));
+    let with_token = |cluster, route, token: String| {
+        let settings =
+            format!("nats.token_file = 'token'\nnats.resend_interval = '100ms'\n{route} = 'a'");
+        dir_with_no_login(cluster, &server.url, &settings).with("token", token)
+    };
+    let edge_dir = with_token("edge", "nats.export_inventory", PASSWORD.into());
+    let hub_dir = with_token("hub", "nats.import_inventory", format!("\u{feff}{PASSWORD}\r\n"));
+    let (mut edge, hub) = (edge_dir.start_agent(), hub_dir.start_agent());
+    send(&mut edge, "ADDED", "web");
+    hub.comes_to_know(&["edge/web uid-web"]);
+    edge.terminate().succeeded();
+    hub.terminate().succeeded();
+
+    let dir = with_token("hub", "nats.import_inventory", format!("not-{PASSWORD}"));
+    assert_has(&dir.start_agent().process.logs("trouble with NATS"), "authorization violation");
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_ca_file_demands_tls_and_trusts_only_its_own_cas() {
+    let issued = issue_certificate();
+    let (ca, other_ca) = (ca_of(&issued), ca_of(&issue_certificate()));
+    let [certificate, key] =
+        ["crt", "key"].map(|end| issued.path(&format!("state/certificates/nats/tls.{end}")));
+    let server =
+        Server::configured(&format!("tls {{ cert_file: {certificate:?}, key_file: {key:?} }}"));
+    let trusting = |cluster, server: &Server, route, cas: &str| {
+        let settings =
+            format!("nats.ca_file = 'ca.pem'\nnats.resend_interval = '100ms'\n{route} = 'a'");
+        dir_with_no_login(cluster, &server.url, &settings).with("ca.pem", cas)
+    };
+
+    let from_windows = format!("\u{feff}{ca}{other_ca}").replace('\n', "\r\n");
+    let edge_dir = trusting("edge", &server, "nats.export_inventory", &ca);
+    let hub_dir = trusting("hub", &server, "nats.import_inventory", &from_windows);
+    let (mut edge, hub) = (edge_dir.start_agent(), hub_dir.start_agent());
+    send(&mut edge, "ADDED", "web");
+    hub.comes_to_know(&["edge/web uid-web"]);
+    edge.terminate().succeeded();
+
+    let plain = Server::configured("");
+    for (server, cas, cause) in [(&server, &other_ca, "certificate"), (&plain, &ca, "TLS")] {
+        let dir = trusting("hub", server, "nats.import_inventory", cas);
+        let mut agent = dir.start_agent();
+        assert_has(&agent.process.logs("trouble with NATS"), cause);
+        assert_eq!(agent.metric(r#"nats_connected{bridge="nats"}"#), 0.0);
+    }
+}
+
+#[test]
+fn a_bad_ca_file_is_an_error_at_the_start() {
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = silent.local_addr().unwrap().to_string();
+    let mut dir = dir("hub", &url, "nats.import_inventory = 'a'\nnats.ca_file = 'ca.pem'");
+    let run = "run --config agent.toml --listen 127.0.0.1:0";
+    dir.run(run).failed_with("[nats]: ca.pem: cannot be read");
+    for (contents, message) in [
+        (PASSWORD, "ca.pem: holds no certificate in PEM"),
+        ("-----BEGIN CERTIFICATE-----\nAAAA\n", "ca.pem: certificate 1 is damaged"),
+        (
+            "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n",
+            "ca.pem: certificate 1 is damaged",
+        ),
+    ] {
+        dir = dir.with("ca.pem", contents);
+        dir.run(run).failed_with(message);
+    }
 }

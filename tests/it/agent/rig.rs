@@ -290,3 +290,18 @@ impl Agent {
         self.process.wait()
     }
 }
+
+pub(super) const WATCHING: &str = r#"
+cluster.name = "prod"
+input.stdin = true
+scopes.live.namespaceLabelSelectors = [{ requirements = [{ key = "stage", op = "IN", values = ["live"] }] }]
+"#;
+
+pub(super) fn watching() -> Dir {
+    Dir::new().with("agent.toml", WATCHING)
+}
+
+/// The series that counts objects with this outcome.
+pub(super) fn objects(outcome: &str) -> String {
+    format!(r#"agent_objects_total{{outcome="{outcome}"}}"#)
+}

@@ -8,20 +8,6 @@ use serde_json::{Value, json};
 
 use super::rig::*;
 
-const WATCHING: &str = r#"
-cluster.name = "prod"
-input.stdin = true
-scopes.live.namespaceLabelSelectors = [{ requirements = [{ key = "stage", op = "IN", values = ["live"] }] }]
-"#;
-
-fn watching() -> Dir {
-    Dir::new().with("agent.toml", WATCHING)
-}
-
-fn objects(outcome: &str) -> String {
-    format!(r#"agent_objects_total{{outcome="{outcome}"}}"#)
-}
-
 #[test]
 fn the_sample_configuration_runs() {
     let dir = Dir::new().with("agent.toml", in_repository("docs/agent.toml"));
@@ -78,14 +64,14 @@ fn each_bad_object_is_reported_and_costs_only_itself() {
         ),
         (
             r#"{"type": "ADDED", "object": {"kind": "Namespace","#.into(),
-            "line 6, column 1: bad JSON",
+            "document at line 5: bad JSON: line 5 is cut short",
         ),
         (r#"{"kind": "Namespace"}"#.into(), "document at line 7, metadata.name: is missing"),
         (format!(r#"{{"stringData": {PASSWORD}}}"#), "line 9, column 16: bad JSON"),
         ("[".repeat(100_000), "line 11, column 102: is nested too deeply"),
         (
             expired.to_string(),
-            r#"document at line 13: the watch failed, with the reason "Expired""#,
+            r#"document at line 13, object: the API server reports a failure, with the reason "Expired""#,
         ),
     ];
     for (index, (text, message)) in bad.iter().enumerate() {
@@ -104,21 +90,6 @@ fn each_bad_object_is_reported_and_costs_only_itself() {
     let counts = ["accepted", "skipped", "ignored"].map(|outcome| agent.metric(&objects(outcome)));
     assert_eq!(counts, [7.0, 7.0, 1.0]);
     agent.terminate().succeeded();
-}
-
-#[test]
-fn a_stream_may_be_yaml_or_utf16() {
-    let event = namespace_event("ADDED", "web", "live");
-    let too_deep = "[".repeat(150) + &"]".repeat(150);
-    let yaml = format!("kind: [\n---\nspec: {too_deep}\n---\n{event}\n---\n");
-    let utf16 = format!("\u{feff}{event}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for (stream, skipped) in [(yaml.into_bytes(), 2.0), (utf16, 0.0)] {
-        let dir = watching();
-        let mut agent = dir.start_agent();
-        agent.process.send(stream);
-        agent.comes_to_know(&["prod/web uid-web"]);
-        assert_eq!(agent.metric(&objects("skipped")), skipped);
-    }
 }
 
 #[test]
@@ -199,4 +170,5 @@ fn past_ten_thousand_bad_objects_are_only_counted_and_the_good_ones_kept() {
     agent.process.send(format!("[{}{good}]\n", "0,".repeat(10_007)));
     agent.process.logs("has 7 more bad objects");
     agent.comes_to_know(&["prod/web uid-web"]);
+    assert_eq!(agent.metric(&objects("skipped")), 10_007.0);
 }

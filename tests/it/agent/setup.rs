@@ -92,6 +92,12 @@ fn an_address_that_cannot_be_served_is_an_error_in_the_logs_format() {
 }
 
 #[test]
+fn a_configuration_with_no_input_gets_a_warning() {
+    let dir = Dir::new().with("agent.toml", CLUSTER);
+    dir.start_agent().process.logs("set `input.files` or `input.stdin`");
+}
+
+#[test]
 fn a_token_guards_the_scope_endpoint() {
     let config = format!("\u{feff}{CLUSTER}http.token_file = 'token'").replace('\n', "\r\n");
     let config = Vec::from_iter(config.encode_utf16().flat_map(u16::to_le_bytes));
