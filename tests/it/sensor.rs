@@ -41,6 +41,11 @@ impl Sensor {
         found.unwrap_or_else(|| panic!("the sensor never printed {wanted:?}"))
     }
 
+    fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.process.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
     /// Checks that it ends well with its books balanced, and gives what it published.
     fn finish(mut self) -> u64 {
         self.line_with("shutdown: clean");
@@ -85,8 +90,7 @@ fn the_sensor_sees_a_real_process_serves_valid_metrics_and_drains_on_sigterm() {
     promtool.stdin.take().unwrap().write_all(scrape.as_bytes()).unwrap();
     assert!(promtool.wait().unwrap().success());
 
-    let terminate = format!("kill -TERM {}", sensor.process.id());
-    assert!(Command::new("sh").args(["-c", &terminate]).status().unwrap().success());
+    sensor.signal("TERM");
     assert!(sensor.finish() >= 2);
 }
 
@@ -94,4 +98,16 @@ fn the_sensor_sees_a_real_process_serves_valid_metrics_and_drains_on_sigterm() {
 #[ignore = "builds the example"]
 fn the_sensor_stops_by_itself_when_its_time_is_up() {
     Sensor::start(&["--for", "300ms"]).finish();
+}
+
+#[test]
+#[ignore = "builds the example"]
+fn the_sensor_drains_on_ctrl_c() {
+    let sensor = Sensor::start(&[]);
+    let mut shell = Command::new("sh").stdin(Stdio::piped()).spawn().unwrap();
+    sensor.line_with(&format!("(pid {})", shell.id()));
+    shell.wait().unwrap();
+
+    sensor.signal("INT");
+    assert!(sensor.finish() >= 2);
 }
