@@ -15,8 +15,6 @@ const RULES: &str = ONE_SHOTS[0];
 const INVENTORY: &str = ONE_SHOTS[1];
 const OBJECTS: &str = ONE_SHOTS[2];
 
-const TOO_MANY_VALUES: &str = "is too large; the limit is 5000000 values in a document";
-
 fn dir() -> Dir {
     Dir::new().with_fixture("inventory.json").with_fixture("rules.yaml")
 }
@@ -170,14 +168,8 @@ fn json_may_have_five_million_values_and_no_more() {
     let pod =
         |values: usize| format!(r#"{{"kind": "Pod", "spec": [{}0]}}"#, "0,".repeat(values - 4));
     assert_eq!(read(OBJECTS, pod(5_000_000)).json(), json!([]));
-    read(OBJECTS, pod(5_000_001)).failed_with(TOO_MANY_VALUES);
-}
-
-#[test]
-#[ignore = "slow in a debug build"]
-fn yaml_is_refused_past_five_million_values() {
-    let pod = format!("kind: Pod\nspec:\n{}", "-\n".repeat(5_000_000));
-    read(OBJECTS, pod).failed_with(TOO_MANY_VALUES);
+    read(OBJECTS, pod(5_000_001))
+        .failed_with("is too large; the limit is 5000000 values in a document");
 }
 
 #[test]

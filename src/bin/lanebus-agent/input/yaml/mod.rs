@@ -183,3 +183,22 @@ fn describe(error: &Error, text: &str) -> String {
         _ => "bad YAML: a key, tag or merge here has no meaning in JSON".into(),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// With the limit lowered, as a debug build needs over half a minute to reach the real one.
+    #[test]
+    fn values_and_keys_are_allowed_up_to_the_limit_and_refused_past_it() {
+        let parse = |text: &str| {
+            let mut options = options(text);
+            let limit = &mut options.budget.as_mut().unwrap().max_nodes;
+            assert_eq!(std::mem::replace(limit, 5), 5_000_000);
+            let parsed = serde_saphyr::from_str_with_options::<Node>(text, options);
+            parsed.map(drop).map_err(|error| describe(&error, text))
+        };
+        assert_eq!(parse("a: [1, 2]"), Ok(()));
+        assert_eq!(parse("a: [1, 2, 3]"), Err(cause::too_many_values()));
+    }
+}
