@@ -4,13 +4,12 @@ use std::error::Error as StdError;
 use std::fmt;
 use std::sync::Arc;
 
+use crate::common::error::define_error;
+
 type BoxError = Box<dyn StdError + Send + Sync>;
 
-/// A mistake in setting up or using the bus. The message names the cause and the fix.
-#[derive(Debug, Clone)]
-pub struct Error {
-    kind: ErrorKind,
-    message: String,
+define_error! {
+    /// A mistake in setting up or using the bus. The message names the cause and the fix.
 }
 
 /// What sort of [`Error`] it is.
@@ -39,25 +38,7 @@ pub enum ErrorKind {
     Spawn,
 }
 
-impl Error {
-    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        let message = message.into();
-        Self { kind, message }
-    }
-
-    /// What sort of error it is.
-    pub fn kind(&self) -> ErrorKind {
-        self.kind
-    }
-}
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl StdError for Error {}
+impl Error {}
 
 /// Names become metric labels and log fields, so they must say something and stay small.
 pub(crate) fn check_name(of: &str, name: &str) -> Result<(), Error> {

@@ -54,6 +54,7 @@
 mod backoff;
 mod bus;
 pub mod channel;
+mod common;
 mod error;
 mod metrics;
 mod request;

@@ -12,7 +12,6 @@ mod id;
 mod key;
 mod lane;
 mod lifecycle;
-mod log_limit;
 mod mermaid;
 #[cfg(all(test, lanebus_loom))]
 mod models;
@@ -44,6 +43,7 @@ pub use topic::{Event, Topic, TopicConfig};
 pub(crate) use self::core::CarriedTicker;
 use self::core::Core;
 use crate::channel::{Runs, block_on};
+use crate::common::log_limit;
 use crate::error::{Error, ErrorKind};
 use crate::metrics;
 use snapshot::Snapshot;

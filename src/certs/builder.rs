@@ -196,7 +196,7 @@ impl RefresherBuilder {
                 (None, Backoff::exponential(check_interval).cap(check_interval))
             }
         };
-        let state = Arc::new(State::new(&self.name, self.paused)?);
+        let state = Arc::new(State::new(&self.name, self.paused));
         let settings = Settings { store, order, clock, check_interval, timeout };
         let driver = Driver::start(bus, &state, settings, self.backoff.unwrap_or(default_backoff))?;
         Ok(Refresher::new(state, driver))

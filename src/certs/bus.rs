@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 
 use super::error::{Error, ErrorKind};
 use super::keeper::{Keeper, Settings};
-use super::race::race;
 use super::renewal::Renewal;
 use super::state::State;
 use super::vigil::Checker;
+use crate::common::race::race;
 use crate::{
     Backoff, Bus, Event, Handler, HandlerError, Lane, PublishError, Request, RetryTicker,
     StopReason, Subscription, Tick, Topic,

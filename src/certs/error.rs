@@ -8,14 +8,14 @@ type BoxError = Box<dyn std::error::Error + Send + Sync>;
 const MAX_MESSAGE_BYTES: usize = 4096;
 
 /// Why a certificate could not be read, issued or stored. The message never holds a key.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Error {
     kind: ErrorKind,
     permanent: bool,
     message: String,
 }
 
-/// The broad cause of an [`Error`].
+/// What sort of [`Error`] it is.
 #[non_exhaustive]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum ErrorKind {
@@ -58,7 +58,7 @@ impl Error {
         Self::retryable(cause).into_permanent()
     }
 
-    /// The broad cause.
+    /// What sort of error it is.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }

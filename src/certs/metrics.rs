@@ -2,12 +2,11 @@
 
 use std::time::SystemTime;
 
-use prometheus::core::{Collector, Desc};
-use prometheus::proto::MetricFamily;
-use prometheus::{Gauge, IntCounterVec, Opts};
+use prometheus::{Gauge, IntCounter, Registry};
 
 use super::certificate::Certificate;
 use super::clock::since_epoch;
+use crate::common::collector::{self, MetricSet};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Outcome {
@@ -19,70 +18,53 @@ pub(super) enum Outcome {
     TimedOut,
 }
 
-impl Outcome {
-    const ALL: [Self; 6] = [
-        Self::Renewed,
-        Self::Loaded,
-        Self::Rejected,
-        Self::IssuerError,
-        Self::StoreError,
-        Self::TimedOut,
-    ];
+/// In the order of [`Outcome`].
+const OUTCOMES: [&str; 6] =
+    ["renewed", "loaded", "rejected", "issuer_error", "store_error", "timeout"];
 
-    fn label(self) -> &'static str {
-        match self {
-            Self::Renewed => "renewed",
-            Self::Loaded => "loaded",
-            Self::Rejected => "rejected",
-            Self::IssuerError => "issuer_error",
-            Self::StoreError => "store_error",
-            Self::TimedOut => "timeout",
-        }
-    }
-}
-
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub(super) struct Metrics {
     not_before: Gauge,
     expiry: Gauge,
     next_renewal: Gauge,
-    outcomes: IntCounterVec,
+    outcomes: [IntCounter; OUTCOMES.len()],
+    all: MetricSet,
 }
 
 impl Metrics {
-    pub(super) fn new(certificate: &str) -> prometheus::Result<Self> {
-        let opts = |name, help| Opts::new(name, help).const_label("certificate", certificate);
-        let gauge = |name, help| Gauge::with_opts(opts(name, help));
-        let metrics = Self {
-            not_before: gauge(
+    pub(super) fn new(certificate: &str) -> Self {
+        let (mut all, labels) = (MetricSet::default(), [("certificate", certificate)]);
+        let mut series = all.labelled(&labels);
+        Self {
+            not_before: series.gauge(
                 "certs_not_before_timestamp_seconds",
                 "When the certificate in use became valid; 0 if there is none.",
-            )?,
-            expiry: gauge(
+            ),
+            expiry: series.gauge(
                 "certs_expiry_timestamp_seconds",
                 "When the certificate in use expires; 0 if there is none.",
-            )?,
-            next_renewal: gauge(
+            ),
+            next_renewal: series.gauge(
                 "certs_next_renewal_timestamp_seconds",
                 "When the certificate is due for renewal; 0 if none is scheduled.",
-            )?,
-            outcomes: IntCounterVec::new(
-                opts(
-                    "certs_refresh_operations_total",
-                    "Certificates taken into use and failures, by outcome.",
-                ),
-                &["outcome"],
-            )?,
-        };
-        // A series that starts at its first failure would hide that failure from `increase`.
-        for outcome in Outcome::ALL {
-            metrics.outcomes.with_label_values(&[outcome.label()]);
+            ),
+            outcomes: series.counters(
+                "certs_refresh_operations_total",
+                "Certificates taken into use and failures, by outcome.",
+                "outcome",
+                OUTCOMES,
+            ),
+            all,
         }
-        Ok(metrics)
+    }
+
+    pub(super) fn register(&self, registry: &Registry) -> prometheus::Result<()> {
+        let all = self.all.clone();
+        collector::register(registry, move || all.clone())
     }
 
     pub(super) fn count(&self, outcome: Outcome) {
-        self.outcomes.with_label_values(&[outcome.label()]).inc();
+        self.outcomes[outcome as usize].inc();
     }
 
     pub(super) fn set_in_use(&self, certificate: &Certificate) {
@@ -92,20 +74,5 @@ impl Metrics {
 
     pub(super) fn set_next_renewal(&self, due: Option<SystemTime>) {
         self.next_renewal.set(due.map_or(0.0, |due| since_epoch(due).as_secs_f64()));
-    }
-
-    fn parts(&self) -> [&dyn Collector; 4] {
-        [&self.not_before, &self.expiry, &self.next_renewal, &self.outcomes]
-    }
-}
-
-/// One collector, so that a registry takes all the series or none.
-impl Collector for Metrics {
-    fn desc(&self) -> Vec<&Desc> {
-        self.parts().into_iter().flat_map(Collector::desc).collect()
-    }
-
-    fn collect(&self) -> Vec<MetricFamily> {
-        self.parts().into_iter().flat_map(Collector::collect).collect()
     }
 }

@@ -21,7 +21,6 @@ mod metrics;
 mod names;
 mod order;
 mod pem;
-mod race;
 mod refresher;
 mod remote;
 mod renewal;

@@ -6,9 +6,9 @@ use std::time::SystemTime;
 use super::bus::Driver;
 use super::certificate::Certificate;
 use super::error::{Error, ErrorKind};
-use super::race::race;
 use super::state::State;
 use super::tls::Resolver;
+use crate::common::race::race;
 
 /// Keeps one certificate fresh.
 ///
@@ -115,7 +115,7 @@ impl Refresher {
     ///
     /// If the registry already has them, even from a refresher of this name that has stopped.
     pub fn register_metrics(&self, registry: &prometheus::Registry) -> Result<(), Error> {
-        registry.register(Box::new(self.state.metrics.clone())).map_err(|error| {
+        self.state.metrics.register(registry).map_err(|error| {
             let name = self.name();
             let why = format!("cannot register the metrics of certificate {name:?}: {error}");
             Error::new(ErrorKind::Metrics, why)

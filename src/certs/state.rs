@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::certificate::Certificate;
-use super::error::Error;
 use super::identity::Identity;
 use super::metrics::{Metrics, Outcome};
 use super::renewal::{Renewal, Source};
@@ -28,16 +27,16 @@ pub(super) struct State {
 }
 
 impl State {
-    pub(super) fn new(name: &str, paused: bool) -> Result<Self, Error> {
-        Ok(Self {
+    pub(super) fn new(name: &str, paused: bool) -> Self {
+        Self {
             name: name.into(),
             resolver: Arc::new(Resolver::new()),
-            metrics: Metrics::new(name).map_err(Error::invalid_option)?,
+            metrics: Metrics::new(name),
             announced: watch::Sender::default(),
             paused: AtomicBool::new(paused),
             refreshes_asked: AtomicU64::new(0),
             next_renewal: Mutex::new(None),
-        })
+        }
     }
 
     /// Takes the identity into use, and returns the event to announce unless it was in use already.

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use super::clock::{Clock, between};
 use super::error::Error;
 use super::keeper::Keeper;
-use super::race::race;
+use crate::common::race::race;
 
 /// A wall clock that gains more than this on the timers in one interval has jumped.
 const MAX_DRIFT: Duration = Duration::from_secs(5);

@@ -1,12 +1,9 @@
 //! What can go wrong in setting up the routes or their server.
 
-use std::fmt;
+use crate::common::error::define_error;
 
-/// Why a [`Monitor`](super::Monitor) could not start. The message names the cause and the fix.
-#[derive(Debug, Clone)]
-pub struct Error {
-    kind: ErrorKind,
-    message: String,
+define_error! {
+    /// Why a [`Monitor`](super::Monitor) could not start. The message names the cause and the fix.
 }
 
 /// What sort of [`Error`] it is.
@@ -24,25 +21,7 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    pub(super) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        let message = message.into();
-        Self { kind, message }
-    }
-
     pub(super) fn invalid_option(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::InvalidOption, message)
     }
-
-    /// What sort of error it is.
-    pub fn kind(&self) -> ErrorKind {
-        self.kind
-    }
 }
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl std::error::Error for Error {}

@@ -5,10 +5,11 @@
 
 use std::collections::{HashMap, HashSet};
 
-use prometheus::core::{Collector, Desc};
+use prometheus::core::Desc;
 use prometheus::proto::{self, MetricFamily, MetricType};
 
 use super::Histogram;
+use crate::common::collector::OnScrape;
 use crate::error::{Error, ErrorKind};
 
 /// The definition of a metric with `LABELS` labels.
@@ -97,21 +98,6 @@ impl<const LABELS: usize> Family<LABELS> {
             pair
         });
         proto::Metric::from_label(pairs.collect())
-    }
-}
-
-struct OnScrape<F> {
-    descs: Vec<Desc>,
-    collect: F,
-}
-
-impl<F: Fn() -> Vec<MetricFamily> + Send + Sync> Collector for OnScrape<F> {
-    fn desc(&self) -> Vec<&Desc> {
-        self.descs.iter().collect()
-    }
-
-    fn collect(&self) -> Vec<MetricFamily> {
-        (self.collect)()
     }
 }
 

@@ -51,7 +51,7 @@ impl Bridge {
     /// Has `registry` include this bridge's metrics in each scrape. That keeps neither the bus nor
     /// the connection alive. Fails if it has another bridge of the same name.
     pub fn register_metrics(&self, registry: &prometheus::Registry) -> Result<(), Error> {
-        registry.register(Box::new(self.metrics.clone())).map_err(|error| {
+        self.metrics.register(registry).map_err(|error| {
             let message = format!(
                 "cannot register the metrics of bridge {:?}: {error}; register a bridge once, and \
                  give each its own `name`",

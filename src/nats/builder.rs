@@ -16,8 +16,8 @@ use super::import::Import;
 use super::lifecycle::{Lifecycle, Stage};
 use super::metrics::Metrics;
 use super::names;
-use super::report::{SkipHook, Skipped};
 use super::route::{Direction, Ends, Launch, Route, Site};
+use super::skipped::{SkipHook, Skipped};
 use crate::{Bus, Event};
 
 /// A bridge being set up, from [`Bridge::builder`].
@@ -114,7 +114,7 @@ impl BridgeBuilder {
         names::check_name("bridge", &self.name)?;
         if unconstrained(self.bus.closing()).now_or_never().is_some() {
             let why = "the bus has shut down; start the bridge while it runs";
-            return Err(Error::new(ErrorKind::Stopped, why));
+            return Err(Error::new(ErrorKind::Closed, why));
         }
         if let Some(domain) = &self.domain {
             names::check_token("domain", domain)?;

@@ -2,13 +2,12 @@
 
 use std::fmt;
 
+use crate::common::error::define_error;
+
 pub(super) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// A bridge that could not be set up. The message names the route, the cause and the fix.
-#[derive(Debug, Clone)]
-pub struct Error {
-    kind: ErrorKind,
-    message: String,
+define_error! {
+    /// A bridge that could not be set up. The message names the route, the cause and the fix.
 }
 
 /// What sort of [`Error`] it is.
@@ -20,7 +19,7 @@ pub enum ErrorKind {
     /// An option cannot work where it was given, a route is repeated, or its topic is not the bus's.
     InvalidOption,
     /// The bus is shutting down or has shut down.
-    Stopped,
+    Closed,
     /// The server did not answer. Trying again may help.
     Unavailable,
     /// The stream is missing, or it or its consumer does not fit the route.
@@ -30,11 +29,6 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    pub(super) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        let message = message.into();
-        Self { kind, message }
-    }
-
     pub(super) fn option(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::InvalidOption, message)
     }
@@ -43,27 +37,12 @@ impl Error {
         Self::new(self.kind, format!("{place}: {}", self.message))
     }
 
-    /// What sort of error it is.
-    pub fn kind(&self) -> ErrorKind {
-        self.kind
-    }
-}
-
-impl From<crate::Error> for Error {
-    fn from(error: crate::Error) -> Self {
+    pub(super) fn from_bus(error: crate::Error) -> Self {
         let kind = match error.kind() {
             crate::ErrorKind::InvalidName => ErrorKind::InvalidName,
-            crate::ErrorKind::Closed => ErrorKind::Stopped,
+            crate::ErrorKind::Closed => ErrorKind::Closed,
             _ => ErrorKind::InvalidOption,
         };
         Self::new(kind, error.to_string())
     }
 }
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl std::error::Error for Error {}

@@ -32,10 +32,11 @@ mod error;
 mod export;
 mod import;
 mod lifecycle;
+mod log;
 mod metrics;
 mod names;
-mod report;
 mod route;
+mod skipped;
 mod wire;
 
 /// The version of the client that a bridge takes.
@@ -47,4 +48,4 @@ pub use self::codec::{Codec, Json};
 pub use self::error::{Error, ErrorKind};
 pub use self::export::Export;
 pub use self::import::Import;
-pub use self::report::Skipped;
+pub use self::skipped::Skipped;

@@ -12,7 +12,7 @@ use super::error::Error;
 use super::lifecycle::Lifecycle;
 use super::metrics::Metrics;
 use super::names;
-use super::report::SkipHook;
+use super::skipped::SkipHook;
 use super::wire::Origin;
 use crate::{Bus, Event, Publisher, Subscription, Topic};
 
@@ -92,7 +92,7 @@ impl Site {
             return Ok(identity.clone());
         }
         let identity = Identity {
-            publisher: self.bus.publisher(topic)?,
+            publisher: self.bus.publisher(topic).map_err(Error::from_bus)?,
             origin: Origin::from_inbox(&self.connection.client.new_inbox()),
         };
         self.identities.insert(topic.name().to_owned(), Box::new(identity.clone()));

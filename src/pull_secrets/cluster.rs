@@ -5,9 +5,10 @@ use std::mem;
 use std::sync::Arc;
 
 use super::change::{ClusterAction, Outcome};
-use super::error::{Error, ErrorKind, quoted};
+use super::error::{Error, ErrorKind};
 use super::reprocess::{ReprocessRequest, ReprocessTarget};
 use super::secret::{ObjectRef, PullSecret};
+use crate::common::quoted::Quoted;
 
 type Targets = HashSet<ReprocessTarget>;
 
@@ -113,7 +114,7 @@ impl Cluster {
             }
             ClusterAction::FinishResync(resync) => match self.finish_resync(*resync) {
                 Ok(held) => due = held,
-                Err(error) => errors.push(error.at(format_args!("cluster {}", quoted(id)))),
+                Err(error) => errors.push(error.at(format_args!("cluster {}", Quoted(id)))),
             },
             ClusterAction::ReleaseHeld => due = self.take_held(),
             ClusterAction::Remove => *self = Self::default(),

@@ -87,7 +87,7 @@ impl StoreConsumer {
 
 fn refused(error: crate::Error) -> Error {
     let (kind, hint) = match error.kind() {
-        crate::ErrorKind::Closed => (ErrorKind::Stopped, ""),
+        crate::ErrorKind::Closed => (ErrorKind::Closed, ""),
         crate::ErrorKind::UnknownTopic => {
             (ErrorKind::InvalidOption, "; `pull_secrets::lane()` has the store's topics")
         }

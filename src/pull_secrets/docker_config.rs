@@ -12,10 +12,11 @@ use secrecy::zeroize::Zeroizing;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::error::{Error, ErrorKind, quoted};
+use super::error::{Error, ErrorKind};
 use super::integration::Credentials;
 use super::registry_key::RegistryKey;
 use super::secret::SecretType;
+use crate::common::quoted::Quoted;
 
 /// Kubernetes' own limit on a secret.
 const MAX_BODY_BYTES: usize = 1 << 20;
@@ -54,7 +55,7 @@ pub(super) fn read(secret_type: SecretType, body: &[u8]) -> Result<Vec<ReadEntry
         let refuse = |cause: String| {
             Error::new(
                 ErrorKind::InvalidEntry,
-                format!("entry {} {cause}", quoted(registry.as_str())),
+                format!("entry {} {cause}", Quoted(registry.as_str())),
             )
         };
         let credentials = credentials(value).map_err(refuse)?;

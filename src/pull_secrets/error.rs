@@ -2,15 +2,14 @@
 
 use std::fmt;
 
-/// Bad input, or a mistake in setting up. The message names the place and the cause, and never a
-/// password.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Error {
-    kind: ErrorKind,
-    message: String,
+use crate::common::error::define_error;
+
+define_error! {
+    /// Bad input, or a mistake in setting up. The message names the place and the cause, and never
+    /// a password.
 }
 
-/// The kinds of [`Error`].
+/// What sort of [`Error`] it is.
 #[non_exhaustive]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum ErrorKind {
@@ -32,17 +31,13 @@ pub enum ErrorKind {
     UnknownResync,
     /// The consumer cannot run on the bus as it is set up.
     InvalidOption,
-    /// The bus has been shut down.
-    Stopped,
+    /// The bus is shutting down or has shut down.
+    Closed,
     /// The Prometheus registry refused the metrics.
     Metrics,
 }
 
 impl Error {
-    pub(super) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into() }
-    }
-
     /// Puts the place in front of the cause.
     pub(super) fn at(self, place: impl fmt::Display) -> Self {
         Self::new(self.kind, format!("{place}: {}", self.message))
@@ -57,27 +52,5 @@ impl Error {
             messages.push(format!("and {} more", errors.len() - MOST));
         }
         Some(Self::new(kind, messages.join("; ")))
-    }
-
-    /// What kind of error it is.
-    pub fn kind(&self) -> ErrorKind {
-        self.kind
-    }
-}
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl std::error::Error for Error {}
-
-/// Quotes a user's text for a message, so that it stays on one line of modest length.
-pub(super) fn quoted(text: &str) -> String {
-    const LONGEST: usize = 256;
-    match text.char_indices().nth(LONGEST) {
-        Some((end, _)) => format!("{:?}…", &text[..end]),
-        None => format!("{text:?}"),
     }
 }

@@ -5,13 +5,13 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::cluster::Cluster;
-use super::error::quoted;
 use super::image::ImageName;
 use super::integration::Entry;
 use super::lookup::{self, Workload};
 use super::registry_key::Mismatch;
 use super::secret::{ObjectRef, PullSecret};
 use super::state::State;
+use crate::common::quoted::Quoted;
 
 /// The steps of one lookup, for a person to read. It displays as one finding a line.
 ///
@@ -94,7 +94,7 @@ pub(super) fn explain(state: &State, workload: &Workload, image: &ImageName) -> 
     let mut explainer = Explainer { workload, image, matched, findings: Vec::new() };
     let cluster = state.cluster(&workload.cluster);
     if cluster.is_none() {
-        let id = quoted(&workload.cluster);
+        let id = Quoted(&workload.cluster);
         let message = format!("no pull secrets or service accounts are known in cluster {id}");
         explainer.note(FindingKind::UnknownCluster, message);
     }
@@ -135,9 +135,10 @@ impl Explainer<'_> {
     fn choice_of_list(&mut self, cluster: Option<&Cluster>) {
         let Workload { namespace, pull_secrets, .. } = self.workload;
         let name = self.workload.account_name();
-        let account = format!("service account {}", quoted(&format!("{namespace}/{name}")));
-        let list =
-            |names: &[String]| Vec::from_iter(names.iter().map(|name| quoted(name))).join(", ");
+        let account = format!("service account {}", Quoted(&format!("{namespace}/{name}")));
+        let list = |names: &[String]| {
+            Vec::from_iter(names.iter().map(|name| Quoted(name).to_string())).join(", ")
+        };
         if !pull_secrets.is_empty() {
             let message = format!(
                 "the pod names {}, which replaces the list of {account}",
@@ -191,7 +192,7 @@ impl Explainer<'_> {
                 format!("is used for {image} only when no other key fits"),
             ),
         };
-        self.note(kind, format!("{}: {} {verdict}", entry.source, quoted(entry.registry.as_str())));
+        self.note(kind, format!("{}: {} {verdict}", entry.source, Quoted(entry.registry.as_str())));
     }
 
     fn secrets_not_named(&mut self, cluster: &Cluster, usable: &HashSet<ObjectRef>) {

@@ -6,7 +6,8 @@ use std::str::FromStr;
 
 use oci_spec::distribution::{ParseError, Reference};
 
-use super::error::{Error, ErrorKind, quoted};
+use super::error::{Error, ErrorKind};
+use crate::common::quoted::Quoted;
 
 const MAX_BYTES: usize = 1024;
 const DOCKER_HUB: &str = "docker.io";
@@ -79,7 +80,7 @@ impl FromStr for ImageName {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         Self::parse(text).map_err(|cause| {
-            let name = quoted(&redact(text));
+            let name = Quoted(&redact(text)).to_string();
             Error::new(ErrorKind::InvalidImage, format!("{name} is not an image name: {cause}"))
         })
     }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::error::quoted;
 use super::image::ImageName;
 use super::registry_key::RegistryKey;
 use super::secret::ObjectRef;
 use super::tls::{TlsDecision, TlsPolicy};
+use crate::common::quoted::Quoted;
 
 /// A user name and a password, which is wiped from memory when dropped.
 ///
@@ -78,7 +78,7 @@ impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Secret(secret) => write!(f, "secret {secret}"),
-            Self::Manual(name) => write!(f, "manual integration {}", quoted(name)),
+            Self::Manual(name) => write!(f, "manual integration {}", Quoted(name)),
         }
     }
 }

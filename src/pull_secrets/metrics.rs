@@ -1,16 +1,14 @@
 //! A store's Prometheus metrics, read from it at each scrape.
 
-use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
 
-use prometheus::Registry;
-use prometheus::core::{Collector, Desc};
-use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
+use prometheus::{IntCounter, Registry};
 
 use super::error::{Error, ErrorKind};
 use super::probe::ProbeCounts;
 use super::store::{Shared, Store};
+use crate::common::collector::{self, MetricSet};
 
 impl Store {
     /// Adds the `pull_secrets_…` metrics to the registry. No label holds a name from a cluster.
@@ -19,146 +17,73 @@ impl Store {
     ///
     /// If the registry already has a store's metrics.
     pub fn register_metrics(&self, registry: &Registry) -> Result<(), Error> {
-        let refused = |error: prometheus::Error| {
+        // Weak, so that a registry does not keep passwords in memory.
+        let store = Arc::downgrade(&self.shared);
+        let read = move || store.upgrade().as_deref().map(read).unwrap_or_default();
+        collector::register(registry, read).map_err(|error| {
             let message = format!(
                 "the registry refused the store's metrics: {error}; a registry takes one store, once"
             );
             Error::new(ErrorKind::Metrics, message)
-        };
-        let descs: Result<_, _> = families(&self.shared).iter().map(Family::describe).collect();
-        let collector =
-            StoreCollector { store: Arc::downgrade(&self.shared), descs: descs.map_err(refused)? };
-        registry.register(Box::new(collector)).map_err(refused)
+        })
     }
 }
 
-struct StoreCollector {
-    /// Weak, so that a registry does not keep passwords in memory.
-    store: Weak<Shared>,
-    descs: Vec<Desc>,
+fn read(store: &Shared) -> MetricSet {
+    let mut all = MetricSet::default();
+    add_contents(&mut all, store);
+    add_counts(&mut all, store);
+    all
 }
 
-impl Collector for StoreCollector {
-    fn desc(&self) -> Vec<&Desc> {
-        self.descs.iter().collect()
-    }
-
-    fn collect(&self) -> Vec<MetricFamily> {
-        self.store
-            .upgrade()
-            .iter()
-            .flat_map(|store| families(store))
-            .map(|family| family.encode())
-            .collect()
-    }
-}
-
-struct Family {
-    name: &'static str,
-    help: &'static str,
-    kind: MetricType,
-    label: Option<&'static str>,
-    /// The label's value, if there is a label, and the sample.
-    samples: Vec<(&'static str, f64)>,
-}
-
-fn families(store: &Shared) -> [Family; 6] {
+fn add_contents(all: &mut MetricSet, store: &Shared) {
     let state = store.state.read();
     let (entries, errors) = state.secrets().fold((0, 0), |(entries, errors), secret| {
         (entries + secret.entries.len(), errors + secret.errors().len())
     });
+    for (source, count) in [("secret", entries), ("manual", state.manual().count())] {
+        all.labelled(&[("source", source)])
+            .gauge("pull_secrets_integrations_current", "Registry integrations in the store.")
+            .set(count as f64);
+    }
+    let mut series = all.labelled(&[]);
+    let help = "Entries and whole bodies of the stored secrets that could not be read.";
+    series.gauge("pull_secrets_refused_current", help).set(errors as f64);
     let resyncs = state.clusters().filter(|cluster| cluster.is_resyncing()).count();
-    let no_probes = ProbeCounts::default();
-    let probes = store.tls.probe.as_ref().map_or(&no_probes, |probe| &probe.counts);
-    let read = |count: &AtomicU64| count.load(Ordering::Relaxed) as f64;
-    [
-        Family {
-            name: "pull_secrets_integrations_current",
-            help: "Registry integrations in the store.",
-            kind: MetricType::GAUGE,
-            label: Some("source"),
-            samples: vec![("secret", entries as f64), ("manual", state.manual().count() as f64)],
-        },
-        Family {
-            name: "pull_secrets_refused_current",
-            help: "Entries and whole bodies of the stored secrets that could not be read.",
-            kind: MetricType::GAUGE,
-            label: None,
-            samples: vec![("", errors as f64)],
-        },
-        Family {
-            name: "pull_secrets_resyncs_current",
-            help: "Clusters whose resync has started and not finished.",
-            kind: MetricType::GAUGE,
-            label: None,
-            samples: vec![("", resyncs as f64)],
-        },
-        Family {
-            name: "pull_secrets_lookups_total",
-            help: "Lookups, by whether they found credentials.",
-            kind: MetricType::COUNTER,
-            label: Some("result"),
-            samples: vec![
-                ("matched", read(&store.lookups_matched)),
-                ("unmatched", read(&store.lookups_unmatched)),
-            ],
-        },
-        Family {
-            name: "pull_secrets_reprocess_requests_total",
-            help: "Requests to reprocess that changes gave rise to.",
-            kind: MetricType::COUNTER,
-            label: None,
-            samples: vec![("", read(&store.reprocess_requests))],
-        },
-        Family {
-            name: "pull_secrets_tls_probes_total",
-            help: "TLS probes that ended, by result. Answers from the cache are not counted.",
-            kind: MetricType::COUNTER,
-            label: Some("result"),
-            samples: vec![
-                ("tls", read(&probes.tls)),
-                ("plaintext", read(&probes.plaintext)),
-                ("error", read(&probes.error)),
-                ("timeout", read(&probes.timeout)),
-            ],
-        },
-    ]
+    let help = "Clusters whose resync has started and not finished.";
+    series.gauge("pull_secrets_resyncs_current", help).set(resyncs as f64);
 }
 
-impl Family {
-    fn describe(&self) -> Result<Desc, prometheus::Error> {
-        let labels = self.label.into_iter().map(str::to_owned).collect();
-        Desc::new(self.name.to_owned(), self.help.to_owned(), labels, HashMap::new())
-    }
+fn add_counts(all: &mut MetricSet, store: &Shared) {
+    let mut series = all.labelled(&[]);
+    let lookups = series.counters(
+        "pull_secrets_lookups_total",
+        "Lookups, by whether they found credentials.",
+        "result",
+        ["matched", "unmatched"],
+    );
+    fill(lookups, [&store.lookups_matched, &store.lookups_unmatched]);
 
-    fn encode(&self) -> MetricFamily {
-        let mut family = MetricFamily::default();
-        family.set_name(self.name.to_owned());
-        family.set_help(self.help.to_owned());
-        family.set_field_type(self.kind);
-        family.set_metric(
-            self.samples.iter().map(|&(label, value)| self.sample(label, value)).collect(),
-        );
-        family
-    }
+    let requests = series.counter(
+        "pull_secrets_reprocess_requests_total",
+        "Requests to reprocess that changes gave rise to.",
+    );
+    fill([requests], [&store.reprocess_requests]);
 
-    fn sample(&self, label_value: &str, value: f64) -> Metric {
-        let mut metric = Metric::default();
-        if let Some(name) = self.label {
-            let mut label = LabelPair::default();
-            label.set_name(name.to_owned());
-            label.set_value(label_value.to_owned());
-            metric.set_label(vec![label]);
-        }
-        if self.kind == MetricType::COUNTER {
-            let mut counter = Counter::default();
-            counter.set_value(value);
-            metric.set_counter(counter);
-        } else {
-            let mut gauge = Gauge::default();
-            gauge.set_value(value);
-            metric.set_gauge(gauge);
-        }
-        metric
+    let probes = series.counters(
+        "pull_secrets_tls_probes_total",
+        "TLS probes that ended, by result. Answers from the cache are not counted.",
+        "result",
+        ["tls", "plaintext", "error", "timeout"],
+    );
+    if let Some(probe) = &store.tls.probe {
+        let ProbeCounts { tls, plaintext, error, timeout } = &probe.counts;
+        fill(probes, [tls, plaintext, error, timeout]);
+    }
+}
+
+fn fill<const N: usize>(counters: [IntCounter; N], counts: [&AtomicU64; N]) {
+    for (counter, count) in counters.iter().zip(counts) {
+        counter.inc_by(count.load(Ordering::Relaxed));
     }
 }

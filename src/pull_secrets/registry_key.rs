@@ -5,8 +5,9 @@ use std::net::Ipv6Addr;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::error::{Error, ErrorKind, quoted};
+use super::error::{Error, ErrorKind};
 use super::image::{ImageName, elide_around, is_ipv6_literal, split_port};
+use crate::common::quoted::Quoted;
 
 const MAX_BYTES: usize = 1024;
 /// What `https://index.docker.io/v1/`, the key that `docker login` writes, normalises to.
@@ -100,7 +101,7 @@ impl FromStr for RegistryKey {
             Ok(normalized) => Ok(Self { written: written.into(), normalized: normalized.into() }),
             Err(cause) => Err(Error::new(
                 ErrorKind::InvalidRegistry,
-                format!("{} is not a registry key: {cause}", quoted(&written)),
+                format!("{} is not a registry key: {cause}", Quoted(&written)),
             )),
         }
     }

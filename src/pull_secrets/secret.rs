@@ -5,8 +5,9 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::docker_config;
-use super::error::{Error, ErrorKind, quoted};
+use super::error::{Error, ErrorKind};
 use super::integration::{Entry, Source};
+use crate::common::quoted::Quoted;
 
 /// Names a secret or a service account: its cluster's ID, its namespace and its name.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -50,7 +51,7 @@ impl ObjectRef {
 impl fmt::Display for ObjectRef {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let path = format!("{}/{}", self.namespace, self.name);
-        write!(f, "{} in cluster {}", quoted(&path), quoted(&self.cluster))
+        write!(f, "{} in cluster {}", Quoted(&path), Quoted(&self.cluster))
     }
 }
 
@@ -88,7 +89,7 @@ impl FromStr for SecretType {
     fn from_str(text: &str) -> Result<Self, Error> {
         let known @ [current, legacy] = [Self::DockerConfigJson, Self::Dockercfg];
         known.into_iter().find(|known| known.as_str() == text).ok_or_else(|| {
-            let message = format!("the type {} is neither {current} nor {legacy}", quoted(text));
+            let message = format!("the type {} is neither {current} nor {legacy}", Quoted(text));
             Error::new(ErrorKind::UnknownSecretType, message)
         })
     }

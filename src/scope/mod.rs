@@ -15,7 +15,9 @@ pub use self::effective::{
     Detail, Diff, Node, ParseDetailError, Report, Scope, ScopedCluster, ScopedNamespace, State,
 };
 pub use self::inventory::{Cluster, Inventory, InventoryEvent, Labels, Namespace};
-pub use self::keeper::{Error, INVENTORY, ScopeKeeper, ScopeKeeperBuilder, UPDATES, lane};
+pub use self::keeper::{
+    Error, ErrorKind, INVENTORY, ScopeKeeper, ScopeKeeperBuilder, UPDATES, lane,
+};
 pub use self::named::{ScopeUpdate, Scopes};
 pub use self::rules::{
     CLUSTER_NAME_LABEL, Fault, Inclusion, RuleKind, Rules, RulesBuilder, RulesDocument, RulesError,

@@ -18,9 +18,9 @@ use super::codec::{self, Codec, Json};
 use super::connection::Connection;
 use super::error::{BoxError, Error};
 use super::lifecycle::Lifecycle;
+use super::log::Log;
 use super::metrics::ExportMetrics;
 use super::names;
-use super::report::Log;
 use super::route::{Direction, Ends, Launch, Route, Site, check_window, refuse_any};
 use super::wire::Origin;
 use crate::snapshot::LaneKind;
@@ -176,7 +176,7 @@ impl<T: Event> Route for Export<T> {
             names::check_token("stream", stream)?;
         }
         check_window(self.window)?;
-        bus.publisher(&self.topic)?;
+        bus.publisher(&self.topic).map_err(Error::from_bus)?;
         let (requests, jetstream) =
             (matches!(self.cargo, Cargo::Requests(_)), self.stream.is_some());
         refuse_any([
@@ -219,7 +219,8 @@ impl<T: Event> Route for Export<T> {
             if site.imports_to(&ends.topic) {
                 consumer = consumer.ignore_from(&identity.publisher);
             }
-            Ok(Box::new(move || Ok(Some(self.launch(consumer, outlet)?))) as Launch)
+            let launch = move || self.launch(consumer, outlet).map(Some).map_err(Error::from_bus);
+            Ok(Box::new(launch) as Launch)
         })
     }
 }

@@ -12,9 +12,10 @@ use crate::nats::codec::{self, Codec};
 use crate::nats::connection::Connection;
 use crate::nats::error::BoxError;
 use crate::nats::lifecycle::{Lifecycle, Stage};
+use crate::nats::log::Log;
 use crate::nats::metrics::{ImportMetrics, Outcome};
-use crate::nats::report::{Log, SkipHook, Skipped};
 use crate::nats::route::{Ends, Site};
+use crate::nats::skipped::{SkipHook, Skipped};
 use crate::nats::wire::Origin;
 
 pub(super) struct Inlet {

@@ -219,7 +219,7 @@ impl<T: Event> Route for Import<T> {
             names::check_token("consumer", consumer)?;
         }
         check_window(self.window)?;
-        bus.publisher(&self.topic)?;
+        bus.publisher(&self.topic).map_err(Error::from_bus)?;
         let (requests, jetstream) =
             (matches!(self.cargo, Cargo::Requests(_)), self.durable.is_some());
         refuse_any([

@@ -6,8 +6,8 @@ use std::{fmt, iter};
 use serde::{Serialize, Serializer};
 
 use super::{Scope, ScopedCluster, ScopedNamespace, State};
+use crate::common::quoted::Quoted;
 use crate::scope::inventory::{Cluster, Labels};
-use crate::scope::rules::Quoted;
 
 /// How much a [`Report`] says.
 ///

@@ -1,10 +1,8 @@
 //! The steps from a change to an update, each the handler of one topic.
 
-use std::future::poll_fn;
 use std::mem;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
 use prometheus::Histogram;
@@ -14,6 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use super::Schedule;
 use super::state::KeeperState;
+use crate::common::race::unless;
 use crate::scope::{Inventory, InventoryEvent, Rules, ScopeUpdate, Scopes};
 use crate::{Handler, HandlerError, Publisher, Request, RetryTicker, Tick};
 
@@ -183,14 +182,4 @@ impl Handler<()> for Announce {
 /// Freeing a million namespaces would stall an async worker.
 fn drop_elsewhere(value: impl Send + 'static) {
     spawn_blocking(move || drop(value));
-}
-
-/// The result of `work`, or `None` if `interruption` comes first.
-async fn unless<T>(interruption: impl Future, work: impl Future<Output = T>) -> Option<T> {
-    let (mut interruption, mut work) = (pin!(interruption), pin!(work));
-    poll_fn(|cx| match work.as_mut().poll(cx) {
-        Poll::Ready(result) => Poll::Ready(Some(result)),
-        Poll::Pending => interruption.as_mut().poll(cx).map(|_| None),
-    })
-    .await
 }

@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-use prometheus::core::{Collector, Desc};
-use prometheus::proto::MetricFamily;
-use prometheus::{Gauge, GaugeVec, Histogram, HistogramOpts, Opts, Registry, Result};
+use prometheus::{GaugeVec, Histogram, HistogramOpts, Opts, Registry, Result};
 
 use super::state::KeeperState;
+use crate::common::collector::{self, MetricSet};
 
 pub(super) fn recomputation_durations() -> Result<Histogram> {
     let help = "Time taken to bring every named scope up to date.";
@@ -22,73 +20,29 @@ pub(super) fn register(
     state: Arc<KeeperState>,
     durations: Histogram,
 ) -> Result<()> {
-    let by_scope = |name, help| GaugeVec::new(Opts::new(name, help), &["scope"]);
-    registry.register(Box::new(Metrics {
-        state,
-        durations,
-        age: Gauge::new(
-            "scope_age_seconds",
-            "Time since the scopes were last known to be current.",
-        )?,
-        clusters: Gauge::new("scope_inventory_clusters", "Clusters in the inventory.")?,
-        namespaces: Gauge::new("scope_inventory_namespaces", "Namespaces in the inventory.")?,
-        included_clusters: by_scope(
-            "scope_included_clusters",
-            "Clusters that a scope includes whole.",
-        )?,
-        included_namespaces: by_scope(
-            "scope_included_namespaces",
-            "Namespaces that a scope includes.",
-        )?,
-        scraping: Mutex::new(()),
-    }))
+    collector::register(registry, move || read(&state, &durations))
 }
 
-struct Metrics {
-    state: Arc<KeeperState>,
-    durations: Histogram,
-    age: Gauge,
-    clusters: Gauge,
-    namespaces: Gauge,
-    included_clusters: GaugeVec,
-    included_namespaces: GaugeVec,
-    /// Keeps one scrape from clearing the series that another is about to read.
-    scraping: Mutex<()>,
-}
+fn read(state: &KeeperState, durations: &Histogram) -> MetricSet {
+    let outcome = state.outcome();
+    let inventory = outcome.inventory.unwrap_or_default();
+    let mut all = MetricSet::default();
+    all.add(Ok(durations.clone()));
 
-impl Metrics {
-    fn parts(&self) -> [&dyn Collector; 6] {
-        [
-            &self.durations,
-            &self.age,
-            &self.clusters,
-            &self.namespaces,
-            &self.included_clusters,
-            &self.included_namespaces,
-        ]
-    }
-}
+    let mut gauge = |name, help| all.labelled(&[]).gauge(name, help);
+    gauge("scope_age_seconds", "Time since the scopes were last known to be current.")
+        .set(outcome.as_of.elapsed().as_secs_f64());
+    gauge("scope_inventory_clusters", "Clusters in the inventory.")
+        .set(inventory.clusters().count() as f64);
+    gauge("scope_inventory_namespaces", "Namespaces in the inventory.")
+        .set(inventory.namespace_count() as f64);
 
-impl Collector for Metrics {
-    fn desc(&self) -> Vec<&Desc> {
-        self.parts().into_iter().flat_map(Collector::desc).collect()
+    let mut by_scope = |name, help| all.add(GaugeVec::new(Opts::new(name, help), &["scope"]));
+    let clusters = by_scope("scope_included_clusters", "Clusters that a scope includes whole.");
+    let namespaces = by_scope("scope_included_namespaces", "Namespaces that a scope includes.");
+    for (name, scope) in outcome.scopes.iter() {
+        clusters.with_label_values(&[name]).set(scope.included_clusters() as f64);
+        namespaces.with_label_values(&[name]).set(scope.included_namespaces() as f64);
     }
-
-    fn collect(&self) -> Vec<MetricFamily> {
-        let _alone = self.scraping.lock();
-        let outcome = self.state.outcome();
-        let inventory = outcome.inventory.unwrap_or_default();
-        self.age.set(outcome.as_of.elapsed().as_secs_f64());
-        self.clusters.set(inventory.clusters().count() as f64);
-        self.namespaces.set(inventory.namespace_count() as f64);
-        self.included_clusters.reset();
-        self.included_namespaces.reset();
-        for (name, scope) in outcome.scopes.iter() {
-            self.included_clusters.with_label_values(&[name]).set(scope.included_clusters() as f64);
-            self.included_namespaces
-                .with_label_values(&[name])
-                .set(scope.included_namespaces() as f64);
-        }
-        self.parts().into_iter().flat_map(Collector::collect).collect()
-    }
+    all
 }

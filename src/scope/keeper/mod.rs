@@ -15,11 +15,11 @@ use prometheus::{Histogram, Registry};
 
 use self::bus::Running;
 pub use self::bus::{INVENTORY, UPDATES, lane};
-pub use self::error::Error;
+pub use self::error::{Error, ErrorKind};
 use self::handlers::{RuleChange, Source};
 use self::state::KeeperState;
 use super::{Inventory, Rules, Scopes};
-use crate::{Backoff, Bus, ErrorKind, HandlerError};
+use crate::{Backoff, Bus, HandlerError};
 
 /// Keeps an inventory from the events on [`INVENTORY`], recomputes named scopes on it, and
 /// publishes what they gain and lose on [`UPDATES`].
@@ -203,7 +203,7 @@ impl ScopeKeeperBuilder {
         {
             if time.is_zero() {
                 let message = format!("its `{option}` is zero; give a longer one");
-                return Err(Error::new(ErrorKind::InvalidOption, message));
+                return Err(Error::invalid_option(message));
             }
         }
         let state = Arc::new(KeeperState::new(rules, inventory, source.is_some()));

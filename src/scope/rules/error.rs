@@ -5,9 +5,6 @@ use std::fmt;
 /// Past this many, faults are only counted, so that an error stays small whatever the input.
 const MAX_LISTED_FAULTS: usize = 1000;
 
-/// How much of a user's text a message repeats: enough for the longest valid label key.
-const MAX_QUOTED_CHARS: usize = 320;
-
 /// Rules are invalid. The message lists every fault with its path.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct RulesError(Faults);
@@ -117,18 +114,6 @@ impl fmt::Display for Path<'_> {
             Self::Field(Self::Root, name) => write!(f, "{}", name.escape_debug()),
             Self::Field(parent, name) => write!(f, "{parent}.{}", name.escape_debug()),
             Self::Item(parent, index) => write!(f, "{parent}[{index}]"),
-        }
-    }
-}
-
-/// A user's text in a message: quoted, escaped, and cut short if it is very long.
-pub(crate) struct Quoted<'a>(pub(crate) &'a str);
-
-impl fmt::Display for Quoted<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.char_indices().nth(MAX_QUOTED_CHARS) {
-            Some((end, _)) => write!(f, "{:?}…", &self.0[..end]),
-            None => write!(f, "{:?}", self.0),
         }
     }
 }

@@ -17,7 +17,6 @@ use serde::{Serialize, Serializer};
 use smol_str::SmolStr;
 
 pub use self::document::RulesDocument;
-pub(super) use self::error::Quoted;
 pub use self::error::{Fault, RulesError};
 use self::error::{Faults, Path};
 pub(super) use self::inclusion::RuleId;

@@ -1,6 +1,7 @@
 //! Kubernetes label syntax.
 
-use super::error::{Faults, Path, Quoted};
+use super::error::{Faults, Path};
+use crate::common::quoted::Quoted;
 
 const MAX_NAME_LEN: usize = 63;
 const MAX_PREFIX_LEN: usize = 253;

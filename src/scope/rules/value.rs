@@ -6,8 +6,8 @@ use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use super::error::Quoted;
 use super::field;
+use crate::common::quoted::Quoted;
 
 /// Rules nest seven deep. Formats have limits of their own, but not all of them.
 const MAX_DEPTH: usize = 64;

@@ -95,8 +95,8 @@ async fn no_route_starts_on_a_bus_that_has_shut_down() {
     let ((client, _silent), bus) = (unconnected().await, new_bus());
     soon(bus.shutdown(LIMIT)).await;
     let bridge = || Bridge::builder(&bus, client.clone());
-    refused(bridge().export(Export::new(&NUMBERS, "a")), ErrorKind::Stopped, "shut").await;
-    refused(bridge().import(Import::new(&NUMBERS, "a")), ErrorKind::Stopped, "shut").await;
+    refused(bridge().export(Export::new(&NUMBERS, "a")), ErrorKind::Closed, "shut").await;
+    refused(bridge().import(Import::new(&NUMBERS, "a")), ErrorKind::Closed, "shut").await;
 }
 
 #[tokio::test(start_paused = true)]

@@ -286,5 +286,5 @@ async fn a_bus_that_has_shut_down_is_refused() {
     let bus = Bus::builder().lane(pull_secrets::lane()).build().unwrap();
     bus.shutdown(PATIENCE).await;
     let error = StoreConsumer::new(&Store::new()).start(&bus).unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Stopped);
+    assert_eq!(error.kind(), ErrorKind::Closed);
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use lanebus::scope::{self, Error, Inventory, Rules, Scope, ScopeKeeper, ScopeUpdate};
-use lanebus::{Bus, ErrorKind, Lane, Topic};
+use lanebus::scope::{self, Error, ErrorKind, Inventory, Rules, Scope, ScopeKeeper, ScopeUpdate};
+use lanebus::{Bus, Lane, Topic};
 
 use super::{Rig, SECOND};
 
@@ -19,7 +19,7 @@ async fn each_mistake_names_its_cause() {
     let other_lane = Lane::concurrent("other").topic(&Topic::<u8>::new("bytes"));
     let bus = Bus::builder().lane(other_lane).build().unwrap();
     let keeper = ScopeKeeper::builder;
-    assert_refused(keeper().start(&bus), ErrorKind::UnknownTopic, "`scope::lane()`");
+    assert_refused(keeper().start(&bus), ErrorKind::InvalidOption, "`scope::lane()`");
     assert_refused(
         keeper().interval(Duration::ZERO).start(&bus),
         ErrorKind::InvalidOption,
@@ -27,7 +27,7 @@ async fn each_mistake_names_its_cause() {
     );
 
     let rig = Rig::start(keeper());
-    assert_refused(keeper().start(&rig.bus), ErrorKind::DuplicateName, "only one");
+    assert_refused(keeper().start(&rig.bus), ErrorKind::InvalidOption, "only one");
     assert_refused(rig.keeper.register_metrics(&rig.registry), ErrorKind::Metrics, "one keeper");
     rig.stage("web", "live").await;
     rig.flush().await;
@@ -40,7 +40,7 @@ async fn each_mistake_names_its_cause() {
 #[test]
 fn it_needs_a_runtime() {
     let bus = Bus::builder().lane(scope::lane()).build().unwrap();
-    assert_refused(ScopeKeeper::builder().start(&bus), ErrorKind::NoRuntime, "runtime");
+    assert_refused(ScopeKeeper::builder().start(&bus), ErrorKind::InvalidOption, "runtime");
 }
 
 #[tokio::test(start_paused = true)]

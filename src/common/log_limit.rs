@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Lets one line through each second, and counts the rest.
 #[derive(Debug, Default)]
-pub(super) struct LogLimit {
+pub(crate) struct LogLimit {
     quiet_until: AtomicU64,
     suppressed: AtomicU64,
 }
@@ -13,7 +13,7 @@ impl LogLimit {
     const QUIET_NANOS: u64 = 1_000_000_000;
 
     /// If a line may be logged at this time, the number suppressed since the last.
-    pub(super) fn admit(&self, now_nanos: u64) -> Option<u64> {
+    pub(crate) fn admit(&self, now_nanos: u64) -> Option<u64> {
         let extend = |until| (now_nanos >= until).then_some(now_nanos + Self::QUIET_NANOS);
         if self.quiet_until.fetch_update(Relaxed, Relaxed, extend).is_ok() {
             return Some(self.suppressed.swap(0, Relaxed));
