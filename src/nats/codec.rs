@@ -9,28 +9,35 @@ use serde::de::DeserializeOwned;
 
 use super::error::BoxError;
 
-/// The form that a `T` takes in a message. Errors are logged, so keep the payload out of them.
+/// The half of a codec that makes payloads: of an export's events or requests, or of an import's
+/// responses. Errors are logged, so keep the value out of them.
 ///
 /// ```
-/// use lanebus::nats::Codec;
+/// use lanebus::nats::{Decoder, Encoder};
 /// use std::error::Error;
 ///
 /// struct Text;
 ///
-/// impl Codec<String> for Text {
+/// impl Encoder<String> for Text {
 ///     fn encode(&self, line: &String) -> Result<Vec<u8>, Box<dyn Error + Send + Sync>> {
 ///         Ok(line.clone().into_bytes())
 ///     }
+/// }
 ///
+/// impl Decoder<String> for Text {
 ///     fn decode(&self, payload: &[u8]) -> Result<String, Box<dyn Error + Send + Sync>> {
 ///         Ok(str::from_utf8(payload)?.to_owned())
 ///     }
 /// }
 /// ```
-pub trait Codec<T>: Send + Sync + 'static {
+pub trait Encoder<T>: Send + Sync + 'static {
     /// The payload for a value. An error or a panic costs that one value.
     fn encode(&self, value: &T) -> Result<Vec<u8>, Box<dyn Error + Send + Sync>>;
+}
 
+/// The half of a codec that reads payloads; [`Encoder`] has an example. Errors are logged, so keep
+/// the payload out of them.
+pub trait Decoder<T>: Send + Sync + 'static {
     /// The value in a payload. An error or a panic costs that one message.
     fn decode(&self, payload: &[u8]) -> Result<T, Box<dyn Error + Send + Sync>>;
 }
@@ -44,11 +51,13 @@ pub trait Codec<T>: Send + Sync + 'static {
 #[non_exhaustive]
 pub struct Json;
 
-impl<T: Serialize + DeserializeOwned> Codec<T> for Json {
+impl<T: Serialize> Encoder<T> for Json {
     fn encode(&self, value: &T) -> Result<Vec<u8>, BoxError> {
         Ok(serde_json::to_vec(value)?)
     }
+}
 
+impl<T: DeserializeOwned> Decoder<T> for Json {
     fn decode(&self, payload: &[u8]) -> Result<T, BoxError> {
         let json = payload.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(payload);
         serde_json::from_slice(json).map_err(|error| without_values(&error).into())
@@ -68,11 +77,11 @@ fn without_values(error: &serde_json::Error) -> String {
     }
 }
 
-pub(super) fn encode<T: 'static>(codec: &dyn Codec<T>, value: &T) -> Result<Bytes, BoxError> {
+pub(super) fn encode<T: 'static>(codec: &dyn Encoder<T>, value: &T) -> Result<Bytes, BoxError> {
     contained(|| codec.encode(value)).map(Bytes::from)
 }
 
-pub(super) fn decode<T: 'static>(codec: &dyn Codec<T>, payload: &[u8]) -> Result<T, BoxError> {
+pub(super) fn decode<T: 'static>(codec: &dyn Decoder<T>, payload: &[u8]) -> Result<T, BoxError> {
     contained(|| codec.decode(payload))
 }
 

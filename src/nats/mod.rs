@@ -44,7 +44,7 @@ pub use async_nats;
 
 pub use self::bridge::{Bridge, BridgeReport};
 pub use self::builder::BridgeBuilder;
-pub use self::codec::{Codec, Json};
+pub use self::codec::{Decoder, Encoder, Json};
 pub use self::error::{Error, ErrorKind};
 pub use self::export::Export;
 pub use self::import::Import;

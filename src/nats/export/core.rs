@@ -7,14 +7,14 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use super::Outlet;
-use crate::nats::codec::Codec;
+use crate::nats::codec::Encoder;
 use crate::nats::connection::{Session, WATCH_INTERVAL};
 use crate::{ConsumerBuilder, Error, Event, Handler, HandlerError, Subscription};
 
 pub(super) fn register<T: Event>(
     consumer: ConsumerBuilder<T>,
     outlet: Outlet,
-    codec: Arc<dyn Codec<T>>,
+    codec: Arc<dyn Encoder<T>>,
 ) -> Result<Subscription, Error> {
     let ledger = Arc::new(Ledger { outlet, unconfirmed: Mutex::default(), grown: Notify::new() });
     let (alive, gone) = oneshot::channel();
@@ -24,7 +24,7 @@ pub(super) fn register<T: Event>(
 
 struct Sender<T> {
     ledger: Arc<Ledger>,
-    codec: Arc<dyn Codec<T>>,
+    codec: Arc<dyn Encoder<T>>,
     _alive: oneshot::Sender<()>,
 }
 

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::Outlet;
 use super::window::{Id, Window};
-use crate::nats::codec::Codec;
+use crate::nats::codec::Encoder;
 use crate::nats::connection::{Closed, Connection, PATIENCE, Session, pauses, watch};
 use crate::nats::error::{BoxError, Error, ErrorKind};
 use crate::{ConsumerBuilder, Event, Subscription};
@@ -36,7 +36,7 @@ pub(super) async fn check_stream(
 pub(super) fn register<T: Event>(
     consumer: ConsumerBuilder<T>,
     outlet: Outlet,
-    codec: Arc<dyn Codec<T>>,
+    codec: Arc<dyn Encoder<T>>,
 ) -> Result<Subscription, crate::Error> {
     let outlet = Arc::new(outlet);
     let (output, parcels) = mpsc::unbounded_channel();

@@ -14,7 +14,7 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::codec::{self, Codec, Json};
+use super::codec::{self, Decoder, Encoder, Json};
 use super::connection::Connection;
 use super::error::{BoxError, Error};
 use super::lifecycle::Lifecycle;
@@ -49,7 +49,7 @@ type Register<T> =
     Box<dyn FnOnce(ConsumerBuilder<T>, Outlet) -> Result<Subscription, crate::Error> + Send>;
 
 enum Cargo<T> {
-    Events(Arc<dyn Codec<T>>),
+    Events(Arc<dyn Encoder<T>>),
     /// Only the constructor knows the types of question and answer.
     Requests(Register<T>),
 }
@@ -58,13 +58,17 @@ impl<T: Event> Export<T> {
     /// Sends each event as JSON. The subject can have no wildcard.
     pub fn new(topic: &Topic<T>, subject: impl Into<String>) -> Self
     where
-        T: Serialize + DeserializeOwned,
+        T: Serialize,
     {
         Self::with_codec(topic, subject, Json)
     }
 
     /// As [`new`](Self::new), in another format.
-    pub fn with_codec(topic: &Topic<T>, subject: impl Into<String>, codec: impl Codec<T>) -> Self {
+    pub fn with_codec(
+        topic: &Topic<T>,
+        subject: impl Into<String>,
+        codec: impl Encoder<T>,
+    ) -> Self {
         Self::carrying(topic, subject.into(), Cargo::Events(Arc::new(codec)))
     }
 
@@ -144,8 +148,8 @@ impl<Q: Event, R: Event> Export<Request<Q, R>> {
     /// it, and an error comes back as permanent if it was.
     pub fn requests(topic: &Topic<Request<Q, R>>, subject: impl Into<String>) -> Self
     where
-        Q: Serialize + DeserializeOwned,
-        R: Serialize + DeserializeOwned,
+        Q: Serialize,
+        R: DeserializeOwned,
     {
         Self::requests_with_codec(topic, subject, Json)
     }
@@ -154,7 +158,7 @@ impl<Q: Event, R: Event> Export<Request<Q, R>> {
     pub fn requests_with_codec(
         topic: &Topic<Request<Q, R>>,
         subject: impl Into<String>,
-        codec: impl Codec<Q> + Codec<R>,
+        codec: impl Encoder<Q> + Decoder<R>,
     ) -> Self {
         let register = |consumer, outlet| requests::register(consumer, outlet, codec);
         Self::carrying(topic, subject.into(), Cargo::Requests(Box::new(register)))
@@ -257,7 +261,7 @@ impl Outlet {
         headers
     }
 
-    fn encode<T: 'static>(&self, codec: &dyn Codec<T>, value: &T) -> Result<Bytes, HandlerError> {
+    fn encode<T: 'static>(&self, codec: &dyn Encoder<T>, value: &T) -> Result<Bytes, HandlerError> {
         codec::encode(codec, value)
             .map_err(|error| self.give_up(format!("cannot encode the event: {error}")))
     }

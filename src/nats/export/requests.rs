@@ -5,14 +5,14 @@ use std::sync::Arc;
 use async_nats::RequestErrorKind;
 
 use super::Outlet;
-use crate::nats::codec::{self, Codec};
+use crate::nats::codec::{self, Decoder, Encoder};
 use crate::nats::wire;
 use crate::{ConsumerBuilder, Error, Event, HandlerError, Request, Subscription};
 
 pub(super) fn register<Q: Event, R: Event>(
     consumer: ConsumerBuilder<Request<Q, R>>,
     outlet: Outlet,
-    codec: impl Codec<Q> + Codec<R>,
+    codec: impl Encoder<Q> + Decoder<R>,
 ) -> Result<Subscription, Error> {
     let consumer = consumer.concurrency(outlet.window);
     let shared = Arc::new((outlet, codec));
@@ -41,7 +41,7 @@ pub(super) fn register<Q: Event, R: Event>(
 /// The inner result is the responder's.
 async fn ask<Q: Event, R: Event>(
     outlet: &Outlet,
-    codec: &(impl Codec<Q> + Codec<R>),
+    codec: &(impl Encoder<Q> + Decoder<R>),
     request: &Request<Q, R>,
 ) -> Result<Result<R, HandlerError>, HandlerError> {
     let Outlet { connection, subject, metrics, .. } = outlet;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::buffer::Buffer;
-use crate::nats::codec::Codec;
+use crate::nats::codec::Decoder;
 use crate::nats::metrics::Outcome;
 use crate::{Event, Publisher};
 
@@ -13,7 +13,7 @@ const BATCH: usize = 256;
 pub(super) async fn run<T: Event>(
     mut buffer: Buffer,
     publisher: Publisher<T>,
-    codec: Box<dyn Codec<T>>,
+    codec: Box<dyn Decoder<T>>,
 ) {
     let inlet = Arc::clone(&buffer.inlet);
     let mut events = Vec::new();

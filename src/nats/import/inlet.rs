@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use crate::Bus;
-use crate::nats::codec::{self, Codec};
+use crate::nats::codec::{self, Decoder};
 use crate::nats::connection::Connection;
 use crate::nats::error::BoxError;
 use crate::nats::lifecycle::{Lifecycle, Stage};
@@ -69,7 +69,7 @@ impl Inlet {
     /// An error has been counted and reported.
     pub(super) fn decode<T: 'static>(
         &self,
-        codec: &dyn Codec<T>,
+        codec: &dyn Decoder<T>,
         message: &Message,
     ) -> Result<T, BoxError> {
         let (size, limit) = (message.payload.len(), self.max_size);

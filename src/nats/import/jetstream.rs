@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use super::inlet::Inlet;
 use super::pull::Puller;
-use crate::nats::codec::Codec;
+use crate::nats::codec::Decoder;
 use crate::nats::connection::{Closed, watch};
 use crate::nats::lifecycle::Stage;
 use crate::nats::metrics::Outcome;
@@ -26,7 +26,7 @@ use crate::{Bus, Event, FailureKind, Publisher, Receipt};
 pub(super) struct Feeder<T> {
     inlet: Arc<Inlet>,
     puller: Puller,
-    codec: Box<dyn Codec<T>>,
+    codec: Box<dyn Decoder<T>>,
     max_deliveries: u32,
     /// Not on the bus yet. The first is being offered to it.
     waiting: VecDeque<Delivery>,
@@ -41,7 +41,7 @@ impl<T: Event> Feeder<T> {
     pub(super) fn new(
         inlet: Arc<Inlet>,
         puller: Puller,
-        codec: Box<dyn Codec<T>>,
+        codec: Box<dyn Decoder<T>>,
         max_deliveries: u32,
         bus: &Bus,
     ) -> Self {

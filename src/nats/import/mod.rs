@@ -22,7 +22,7 @@ use self::buffer::Buffer;
 use self::durable::Durable;
 use self::inlet::Inlet;
 use self::pull::Puller;
-use super::codec::{Codec, Json};
+use super::codec::{Decoder, Encoder, Json};
 use super::connection::Closed;
 use super::error::Error;
 use super::names;
@@ -58,7 +58,7 @@ pub struct Import<T> {
 type Serve<T> = Box<dyn FnOnce(Buffer, Publisher<T>, usize) -> BoxFuture<'static, ()> + Send>;
 
 enum Cargo<T> {
-    Events(Box<dyn Codec<T>>),
+    Events(Box<dyn Decoder<T>>),
     /// Only the constructor knows the types of question and answer.
     Requests(Serve<T>),
 }
@@ -67,13 +67,17 @@ impl<T: Event> Import<T> {
     /// Reads each message as JSON. The subject may have the wildcards `*` and `>`.
     pub fn new(topic: &Topic<T>, subject: impl Into<String>) -> Self
     where
-        T: Serialize + DeserializeOwned,
+        T: DeserializeOwned,
     {
         Self::with_codec(topic, subject, Json)
     }
 
     /// As [`new`](Self::new), in another format.
-    pub fn with_codec(topic: &Topic<T>, subject: impl Into<String>, codec: impl Codec<T>) -> Self {
+    pub fn with_codec(
+        topic: &Topic<T>,
+        subject: impl Into<String>,
+        codec: impl Decoder<T>,
+    ) -> Self {
         Self::carrying(topic, subject.into(), Cargo::Events(Box::new(codec)))
     }
 
@@ -182,8 +186,8 @@ impl<Q: Event, R: Event> Import<Request<Q, R>> {
     /// It waits as long as the caller does, but at most ten minutes.
     pub fn requests(topic: &Topic<Request<Q, R>>, subject: impl Into<String>) -> Self
     where
-        Q: Serialize + DeserializeOwned,
-        R: Serialize + DeserializeOwned,
+        Q: DeserializeOwned,
+        R: Serialize,
     {
         Self::requests_with_codec(topic, subject, Json)
     }
@@ -192,7 +196,7 @@ impl<Q: Event, R: Event> Import<Request<Q, R>> {
     pub fn requests_with_codec(
         topic: &Topic<Request<Q, R>>,
         subject: impl Into<String>,
-        codec: impl Codec<Q> + Codec<R>,
+        codec: impl Decoder<Q> + Encoder<R>,
     ) -> Self {
         let serve =
             |buffer, publisher, window| requests::run(buffer, publisher, codec, window).boxed();

@@ -11,7 +11,7 @@ use futures_util::stream::FuturesUnordered;
 use super::backlog::Arrival;
 use super::buffer::Buffer;
 use super::inlet::Inlet;
-use crate::nats::codec::{self, Codec};
+use crate::nats::codec::{self, Decoder, Encoder};
 use crate::nats::metrics::Outcome;
 use crate::nats::{names, wire};
 use crate::{Event, HandlerError, Publisher, Request};
@@ -22,7 +22,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(600);
 pub(super) async fn run<Q: Event, R: Event>(
     mut buffer: Buffer,
     publisher: Publisher<Request<Q, R>>,
-    codec: impl Codec<Q> + Codec<R>,
+    codec: impl Decoder<Q> + Encoder<R>,
     window: usize,
 ) {
     let inlet = Arc::clone(&buffer.inlet);
@@ -49,7 +49,7 @@ pub(super) async fn run<Q: Event, R: Event>(
 async fn serve<Q: Event, R: Event>(
     inlet: &Inlet,
     publisher: &Publisher<Request<Q, R>>,
-    codec: &(impl Codec<Q> + Codec<R>),
+    codec: &(impl Decoder<Q> + Encoder<R>),
     Arrival { message, at }: Arrival,
 ) {
     let client = &inlet.connection.client;

@@ -4,9 +4,9 @@ use std::error::Error;
 use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt};
-use lanebus::nats::{Codec, Export, Import};
+use lanebus::nats::{Decoder, Encoder, Export, Import};
 use lanebus::snapshot::Operation;
-use lanebus::{FailureKind, Overflow};
+use lanebus::{Bus, FailureKind, Lane, Overflow, Request, Topic};
 
 use super::rig::*;
 use super::server::{Server, options};
@@ -118,14 +118,16 @@ async fn a_queue_group_shares_the_work_and_shutdown_loses_none_of_it() {
 
 struct Touchy;
 
-impl Codec<u32> for Touchy {
+impl Encoder<u32> for Touchy {
     fn encode(&self, number: &u32) -> Result<Vec<u8>, Box<dyn Error + Send + Sync>> {
         match number {
             13 => Err("unlucky".into()),
             _ => Ok(vec![b'|'; *number as usize]),
         }
     }
+}
 
+impl Decoder<u32> for Touchy {
     fn decode(&self, payload: &[u8]) -> Result<u32, Box<dyn Error + Send + Sync>> {
         assert_ne!(payload, b"panic");
         match payload.iter().all(|&byte| byte == b'|') {
@@ -346,4 +348,37 @@ async fn a_drained_client_is_not_connected() {
     client.drain().await.unwrap();
     until(async || client.flush().await.is_err()).await;
     assert_eq!((node.bridge.is_connected(), node.metric("connected")), (false, 0));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn each_end_needs_only_its_own_half_of_serde() {
+    #[derive(Clone, serde::Serialize)]
+    struct Written(u32);
+    #[derive(Clone, serde::Deserialize)]
+    struct Read(u32);
+    const OUT: Topic<Written> = Topic::new("out");
+    const IN: Topic<Read> = Topic::new("in");
+    const ASKED: Topic<Request<Written, Read>> = Topic::new("asked");
+    const SERVED: Topic<Request<Read, Written>> = Topic::new("served");
+
+    let lane = Lane::concurrent("lane").topic(&OUT).topic(&IN).topic(&ASKED).topic(&SERVED);
+    let (server, bus) = (Server::start().await, Bus::builder().lane(lane).build().unwrap());
+    let (mut events, mut requests) = (listen(&bus, &IN), listen(&bus, &SERVED));
+    let node = Node::start(bus, server.client().await, |b| {
+        b.export(Export::new(&OUT, "events"))
+            .import(Import::new(&IN, "events"))
+            .export(Export::requests(&ASKED, "requests"))
+            .import(Import::requests(&SERVED, "requests"))
+    })
+    .await;
+
+    node.publish(&OUT, [Written(7)]).await;
+    assert_eq!(take(&mut events, 1).await[0].0, 7);
+    let asker = node.bus.publisher(&ASKED).unwrap();
+    let (answer, _) = tokio::join!(asker.request(Written(8), LIMIT), async {
+        let request = take(&mut requests, 1).await.remove(0);
+        request.reply(Written(request.body().0 + 1))
+    });
+    assert_eq!(answer.unwrap().0, 9);
 }
