@@ -1,5 +1,6 @@
 //! Cuts off requests that are too large or too slow.
 
+use std::fmt;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes, HttpBody};
@@ -22,28 +23,46 @@ pub(super) async fn enforce(
 ) -> Result<Response, Refusal> {
     let late = |status, what| (status, format!("{what} took over {limit:?}\n"));
     let (head, body) = request.into_parts();
-    let body = timeout(limit, read(body))
+    let body = timeout(limit, read(body, MAX_BODY_BYTES))
         .await
-        .map_err(|_| late(StatusCode::REQUEST_TIMEOUT, "the request's body"))??;
+        .map_err(|_| late(StatusCode::REQUEST_TIMEOUT, "the request's body"))?
+        .map_err(Unread::into_refusal)?;
     timeout(limit, next.run(Request::from_parts(head, body.into())))
         .await
         .map_err(|_| late(StatusCode::SERVICE_UNAVAILABLE, "the answer"))
 }
 
-async fn read(body: Body) -> Result<Bytes, Refusal> {
-    let too_large = || {
-        let why = format!("the request's body is over {MAX_BODY_BYTES} bytes\n");
-        (StatusCode::PAYLOAD_TOO_LARGE, why)
-    };
-    if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
-        return Err(too_large());
+/// Why a body was not read. It displays as the end of a sentence about the body.
+pub(super) enum Unread {
+    TooLarge { limit: usize },
+    Broken(axum::BoxError),
+}
+
+pub(super) async fn read(body: Body, limit: usize) -> Result<Bytes, Unread> {
+    if body.size_hint().lower() > limit as u64 {
+        return Err(Unread::TooLarge { limit });
     }
-    let bytes = axum::body::to_bytes(body, MAX_BODY_BYTES).await;
-    bytes.map_err(|error| match error.into_inner() {
-        cause if cause.is::<LengthLimitError>() => too_large(),
-        cause => {
-            let why = format!("the request's body could not be read: {cause}\n");
-            (StatusCode::BAD_REQUEST, why)
-        }
+    axum::body::to_bytes(body, limit).await.map_err(|error| match error.into_inner() {
+        cause if cause.is::<LengthLimitError>() => Unread::TooLarge { limit },
+        cause => Unread::Broken(cause),
     })
+}
+
+impl Unread {
+    fn into_refusal(self) -> Refusal {
+        let status = match self {
+            Self::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::Broken(_) => StatusCode::BAD_REQUEST,
+        };
+        (status, format!("the request's body {self}\n"))
+    }
+}
+
+impl fmt::Display for Unread {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::TooLarge { limit } => write!(f, "is over {limit} bytes"),
+            Self::Broken(cause) => write!(f, "could not be read: {cause}"),
+        }
+    }
 }

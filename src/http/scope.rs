@@ -5,16 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::body::{Body, Bytes, HttpBody};
+use axum::body::{Body, Bytes};
 use axum::extract::{RawQuery, State};
 use axum::http::{HeaderName, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
-use http_body_util::LengthLimitError;
 use serde_json::json;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
+use super::limits;
 use crate::scope::{Detail, Inventory, Rules, Scope};
 
 const ROUTE: &str = "/v1/computeeffectiveaccessscope";
@@ -118,17 +118,8 @@ fn detail_in(query: &str) -> Result<Detail, Refusal> {
 }
 
 async fn read_body(body: Body) -> Result<Bytes, Refusal> {
-    let too_large = || Refusal::invalid(format_args!("the body is over {MAX_BODY_BYTES} bytes"));
-    if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
-        return Err(too_large());
-    }
-    let read = axum::body::to_bytes(body, MAX_BODY_BYTES);
-    match timeout(BODY_TIME_LIMIT, read).await {
-        Ok(Ok(bytes)) => Ok(bytes),
-        Ok(Err(error)) => Err(match error.into_inner() {
-            cause if cause.is::<LengthLimitError>() => too_large(),
-            cause => Refusal::invalid(format_args!("the body could not be read: {cause}")),
-        }),
+    match timeout(BODY_TIME_LIMIT, limits::read(body, MAX_BODY_BYTES)).await {
+        Ok(read) => read.map_err(|unread| Refusal::invalid(format_args!("the body {unread}"))),
         Err(_) => Err(Refusal::invalid(format_args!("the body took over {BODY_TIME_LIMIT:?}"))),
     }
 }

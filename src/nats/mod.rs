@@ -37,6 +37,7 @@ mod metrics;
 mod names;
 mod route;
 mod skipped;
+mod streams;
 mod wire;
 
 /// The version of the client that a bridge takes.

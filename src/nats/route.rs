@@ -25,6 +25,12 @@ pub(super) enum Direction {
     Import,
 }
 
+impl Direction {
+    pub(super) fn between<T: Event>(self, topic: &Topic<T>, subject: &str) -> Ends {
+        Ends { direction: self, topic: topic.name().to_owned(), subject: subject.to_owned() }
+    }
+}
+
 /// What tells one route of a bridge from another.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) struct Ends {

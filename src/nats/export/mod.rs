@@ -167,11 +167,7 @@ impl<Q: Event, R: Event> Export<Request<Q, R>> {
 
 impl<T: Event> Route for Export<T> {
     fn ends(&self) -> Ends {
-        Ends {
-            direction: Direction::Export,
-            topic: self.topic.name().to_owned(),
-            subject: self.subject.clone(),
-        }
+        Direction::Export.between(&self.topic, &self.subject)
     }
 
     fn check(&self, bus: &Bus) -> Result<(), Error> {

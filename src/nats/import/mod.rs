@@ -206,11 +206,7 @@ impl<Q: Event, R: Event> Import<Request<Q, R>> {
 
 impl<T: Event> Route for Import<T> {
     fn ends(&self) -> Ends {
-        Ends {
-            direction: Direction::Import,
-            topic: self.topic.name().to_owned(),
-            subject: self.subject.clone(),
-        }
+        Direction::Import.between(&self.topic, &self.subject)
     }
 
     fn check(&self, bus: &Bus) -> Result<(), Error> {
