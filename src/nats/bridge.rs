@@ -61,7 +61,8 @@ impl Bridge {
         })
     }
 
-    /// Shuts down the bridge **and its bus** within `grace`. Call it in place of [`Bus::shutdown`].
+    /// Shuts down the bridge **and its bus** within `grace`. Call it in place of [`Bus::shutdown`],
+    /// because the bridge has work to do both before and after the drain.
     ///
     /// First the imports pass on what they hold, for at most half the grace. Then the bus drains,
     /// exports included. The last tenth of the grace, at most a second, is kept for making sure
@@ -69,6 +70,7 @@ impl Bridge {
     /// Only exports with events left wait long for a server that is down.
     ///
     /// If cancelled, the imports stay stopped and the bus may still be running; call it again.
+    /// Each report counts the losses since the first call.
     pub async fn shutdown(&self, grace: Duration) -> BridgeReport {
         let Self { bus, connection, lifecycle, metrics, .. } = self;
         let earlier_losses = *self.earlier_losses.get_or_init(|| metrics.losses());

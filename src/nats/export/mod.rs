@@ -31,7 +31,8 @@ const DEFAULT_WINDOW: usize = 256;
 /// A topic to send to a subject, for [`BridgeBuilder::export`](super::BridgeBuilder::export).
 ///
 /// By default it uses core NATS, which delivers at most once. While the server is down its events
-/// wait in its queue, and when that is full the overflow policy decides.
+/// wait in its queue, and when that is full the overflow policy decides. [`Bus::flush`] waits
+/// for them as for any consumer's.
 #[must_use]
 pub struct Export<T> {
     topic: Topic<T>,

@@ -208,8 +208,11 @@ async fn with_the_server_down_the_exports_queue_decides() {
         .await;
     node.publish(&NUMBERS, 1..100).await;
     assert_eq!([node.export_count(Operation::Dropped), node.metric("connected")], [89, 0]);
+    let mut flush = Box::pin(node.bus.flush());
+    assert!((&mut flush).now_or_never().is_none());
 
     server.restart();
+    soon(flush).await.unwrap();
     for number in 0..=10 {
         assert_eq!(soon(messages.next()).await.unwrap().payload, number.to_string());
     }
@@ -249,6 +252,22 @@ async fn shutdown_does_not_take_the_clients_word_for_the_servers() {
     node.flush().await;
     let report = soon(node.bridge.shutdown(Duration::from_millis(500))).await;
     assert_eq!((report.is_clean(), report.is_confirmed(), report.lost()), (false, false, 20));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn what_a_cancelled_shutdown_lost_is_in_the_next_report() {
+    let server = Server::start().await;
+    let node = exporter(&server).await;
+    server.swallow();
+    node.publish(&NUMBERS, 0..20).await;
+    node.flush().await;
+
+    assert!(node.bridge.shutdown(LIMIT).now_or_never().is_none());
+    server.cut();
+    until(async || node.metric("export_unconfirmed_total") == 20).await;
+    let report = soon(node.bridge.clone().shutdown(LIMIT)).await;
+    assert_eq!((report.is_clean(), report.lost()), (false, 20));
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
