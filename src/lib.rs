@@ -82,7 +82,7 @@ pub use bus::{
 pub use error::{Error, ErrorKind, HandlerError};
 pub use prometheus;
 pub use request::{Request, RequestError, RequestErrorKind, link};
-pub use ticker::{RetryTicker, RetryTickerBuilder, StopReason, Tick, TickReason};
+pub use ticker::{RetryTicker, RetryTickerBuilder, StopReason, Tick, TickReason, WeakRetryTicker};
 
 /// Compiles and runs the code in the manual.
 #[cfg(doctest)]

@@ -1,7 +1,7 @@
 //! Joins a certificate to the bus: a ticker drives a consumer, which runs the checks.
 
 use std::pin::pin;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Waker};
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use super::vigil::Checker;
 use crate::common::race::race;
 use crate::{
     Backoff, Bus, Event, Handler, HandlerError, Lane, PublishError, Request, RetryTicker,
-    StopReason, Subscription, Tick, Topic,
+    StopReason, Subscription, Tick, Topic, WeakRetryTicker,
 };
 
 /// The concurrent lane `certs`, with the topics of each named refresher. Add it to the bus's builder.
@@ -41,7 +41,7 @@ fn ticks(name: &str) -> Topic<Request<Tick, Duration>> {
 /// One certificate's ticker and consumer. Dropping it stops the one and unregisters the other.
 #[derive(Debug)]
 pub(super) struct Driver {
-    ticker: Arc<RetryTicker>,
+    ticker: RetryTicker,
     consumer: Registered,
 }
 
@@ -62,7 +62,7 @@ impl Driver {
         let restart_own_ticker = {
             let own_ticker = own_ticker.clone();
             move || {
-                if let Some(ticker) = own_ticker.get().and_then(Weak::<RetryTicker>::upgrade) {
+                if let Some(ticker) = own_ticker.get().and_then(WeakRetryTicker::upgrade) {
                     restart(&ticker);
                 }
             }
@@ -77,8 +77,7 @@ impl Driver {
             .backoff(backoff)
             .drive(bus.publisher(&ticks(name)).map_err(refused)?)
             .map_err(refused)?;
-        let ticker = Arc::new(ticker);
-        own_ticker.get_or_init(|| Arc::downgrade(&ticker));
+        own_ticker.get_or_init(|| ticker.downgrade());
         Ok(Self { ticker, consumer })
     }
 

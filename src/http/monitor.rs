@@ -71,10 +71,10 @@ impl Monitor {
 
     /// Adds a ticker to the status page and the snapshot; those that drive the bus are there anyway.
     ///
-    /// The routes keep a clone, so dropping yours no longer stops it. For its metrics, see
-    /// [`RetryTicker::register_metrics`].
+    /// The routes do not keep it running, and it leaves them when its last clone is dropped. For
+    /// its metrics, see [`RetryTicker::register_metrics`].
     pub fn ticker(mut self, ticker: &RetryTicker) -> Self {
-        self.watched.tickers.push(ticker.clone());
+        self.watched.tickers.push(ticker.downgrade());
         self
     }
 

@@ -17,7 +17,7 @@ use super::health::{self, Problem};
 use super::limits::{self, Refusal};
 use super::{json, page, scrape};
 use crate::snapshot::Snapshot;
-use crate::{RetryTicker, WeakBus};
+use crate::{WeakBus, WeakRetryTicker};
 
 /// Each takes a thread, and a user's collector that hangs never gives it back.
 const MAX_SCRAPES: usize = 4;
@@ -28,7 +28,7 @@ const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 #[derive(Debug)]
 pub(super) struct Watched {
     pub(super) bus: WeakBus,
-    pub(super) tickers: Vec<RetryTicker>,
+    pub(super) tickers: Vec<WeakRetryTicker>,
     pub(super) registries: Vec<Registry>,
     pub(super) call_limit: Duration,
 }
@@ -75,7 +75,8 @@ impl Watched {
     fn snapshot(&self) -> Result<Snapshot, Problem> {
         let mut snapshot = self.bus.upgrade().ok_or(Problem::Stopped)?.snapshot();
         // One that drives this bus is there already.
-        let others: Vec<_> = (self.tickers.iter().map(RetryTicker::snapshot))
+        let others: Vec<_> = (self.tickers.iter().filter_map(WeakRetryTicker::upgrade))
+            .map(|ticker| ticker.snapshot())
             .filter(|ticker| {
                 let mut carried = snapshot.tickers.iter();
                 !carried.any(|other| other.name == ticker.name && other.topic == ticker.topic)

@@ -22,7 +22,8 @@ pub enum TickOutcome {
     Timeout,
     /// No consumer answered a driven tick.
     NoReply,
-    /// The ticker was paused or stopped while it ran.
+    /// The ticker was paused or stopped once it had begun, perhaps before its job ran. This is not
+    /// a failure.
     Cancelled,
 }
 

@@ -9,7 +9,7 @@ mod run;
 mod tick;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 pub use builder::RetryTickerBuilder;
 pub use tick::{StopReason, Tick, TickReason};
@@ -110,6 +110,11 @@ impl RetryTicker {
         self.0.control.stop_reason().expect("given before the task finishes")
     }
 
+    /// For code that watches or steers the ticker but must not keep it running, such as its own job.
+    pub fn downgrade(&self) -> WeakRetryTicker {
+        WeakRetryTicker(Arc::downgrade(&self.0))
+    }
+
     /// Its state, its counts and the time of its next tick.
     pub fn snapshot(&self) -> TickerSnapshot {
         self.0.control.snapshot()
@@ -131,5 +136,16 @@ impl RetryTicker {
 impl fmt::Debug for RetryTicker {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("RetryTicker").field(&self.0.control.name).finish()
+    }
+}
+
+/// A handle that does not keep a ticker running, from [`RetryTicker::downgrade`].
+#[derive(Debug, Clone)]
+pub struct WeakRetryTicker(Weak<Owner>);
+
+impl WeakRetryTicker {
+    /// The ticker, unless its last clone has been dropped.
+    pub fn upgrade(&self) -> Option<RetryTicker> {
+        self.0.upgrade().map(RetryTicker)
     }
 }

@@ -31,7 +31,7 @@ struct Bare;
 
 all_are!([Send + Sync + Debug + Clone + 'static]:
     Bus, WeakBus, Topic<Bare>, Publisher<Bare>, ShutdownReport, HandlerError, Backoff, RetryTicker,
-    Tick, StopReason, Request<u8, Cell<u8>>, Link<Bare, Cell<u8>>, LinkStats, Sender<Cell<u8>>,
+    WeakRetryTicker, Tick, StopReason, Request<u8, Cell<u8>>, Link<Bare, Cell<u8>>, LinkStats, Sender<Cell<u8>>,
     Receiver<Cell<u8>>, Snapshot, LaneSnapshot, TopicSnapshot, ConsumerSnapshot, QueueSnapshot,
     TickerSnapshot, Counts,
 );

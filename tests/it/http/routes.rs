@@ -67,6 +67,11 @@ async fn tickers_of_the_bus_and_of_the_user_share_a_family_and_the_snapshot() {
     let tickers = snapshot["tickers"].as_array().unwrap().iter();
     let tickers: Vec<_> = tickers.map(|ticker| json!([ticker["name"], ticker["topic"]])).collect();
     assert_eq!(tickers, [json!(["driven", "ticks"]), json!(["alone", null])]);
+
+    let watched = alone.downgrade();
+    drop(alone);
+    assert!(watched.upgrade().is_none());
+    assert_eq!(get(&server, "/snapshot.json").json()["tickers"].as_array().unwrap().len(), 1);
 }
 
 #[test]

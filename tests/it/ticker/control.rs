@@ -128,6 +128,21 @@ fn a_ticker_stops_when_its_last_clone_is_dropped() {
 }
 
 #[test]
+fn a_weak_handle_steers_a_ticker_but_does_not_keep_it_running() {
+    paused(async {
+        let (ticker, ticks) = start(builder(), async |_| Ok(secs(100)));
+        let weak = ticker.downgrade();
+        sleep(secs(3)).await;
+        weak.upgrade().unwrap().trigger();
+        sleep(secs(3)).await;
+        drop(ticker);
+        sleep(secs(1000)).await;
+        assert_eq!(ticks.seconds(), [0, 3]);
+        assert!(weak.upgrade().is_none());
+    });
+}
+
+#[test]
 fn a_tick_may_trigger_pause_resume_and_stop_its_own_ticker() {
     paused(async {
         let own = Arc::new(OnceLock::<RetryTicker>::new());
