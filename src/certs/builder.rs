@@ -134,7 +134,8 @@ impl RefresherBuilder {
 
     /// The time allowed for one attempt, store and issuer together. Default: 5 min.
     ///
-    /// An attempt is one call of a consumer, so a health check on the age of calls must allow for it.
+    /// An attempt is one call of a consumer, so a health check on the age of calls must allow for
+    /// it. The default of the `http` feature's does.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.timeout = limit;
         self

@@ -15,6 +15,8 @@ use crate::{Bus, RetryTicker};
 /// Where [`Monitor::serve`] listens: `127.0.0.1:9464`.
 pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9464);
 
+/// A failed probe often restarts the process, so this is well above a certificate's attempt.
+const DEFAULT_CALL_LIMIT: Duration = Duration::from_secs(600);
 const LONGEST_REQUEST_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// A bus's HTTP routes, being set up. They do not keep the bus alive.
@@ -53,7 +55,7 @@ impl Monitor {
                 bus: bus.downgrade(),
                 tickers: Vec::new(),
                 registries: Vec::new(),
-                call_limit: Duration::from_secs(60),
+                call_limit: DEFAULT_CALL_LIMIT,
             },
             bus_metrics,
             extra: None,
@@ -79,7 +81,7 @@ impl Monitor {
     }
 
     /// `/healthz` fails while a consumer's call, with its retries, has run for longer than this.
-    /// The default is a minute, and `Duration::MAX` means never.
+    /// The default is ten minutes, and `Duration::MAX` means never.
     pub fn call_limit(mut self, limit: Duration) -> Self {
         self.watched.call_limit = limit;
         self

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use lanebus::certs::{self, Refresher};
+use lanebus::certs::{self, Issuer, Refresher, SigningReply, SigningRequest};
 use lanebus::http::Monitor;
 use lanebus::link::Link;
 use lanebus::prometheus::Registry;
@@ -99,6 +99,24 @@ fn the_page_gives_each_metric_its_real_type_and_labels() {
     let in_source = metrics_in_source();
     let missed: Vec<_> = scraped.keys().filter(|&name| !in_source.contains(name)).collect();
     assert!(missed.is_empty(), "the search of the source misses {missed:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn by_default_a_silent_issuer_is_given_up_on_before_healthz_would_fail() {
+    struct Silent;
+    impl Issuer for Silent {
+        async fn issue(&self, _: SigningRequest) -> Result<SigningReply, certs::Error> {
+            std::future::pending().await
+        }
+    }
+
+    let bus = Bus::builder().lane(certs::lane(["server"])).build().unwrap();
+    let snapshot = get(&serve(Monitor::new(&bus)), "/snapshot.json").json();
+    let call_limit = Duration::from_secs_f64(snapshot["call_limit_seconds"].as_f64().unwrap());
+    let refresher = Refresher::builder("server", ["agent.internal"]).issuer(Silent);
+    let _refresher = refresher.start(&bus).unwrap();
+    tokio::time::sleep(call_limit - Duration::from_secs(1)).await;
+    assert_eq!(bus.snapshot().tickers[0].consecutive_failures, 1);
 }
 
 #[test]

@@ -124,7 +124,7 @@ fn the_snapshot_has_the_documented_shape_and_no_payload() {
     let mut snapshot = get(&server, "/snapshot.json").json();
     assert!(snapshot["timestamp_seconds"].take().as_f64().unwrap() > 1.7e9);
     let expected = json!({
-        "timestamp_seconds": null, "state": "running", "problem": null, "call_limit_seconds": 60.0,
+        "timestamp_seconds": null, "state": "running", "problem": null, "call_limit_seconds": 600.0,
         "tickers": [],
         "lanes": [{"name": "side", "kind": "concurrent", "queue": null, "topics": [{
             "name": "words", "event_type": "&str", "published": 6, "refused": 0, "no_consumers": 1,
