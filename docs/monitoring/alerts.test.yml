@@ -185,3 +185,38 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: bad }
             exp_annotations: { summary: A cluster's resync of pull secrets has not finished. }
+
+  - name: a bridge that stays disconnected, but not one that reconnects
+    interval: 1m
+    input_series:
+      - { series: 'nats_connected{bridge="down"}', values: 1 0x5 }
+      - { series: 'nats_connected{bridge="blip"}', values: 1 0 1 0 1 1 }
+    alert_rule_test:
+      - { alertname: LanebusNatsDisconnected, eval_time: 2m }
+      - alertname: LanebusNatsDisconnected
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, bridge: down }
+            exp_annotations: { summary: Bridge down has no connection to NATS. }
+
+  - name: messages lost either way, but not old losses, echoes or redeliveries
+    interval: 1m
+    input_series:
+      - { series: 'nats_export_unconfirmed_total{topic="t", subject="s"}', values: 0 0 20x10 }
+      - { series: 'nats_export_unconfirmed_total{topic="t", subject="old"}', values: 7x12 }
+      - { series: 'nats_import_messages_total{topic="t", subject="s", outcome="invalid"}', values: 0 0 1x10 }
+      - { series: 'nats_import_messages_total{topic="t", subject="s", outcome="echo"}', values: 0+9x12 }
+      - { series: 'nats_import_messages_total{topic="t", subject="s", outcome="returned"}', values: 0+9x12 }
+    alert_rule_test:
+      - alertname: LanebusNatsExportsUnconfirmed
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, topic: t, subject: s }
+            exp_annotations: { summary: Events of t may not have reached subject s. }
+      - { alertname: LanebusNatsExportsUnconfirmed, eval_time: 8m }
+      - alertname: LanebusNatsImportsLost
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, topic: t, subject: s, outcome: invalid }
+            exp_annotations: { summary: "Messages on s did not reach t: they were invalid." }
+      - { alertname: LanebusNatsImportsLost, eval_time: 8m }

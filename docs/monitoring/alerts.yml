@@ -112,3 +112,27 @@ groups:
           severity: warning
         annotations:
           summary: A cluster's resync of pull secrets has not finished.
+
+      - alert: LanebusNatsDisconnected
+        expr: nats_connected == 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: Bridge {{ $labels.bridge }} has no connection to NATS.
+
+      - alert: LanebusNatsExportsUnconfirmed
+        expr: increase(nats_export_unconfirmed_total[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: Events of {{ $labels.topic }} may not have reached subject {{ $labels.subject }}.
+
+      - alert: LanebusNatsImportsLost
+        expr: increase(nats_import_messages_total{outcome=~"dropped|abandoned|invalid|oversized"}[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            Messages on {{ $labels.subject }} did not reach {{ $labels.topic }}: they were
+            {{ $labels.outcome }}.

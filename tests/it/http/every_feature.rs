@@ -1,11 +1,14 @@
 //! The docs page, the alerts and the dashboard, against a process that runs every part.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::TcpListener;
 use std::time::Duration;
 
 use lanebus::certs::{self, Issuer, Refresher, SigningReply, SigningRequest};
 use lanebus::http::Monitor;
 use lanebus::link::Link;
+use lanebus::nats::async_nats::ConnectOptions;
+use lanebus::nats::{Bridge, Export, Import};
 use lanebus::prometheus::Registry;
 use lanebus::pull_secrets::Store;
 use lanebus::scope::{self, Rules, ScopeKeeper};
@@ -18,12 +21,13 @@ use super::prometheus::Prometheus;
 use super::rig::*;
 
 const UNHEARD: Topic<u32> = Topic::new("unheard");
+const BRIDGED: Topic<u32> = Topic::new("bridged");
 const FULL: Topic<u32> = Topic::new("full");
 
 struct Agent {
     bus: Bus,
     registry: Registry,
-    _parts: (Refresher, Store),
+    _parts: (Refresher, Store, TcpListener),
     _runtime: Runtime,
 }
 
@@ -33,7 +37,7 @@ impl Agent {
         let context = runtime.enter();
         let bus = Bus::builder()
             .metrics_namespace(namespace)
-            .lane(Lane::concurrent("main").topic(&JOBS).topic(&UNHEARD))
+            .lane(Lane::concurrent("main").topic(&JOBS).topic(&UNHEARD).topic(&BRIDGED))
             .lane(Lane::concurrent("hand-off").capacity(0).topic(&FULL))
             .lane(certs::lane(["server"]))
             .lane(scope::lane())
@@ -57,7 +61,19 @@ impl Agent {
             refresher.next_renewal().is_some() && keeper.scopes().get("north").is_some()
         });
         drop(context);
-        Self { bus, registry, _parts: (refresher, store), _runtime: runtime }
+
+        // A bridge has all its series without a connection.
+        let silent_server = TcpListener::bind(any_port()).unwrap();
+        let bridge = runtime.block_on(async {
+            let client = ConnectOptions::new().retry_on_initial_connect();
+            let client = client.connect(silent_server.local_addr().unwrap().to_string());
+            let bridge = Bridge::builder(&bus, client.await.unwrap())
+                .export(Export::new(&BRIDGED, "out"))
+                .import(Import::new(&BRIDGED, "in"));
+            tokio::time::timeout(PATIENCE, bridge.start()).await.unwrap().unwrap()
+        });
+        bridge.register_metrics(&registry).unwrap();
+        Self { bus, registry, _parts: (refresher, store, silent_server), _runtime: runtime }
     }
 
     /// For the panels that show only what is going wrong.
@@ -85,10 +101,8 @@ fn the_page_gives_each_metric_its_real_type_and_labels() {
         .collect();
 
     let page = read(PAGE);
-    // The bridge's need a NATS server; `documented` checks their names against the source.
     let listed: BTreeMap<_, _> = rows(&page)
         .filter(|cells| ["counter", "gauge", "histogram"].contains(&cells[1]))
-        .filter(|cells| !cells[0].starts_with("nats_"))
         .map(|cells| {
             let labels = cells[2].split("`, `").filter(|label| !label.is_empty());
             (cells[0].to_owned(), (cells[1].to_owned(), labels.map(str::to_owned).collect()))

@@ -5,7 +5,7 @@ mod blame;
 #[cfg(unix)]
 mod browser;
 mod documented;
-#[cfg(all(feature = "certs", feature = "pull-secrets", feature = "scope"))]
+#[cfg(all(feature = "certs", feature = "nats", feature = "pull-secrets", feature = "scope"))]
 mod every_feature;
 mod limits;
 #[cfg(unix)]
