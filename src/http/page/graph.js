@@ -44,11 +44,11 @@ function laneBox(lane) {
 }
 
 function topicRow(topic) {
-  const tickers = topic.tickers.map((ticker) => html("div", { class: "ticker" }, named(ticker.name)));
+  const tickers = topic.tickers.map((ticker) => html("div", { class: "ticker" }, wrapped(ticker.name)));
   const node = html(
     "div",
     { class: `node topic ${topic.condition.tone || (topic.unheard.isRising ? "warn" : "")}` },
-    named(topic.name),
+    wrapped(topic.name),
     html("small", {}, perSecond(topic.accepted.rate)),
   );
   const consumers = topic.consumers.length

@@ -22,6 +22,12 @@ function duration(seconds) {
 // Isolated, so that a right-to-left name cannot reorder its neighbours.
 const named = (name) => html("bdi", { class: "name", title: name }, name);
 
+// For a narrow box. Names often differ only at the end, so it wraps, after a separator if it can.
+function wrapped(name) {
+  const parts = name.split(/(?<=[._:/])/).map((part) => [part, html("wbr", {})]);
+  return html("bdi", { class: "name wrapped", title: name }, parts);
+}
+
 const badge = ({ label, tone }) => label && html("span", { class: `badge ${tone}` }, label);
 
 // From zero to the largest value, with the newest on the right.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use lanebus::http::Monitor;
 use lanebus::http::axum::Router;
-use lanebus::{Bus, Lane, Request, RetryTicker, Tick, Topic};
+use lanebus::{Bus, BusBuilder, Lane, Request, RetryTicker, Tick, Topic};
 use serde_json::json;
 
 use super::browser::Browser;
@@ -77,6 +77,30 @@ fn it_reads_well_with_100_consumers_and_filters_them() {
     let browser = check_reads_well(&Showcase::agent(91), 100);
     browser.type_into("#filter", "ENRICH");
     assert_eq!(browser.texts("#consumers .lead .name"), ["enricher"]);
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn topics_that_differ_only_at_the_end_are_shown_whole() {
+    let names = ["pull-secrets.changes", "pull-secrets.reprocess", "certs.ingress.renewals"];
+    let lane = |name| Lane::concurrent(name).topic(&Topic::<u32>::new(name));
+    let bus = names.into_iter().map(lane).fold(Bus::builder(), BusBuilder::lane).build().unwrap();
+    let (server, browser) = (serve(Monitor::new(&bus)), Browser::start());
+    browser.open(&server, "/");
+    browser.await_text("#health", "Running");
+    assert_eq!(browser.texts("#graph .topic .name"), names);
+
+    for width in [420, 1200] {
+        browser.resize(width, 900);
+        browser.run("dispatchEvent(new Event('resize'))");
+        browser.screenshot(&format!("status-long-names-{width}.png"));
+        let cut_short = browser.run(
+            "return [...document.querySelectorAll('.topic .name')]
+                .filter(e => e.scrollWidth > e.clientWidth || e.scrollHeight > e.clientHeight)
+                .map(e => e.textContent)",
+        );
+        assert_eq!(cut_short, json!([]), "{width}");
+    }
 }
 
 #[tokio::test]
