@@ -19,7 +19,8 @@ pub use node::{Cluster, Labels, Namespace};
 /// Clusters and their namespaces, sorted by ID and indexed by label.
 ///
 /// A clone costs one reference count, and shares with the original whatever neither changes later.
-/// With serde it is `{"clusters": […], "namespaces": […]}`.
+/// With serde it is `{"clusters": […], "namespaces": […]}`. Unknown fields are ignored, so that
+/// a process can read the events of a later version.
 #[derive(Clone, Default)]
 pub struct Inventory {
     branches: Arc<BTreeMap<SmolStr, Arc<Branch>>>,

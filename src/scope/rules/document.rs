@@ -19,7 +19,7 @@ use super::{Rules, RulesError, field};
 ///
 /// let text = r#"{"name": "live", "rules": {"includedClusters": ["fjord"], "colour": 1}}"#;
 /// let document: RulesDocument = serde_json::from_str(text)?;
-/// assert_eq!(document.unknown_fields(), ["colour"]);
+/// assert_eq!(document.unknown_fields(), ["rules.colour"]);
 /// let rules = document.into_rules()?;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
@@ -30,7 +30,8 @@ pub struct RulesDocument {
 }
 
 impl RulesDocument {
-    /// The paths of the fields that were ignored. Each may be a misspelling, and deserves a warning.
+    /// The fields that were ignored, by their paths from the top of the document, such as
+    /// `simpleRules.includedClusterz`. Each may be a misspelling, and deserves a warning.
     pub fn unknown_fields(&self) -> &[String] {
         &self.unknown_fields
     }
@@ -50,8 +51,11 @@ impl RulesDocument {
         }
         let nothing = Value::Object(Vec::new());
         let held = held.filter(|value| !matches!(value, Value::Null));
+        let mut unknown_fields = std::mem::take(&mut reader.unknown_fields);
         let rules = reader.rules(held.unwrap_or(&nothing), path);
-        Self { rules, unknown_fields: reader.unknown_fields }
+        // A field that belongs in the rules may stand beside them, or the reverse.
+        unknown_fields.extend(reader.unknown_fields.iter().map(|inner| format!("{path}.{inner}")));
+        Self { rules, unknown_fields }
     }
 }
 

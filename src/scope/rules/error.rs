@@ -47,8 +47,8 @@ pub struct Fault {
 }
 
 impl Fault {
-    /// Where it is, such as `clusterLabelSelectors[1].requirements[0].key`. Empty for the document
-    /// as a whole.
+    /// Where it is within the rules, such as `clusterLabelSelectors[1].requirements[0].key`. Empty
+    /// for the document as a whole.
     pub fn path(&self) -> &str {
         &self.path
     }

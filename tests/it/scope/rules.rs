@@ -162,14 +162,20 @@ fn a_document_is_a_request_or_an_access_scope_and_names_unknown_fields() {
         "includedClusterz": ["a"],
         "namespaceLabelSelectors": [{"requirements": [{"key": "stage", "op": "IN", "values": ["live"], "x\n": 1}]}],
     });
-    for document in [
-        json!({"simpleRules": rules, "detail": "HIGH"}),
-        json!({"id": "1", "name": "live", "description": "", "traits": {}, "rules": rules, "detail": 1}),
-    ] {
+    let access_scope = json!({
+        "id": "1", "name": "live", "description": "", "traits": {}, "rules": rules, "detail": 1,
+    });
+    for (holder, document) in
+        [("simpleRules", json!({"simpleRules": rules, "detail": "HIGH"})), ("rules", access_scope)]
+    {
         let document: RulesDocument = serde_json::from_value(document).unwrap();
         assert_eq!(
             document.unknown_fields(),
-            ["detail", "includedClusterz", r"namespaceLabelSelectors[0].requirements[0].x\n"]
+            [
+                "detail".into(),
+                format!("{holder}.includedClusterz"),
+                format!(r"{holder}.namespaceLabelSelectors[0].requirements[0].x\n")
+            ]
         );
         assert_eq!(document.into_rules(), Ok(stage_rules("live")));
     }
