@@ -63,8 +63,9 @@ fn resync(store: &Store, namespaces: usize) {
 fn shuffled_pods(namespaces: usize, count: usize) -> Vec<Workload> {
     let mut order = Vec::from_iter(0..namespaces);
     fastrand::Rng::with_seed(1).shuffle(&mut order);
-    let pod =
-        |namespace| Workload::new("prod", format!("ns-{namespace}")).pull_secrets(["s-1", "s-7"]);
+    let pod = |namespace| {
+        Workload::new("prod", format!("ns-{namespace}")).with_pull_secrets(["s-1", "s-7"])
+    };
     order.iter().take(count).map(pod).collect()
 }
 

@@ -16,7 +16,7 @@ use std::time::Duration;
 /// assert_eq!(seconds, [5, 15, 45, 135, 405, 600, 600]);
 /// ```
 #[must_use]
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Backoff {
     initial: Duration,
     factor: f64,

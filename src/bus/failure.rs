@@ -67,6 +67,8 @@ impl std::error::Error for FailureKind {}
 pub(super) type FailureLog = [LogLimit; FailureKind::COUNT];
 
 /// One final failure, as passed to [`on_failure`](crate::BusBuilder::on_failure).
+///
+/// It displays as its place and its cause, without the event.
 pub struct Failure<'a> {
     pub(super) kind: FailureKind,
     pub(super) topic: &'a TopicInfo,
@@ -131,6 +133,16 @@ impl Failure<'_> {
             "{}",
             self.kind,
         );
+    }
+}
+
+impl fmt::Display for Failure<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(consumer) = self.consumer() {
+            write!(f, "consumer {consumer:?} of ")?;
+        }
+        write!(f, "topic {:?}: {}", self.topic(), self.kind)?;
+        self.error.map_or(Ok(()), |error| write!(f, ": {error}"))
     }
 }
 

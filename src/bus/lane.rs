@@ -11,7 +11,7 @@ use super::topic::{Event, TopicConfig};
 
 /// What a publish does when a queue is full.
 #[non_exhaustive]
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
 pub enum Overflow {
     /// The publisher waits for room. Nothing is lost.
     #[default]
@@ -25,7 +25,7 @@ pub enum Overflow {
 
 /// How a lane delivers.
 #[non_exhaustive]
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum LaneKind {
     /// See [`Lane::blocking`].
     Blocking,

@@ -28,7 +28,7 @@ pub struct Snapshot {
 
 /// How far a bus is through its life.
 #[non_exhaustive]
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum BusState {
     /// It accepts every publisher's events.
     Running,

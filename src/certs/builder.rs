@@ -152,8 +152,8 @@ impl RefresherBuilder {
     }
 
     /// Starts as if [paused](Refresher::pause), for a program that starts offline.
-    pub fn paused(mut self, paused: bool) -> Self {
-        self.paused = paused;
+    pub fn paused(mut self) -> Self {
+        self.paused = true;
         self
     }
 

@@ -121,7 +121,7 @@ impl Change {
 }
 
 /// What came of applying a [`Change`].
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Outcome {
     pub(super) reprocess: Option<ReprocessRequest>,
     pub(super) errors: Vec<Error>,

@@ -14,11 +14,14 @@ const DOCKER_HUB: &str = "docker.io";
 
 /// A valid image name, with Docker Hub's short forms spelt out and the tag and digest left off.
 ///
+/// Credentials never depend on those two, so they count neither for equality nor for `Display`.
+///
 /// ```
 /// use lanebus::pull_secrets::ImageName;
 ///
 /// let image: ImageName = "nginx:1.27".parse()?;
 /// assert_eq!((image.host(), image.repository()), ("docker.io", "library/nginx"));
+/// assert_eq!(image.to_string(), "docker.io/library/nginx");
 /// assert!("reg.acme.test/App".parse::<ImageName>().is_err());
 /// # Ok::<(), lanebus::pull_secrets::Error>(())
 /// ```

@@ -33,14 +33,14 @@ impl Workload {
 
     /// The pod's `serviceAccountName`. If it is empty or not set, the account is `default`.
     #[must_use]
-    pub fn service_account(mut self, name: impl Into<String>) -> Self {
+    pub fn with_service_account(mut self, name: impl Into<String>) -> Self {
         self.service_account = name.into();
         self
     }
 
     /// The pod's `imagePullSecrets`. Unless the list is empty, it replaces the account's.
     #[must_use]
-    pub fn pull_secrets(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+    pub fn with_pull_secrets(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.pull_secrets = names.into_iter().map(Into::into).collect();
         self
     }

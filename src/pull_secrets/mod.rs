@@ -16,10 +16,10 @@
 //! assert!(outcome.errors().is_empty());
 //!
 //! let image = "reg.acme.test/shop/cart:1.2".parse()?;
-//! let cart = Workload::new("prod", "shop").pull_secrets(["regcred"]);
+//! let cart = Workload::new("prod", "shop").with_pull_secrets(["regcred"]);
 //! assert_eq!(store.lookup(&cart, &image)[0].credentials().username(), "bob");
 //!
-//! let neighbour = Workload::new("prod", "blog").pull_secrets(["regcred"]);
+//! let neighbour = Workload::new("prod", "blog").with_pull_secrets(["regcred"]);
 //! assert!(store.lookup(&neighbour, &image).is_empty());
 //! # Ok::<(), lanebus::pull_secrets::Error>(())
 //! ```

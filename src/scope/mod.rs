@@ -20,6 +20,5 @@ pub use self::keeper::{
 };
 pub use self::named::{ScopeUpdate, Scopes};
 pub use self::rules::{
-    CLUSTER_NAME_LABEL, Fault, Inclusion, RuleKind, Rules, RulesBuilder, RulesDocument, RulesError,
-    Selector,
+    Fault, Inclusion, RuleKind, Rules, RulesBuilder, RulesDocument, RulesError, Selector,
 };

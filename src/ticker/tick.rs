@@ -5,7 +5,7 @@ use std::fmt;
 use crate::error::HandlerError;
 
 /// One run of a ticker's job.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Tick {
     pub(super) reason: TickReason,
     pub(super) attempt: u32,

@@ -40,10 +40,10 @@ all_are!([Send + Sync + Debug]:
     Receipt, Failure<'static>, RetryTickerBuilder, LinkBuilder<Bare, Bare>, Iter<'static, u8>,
     IntoIter<u8>,
 );
-all_are!([Send + Sync + Debug + Copy + Eq]: Overflow, LaneKind, BusState);
+all_are!([PartialEq]: Backoff, Error, ShutdownReport, Tick);
 all_are!([Send + Sync + Debug + Copy + Eq + Hash]:
     ErrorKind, PublishErrorKind, RequestErrorKind, FailureKind, Operation, TickReason, TickOutcome,
-    TickerState, AttemptId,
+    TickerState, AttemptId, Overflow, LaneKind, BusState,
 );
 all_are!([StdError + Send + Sync + 'static]:
     Error, PublishError<Bare>, RequestError, FailureKind, SendError<Bare>, RecvError,
@@ -120,4 +120,24 @@ fn errors_do_not_print_the_value_that_they_hand_back() {
 
     let printed = format!("{unpublished} {unpublished:?} {unsent} {unsent:?}");
     assert!(!printed.contains("hunter2"), "{printed}");
+}
+
+#[test]
+fn a_failure_displays_its_place_and_its_cause() {
+    const JOBS: Topic<u32> = Topic::new("jobs");
+    let (lines, printed) = channel::unbounded();
+    let bus = Bus::builder()
+        .lane(Lane::blocking("lane").topic(&JOBS))
+        .on_failure(move |failure| lines.try_send(failure.to_string()).unwrap())
+        .build()
+        .unwrap();
+    let jobs = bus.publisher(&JOBS).unwrap();
+    let line_of = |job| {
+        jobs.try_publish(job).unwrap();
+        printed.recv_blocking_timeout(std::time::Duration::from_secs(60)).unwrap()
+    };
+    assert_eq!(line_of(1), r#"topic "jobs": the topic has no consumer"#);
+    bus.consumer(&JOBS, "worker").handle(|_| Err("jammed".into())).unwrap();
+    let expected = r#"consumer "worker" of topic "jobs": the handler returned an error: jammed"#;
+    assert_eq!(line_of(2), expected);
 }

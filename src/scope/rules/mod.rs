@@ -22,7 +22,7 @@ use self::error::{Faults, Path};
 pub(super) use self::inclusion::RuleId;
 pub use self::inclusion::{Inclusion, RuleKind};
 use self::matching::NameIndex;
-pub use self::selector::{CLUSTER_NAME_LABEL, Selector};
+pub use self::selector::Selector;
 use super::inventory::Query;
 
 /// Valid rules, any one of which includes a cluster or a namespace. Clones are cheap.

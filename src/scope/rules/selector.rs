@@ -11,7 +11,7 @@ use super::{field, syntax};
 use crate::scope::inventory::{Cluster, Slots, Term};
 
 /// The label under which cluster selectors see a cluster's name.
-pub const CLUSTER_NAME_LABEL: &str = "stackrox.io/authz.metadata.cluster.fqsn";
+const CLUSTER_NAME_LABEL: &str = "stackrox.io/authz.metadata.cluster.fqsn";
 
 /// The label under which namespace selectors see `cluster::namespace`.
 const NAMESPACE_NAME_LABEL: &str = "stackrox.io/authz.metadata.namespace.fqsn";

@@ -68,7 +68,7 @@ async fn starting_offline_uses_the_stored_certificate() {
     let (mut rig, store) = (Rig::new(), MemoryStore::new());
     store.save(&issue(&rig.signer.ca, &NAMES, HOUR)).await.unwrap();
     rig.clock.jump_to(epoch() + 40 * MINUTE);
-    let _server = rig.start(rig.server().store(store).paused(true));
+    let _server = rig.start(rig.server().store(store).paused());
     assert_eq!(rig.renewal_at_once().await.source(), Source::Store);
     rig.no_renewal_for(HOUR).await;
     assert_eq!(rig.signer.calls(), 0);

@@ -84,7 +84,7 @@ fn it_says_when_the_hub_fallback_is_passed_over() {
 
 #[test]
 fn a_name_cannot_add_a_line() {
-    let explanation =
-        Store::new().explain(&Workload::new("a\nb", "c\nd").pull_secrets(["e\nf"]), &image(IMAGE));
+    let explanation = Store::new()
+        .explain(&Workload::new("a\nb", "c\nd").with_pull_secrets(["e\nf"]), &image(IMAGE));
     assert_eq!(explanation.to_string().lines().count(), explanation.findings().len());
 }

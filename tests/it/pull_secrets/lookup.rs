@@ -21,7 +21,7 @@ fn the_pods_list_replaces_its_accounts() {
         updated("prod/shop/b", &[(HOST, "b")]),
         Change::service_account_updated(at("prod/shop/runner"), ["b"]),
     ]);
-    let run = |names| users(&store, &pod(names).service_account("runner"), IMAGE);
+    let run = |names| users(&store, &pod(names).with_service_account("runner"), IMAGE);
     assert_eq!(run(&["a"]), ["a"]);
     assert_eq!(run(&["missing"]), NOBODY);
     assert_eq!(run(&[]), ["b"]);
@@ -34,8 +34,8 @@ fn a_pod_that_names_no_account_has_the_default_one() {
         Change::service_account_updated(at("prod/shop/default"), ["a"]),
     ]);
     assert_eq!(users(&store, &pod(&[]), IMAGE), ["a"]);
-    assert_eq!(users(&store, &pod(&[]).service_account(""), IMAGE), ["a"]);
-    assert_eq!(users(&store, &pod(&[]).service_account("unknown"), IMAGE), NOBODY);
+    assert_eq!(users(&store, &pod(&[]).with_service_account(""), IMAGE), ["a"]);
+    assert_eq!(users(&store, &pod(&[]).with_service_account("unknown"), IMAGE), NOBODY);
     apply(&store, [Change::service_account_deleted(at("prod/shop/default"))]);
     assert_eq!(users(&store, &pod(&[]), IMAGE), NOBODY);
 }
@@ -70,7 +70,7 @@ fn named_secrets_come_first_then_cluster_wide_ones_then_manual_integrations() {
     assert_eq!(users(&store, &Workload::new("prod", "blog"), IMAGE), ["wide", "manual"]);
     assert_eq!(users(&store, &Workload::new("test", "shop"), IMAGE), ["manual"]);
 
-    let names_it_too = Workload::new("prod", "openshift-config").pull_secrets(["pull-secret"]);
+    let names_it_too = Workload::new("prod", "openshift-config").with_pull_secrets(["pull-secret"]);
     assert_eq!(users(&store, &names_it_too, IMAGE), ["wide", "manual"]);
 
     apply(

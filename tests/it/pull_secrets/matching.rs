@@ -9,7 +9,7 @@ fn matches(keys: &[&str], name: &str) -> Vec<String> {
     for (index, key) in keys.iter().enumerate() {
         store.apply(&updated(&format!("prod/shop/s{index}"), &[(key, "user")]));
     }
-    let workload = pod(&[]).pull_secrets((0..keys.len()).map(|index| format!("s{index}")));
+    let workload = pod(&[]).with_pull_secrets((0..keys.len()).map(|index| format!("s{index}")));
     store.lookup(&workload, &image(name)).iter().map(|found| found.registry().to_string()).collect()
 }
 

@@ -73,7 +73,7 @@ fn store_of(changes: impl IntoIterator<Item = Change>) -> Store {
 
 /// A pod in `prod/shop`.
 fn pod(pull_secrets: &[&str]) -> Workload {
-    Workload::new("prod", "shop").pull_secrets(pull_secrets.iter().copied())
+    Workload::new("prod", "shop").with_pull_secrets(pull_secrets.iter().copied())
 }
 
 fn users(store: &Store, workload: &Workload, name: &str) -> Vec<String> {

@@ -198,9 +198,10 @@ fn a_workload_gets_what_it_could_use_and_nothing_else() {
             requests += usize::from(!asked.is_empty());
 
             let (account, own_list) = (some_path(&mut rng), some_names(&mut rng));
-            let mut workload = Workload::new(account[0], account[1]).pull_secrets(own_list.clone());
+            let mut workload =
+                Workload::new(account[0], account[1]).with_pull_secrets(own_list.clone());
             if account[2] != "default" {
-                workload = workload.service_account(account[2]);
+                workload = workload.with_service_account(account[2]);
             }
             let (image, fitting) = &images[rng.usize(..images.len())];
             let found = store.lookup(&workload, image);

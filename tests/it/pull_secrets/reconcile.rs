@@ -35,8 +35,8 @@ fn a_resync_removes_accounts_that_were_not_resent() {
         account("prod/shop/kept"),
         Change::resync_finished("prod", 1),
     ]);
-    assert_eq!(users(&store, &pod(&[]).service_account("kept"), IMAGE), ["a"]);
-    assert!(users(&store, &pod(&[]).service_account("gone"), IMAGE).is_empty());
+    assert_eq!(users(&store, &pod(&[]).with_service_account("kept"), IMAGE), ["a"]);
+    assert!(users(&store, &pod(&[]).with_service_account("gone"), IMAGE).is_empty());
 }
 
 #[test]
