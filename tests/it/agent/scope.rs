@@ -55,7 +55,7 @@ fn an_unknown_field_in_the_rules_gets_a_warning() {
     assert_eq!(exit.json(), json!({"clusters": []}));
     assert_has(
         &exit.stderr,
-        "warning: rules, document at line 1: the unknown field `includedCluster`",
+        "warning: rules, document at line 1: the unknown field `simpleRules.includedCluster`",
     );
 }
 

@@ -1,7 +1,6 @@
 //! Starts a refresher for each certificate in the configuration.
 
 use std::path::Path;
-use std::time::Duration;
 
 use lanebus::Bus;
 use lanebus::certs::{self, DirStore, LocalCa, Refresher};
@@ -9,9 +8,6 @@ use lanebus::prometheus::Registry;
 
 use crate::Result;
 use crate::config::{Certificate, Config, Name, Span};
-
-/// An attempt is one call of a consumer, and `/healthz` fails once a call has run for a minute.
-const ATTEMPT_LIMIT: Duration = Duration::from_secs(30);
 
 pub(super) async fn start(
     bus: &Bus,
@@ -44,8 +40,7 @@ async fn start_one(
     // All share the CA in that directory, and each may have only its own names signed.
     let ca = LocalCa::builder(names).open(state_dir.join("ca"))?;
     let store = DirStore::new(state_dir.join("certificates").join(name), name);
-    let mut builder =
-        Refresher::builder(name, names).issuer(ca).store(store).timeout(ATTEMPT_LIMIT);
+    let mut builder = Refresher::builder(name, names).issuer(ca).store(store);
     if let Some(Span(lifetime)) = *lifetime {
         builder = builder.lifetime(lifetime);
     }

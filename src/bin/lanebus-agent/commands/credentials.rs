@@ -44,8 +44,8 @@ pub(crate) fn main(args: Args) -> Result<()> {
     let image: ImageName = (args.image.parse()).map_err(|error| format!("--image: {error}"))?;
     let store = load(&args)?;
     let pod = Workload::new(CLUSTER, args.namespace)
-        .service_account(args.service_account)
-        .pull_secrets(args.pull_secrets);
+        .with_service_account(args.service_account)
+        .with_pull_secrets(args.pull_secrets);
 
     let found = store.lookup(&pod, &image);
     if found.is_empty() {
