@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,9 +14,9 @@ use super::publish_error::{PublishError, PublishErrorKind};
 use super::queue::{Batch, Draft};
 use super::receipt::{Promise, Receipt};
 use super::route::Route;
-use super::submit::Submitter;
+use super::submit::{OutOfLine, Submitter};
 use super::topic::Event;
-use crate::channel::{Latch, Runs, block_on, cooperate, cooperate_lightly};
+use crate::channel::{Latch, Runs, block_on, cooperate};
 use crate::error::Error;
 
 /// Publishes to one topic. It does not keep the bus alive.
@@ -48,20 +49,24 @@ impl<T: Event> Publisher<T> {
     ///
     /// If cancelled, it has published nothing, and the event is dropped.
     #[inline]
-    pub async fn publish(&self, event: T) -> Result<(), PublishError<T>> {
-        cooperate_lightly().await;
-        match self.submitter.express(event) {
-            Ok(()) => Ok(()),
-            Err(event) => self.submit(event, None, Duration::MAX, Runs::AsTask).await,
-        }
+    pub fn publish(&self, event: T) -> impl Future<Output = Result<(), PublishError<T>>> + Send {
+        self.publish_timeout(event, Duration::MAX)
     }
 
     /// As [`publish`](Self::publish), but gives up after `limit`.
-    pub async fn publish_timeout(&self, event: T, limit: Duration) -> Result<(), PublishError<T>> {
-        cooperate_lightly().await;
-        match self.submitter.express(event) {
-            Ok(()) => Ok(()),
-            Err(event) => self.submit(event, None, limit, Runs::AsTask).await,
+    #[inline]
+    #[allow(clippy::manual_async_fn, reason = "the body of an `async fn` cannot be marked inline")]
+    pub fn publish_timeout(
+        &self,
+        event: T,
+        limit: Duration,
+    ) -> impl Future<Output = Result<(), PublishError<T>>> + Send {
+        #[inline(always)]
+        async move {
+            match self.submitter.express_as_task(event) {
+                Ok(()) => Ok(()),
+                Err(event) => OutOfLine(pin!(self.submit_as_task(event, None, limit))).await,
+            }
         }
     }
 
@@ -106,9 +111,8 @@ impl<T: Event> Publisher<T> {
     /// # Ok(()) }
     /// ```
     pub async fn publish_tracked(&self, event: T) -> Result<Receipt, PublishError<T>> {
-        cooperate().await;
         let (receipt, promise) = Receipt::new();
-        self.submit(event, Some(promise), Duration::MAX, Runs::AsTask).await?;
+        self.submit_as_task(event, Some(promise), Duration::MAX).await?;
         Ok(receipt)
     }
 
@@ -151,6 +155,16 @@ impl<T: Event> Publisher<T> {
         let mut draft = Draft::new(event);
         let result = self.submitter.submit(&mut draft, promise, limit, runs).await;
         self.hand_back(result, draft)
+    }
+
+    async fn submit_as_task(
+        &self,
+        event: T,
+        promise: Option<Promise>,
+        limit: Duration,
+    ) -> Result<(), PublishError<T>> {
+        cooperate().await;
+        self.submit(event, promise, limit, Runs::AsTask).await
     }
 
     #[inline(never)]

@@ -1,10 +1,10 @@
 //! One publish's way to its inlet: the express attempt, then the wait for room.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::caller::Caller;
@@ -15,7 +15,7 @@ use super::queue::{Batch, Draft, Extras, Inlet, Source, Wait};
 use super::receipt::Promise;
 use super::route::Route;
 use super::topic::Event;
-use crate::channel::{Patience, Runs};
+use crate::channel::{Patience, Runs, has_light_budget};
 use crate::unwind;
 
 /// A publisher that is held up for this long logs who is at fault.
@@ -66,6 +66,12 @@ impl Submitter {
             return Err(event);
         }
         self.inlet.express(&self.source, caller, event)
+    }
+
+    /// As [`Self::express`], unless it is time for the task to yield.
+    #[inline(always)]
+    pub(super) fn express_as_task<T: Event>(&self, event: T) -> Result<(), T> {
+        if has_light_budget() { self.express(event) } else { Err(event) }
     }
 
     pub(super) fn express_many<T: Event>(&self, batch: &mut Batch<'_, T>) {
@@ -175,5 +181,17 @@ impl Submitter {
                 "a publisher is held up by a consumer whose queue is full",
             );
         }
+    }
+}
+
+/// Keeps the long way's code out of a future, which leaves that small enough to be inlined.
+pub(super) struct OutOfLine<'a, F>(pub(super) Pin<&'a mut F>);
+
+impl<F: Future> Future for OutOfLine<'_, F> {
+    type Output = F::Output;
+
+    #[inline(never)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        self.0.as_mut().poll(cx)
     }
 }

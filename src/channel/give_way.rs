@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -109,46 +108,27 @@ pub(crate) async fn yield_once() {
 
 /// Spends some of a tokio task's budget, and yields once if there is none left. So a loop that is
 /// never made to wait still shares its thread.
-#[inline(always)]
-pub(crate) fn cooperate() -> Cooperate {
-    Cooperate { is_done: false }
+#[inline]
+pub(crate) fn cooperate() -> impl Future<Output = ()> {
+    let mut yielded = false;
+    poll_fn(move |cx| if spend_budget() { Poll::Ready(()) } else { poll_yield(cx, &mut yielded) })
 }
 
-/// As [`cooperate`], one time in four: for operations that take a fraction of the time of tokio's
-/// own, for which its budget was made.
+/// Whether a task may go on without [`cooperate`]. It spends some budget one time in four, for
+/// operations that take a fraction of the time of tokio's own.
 #[inline(always)]
-pub(crate) fn cooperate_lightly() -> Cooperate {
+pub(crate) fn has_light_budget() -> bool {
     thread_local! {
         static OPERATIONS: Cell<u8> = const { Cell::new(0) };
     }
     OPERATIONS.set(OPERATIONS.get().wrapping_add(1));
-    Cooperate { is_done: !OPERATIONS.get().is_multiple_of(4) }
+    !OPERATIONS.get().is_multiple_of(4) || spend_budget()
 }
 
-pub(crate) struct Cooperate {
-    is_done: bool,
-}
-
-impl Cooperate {
-    #[inline(never)]
-    fn spend(&mut self, cx: &Context<'_>) -> Poll<()> {
-        match tokio::task::coop::poll_proceed(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(spent) => {
-                spent.made_progress();
-                Poll::Ready(())
-            }
-            Poll::Pending => poll_yield(cx, &mut self.is_done),
-        }
-    }
-}
-
-impl Future for Cooperate {
-    type Output = ();
-
-    #[inline(always)]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        if self.is_done { Poll::Ready(()) } else { self.spend(cx) }
-    }
+#[inline(never)]
+fn spend_budget() -> bool {
+    let spent = tokio::task::coop::poll_proceed(&mut Context::from_waker(Waker::noop()));
+    spent.map(|spent| spent.made_progress()).is_ready()
 }
 
 fn poll_yield(cx: &Context<'_>, yielded: &mut bool) -> Poll<()> {

@@ -39,7 +39,7 @@ use std::task::Poll;
 
 pub(crate) use error::Obstacle;
 pub use error::{RecvError, SendError};
-pub(crate) use give_way::{Patience, cooperate, cooperate_lightly, lock_patiently, yield_once};
+pub(crate) use give_way::{Patience, cooperate, has_light_budget, lock_patiently, yield_once};
 pub(crate) use latch::{Interruptible, Latch};
 pub(crate) use park::{block_on, block_within};
 pub use receiver::{IntoIter, Iter, Receiver};

@@ -89,7 +89,7 @@ impl<'a> Wait<'a> {
                 self.find_room(gate, caller, waker, &mut deferred.wakeups)?;
             }
             gate.put(source.topic, &mut draft.event, &mut spoiled);
-            gate.label(source, caller, epoch, draft.extras.take(), 1);
+            gate.label(gate.origin(&source, caller), epoch, draft.extras.take(), 1);
             if !by_pass {
                 let is_open =
                     gate.commit::<T>(source.topic, caller, epoch, self.key, &mut deferred);

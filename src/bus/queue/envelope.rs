@@ -107,7 +107,6 @@ impl<T> Envelope<T> {
 #[derive(Clone)]
 pub(in crate::bus) struct Label {
     pub(super) epoch: Epoch,
-    /// Left out while no consumer asks, so that several publishers' events make one run.
     pub(super) publisher: Option<PublisherId>,
     /// It is for the seats below this number.
     pub(super) audience: SeatNumber,

@@ -7,6 +7,7 @@ use super::admission::Source;
 use super::envelope::Batch;
 use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
+use super::staging::Origin;
 use crate::bus::caller::Caller;
 use crate::bus::epoch::Epoch;
 use crate::bus::id::PublisherId;
@@ -23,9 +24,9 @@ use crate::sync::MutexGuard;
 #[derive(Default)]
 pub(super) struct Pass {
     epoch: Option<Epoch>,
-    holder: Option<(Source, Caller)>,
+    holder: Option<Origin>,
     unbooked: usize,
-    /// How many more events there is known to be room for.
+    /// How many events there is known to be room for, with those that are unbooked.
     room: usize,
     /// How much room came at the last refill. If it was a lot, the consumers are quick.
     last_refill: usize,
@@ -39,22 +40,19 @@ impl Pass {
 
     /// The publisher and epoch of the unbooked event, if there is just one.
     #[inline]
-    pub(super) fn only_unbooked(&self) -> Option<(PublisherId, Epoch)> {
-        let (source, _) = self.holder.as_ref().filter(|_| self.unbooked == 1)?;
-        Some((source.publisher, self.epoch?))
+    pub(super) fn only_unbooked(&self) -> Option<(Option<PublisherId>, Epoch)> {
+        let holder = self.holder.as_ref().filter(|_| self.unbooked == 1)?;
+        Some((holder.publisher, self.epoch?))
     }
 
     #[inline(always)]
     fn lets_in(&self, source: &Source, caller: Caller) -> bool {
-        let is_holder =
-            |held: &(Source, Caller)| held.0.publisher == source.publisher && held.1 == caller;
-        self.room > 0 && self.holder.as_ref().is_some_and(is_holder)
-    }
-
-    #[inline(always)]
-    fn spend(&mut self, events: usize) {
-        self.room -= events;
-        self.unbooked += events;
+        self.unbooked < self.room
+            && self.holder.as_ref().is_some_and(|holder| {
+                holder.topic == source.topic
+                    && holder.caller == caller
+                    && holder.publisher.is_none_or(|publisher| publisher == source.publisher)
+            })
     }
 }
 
@@ -82,7 +80,7 @@ impl Inlet {
             return Ok(());
         };
         feed.trays[source.topic].events().push(event);
-        Self::leave_by_pass(gate, 1);
+        Self::leave_by_pass(gate);
         Ok(())
     }
 
@@ -92,7 +90,7 @@ impl Inlet {
         // Bound last, so that a panic unlocks it first.
         let mut gate = gate;
         gate.put(topic, &mut event, &mut spoiled);
-        Self::leave_by_pass(gate, 1);
+        Self::leave_by_pass(gate);
     }
 
     /// As [`Self::express`], for as many events from the front as the pass allows.
@@ -110,17 +108,17 @@ impl Inlet {
         if !gate.pass.lets_in(source, caller) && !self.hand_pass_to(gate, source) {
             return;
         }
-        let count = gate.pass.room.min(batch.rest.len()).min(MOST);
+        let count = (gate.pass.room - gate.pass.unbooked).min(batch.rest.len()).min(MOST);
         gate.wake_workers(count, &mut wakeups);
         if let [feed] = &mut gate.feeds[..] {
             feed.trays[source.topic].events().extend(batch.rest.drain(..count));
-            gate.pass.spend(count);
+            gate.pass.unbooked += count;
             return;
         }
         for _ in 0..count {
             batch.first.event = batch.rest.pop_front();
             gate.put(source.topic, &mut batch.first.event, &mut spoiled);
-            gate.pass.spend(1);
+            gate.pass.unbooked += 1;
         }
     }
 
@@ -131,22 +129,22 @@ impl Inlet {
         gate.book_pass();
         let is_good = gate.ports[source.topic].has_consumers()
             && gate.has_pass_for(self.commons.epoch_for(caller));
-        gate.pass.holder = is_good.then_some((*source, caller));
+        gate.pass.holder = is_good.then(|| gate.origin(source, caller));
         is_good
     }
 
     #[inline(always)]
-    fn leave_by_pass(mut gate: MutexGuard<'_, Gate>, events: usize) {
-        gate.pass.spend(events);
+    fn leave_by_pass(mut gate: MutexGuard<'_, Gate>) {
+        gate.pass.unbooked += 1;
         if gate.has_sleepers {
-            Self::leave_and_wake(gate, events);
+            Self::leave_and_wake(gate);
         }
     }
 
     #[inline(never)]
-    fn leave_and_wake(mut gate: MutexGuard<'_, Gate>, events: usize) {
+    fn leave_and_wake(mut gate: MutexGuard<'_, Gate>) {
         let mut wakeups = Wakeups::default();
-        gate.wake_workers(events, &mut wakeups);
+        gate.wake_workers(1, &mut wakeups);
         drop(gate);
     }
 
@@ -185,10 +183,9 @@ impl Gate {
     #[inline]
     pub(super) fn book_pass(&mut self) {
         let events = mem::take(&mut self.pass.unbooked);
-        if let (1.., Some((source, caller)), Some(epoch)) =
-            (events, self.pass.holder, self.pass.epoch)
-        {
-            self.label(source, caller, epoch, None, events);
+        self.pass.room -= events;
+        if let (1.., Some(holder), Some(epoch)) = (events, self.pass.holder, self.pass.epoch) {
+            self.label(holder, epoch, None, events);
         }
     }
 

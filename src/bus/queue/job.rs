@@ -60,8 +60,8 @@ impl<T: Clone> Job<T> {
 
     /// For an event that has no extras and one consumer.
     #[inline(always)]
-    pub(super) fn begin_plain(&mut self, event: Option<T>, publisher: PublisherId) {
-        (self.event, self.publisher, self.last) = (event, Some(publisher), true);
+    pub(super) fn begin_plain(&mut self, event: Option<T>, publisher: Option<PublisherId>) {
+        (self.event, self.publisher, self.last) = (event, publisher, true);
         (self.withdrawn, self.publisher_span) = (false, None);
     }
 

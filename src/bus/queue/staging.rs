@@ -9,10 +9,25 @@ use super::envelope::{Extras, Label};
 use super::inlet::Gate;
 use crate::bus::caller::Caller;
 use crate::bus::epoch::Epoch;
+use crate::bus::id::PublisherId;
 use crate::bus::topic::Event;
 use crate::channel::Wakeups;
 
+/// As much of where events come from as their labels and counts must tell.
+#[derive(Clone, Copy)]
+pub(super) struct Origin {
+    pub(super) topic: usize,
+    pub(super) caller: Caller,
+    /// Left out while no consumer asks, so that several publishers' events make one run.
+    pub(super) publisher: Option<PublisherId>,
+}
+
 impl Gate {
+    pub(super) fn origin(&self, source: &Source, caller: Caller) -> Origin {
+        let is_asked_for = self.ports[source.topic].tells_publishers_apart;
+        Origin { topic: source.topic, caller, publisher: is_asked_for.then_some(source.publisher) }
+    }
+
     /// Puts the event in every feed, or in none if cloning it panics. The clones made until then go
     /// to `spoiled`, which the caller declares before the lock, so that they are dropped after it.
     #[inline(always)]
@@ -40,21 +55,19 @@ impl Gate {
     #[inline]
     pub(super) fn label(
         &mut self,
-        source: Source,
-        caller: Caller,
+        Origin { topic, caller, publisher }: Origin,
         epoch: Epoch,
         extras: Option<Arc<Extras>>,
         events: usize,
     ) {
-        let port = &mut self.ports[source.topic];
+        let port = &mut self.ports[topic];
         port.count_accepted(caller, events);
-        let publisher = port.tells_publishers_apart.then_some(source.publisher);
         let label = Label { epoch, publisher, audience: port.next_seat, extras };
         let (last, others) = self.feeds.split_last_mut().expect("a consumer has a queue");
         for feed in others {
-            feed.label(source.topic, label.clone(), events);
+            feed.label(topic, label.clone(), events);
         }
-        last.label(source.topic, label, events);
+        last.label(topic, label, events);
     }
 
     /// Wakes a worker of each queue for each of `events`, as far as there are any asleep.
