@@ -47,21 +47,29 @@ impl Patience {
 
     /// Spends up to two pauses without asking in between.
     pub(crate) async fn let_build_up(&mut self, runs: Runs) {
-        let _ = self.linger(runs).await && self.linger(runs).await;
+        for _ in 0..2 {
+            if self.is_left() {
+                pause(runs).await;
+            }
+        }
     }
 
-    /// Pauses, unless patience has run out.
+    /// Gives way once, unless patience has run out.
     pub(crate) async fn linger(&mut self, runs: Runs) -> bool {
-        if self.allowance.is_zero() {
-            return false;
-        }
-        let now = sync::now();
-        let (_, renewed) = *self.since.get_or_insert((now, now));
-        let is_left = now < renewed + self.allowance;
+        let is_left = self.is_left();
         if is_left {
-            pause(runs).await;
+            give_way(runs).await;
         }
         is_left
+    }
+
+    #[inline]
+    fn is_left(&mut self) -> bool {
+        !self.allowance.is_zero() && {
+            let now = sync::now();
+            let (_, renewed) = *self.since.get_or_insert((now, now));
+            now < renewed + self.allowance
+        }
     }
 }
 
@@ -90,13 +98,17 @@ pub(crate) fn lock_patiently<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub(super) async fn pause(runs: Runs) {
     let until = sync::now() + sync::LINGER;
     while sync::now() < until {
-        match runs {
-            Runs::OnThread => std::thread::yield_now(),
-            Runs::AsTask => yield_once().await,
-        }
-        // Unlike yielding, this leaves a shared core to its other hardware thread.
-        (0..24).for_each(|_| std::hint::spin_loop());
+        give_way(runs).await;
     }
+}
+
+async fn give_way(runs: Runs) {
+    match runs {
+        Runs::OnThread => std::thread::yield_now(),
+        Runs::AsTask => yield_once().await,
+    }
+    // Unlike yielding, this leaves a shared core to its other hardware thread.
+    (0..24).for_each(|_| std::hint::spin_loop());
 }
 
 /// Goes to the back of the run queue, where an idle worker can take the task. tokio's `yield_now`

@@ -11,7 +11,6 @@ use super::sprint::{SharedSprint, Sprint};
 use super::worker::Worker;
 use crate::bus::failure::FailureKind;
 use crate::bus::topic::Event;
-use crate::metrics::{Moment, Operation};
 use crate::unwind;
 
 pub(in crate::bus) struct Desk<'a, T> {
@@ -111,38 +110,27 @@ impl<'a, T: Event> Desk<'a, T> {
         self.end(outcome);
     }
 
-    /// Ends the call and begins the same consumer's next, if a sprint can do that. If it is false,
+    /// Ends the call and begins the same consumer's next, if a short way can do that. If it is false,
     /// the call is still to be [ended](Self::end).
     #[inline(always)]
     pub(in crate::bus) fn step_alone(&mut self, outcome: &Outcome) -> bool {
-        let Pace::Alone(sprint) = &self.pace else {
-            return false;
-        };
-        let step = |hand: &mut _, now| Sprint::step_alone(sprint, hand, now);
-        Self::step(self.worker, &mut self.hand, outcome, step)
+        let Self { worker, hand, pace } = self;
+        match pace {
+            Pace::Alone(sprint) if hand.job.settle(outcome) => {
+                worker.stopwatch.lap_if_brief(|now| Sprint::step_alone(sprint, hand, now))
+            }
+            Pace::Early if hand.job.settle(outcome) => worker.step_early(hand),
+            _ => false,
+        }
     }
 
     #[inline(always)]
     fn step_in_relay(&mut self, outcome: &Outcome) -> bool {
-        let Pace::Relay(sprint) = &self.pace else {
+        let Self { worker, hand, pace: Pace::Relay(sprint) } = self else {
             return false;
         };
-        let step = |hand: &mut _, now| Sprint::step_in_relay(sprint, hand, now);
-        Self::step(self.worker, &mut self.hand, outcome, step)
-    }
-
-    #[inline(always)]
-    fn step(
-        worker: &mut Worker,
-        hand: &mut Hand<T>,
-        outcome: &Outcome,
-        step: impl FnOnce(&mut Hand<T>, Moment) -> bool,
-    ) -> bool {
-        if outcome.operation != Operation::Success {
-            return false;
-        }
-        hand.job.drop_spent_event();
-        worker.stopwatch.lap_if_brief(|now| step(hand, now))
+        hand.job.settle(outcome)
+            && worker.stopwatch.lap_if_brief(|now| Sprint::step_in_relay(sprint, hand, now))
     }
 
     /// Ends the call. Ask [`Self::next`] for another.
@@ -155,7 +143,7 @@ impl<'a, T: Event> Desk<'a, T> {
         }
         let nanos = self.worker.stopwatch.lap();
         if let Pace::Early = mem::replace(&mut self.pace, Pace::LongWay) {
-            self.worker.book_early_call();
+            self.worker.book_early_calls();
         }
         match failure {
             None => self.hand.unrecorded = Some((outcome.operation, nanos)),

@@ -1,22 +1,33 @@
 //! The short way out of a sleep, which is what the latency of a quiet bus depends on.
 //!
-//! A consumer's only task, woken for one event, takes it straight from the tray and calls the
-//! handler. The outlet learns of that call when the pass is booked, which comes before anything
-//! else is done at the inlet. So the call cannot be told from one that began the long way.
+//! A consumer's only task, woken for a few events, takes them straight from the tray and calls the
+//! handler. The outlet learns of those calls when the pass is booked, which comes before anything
+//! else is done at the inlet. So they cannot be told from calls that began the long way.
 
 use std::sync::Arc;
 
 use super::envelope::Label;
 use super::feed::Feed;
 use super::hand::Hand;
-use super::inlet::Gate;
-use super::outlet::{Books, Serves};
+use super::inlet::{Gate, Inlet};
+use super::outlet::{Books, Queue, Serves};
 use super::shelf::{Shelf, Taken};
 use super::tray::Tray;
 use super::worker::Worker;
 use crate::bus::topic::Event;
 use crate::metrics::Moment;
 use crate::unwind;
+
+/// More are worth the long way, which keeps the worker off the publishers' lock.
+const MOST_EVENTS: usize = 8;
+
+/// The last is running. Each one before it was a success, and brief enough for the first bucket.
+#[derive(Clone, Copy)]
+pub(in crate::bus) struct EarlyCalls {
+    begun: usize,
+    first_since: Moment,
+    last_since: Moment,
+}
 
 impl Worker {
     /// For a task that has been woken. Says whether a call has begun, with its event in `hand`.
@@ -26,71 +37,111 @@ impl Worker {
         if !self.is_waiting || hand.handling.consumer.is_none() {
             return false;
         }
-        let Some(mut gate) = self.inlet.gate.try_lock() else {
-            return false;
-        };
-        let Gate { pass, feeds, .. } = &mut *gate;
-        let Some((publisher, epoch)) = pass.only_unbooked() else {
-            return false;
-        };
-        let own = feeds.iter_mut().find(|feed| Arc::ptr_eq(&feed.queue, &self.queue));
-        let is_alone = self.queue.serves == Serves::Handler { workers: 1 };
-        let Some(feed) = own.filter(|feed| is_alone && feed.is_known_empty()) else {
-            return false;
-        };
-        let pile = feed.trays[0].events::<T>();
-        // If the clone panics, so will the long way's, which reports it.
-        let event = match hand.keeps_copies {
-            true => unwind::catch(|| pile.first().cloned()).ok().flatten(),
-            false => pile.pop(),
-        };
-        if event.is_none() {
-            return false;
-        }
-        hand.job.begin_plain(event, publisher);
-        hand.handling.epoch = epoch;
         self.stopwatch.restart();
-        feed.early_call = Some(self.stopwatch.started());
-        feed.sleepers.get_up(self.index);
-        drop(gate);
-        self.is_waiting = false;
-        self.note_waking();
-        true
+        let begun = self.inlet.take_early(&self.queue, hand, self.stopwatch.started(), true);
+        if begun {
+            self.is_waiting = false;
+            self.note_waking();
+        }
+        begun
     }
 
-    /// Must come between an early call and the worker's next look at its outlet.
-    pub(super) fn book_early_call(&mut self) {
+    /// Ends a brief success and begins the next call, if the tray has an event for it.
+    #[inline(always)]
+    pub(super) fn step_early<T: Event>(&mut self, hand: &mut Hand<T>) -> bool {
+        self.stopwatch.lap_if_brief(|now| self.inlet.take_early(&self.queue, hand, now, false))
+    }
+
+    /// Must come between early calls and the worker's next look at its outlet.
+    pub(super) fn book_early_calls(&mut self) {
         drop(self.inlet.lock());
         self.stopwatch.restart();
     }
 }
 
-impl Feed {
-    /// Tells the outlet of the early call, if there is one, and says so. Its event bears `label`.
-    #[inline]
-    pub(super) fn book_early_call(&mut self, label: &Label) -> bool {
-        let Some(since) = self.early_call.take() else {
+impl Inlet {
+    /// Gives `hand` the oldest event that the pass has let in, if nothing else waits in `queue`.
+    #[inline(never)]
+    fn take_early<T: Event>(
+        &self,
+        queue: &Arc<Queue>,
+        hand: &mut Hand<T>,
+        now: Moment,
+        is_first: bool,
+    ) -> bool {
+        let Some(mut gate) = self.gate.try_lock() else {
             return false;
         };
-        let outlet = &mut *self.queue.lock();
-        outlet.shelves[0].adopt_call(&mut self.trays[0], label.clone(), since, &mut outlet.books);
+        let Gate { pass, feeds, .. } = &mut *gate;
+        let own = feeds.iter_mut().find(|feed| Arc::ptr_eq(&feed.queue, queue));
+        let (Some(feed), Some((unbooked, publisher, epoch))) = (own, pass.unbooked()) else {
+            return false;
+        };
+        let is_alone = queue.serves == Serves::Handler { workers: 1 };
+        let calls = match feed.early_calls {
+            Some(calls) => calls,
+            None if is_first && is_alone && feed.is_known_empty() => {
+                EarlyCalls { begun: 0, first_since: now, last_since: now }
+            }
+            None => return false,
+        };
+        if unbooked == calls.begun || unbooked > MOST_EVENTS {
+            return false;
+        }
+
+        let pile = feed.trays[0].events::<T>();
+        let (event, spent_copy) = if hand.keeps_copies {
+            // The running call's event stays in front for the hook. If the clone panics, so will
+            // the long way's, which reports it.
+            let Ok(copy) = unwind::catch(|| pile.get(usize::from(!is_first)).clone()) else {
+                return false;
+            };
+            (copy, (!is_first).then(|| pile.remove_first()))
+        } else {
+            (pile.remove_first(), None)
+        };
+        hand.job.begin_plain(event, publisher);
+        hand.handling.epoch = epoch;
+        feed.early_calls = Some(EarlyCalls { begun: calls.begun + 1, last_since: now, ..calls });
+        if is_first {
+            feed.sleepers.get_up(0);
+        }
+        drop(gate);
+        unwind::discard(spent_copy);
         true
     }
 }
 
+impl Feed {
+    /// Tells the outlet of any early calls, whose events bear `label`, and gives their number.
+    #[inline]
+    pub(super) fn book_early_calls(&mut self, label: &Label) -> usize {
+        let Some(calls) = self.early_calls.take() else {
+            return 0;
+        };
+        let outlet = &mut *self.queue.lock();
+        outlet.shelves[0].adopt(calls, label.clone(), &mut self.trays[0], &mut outlet.books);
+        calls.begun
+    }
+}
+
 impl<T: Event> Shelf<T> {
-    pub(super) fn adopt_early_call(
+    pub(super) fn adopt_early_calls(
         &mut self,
-        tray: &mut Tray,
+        EarlyCalls { begun, first_since, last_since }: EarlyCalls,
         label: Label,
-        since: Moment,
+        tray: &mut Tray,
         books: &mut Books,
     ) {
+        let (commons, seat) = (&self.topic.commons, &mut self.seats[0]);
+        let nanos = commons.clock.nanos_between(first_since, last_since);
+        seat.tally.record_brief_successes(begun as u64 - 1, nanos);
+
         books.ledger.add(label.epoch, 1);
         books.free_workers -= 1;
-        let copy_for_hook = self.topic.commons.has_hook().then(|| tray.events().remove_first());
+        let copy_for_hook = commons.has_hook().then(|| tray.events().remove_first());
         let mut parcel = label.into_parcel(copy_for_hook);
-        parcel.owed.start = self.seats[0].member.seat;
-        self.taken[0] = Some(Taken { parcel, calling_since: Some(since), unseated: None });
+        parcel.owed.start = seat.member.seat;
+        self.taken[0] = Some(Taken { parcel, calling_since: Some(last_since), unseated: None });
     }
 }

@@ -38,11 +38,10 @@ impl Pass {
         *self = Self::default();
     }
 
-    /// The publisher and epoch of the unbooked event, if there is just one.
+    /// The number of events that have no label yet, with their publisher and epoch.
     #[inline]
-    pub(super) fn only_unbooked(&self) -> Option<(Option<PublisherId>, Epoch)> {
-        let holder = self.holder.as_ref().filter(|_| self.unbooked == 1)?;
-        Some((holder.publisher, self.epoch?))
+    pub(super) fn unbooked(&self) -> Option<(usize, Option<PublisherId>, Epoch)> {
+        Some((self.unbooked, self.holder.as_ref()?.publisher, self.epoch?))
     }
 
     #[inline(always)]

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::Deferred;
+use super::early_call::EarlyCalls;
 use super::envelope::Label;
 use super::outlet::{Outlet, Queue, Serves};
 use super::runs::Runs;
 use super::sleepers::Sleepers;
 use super::tray::Tray;
 use crate::bus::epoch::Epoch;
-use crate::metrics::Moment;
 
 // Read for each event, so it must not share a cache line with a worker's data.
 #[repr(align(128))]
@@ -22,22 +22,22 @@ pub(super) struct Feed {
     known_backlog: usize,
     pub(super) queue: Arc<Queue>,
     pub(super) sleepers: Sleepers,
-    /// When the [early call](super::early_call) began, until it is booked.
-    pub(super) early_call: Option<Moment>,
+    /// Until the pass is booked.
+    pub(super) early_calls: Option<EarlyCalls>,
 }
 
 impl Feed {
     pub(super) fn new(queue: Arc<Queue>) -> Self {
         let trays = queue.lock().shelves.iter().map(|shelf| shelf.new_tray()).collect();
         let (staged, sleepers) = Default::default();
-        Self { trays, staged, known_backlog: 0, queue, sleepers, early_call: None }
+        Self { trays, staged, known_backlog: 0, queue, sleepers, early_calls: None }
     }
 
     /// Stages the `events` newest in a tray, by giving them their label. Its epoch must be open in
     /// the queue's ledger by the time the inlet is unlocked.
     #[inline]
     pub(super) fn label(&mut self, shelf: usize, label: Label, events: usize) {
-        let events = events - usize::from(self.book_early_call(&label));
+        let events = events - self.book_early_calls(&label);
         if events > 0 {
             self.staged.push_back((shelf, label.epoch), events);
             self.trays[shelf].labels.push_back(label, events);

@@ -60,9 +60,19 @@ impl<T: Clone> Job<T> {
 
     /// For an event that has no extras and one consumer.
     #[inline(always)]
-    pub(super) fn begin_plain(&mut self, event: Option<T>, publisher: Option<PublisherId>) {
-        (self.event, self.publisher, self.last) = (event, publisher, true);
+    pub(super) fn begin_plain(&mut self, event: T, publisher: Option<PublisherId>) {
+        (self.event, self.publisher, self.last) = (Some(event), publisher, true);
         (self.withdrawn, self.publisher_span) = (false, None);
+    }
+
+    /// Is true, and is done with the event, if its call was a success.
+    #[inline(always)]
+    pub(super) fn settle(&mut self, outcome: &Outcome) -> bool {
+        let is_success = outcome.operation == Operation::Success;
+        if is_success {
+            self.drop_spent_event();
+        }
+        is_success
     }
 
     /// Drops the event if no other consumer needs it, so that its `Drop` counts as part of the call.

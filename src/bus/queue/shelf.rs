@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::backlog::Backlog;
+use super::early_call::EarlyCalls;
 use super::envelope::{Envelope, Label, Member, Parcel, SeatNumber, report_later};
 use super::key_order::KeyOrder;
 use super::outlet::Books;
@@ -161,7 +162,7 @@ pub(in crate::bus) trait AnyShelf: Any + Send {
 
     fn recall(&mut self, books: &mut Books);
 
-    fn adopt_call(&mut self, tray: &mut Tray, label: Label, since: Moment, books: &mut Books);
+    fn adopt(&mut self, calls: EarlyCalls, label: Label, tray: &mut Tray, books: &mut Books);
 
     fn has_line(&self) -> bool;
 
@@ -211,8 +212,8 @@ impl<T: Event> AnyShelf for Shelf<T> {
         self.recall_sprint(books);
     }
 
-    fn adopt_call(&mut self, tray: &mut Tray, label: Label, since: Moment, books: &mut Books) {
-        self.adopt_early_call(tray, label, since, books);
+    fn adopt(&mut self, calls: EarlyCalls, label: Label, tray: &mut Tray, books: &mut Books) {
+        self.adopt_early_calls(calls, label, tray, books);
     }
 
     fn has_line(&self) -> bool {

@@ -55,12 +55,14 @@ impl<T> Pile<T> {
         }
     }
 
-    pub(super) fn first(&self) -> Option<&T> {
-        self.0.first()
+    pub(super) fn get(&self, index: usize) -> &T {
+        &self.0[index]
     }
 
+    #[inline(always)]
     pub(super) fn remove_first(&mut self) -> T {
-        self.0.remove(0)
+        // Spares a call to `memmove`, whose code is likely to be out of the cache.
+        if self.0.len() <= 2 { self.0.swap_remove(0) } else { self.0.remove(0) }
     }
 
     #[inline]
