@@ -12,6 +12,8 @@ mod real {
     pub(crate) use parking_lot::{Condvar, Mutex, MutexGuard};
     pub(crate) use std::{sync::atomic::AtomicU64, thread::JoinHandle};
 
+    use tokio::runtime::Handle;
+
     /// About a tenth of what a sleep and a wake-up take.
     pub(crate) const LINGER: std::time::Duration = std::time::Duration::from_micros(4);
 
@@ -20,6 +22,10 @@ mod real {
         work: impl FnOnce() + Send + 'static,
     ) -> std::io::Result<JoinHandle<()>> {
         std::thread::Builder::new().name(name.replace('\0', " ")).spawn(work)
+    }
+
+    pub(crate) fn spawn_task(runtime: &Handle, task: impl Future<Output = ()> + Send + 'static) {
+        runtime.spawn(task);
     }
 
     pub(crate) fn has_ended(thread: &JoinHandle<()>) -> bool {
@@ -40,11 +46,14 @@ mod real {
 
 #[cfg(all(test, lanebus_loom))]
 mod modelled {
+    use std::cell::RefCell;
     use std::ops::{Deref, DerefMut};
+    use std::pin::Pin;
     use std::sync::LazyLock;
     use std::time::Instant;
 
     pub(crate) use loom::{sync::atomic::AtomicU64, thread::JoinHandle};
+    use tokio::runtime::Handle;
 
     pub(crate) const LINGER: std::time::Duration = std::time::Duration::ZERO;
 
@@ -53,6 +62,25 @@ mod modelled {
         work: impl FnOnce() + Send + 'static,
     ) -> std::io::Result<JoinHandle<()>> {
         loom::thread::Builder::new().stack_size(32 * 1024).spawn(work)
+    }
+
+    type Task = Pin<Box<dyn Future<Output = ()>>>;
+
+    std::thread_local! {
+        static INTERCEPTED: RefCell<Option<Vec<Task>>> = const { RefCell::new(None) };
+    }
+
+    pub(crate) fn spawn_task(runtime: &Handle, task: impl Future<Output = ()> + Send + 'static) {
+        INTERCEPTED.with_borrow_mut(|intercepted| match intercepted {
+            Some(tasks) => tasks.push(Box::pin(task)),
+            None => drop(runtime.spawn(task)),
+        });
+    }
+
+    /// Gives the task that `work` spawns to the model, since loom cannot see tokio run it.
+    pub(crate) fn intercept_task<R>(work: impl FnOnce() -> R) -> (R, Task) {
+        INTERCEPTED.set(Some(Vec::new()));
+        (work(), INTERCEPTED.take().and_then(|mut tasks| tasks.pop()).unwrap())
     }
 
     pub(crate) fn has_ended(_thread: &JoinHandle<()>) -> bool {

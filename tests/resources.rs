@@ -121,9 +121,10 @@ async fn publish_and_flush(bus: &Bus, publisher: &Publisher<Event>, events: u64)
 }
 
 fn steady_traffic_allocates_nothing_for_each_event() {
-    for lane in LANES {
+    for (lane, retains) in LANES.into_iter().flat_map(|lane| [(lane, false), (lane, true)]) {
         let runtime = runtime();
-        let (bus, publisher) = bus_with(&runtime, lane("lane"), &EVENTS);
+        let topic = if retains { EVENTS.retain_last() } else { (&EVENTS).into() };
+        let (bus, publisher) = bus_with(&runtime, lane("lane"), topic);
         add_sync_and_async_consumers(&bus);
         let traffic = || runtime.block_on(publish_and_flush(&bus, &publisher, 100_000));
         traffic();

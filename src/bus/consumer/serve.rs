@@ -15,7 +15,7 @@ use crate::bus::queue::{Desk, Leaving, Next, Outcome, Registration, Worker};
 use crate::bus::topic::Event;
 use crate::channel::{Runs, block_on, yield_once};
 use crate::error::Error;
-use crate::unwind;
+use crate::{sync, unwind};
 
 /// Delivers a shelf's events for as long as they are next, then gives the shelf that is.
 pub(in crate::bus) type ServeShelf = fn(&mut Worker, usize) -> Option<usize>;
@@ -66,7 +66,7 @@ pub(super) fn start_task<T: Event>(
 ) {
     let shift = lifecycle.begin_shift();
     let eviction = Eviction(Some(registration.clone()));
-    runtime.spawn(async move {
+    sync::spawn_task(runtime, async move {
         let _shift = shift;
         let serving = pin!(worker.identity().around(serve_as_task(worker, runner)));
         // Declared last, so that the consumer has left by the time its call is dropped.
@@ -81,10 +81,14 @@ async fn serve_as_task<T: Event>(
     mut runner: AsyncRunner<T, impl AsyncCall<T>>,
 ) {
     let mut desk = Desk::<T>::new(&mut worker, 0);
-    while match desk.worker.linger_for_work(Runs::AsTask).await {
-        Poll::Ready(shelf) => shelf.is_some(),
-        Poll::Pending => poll_fn(|cx| desk.poll_asleep(cx.waker())).await,
-    } {
+    loop {
+        let has_work = match desk.worker.linger_for_work(Runs::AsTask).await {
+            Poll::Ready(shelf) => shelf.is_some(),
+            Poll::Pending => poll_fn(|cx| desk.poll_asleep(cx.waker())).await,
+        };
+        if !has_work {
+            break;
+        }
         while desk.is_in_early_call()
             || begin_in_turn(&mut desk, runner.policy.turnstile.as_ref()).await
         {

@@ -2,6 +2,7 @@
 //! shutdown wakes everyone and would hide a lost wake-up.
 
 mod cycles;
+mod early_calls;
 mod flush;
 mod membership;
 mod shutdown;

@@ -110,8 +110,8 @@ impl<'a, T: Event> Desk<'a, T> {
         self.end(outcome);
     }
 
-    /// Ends the call and begins the same consumer's next, if a short way can do that. If it is false,
-    /// the call is still to be [ended](Self::end).
+    /// Ends the call and begins the same consumer's next, if a short way can do that. If it is
+    /// false, the call is still to be [ended](Self::end).
     #[inline(always)]
     pub(in crate::bus) fn step_alone(&mut self, outcome: &Outcome) -> bool {
         let Self { worker, hand, pace } = self;
@@ -185,10 +185,8 @@ impl<'a, T: Event> Desk<'a, T> {
             let may_sprint = matches!(turn, Turn::Go(Next::Call))
                 && queue.serves != Serves::Stream
                 && !must_visit;
-            self.pace = match may_sprint
-                .then(|| shelf.begin_sprint(&self.hand, queue.stride(), books))
-                .flatten()
-            {
+            let legs = may_sprint.then(|| shelf.begin_sprint(&self.hand, queue.stride(), books));
+            self.pace = match legs.flatten() {
                 None => Pace::LongWay,
                 Some(1) => Pace::Alone(Arc::clone(&shelf.sprint)),
                 Some(_) => Pace::Relay(Arc::clone(&shelf.sprint)),

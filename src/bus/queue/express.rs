@@ -55,6 +55,7 @@ impl Pass {
     }
 }
 
+/// What a publisher that finds the pass used up goes by, to choose between lingering and sleep.
 pub(in crate::bus) struct Outlook {
     pub(in crate::bus) expected_room: usize,
     pub(in crate::bus) worker_is_waking: bool,

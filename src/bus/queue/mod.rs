@@ -13,6 +13,10 @@
 //! worker absorbs what its feed has staged. Whoever takes both locks takes the inlet's first, and
 //! can then reach every event whose call has not begun.
 //!
+//! Three short ways skip most of that: [`express`], [`sprint`] and [`early_call`]. Each leaves its
+//! bookkeeping to whoever takes the lock next, so always lock through [`Inlet::lock`] and
+//! [`Queue::lock`].
+//!
 //! No handler, filter, hook or event's `Drop` may run under either lock: see [`Deferred`].
 
 mod admission;

@@ -6,10 +6,10 @@ use smallvec::SmallVec;
 
 use crate::channel::Wakeups;
 
-/// Any worker will do for any event, so the last to lie down is woken first: its cache is warmest.
+/// Any worker will do for any event, so the same few are woken while they can keep up.
 #[derive(Default)]
 pub(super) struct Sleepers {
-    /// Each with its worker's index.
+    /// Sorted by the worker's index. The last is woken first.
     asleep: SmallVec<[(usize, Waker); 1]>,
     /// Asleep, or woken for an event and not yet back.
     waiting: usize,
@@ -32,14 +32,15 @@ impl Sleepers {
     #[inline]
     pub(super) fn lie_down(&mut self, worker: usize, waker: &Waker) {
         self.waiting += 1;
-        self.asleep.push((worker, waker.clone()));
+        let at = self.asleep.partition_point(|&(other, _)| other < worker);
+        self.asleep.insert(at, (worker, waker.clone()));
     }
 
     /// For each [`Self::lie_down`], whether or not the worker has been woken.
     #[inline]
     pub(super) fn get_up(&mut self, worker: usize) {
         self.waiting -= 1;
-        if let Some(at) = self.asleep.iter().rposition(|&(other, _)| other == worker) {
+        if let Ok(at) = self.asleep.binary_search_by_key(&worker, |&(other, _)| other) {
             self.asleep.remove(at);
         }
     }

@@ -1,5 +1,6 @@
 //! The bus, a file for each part of its contract.
 
+mod bursts;
 mod cancelling;
 mod capacity;
 mod coalescing;

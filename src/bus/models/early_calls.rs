@@ -1,0 +1,149 @@
+//! A task's calls straight from the tray cannot be told from those that began the long way.
+
+use std::time::Duration;
+
+use super::{A, Consumer, Lane, LaneKind, ROOMY, Rig, Turnstile};
+use crate::bus::{Bus, FailureKind};
+use crate::channel::models::harness::{Log, Task, Thread, check, check_each, spawn};
+use crate::sync;
+
+/// A consumer of [`A`] whose task is not running yet.
+struct Unstarted {
+    consumer: Consumer,
+    task: Task<'static, ()>,
+}
+
+/// Registers an async consumer that runs `call`, and then logs the event. 9 fails.
+fn register(rig: &Rig, name: &str, call: impl Fn(u32) + Send + 'static) -> Unstarted {
+    let handled = Log::default();
+    let log = handled.clone();
+    let handler = move |event| {
+        call(event);
+        log.push(event);
+        std::future::ready(if event == 9 { Err("failed".into()) } else { Ok(()) })
+    };
+    let (subscription, task) =
+        sync::intercept_task(|| rig.bus.consumer(&A, name).handle_async(handler).unwrap());
+    Unstarted { consumer: Consumer { subscription, handled }, task: Task::start(task) }
+}
+
+/// Has the tasks handle event 0 and fall asleep, with a pass issued, and then gives each a thread.
+fn start<const N: usize>(rig: &Rig, tasks: [Unstarted; N]) -> [(Consumer, Thread<()>); N] {
+    rig.publish(&A, 0);
+    let asleep = tasks.map(|mut unstarted| {
+        unstarted.task.poll();
+        unstarted
+    });
+    asleep.map(|Unstarted { consumer, task }| (consumer, spawn(move || task.finish())))
+}
+
+fn rig(has_hook: bool, capacity: usize) -> Rig {
+    let lane = Lane::concurrent("a").capacity(capacity).topic(&A);
+    if has_hook {
+        return Rig::with([lane]);
+    }
+    Rig { bus: Bus::builder().lane(lane).build().unwrap(), failures: Log::default() }
+}
+
+/// A consumer whose call for event 1 lasts until it is released.
+fn held_at_one(rig: &Rig) -> (Consumer, Turnstile) {
+    let calls = Turnstile::default();
+    let inside = calls.clone();
+    let hold = move |event| (event == 1).then(|| inside.pass(1)).unwrap_or_default();
+    let [(consumer, _)] = start(rig, [register(rig, "task", hold)]);
+    (consumer, calls)
+}
+
+#[test]
+fn a_burst_is_handled_in_order_and_counted() {
+    check_each(3, [false, true], |has_hook| {
+        let rig = rig(has_hook, ROOMY);
+        let [(consumer, _)] = start(&rig, [register(&rig, "task", |_| {})]);
+        [1, 9, 3].into_iter().for_each(|event| rig.publish(&A, event));
+
+        consumer.handled.wait_for(3);
+        rig.bus.flush_blocking().unwrap();
+        loom::stop_exploring();
+        assert_eq!(consumer.handled.entries(), [0, 1, 9, 3]);
+        assert_eq!(rig.reported(FailureKind::Error), if has_hook { vec![9] } else { vec![] });
+        let counts = rig.bus.snapshot().topic("a").unwrap().consumers[0].counts.clone();
+        assert_eq!((counts.total(), counts.failed()), (4, 1));
+        assert!(rig.bus.shutdown_blocking(Duration::MAX).is_clean());
+    });
+}
+
+#[test]
+fn two_consumers_take_from_one_pass() {
+    check(2, || {
+        let rig = Rig::new(LaneKind::Concurrent, ROOMY);
+        let consumers = start(&rig, ["first", "second"].map(|name| register(&rig, name, |_| {})));
+        (1..=2).for_each(|event| rig.publish(&A, event));
+
+        for (consumer, _) in &consumers {
+            consumer.handled.wait_for(2);
+            assert_eq!(consumer.handled.entries(), [0, 1, 2]);
+        }
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_flush_waits_for_an_early_call() {
+    check(4, || {
+        let rig = rig(false, ROOMY);
+        let (_, calls) = held_at_one(&rig);
+        rig.publish(&A, 1);
+
+        let flush = Task::waiting(rig.bus.flush());
+        calls.release(1);
+        flush.finish().unwrap();
+        rig.finish();
+    });
+}
+
+#[test]
+fn an_early_call_leaves_exactly_the_capacity() {
+    check_each(3, [false, true], |has_hook| {
+        let rig = rig(has_hook, 2);
+        let (consumer, calls) = held_at_one(&rig);
+        rig.publish(&A, 1);
+        calls.wait_until_at(1);
+
+        let publisher = rig.publisher(&A);
+        let accepted = [2, 3, 4].map(|event| publisher.try_publish(event).is_ok());
+        assert_eq!(accepted, [true, true, false]);
+        calls.release(1);
+        consumer.handled.wait_for(3);
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_cancel_reports_what_early_calls_have_not_reached() {
+    check(3, || {
+        let rig = rig(true, ROOMY);
+        let [(consumer, task)] = start(&rig, [register(&rig, "task", |_| {})]);
+        (1..=2).for_each(|event| rig.publish(&A, event));
+
+        consumer.subscription.cancel_blocking();
+        task.join();
+        let abandoned = rig.reported(FailureKind::Abandoned);
+        assert_eq!([consumer.handled.entries(), abandoned].concat(), [0, 1, 2]);
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_deadline_reports_an_early_call_with_its_event() {
+    check(3, || {
+        let rig = rig(true, ROOMY);
+        let [(consumer, task)] = start(&rig, [register(&rig, "task", |_| {})]);
+        (1..=2).for_each(|event| rig.publish(&A, event));
+
+        let report = rig.bus.shutdown_blocking(Duration::ZERO);
+        task.join();
+        let mut handled = consumer.handled.entries();
+        handled.truncate(handled.len() - report.stuck_consumers().len());
+        assert_eq!([handled, rig.reported(FailureKind::Abandoned)].concat(), [0, 1, 2]);
+    });
+}
