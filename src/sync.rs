@@ -116,8 +116,8 @@ mod modelled {
             MutexGuard(Some(self.0.lock().unwrap()))
         }
 
-        /// A caller that fails goes on as if it had waited its turn, so a failure would add no new
-        /// order of events.
+        /// A caller that fails either waits its turn or takes a long way that models reach by other
+        /// means.
         pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
             Some(self.lock())
         }

@@ -65,7 +65,7 @@ impl Epochs {
 
         impl Drop for Place<'_> {
             fn drop(&mut self) {
-                self.0.state.lock().flushes.leave(&mut self.1);
+                let _stale = self.0.state.lock().flushes.leave(&mut self.1);
             }
         }
 
@@ -75,7 +75,8 @@ impl Epochs {
             if state.held.first().is_none_or(|&(oldest, _)| oldest > ended) {
                 return Poll::Ready(());
             }
-            state.flushes.wait(&mut place.1, cx.waker());
+            let _stale = state.flushes.wait(&mut place.1, cx.waker());
+            drop(state);
             Poll::Pending
         })
         .await;
@@ -93,7 +94,7 @@ impl Epochs {
     }
 }
 
-/// Unfinished work of one epoch. Never drop it under a lock: the last one may stop the bus.
+/// Keeps one epoch from being over. Never drop it under a lock: the last one may stop the bus.
 pub(super) struct Hold {
     epochs: Arc<Epochs>,
     epoch: Epoch,

@@ -57,7 +57,8 @@ impl Future for Receipt {
         if state.settled {
             return Poll::Ready(state.failures.first().copied().map_or(Ok(()), Err));
         }
-        state.waker = Some(cx.waker().clone());
+        let _stale = state.waker.replace(cx.waker().clone());
+        drop(state);
         Poll::Pending
     }
 }

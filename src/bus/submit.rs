@@ -141,27 +141,28 @@ impl Submitter {
         settled.unwrap_or(Err(PublishErrorKind::TimedOut))
     }
 
-    /// If the queues are full but their consumers quick, waits briefly for them to announce room.
-    /// Gives the time that it took.
+    /// If the queues seem full but their consumers are quick, waits briefly for them to announce
+    /// room. Gives the time that it took.
     async fn linger(&self, runs: Runs) -> Duration {
         let is_hook = || matches!(Caller::of(self.bus), Caller::Hook(_));
         let Some(outlook) = self.inlet.outlook().filter(|_| !is_hook()) else {
             return Duration::ZERO;
         };
-        let clock = &self.inlet.commons.clock;
-        let began = clock.now();
+        let began = runs.now();
         // Room comes a quarter of a queue at a time, and the whole queue has gone before it.
         let mut patience = Patience::earned_by(outlook.expected_room.saturating_mul(4));
-        while patience.linger(runs).await
-            && let Some(outlook) = self.inlet.outlook()
-        {
-            if outlook.worker_is_waking {
-                patience.allow_for_a_wake_up();
+        while patience.linger(runs).await {
+            match self.inlet.outlook() {
+                Some(outlook) if outlook.worker_is_waking => patience.allow_for_a_wake_up(),
+                Some(_) => {}
+                None => {
+                    // Counted only here: with no announcement, there may have been room all along.
+                    self.inlet.count_lingering(self.source, runs.now() - began);
+                    break;
+                }
             }
         }
-        let lingered = clock.since(began);
-        self.inlet.count_lingering(self.source, lingered);
-        lingered
+        runs.now() - began
     }
 
     fn warn_of_stall(&self) {

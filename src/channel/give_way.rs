@@ -15,7 +15,7 @@ use crate::sync::{self, Mutex, MutexGuard};
 /// that a quiet queue never spins.
 pub(crate) struct Patience {
     allowance: Duration,
-    /// When it was earned, and when it was last renewed.
+    /// When it was first drawn on, and when it was last renewed.
     since: Option<(Instant, Instant)>,
 }
 
@@ -133,8 +133,10 @@ pub(crate) fn has_light_budget() -> bool {
     thread_local! {
         static OPERATIONS: Cell<u8> = const { Cell::new(0) };
     }
-    OPERATIONS.set(OPERATIONS.get().wrapping_add(1));
-    !OPERATIONS.get().is_multiple_of(4) || spend_budget()
+    let has_budget = !OPERATIONS.get().is_multiple_of(4) || spend_budget();
+    // After a refusal the next must ask again, or a `select` of two would never yield.
+    OPERATIONS.set(OPERATIONS.get().wrapping_add(u8::from(has_budget)));
+    has_budget
 }
 
 #[inline(never)]

@@ -81,7 +81,8 @@ impl Future for LatchWait<'_> {
         if state.set {
             return Poll::Ready(());
         }
-        state.waiters.wait(&mut self.ticket, cx.waker());
+        let _stale = state.waiters.wait(&mut self.ticket, cx.waker());
+        drop(state);
         Poll::Pending
     }
 }
@@ -89,7 +90,7 @@ impl Future for LatchWait<'_> {
 impl LatchWait<'_> {
     #[inline(never)]
     fn leave(&mut self) {
-        self.latch.0.lock().waiters.leave(&mut self.ticket);
+        let _stale = self.latch.0.lock().waiters.leave(&mut self.ticket);
     }
 }
 

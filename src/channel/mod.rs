@@ -45,7 +45,7 @@ pub(crate) use park::{block_on, block_within};
 pub use receiver::{IntoIter, Iter, Receiver};
 pub use sender::Sender;
 pub(crate) use timer::{Runs, sleep_until};
-pub(crate) use wait_list::{Ticket, WaitList, Wakeups};
+pub(crate) use wait_list::{Stale, Ticket, WaitList, Wakeups};
 
 /// A channel that holds up to `capacity` values: 0 is a hand-off, and `usize::MAX` is unbounded.
 /// Memory follows use, not capacity.

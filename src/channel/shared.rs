@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::task::Waker;
 
 use super::error::Obstacle;
-use super::{Latch, Ticket, WaitList, Wakeups, buffer};
+use super::{Latch, Stale, Ticket, WaitList, Wakeups, buffer};
 use crate::sync::Mutex;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -83,17 +83,18 @@ impl<T> Shared<T> {
         ticket: &mut Ticket,
         waker: Option<&Waker>,
     ) -> Result<(), Obstacle> {
+        let mut stale = Stale::default();
         self.change(|state| {
             if state.closed {
                 return Err(Obstacle::Closed);
             }
             if state.room(self.capacity) > state.senders.waiting.kept_from(ticket) {
-                state.senders.waiting.leave(ticket);
+                stale = state.senders.waiting.leave(ticket);
                 state.values.push_back(value.take().expect("sent once"));
                 return Ok(());
             }
             if let Some(waker) = waker {
-                state.senders.waiting.wait(ticket, waker);
+                stale = state.senders.waiting.wait(ticket, waker);
             }
             Err(Obstacle::Unready)
         })
@@ -108,12 +109,13 @@ impl<T> Shared<T> {
         waker: Option<&Waker>,
         take: impl FnOnce(&mut VecDeque<T>, usize) -> R,
     ) -> Result<R, Obstacle> {
+        let mut stale = Stale::default();
         self.change(|state| {
             let waiting = &mut state.receivers.waiting;
             // After the close nothing is kept for anyone: "closed" must mean "empty".
             let kept = if state.closed { 0 } else { waiting.kept_from(ticket) };
             if state.values.len() > kept {
-                waiting.leave(ticket);
+                stale = waiting.leave(ticket);
                 let kept = if state.closed { 0 } else { waiting.len() };
                 let mine = state.values.len().saturating_sub(kept).max(1);
                 let taken = take(&mut state.values, mine);
@@ -124,7 +126,7 @@ impl<T> Shared<T> {
                 return Err(Obstacle::Closed);
             }
             if let Some(waker) = waker {
-                waiting.wait(ticket, waker);
+                stale = waiting.wait(ticket, waker);
             }
             Err(Obstacle::Unready)
         })
@@ -133,7 +135,7 @@ impl<T> Shared<T> {
     #[inline]
     pub(super) fn stop_waiting(&self, end: End, ticket: &mut Ticket) {
         if ticket.is_issued() {
-            self.change(|state| state.side(end).waiting.leave(ticket));
+            let _stale = self.change(|state| state.side(end).waiting.leave(ticket));
         }
     }
 

@@ -12,7 +12,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::latch::Latch;
 use super::park::block_within;
-use crate::unwind;
+use crate::{sync, unwind};
 
 /// Who is waiting, which decides how a limit is kept.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,6 +24,14 @@ pub(crate) enum Runs {
 }
 
 impl Runs {
+    /// The time by the clock that keeps its limits.
+    pub(crate) fn now(self) -> std::time::Instant {
+        match self {
+            Self::OnThread => sync::now(),
+            Self::AsTask => Instant::now().into_std(),
+        }
+    }
+
     /// Gives up on `work` after `limit`. It is polled at least once.
     pub(crate) async fn within<F: Future>(self, limit: Duration, work: F) -> Option<F::Output> {
         if self == Self::OnThread {

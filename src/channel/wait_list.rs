@@ -1,6 +1,7 @@
 //! The line in which threads and tasks wait, and the wake-ups that it hands out.
 
 use std::collections::VecDeque;
+use std::mem;
 use std::task::Waker;
 
 use smallvec::SmallVec;
@@ -44,6 +45,12 @@ impl Drop for Wakeups {
         }
     }
 }
+
+/// A waker that is no longer needed. Drop it after the unlock: it may be the last owner of a task,
+/// and so of anything.
+#[must_use]
+#[derive(Default)]
+pub(crate) struct Stale(#[allow(dead_code, reason = "only dropped")] pub(crate) Option<Waker>);
 
 /// A waiter's claim to its place in one [`WaitList`]. The default has no place.
 #[derive(Debug, Default)]
@@ -107,31 +114,34 @@ impl WaitList {
 
     /// Joins the line, or stays in it with a new waker. A waiter that was called in vain gives up
     /// its unit and has its old place back.
-    pub(crate) fn wait(&mut self, ticket: &mut Ticket, waker: &Waker) {
+    pub(crate) fn wait(&mut self, ticket: &mut Ticket, waker: &Waker) -> Stale {
         let number = *ticket.number.get_or_insert_with(|| {
             self.issued += 1;
             self.issued
         });
         match self.find(number) {
-            Ok(at) => self.line[at].waker.clone_from(waker),
+            Ok(at) if self.line[at].waker.will_wake(waker) => {}
+            Ok(at) => return Stale(Some(mem::replace(&mut self.line[at].waker, waker.clone()))),
             Err(at) => {
                 self.uncall(number);
                 let waiter = Waiter { number, may_vanish: ticket.may_vanish, waker: waker.clone() };
                 self.line.insert(at, waiter);
             }
         }
+        Stale(None)
     }
 
     /// Gives up the ticket's place, if it has one. Follow it with [`Self::call`], to pass on a
     /// unit that was kept for it.
     #[inline]
-    pub(crate) fn leave(&mut self, ticket: &mut Ticket) {
+    pub(crate) fn leave(&mut self, ticket: &mut Ticket) -> Stale {
         if let Some(number) = ticket.number.take() {
             match self.find(number) {
-                Ok(at) => drop(self.line.remove(at)),
+                Ok(at) => return Stale(self.line.remove(at).map(|waiter| waiter.waker)),
                 Err(_) => self.uncall(number),
             }
         }
+        Stale(None)
     }
 
     /// Calls waiters in order until `units` are spoken for.

@@ -104,7 +104,7 @@ async fn serve_as_task<T: Event>(
                 } else {
                     runner.run(desk.job(), Runs::AsTask).await
                 };
-                if !desk.step_alone(&outcome) {
+                if !desk.step(&outcome) {
                     break desk.end(outcome);
                 }
             }

@@ -1,6 +1,6 @@
 //! A flush waits for earlier events and what follows from them, and for nothing else.
 
-use super::{A, B, KINDS, Lane, ROOMY, Rig, Topic, Turnstile};
+use super::{A, B, KINDS, Lane, LaneKind, ROOMY, Rig, Topic, Turnstile};
 use crate::bus::FailureKind;
 use crate::channel::models::harness::{Task, check, check_each, spawn};
 
@@ -183,6 +183,44 @@ fn a_cancel_ends_a_flush_that_waits_behind_a_later_call() {
         flush.finish().unwrap();
         assert_eq!(rig.reported(FailureKind::Abandoned), [9]);
         calls.release(1);
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_worker_that_has_later_events_in_line_still_ends_a_flush() {
+    check_each(3, KINDS, |kind| {
+        let rig = Rig::new(kind, ROOMY);
+        let (_, calls) = rig.hold(&A);
+        rig.publish(&A, 1);
+        let first = Task::waiting(rig.bus.flush());
+        rig.publish(&A, 2);
+        let second = Task::waiting(rig.bus.flush());
+
+        calls.release(1);
+        first.finish().unwrap();
+        calls.release(2);
+        second.finish().unwrap();
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_handler_does_not_use_an_outsiders_pass() {
+    check(2, || {
+        let rig = Rig::two_lanes(LaneKind::Blocking, ROOMY);
+        let (consumer, calls) = rig.hold(&A);
+        let relay = relay_in_first_epoch(&rig, &[A]);
+        let mut flush = Task::waiting(rig.bus.flush());
+        (1..=2).for_each(|event| rig.publish(&A, event));
+
+        (0..=1).for_each(|point| relay.release(point));
+        (1..=2).for_each(|event| calls.release(event));
+        calls.wait_until_at(9);
+        assert!(!flush.poll());
+        calls.release(9);
+        flush.finish().unwrap();
+        assert_eq!(consumer.handled.entries(), [1, 2, 9]);
         rig.finish();
     });
 }

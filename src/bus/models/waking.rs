@@ -112,6 +112,22 @@ fn a_stuck_queue_takes_exactly_its_capacity() {
 }
 
 #[test]
+fn a_tracked_event_uses_up_its_pass() {
+    check_each(3, KINDS, |kind| {
+        let rig = Rig::new(kind, 2);
+        let ((_, calls), publisher) = (rig.hold(&A), rig.publisher(&A));
+        rig.publish(&A, 1);
+        calls.wait_until_at(1);
+        rig.publish(&A, 1);
+        let _receipt = Task::start(publisher.publish_tracked(1)).finish().unwrap();
+
+        assert!(publisher.try_publish(1).is_err());
+        calls.release(1);
+        rig.finish();
+    });
+}
+
+#[test]
 fn a_batch_uses_up_its_pass() {
     check_each(3, KINDS, |kind| {
         let rig = Rig::new(kind, 3);

@@ -20,7 +20,7 @@ use crate::bus::parts::Commons;
 use crate::bus::publish_error::PublishErrorKind;
 use crate::bus::snapshot::BusState;
 use crate::bus::topic::Event;
-use crate::channel::{Ticket, Wakeups};
+use crate::channel::{Stale, Ticket, Wakeups};
 use crate::unwind;
 
 /// How far over its capacity a queue goes to break cycles. Only a runaway loop needs more.
@@ -42,11 +42,13 @@ pub(in crate::bus) struct Wait<'a> {
     held_up: bool,
     ticket: Ticket,
     edge: Option<Edge>,
+    stale: Stale,
 }
 
 impl<'a> Wait<'a> {
     pub(in crate::bus) fn new(inlet: &'a Inlet, source: Source) -> Self {
-        Self { inlet, source, key: None, held_up: false, ticket: Ticket::default(), edge: None }
+        let (ticket, stale) = Default::default();
+        Self { inlet, source, key: None, held_up: false, ticket, edge: None, stale }
     }
 
     /// Accepts the draft for every consumer or for none. `Full` means that it would have to wait;
@@ -57,9 +59,10 @@ impl<'a> Wait<'a> {
         waker: Option<&Waker>,
     ) -> Result<(), PublishErrorKind> {
         let mut keepsake = self.source.retains.then(|| draft.event().clone());
-        self.offer_under_lock(draft, &mut keepsake, waker)?;
+        let result = self.offer_under_lock(draft, &mut keepsake, waker);
+        self.stale = Stale::default();
         unwind::discard(keepsake);
-        Ok(())
+        result
     }
 
     /// If the draft is accepted, `keepsake` changes places with the topic's retained event.
@@ -127,7 +130,7 @@ impl<'a> Wait<'a> {
             gate.ports[self.source.topic].waiting.start(self.inlet.commons.age_nanos());
         }
         let called = gate.line.called();
-        gate.line.wait(&mut self.ticket, waker);
+        self.stale = gate.line.wait(&mut self.ticket, waker);
         if gate.line.called() < called {
             gate.room_changed(wakeups);
         } else {
@@ -188,7 +191,7 @@ impl<'a> Wait<'a> {
         }
         gate.wake_same_key(self.key, wakeups);
         if self.ticket.is_issued() {
-            gate.line.leave(&mut self.ticket);
+            self.stale = gate.line.leave(&mut self.ticket);
             gate.room_changed(wakeups);
         }
     }

@@ -113,13 +113,13 @@ impl<'a, T: Event> Desk<'a, T> {
     /// Ends the call and begins the same consumer's next, if a short way can do that. If it is
     /// false, the call is still to be [ended](Self::end).
     #[inline(always)]
-    pub(in crate::bus) fn step_alone(&mut self, outcome: &Outcome) -> bool {
+    pub(in crate::bus) fn step(&mut self, outcome: &Outcome) -> bool {
         let Self { worker, hand, pace } = self;
         match pace {
-            Pace::Alone(sprint) if hand.job.settle(outcome) => {
+            Pace::Alone(sprint) if hand.job.is_done_after(outcome) => {
                 worker.stopwatch.lap_if_brief(|now| Sprint::step_alone(sprint, hand, now))
             }
-            Pace::Early if hand.job.settle(outcome) => worker.step_early(hand),
+            Pace::Early if hand.job.is_done_after(outcome) => worker.step_early(hand),
             _ => false,
         }
     }
@@ -129,7 +129,7 @@ impl<'a, T: Event> Desk<'a, T> {
         let Self { worker, hand, pace: Pace::Relay(sprint) } = self else {
             return false;
         };
-        hand.job.settle(outcome)
+        hand.job.is_done_after(outcome)
             && worker.stopwatch.lap_if_brief(|now| Sprint::step_in_relay(sprint, hand, now))
     }
 

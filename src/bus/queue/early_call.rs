@@ -4,12 +4,10 @@
 //! handler. The outlet learns of those calls when the pass is booked, which comes before anything
 //! else is done at the inlet. So they cannot be told from calls that began the long way.
 
-use std::sync::Arc;
-
 use super::envelope::Label;
 use super::feed::Feed;
 use super::hand::Hand;
-use super::inlet::{Gate, Inlet};
+use super::inlet::Inlet;
 use super::outlet::{Books, Queue, Serves};
 use super::shelf::{Shelf, Taken};
 use super::tray::Tray;
@@ -29,16 +27,23 @@ pub(in crate::bus) struct EarlyCalls {
     last_since: Moment,
 }
 
+#[derive(PartialEq)]
+enum Call {
+    First,
+    Next,
+}
+
 impl Worker {
     /// For a task that has been woken. Says whether a call has begun, with its event in `hand`.
     #[inline(always)]
     pub(super) fn begin_early_call<T: Event>(&mut self, hand: &mut Hand<T>) -> bool {
+        let is_alone = self.queue.serves == Serves::Handler { workers: 1 };
         // The hand knows its consumer from the first call on.
-        if !self.is_waiting || hand.handling.consumer.is_none() {
+        if !is_alone || !self.is_waiting || hand.handling.consumer.is_none() {
             return false;
         }
         self.stopwatch.restart();
-        let begun = self.inlet.take_early(&self.queue, hand, self.stopwatch.started(), true);
+        let begun = self.inlet.take_early(&self.queue, hand, self.stopwatch.started(), Call::First);
         if begun {
             self.is_waiting = false;
             self.note_waking();
@@ -49,7 +54,7 @@ impl Worker {
     /// Ends a brief success and begins the next call, if the tray has an event for it.
     #[inline(always)]
     pub(super) fn step_early<T: Event>(&mut self, hand: &mut Hand<T>) -> bool {
-        self.stopwatch.lap_if_brief(|now| self.inlet.take_early(&self.queue, hand, now, false))
+        self.stopwatch.lap_if_brief(|now| self.inlet.take_early(&self.queue, hand, now, Call::Next))
     }
 
     /// Must come between early calls and the worker's next look at its outlet.
@@ -64,28 +69,28 @@ impl Inlet {
     #[inline(never)]
     fn take_early<T: Event>(
         &self,
-        queue: &Arc<Queue>,
+        queue: &Queue,
         hand: &mut Hand<T>,
         now: Moment,
-        is_first: bool,
+        call: Call,
     ) -> bool {
         let Some(mut gate) = self.gate.try_lock() else {
             return false;
         };
-        let Gate { pass, feeds, .. } = &mut *gate;
-        let own = feeds.iter_mut().find(|feed| Arc::ptr_eq(&feed.queue, queue));
-        let (Some(feed), Some((unbooked, publisher, epoch))) = (own, pass.unbooked()) else {
+        let unbooked = gate.pass.unbooked().filter(|unbooked| unbooked.events <= MOST_EVENTS);
+        let Some((unbooked, at)) = unbooked.zip(gate.find_feed(queue.id).ok()) else {
             return false;
         };
-        let is_alone = queue.serves == Serves::Handler { workers: 1 };
+        let feed = &mut gate.feeds[at];
+        let is_first = call == Call::First;
         let calls = match feed.early_calls {
             Some(calls) => calls,
-            None if is_first && is_alone && feed.is_known_empty() => {
+            None if is_first && feed.is_known_empty() => {
                 EarlyCalls { begun: 0, first_since: now, last_since: now }
             }
             None => return false,
         };
-        if unbooked == calls.begun || unbooked > MOST_EVENTS {
+        if calls.begun == unbooked.events {
             return false;
         }
 
@@ -100,12 +105,10 @@ impl Inlet {
         } else {
             (pile.remove_first(), None)
         };
-        hand.job.begin_plain(event, publisher);
-        hand.handling.epoch = epoch;
+        hand.job.begin_plain(event, unbooked.publisher);
+        hand.handling.epoch = unbooked.epoch;
         feed.early_calls = Some(EarlyCalls { begun: calls.begun + 1, last_since: now, ..calls });
-        if is_first {
-            feed.sleepers.get_up(0);
-        }
+        let _stale = is_first.then(|| feed.sleepers.get_up(0));
         drop(gate);
         unwind::discard(spent_copy);
         true

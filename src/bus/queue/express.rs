@@ -32,16 +32,23 @@ pub(super) struct Pass {
     last_refill: usize,
 }
 
+/// What a pass has let in, and has no label yet.
+pub(super) struct Unbooked {
+    pub(super) events: usize,
+    pub(super) publisher: Option<PublisherId>,
+    pub(super) epoch: Epoch,
+}
+
 impl Pass {
     pub(super) fn revoke(&mut self) {
         debug_assert_eq!(self.unbooked, 0);
         *self = Self::default();
     }
 
-    /// The number of events that have no label yet, with their publisher and epoch.
     #[inline]
-    pub(super) fn unbooked(&self) -> Option<(usize, Option<PublisherId>, Epoch)> {
-        Some((self.unbooked, self.holder.as_ref()?.publisher, self.epoch?))
+    pub(super) fn unbooked(&self) -> Option<Unbooked> {
+        let publisher = self.holder.as_ref()?.publisher;
+        Some(Unbooked { events: self.unbooked, publisher, epoch: self.epoch? })
     }
 
     #[inline(always)]

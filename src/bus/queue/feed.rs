@@ -6,7 +6,7 @@ use super::Deferred;
 use super::early_call::EarlyCalls;
 use super::envelope::Label;
 use super::outlet::{Outlet, Queue, Serves};
-use super::runs::Runs;
+use super::run_list::RunList;
 use super::sleepers::Sleepers;
 use super::tray::Tray;
 use crate::bus::epoch::Epoch;
@@ -17,7 +17,7 @@ pub(super) struct Feed {
     /// By shelf.
     pub(super) trays: Vec<Tray>,
     /// The shelf and epoch of each staged event, oldest first.
-    staged: Runs<(usize, Epoch)>,
+    staged: RunList<(usize, Epoch)>,
     /// The outlet's depth when both locks were last held. It can only have fallen since.
     known_backlog: usize,
     pub(super) queue: Arc<Queue>,

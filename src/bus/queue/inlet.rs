@@ -89,7 +89,7 @@ impl Gate {
     /// For when the queues or the state have changed: every publisher must look again.
     pub(super) fn reconsider(&mut self, wakeups: &mut Wakeups) {
         self.pass.revoke();
-        self.recheck.clear();
+        self.recheck.drain(..).for_each(|waker| wakeups.push(waker));
         self.line.wake_all(wakeups);
     }
 }

@@ -21,7 +21,7 @@ pub(in crate::bus) trait Runner<T>: Send {
     {
         loop {
             let outcome = self.run(desk.job());
-            if !desk.step_alone(&outcome) {
+            if !desk.step(&outcome) {
                 return outcome;
             }
         }
@@ -65,9 +65,9 @@ impl<T: Clone> Job<T> {
         (self.withdrawn, self.publisher_span) = (false, None);
     }
 
-    /// Is true, and is done with the event, if its call was a success.
+    /// Whether the call was a success. If so, its event is [dropped](Self::drop_spent_event).
     #[inline(always)]
-    pub(super) fn settle(&mut self, outcome: &Outcome) -> bool {
+    pub(super) fn is_done_after(&mut self, outcome: &Outcome) -> bool {
         let is_success = outcome.operation == Operation::Success;
         if is_success {
             self.drop_spent_event();

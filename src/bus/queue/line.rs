@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::{hint, mem};
 
 use super::envelope::{Envelope, Label};
-use super::runs::Runs;
+use super::run_list::RunList;
 use super::tray::{SMALL_EVENT, Tray};
 use crate::bus::topic::Event;
 use crate::channel::buffer;
@@ -14,7 +14,7 @@ pub(super) type Place = i64;
 
 pub(super) struct Line<T> {
     events: VecDeque<T>,
-    labels: Runs<Label>,
+    labels: RunList<Label>,
     front: Place,
     /// The events before this place have been [fetched](Self::fetch).
     fetched: Place,
@@ -22,7 +22,7 @@ pub(super) struct Line<T> {
 
 impl<T: Event> Line<T> {
     pub(super) fn new() -> Self {
-        Self { events: VecDeque::new(), labels: Runs::default(), front: 0, fetched: 0 }
+        Self { events: VecDeque::new(), labels: RunList::default(), front: 0, fetched: 0 }
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -37,7 +37,7 @@ mod membership;
 mod outlet;
 mod port;
 mod reading;
-mod runs;
+mod run_list;
 mod shelf;
 mod sleepers;
 mod sprint;

@@ -7,7 +7,7 @@ use crossbeam_utils::CachePadded;
 
 use super::Deferred;
 use super::ledger::Ledger;
-use super::runs::Runs;
+use super::run_list::RunList;
 use super::shelf::{AnyShelf, Remains, Shelf};
 use crate::bus::id::QueueId;
 use crate::bus::lane::Overflow;
@@ -43,7 +43,7 @@ impl Queue {
         shelves: Vec<Box<dyn AnyShelf>>,
     ) -> Arc<Self> {
         let books = Books {
-            order: Runs::default(),
+            order: RunList::default(),
             ledger: Ledger::new((serves != Serves::Stream).then(|| Arc::clone(&commons.epochs))),
             free_workers: match serves {
                 Serves::Handler { workers } => workers,
@@ -86,7 +86,7 @@ pub(super) struct Outlet {
 /// The part of an outlet that does not depend on any event's type.
 pub(in crate::bus) struct Books {
     /// The shelf of each waiting event, oldest first.
-    pub(super) order: Runs<usize>,
+    pub(super) order: RunList<usize>,
     /// How many of them the inlet believes there are.
     pub(super) announced_backlog: usize,
     pub(super) ledger: Ledger,
@@ -145,7 +145,7 @@ impl Outlet {
 
     /// Gives up on every delivery, waiting or running.
     pub(super) fn abandon(&mut self, remains: &mut Remains, deferred: &mut Deferred) {
-        self.books.order = Runs::default();
+        self.books.order = RunList::default();
         for shelf in &mut self.shelves {
             shelf.abandon(&mut self.books, remains, deferred);
         }

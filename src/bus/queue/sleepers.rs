@@ -4,7 +4,7 @@ use std::task::Waker;
 
 use smallvec::SmallVec;
 
-use crate::channel::Wakeups;
+use crate::channel::{Stale, Wakeups};
 
 /// Any worker will do for any event, so the same few are woken while they can keep up.
 #[derive(Default)]
@@ -38,11 +38,10 @@ impl Sleepers {
 
     /// For each [`Self::lie_down`], whether or not the worker has been woken.
     #[inline]
-    pub(super) fn get_up(&mut self, worker: usize) {
+    pub(super) fn get_up(&mut self, worker: usize) -> Stale {
         self.waiting -= 1;
-        if let Ok(at) = self.asleep.binary_search_by_key(&worker, |&(other, _)| other) {
-            self.asleep.remove(at);
-        }
+        let at = self.asleep.binary_search_by_key(&worker, |&(other, _)| other);
+        Stale(at.ok().map(|at| self.asleep.remove(at).1))
     }
 
     #[inline]

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::mem::{self, MaybeUninit};
 
 use super::envelope::Label;
-use super::runs::Runs;
+use super::run_list::RunList;
 use crate::bus::topic::Event;
 use crate::channel::buffer;
 
@@ -16,12 +16,12 @@ pub(in crate::bus) struct Tray {
     /// A [`Pile`] of the topic's type.
     events: Box<dyn Any + Send>,
     /// Events that came in on a pass have none until it is booked.
-    pub(super) labels: Runs<Label>,
+    pub(super) labels: RunList<Label>,
 }
 
 impl Tray {
     pub(super) fn new<T: Event>() -> Self {
-        Self { events: Box::new(Pile::<T>(Vec::new())), labels: Runs::default() }
+        Self { events: Box::new(Pile::<T>(Vec::new())), labels: RunList::default() }
     }
 
     #[inline(always)]

@@ -83,6 +83,7 @@ impl Worker {
 
     fn visit(&mut self, waker: Option<&Waker>) -> Poll<Option<usize>> {
         let mut deferred = Deferred::default();
+        let _stale;
         let gate = &mut *self.inlet.lock();
         let standing = self.inlet.standing_epoch(gate);
         let feed = gate.find_feed(self.queue.id);
@@ -104,7 +105,7 @@ impl Worker {
             shelf => Poll::Ready(shelf),
         };
         if mem::take(&mut self.is_waiting) {
-            feed.sleepers.get_up(self.index);
+            _stale = feed.sleepers.get_up(self.index);
         }
         if let (Poll::Pending, Some(waker)) = (work, waker) {
             feed.sleepers.lie_down(self.index, waker);

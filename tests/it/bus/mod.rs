@@ -21,3 +21,4 @@ mod setup;
 mod shutdown;
 mod snapshot;
 mod streams;
+mod wakers;

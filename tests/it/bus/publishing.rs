@@ -1,12 +1,14 @@
 //! Publishing is all or nothing, in every form.
 
+use std::pin::pin;
 use std::time::Duration;
 
+use futures_util::future::select;
 use lanebus::PublishErrorKind::{Closed, Full, TimedOut};
 use lanebus::{FailureKind, Lane};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::support::{AGES, Reported, Rig, millis, on_both_lanes, paused, secs, waiting};
+use crate::support::{AGES, Reported, Rig, millis, on_both_lanes, paused, secs, waiting, watched};
 
 #[test]
 fn every_form_of_publishing_delivers() {
@@ -159,5 +161,48 @@ fn a_batch_that_is_cancelled_or_refused_keeps_what_was_not_accepted() {
         assert_eq!(refused.await.unwrap_err().kind(), Closed);
         assert_eq!(batch, [4, 5]);
         assert_eq!([stream.recv().await, stream.recv().await], [Some(2), Some(3)]);
+    });
+}
+
+#[test]
+fn a_task_that_races_two_publishes_still_shares_its_thread() {
+    paused(async {
+        let rig = Rig::new(Lane::concurrent("lane").capacity(usize::MAX));
+        let _unread = rig.consumer("stream").stream().unwrap();
+        let racing = tokio::spawn(async move {
+            let neighbour = tokio::spawn(async {});
+            for _ in 0..10_000 {
+                select(pin!(rig.a.publish(1)), pin!(rig.a.publish(2))).await;
+            }
+            neighbour.is_finished()
+        });
+        assert!(racing.await.unwrap());
+    });
+}
+
+#[test]
+fn real_time_spent_lingering_does_not_shorten_a_paused_limit() {
+    paused(async {
+        let rig = Rig::new(Lane::concurrent("lane").capacity(1024));
+        let mut stream = rig.consumer("stream").stream().unwrap();
+        let _woken_but_not_polled = waiting(stream.recv());
+        rig.publish(0..1024);
+
+        let began = Instant::now();
+        let refused = rig.a.publish_timeout(0, millis(100)).await.unwrap_err();
+        assert_eq!((refused.kind(), began.elapsed()), (TimedOut, millis(100)));
+    });
+}
+
+#[test]
+fn a_queue_that_is_never_full_counts_no_waiting() {
+    watched(|| {
+        let rig = Rig::new(Lane::concurrent("lane").capacity(64));
+        let mut stream = rig.consumer("stream").stream().unwrap();
+        for _ in 0..20 {
+            rig.publish(0..40);
+            (0..40).for_each(|event| assert_eq!(stream.try_recv(), Ok(event)));
+        }
+        assert!(rig.topic().publisher_wait.is_zero());
     });
 }

@@ -5,20 +5,20 @@ use std::iter;
 
 use crate::channel::buffer;
 
-pub(super) struct Runs<V> {
+pub(super) struct RunList<V> {
     /// Kept in place, since there is seldom another. `None` only if there are none.
     first: Option<(V, usize)>,
     rest: VecDeque<(V, usize)>,
     len: usize,
 }
 
-impl<V> Default for Runs<V> {
+impl<V> Default for RunList<V> {
     fn default() -> Self {
         Self { first: None, rest: VecDeque::new(), len: 0 }
     }
 }
 
-impl<V: Clone + PartialEq> Runs<V> {
+impl<V: Clone + PartialEq> RunList<V> {
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
@@ -131,9 +131,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn runs_act_as_a_plain_queue_does() {
+    fn it_acts_as_a_plain_queue_does() {
         let mut random = fastrand::Rng::with_seed(7);
-        let (mut runs, mut plain) = (Runs::default(), VecDeque::new());
+        let (mut runs, mut plain) = (RunList::default(), VecDeque::new());
         for _ in 0..20_000 {
             let value = random.u8(..3);
             match random.u8(..20) {
