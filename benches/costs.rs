@@ -93,6 +93,10 @@ fn main() {
         ],
     );
     table(
+        "Flushing an idle concurrent lane, µs",
+        &[("1 consumer", &|| flush_time(1)), ("1,000 consumers", &|| flush_time(1000))],
+    );
+    table(
         "Idle bus with 100 consumers, µs of CPU in 200 ms",
         &[("no bus", &|| idle(false)), ("with it", &|| idle(true))],
     );
@@ -243,6 +247,20 @@ fn publish_time(scraped: bool) -> f64 {
     assert_eq!(scrapes.into_inner() > 0, scraped);
     times.sort();
     times[PUBLISHES * 999 / 1000].as_secs_f64() * 1e6
+}
+
+fn flush_time(consumers: usize) -> f64 {
+    const FLUSHES: u32 = 1000;
+
+    let runtime = runtime();
+    let lane = CONCURRENT("lane").topic(&EVENTS);
+    let bus = Bus::builder().runtime(runtime.handle().clone()).lane(lane).build().unwrap();
+    for name in 0..consumers {
+        bus.consumer(&EVENTS, name.to_string()).handle_async(async |_| Ok(())).unwrap();
+    }
+    let start = Instant::now();
+    (0..FLUSHES).for_each(|_| bus.flush_blocking().unwrap());
+    (start.elapsed() / FLUSHES).as_secs_f64() * 1e6
 }
 
 fn idle(with_bus: bool) -> f64 {

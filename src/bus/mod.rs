@@ -92,7 +92,7 @@ impl Bus {
     /// turn, has been dealt with. Later traffic does not keep it waiting, and nor do streams.
     ///
     /// Called from one of this bus's handlers, it fails at once rather than wait for itself.
-    /// Cancelling it costs nothing.
+    /// It looks at each of the bus's queues once. Cancelling it costs nothing.
     pub async fn flush(&self) -> Result<(), Error> {
         let core = &self.0.core;
         if !core.commons.caller().is_outside() {

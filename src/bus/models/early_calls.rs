@@ -73,6 +73,22 @@ fn a_burst_is_handled_in_order_and_counted() {
 }
 
 #[test]
+fn an_early_call_does_not_overtake_an_event_in_the_outlet() {
+    check(3, || {
+        let rig = rig(false, ROOMY);
+        let [(consumer, _)] = start(&rig, [register(&rig, "task", |_| {})]);
+        rig.publish(&A, 1);
+        let flush = Task::start(rig.bus.flush());
+        (2..=3).for_each(|event| rig.publish(&A, event));
+
+        consumer.handled.wait_for(3);
+        flush.finish().unwrap();
+        assert_eq!(consumer.handled.entries(), [0, 1, 2, 3]);
+        rig.finish();
+    });
+}
+
+#[test]
 fn two_consumers_take_from_one_pass() {
     check(2, || {
         let rig = Rig::new(LaneKind::Concurrent, ROOMY);

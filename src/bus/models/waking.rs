@@ -112,16 +112,16 @@ fn a_stuck_queue_takes_exactly_its_capacity() {
 }
 
 #[test]
-fn a_tracked_event_uses_up_its_pass() {
+fn tracked_events_use_up_their_pass() {
     check_each(3, KINDS, |kind| {
-        let rig = Rig::new(kind, 2);
+        let rig = Rig::new(kind, 3);
         let ((_, calls), publisher) = (rig.hold(&A), rig.publisher(&A));
         rig.publish(&A, 1);
         calls.wait_until_at(1);
-        rig.publish(&A, 1);
-        let _receipt = Task::start(publisher.publish_tracked(1)).finish().unwrap();
+        let _receipts = [1, 1].map(|event| Task::start(publisher.publish_tracked(event)).finish());
 
-        assert!(publisher.try_publish(1).is_err());
+        let accepted = (0..3).filter(|_| publisher.try_publish(1).is_ok());
+        assert_eq!(accepted.count(), 1);
         calls.release(1);
         rig.finish();
     });
