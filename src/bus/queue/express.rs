@@ -144,15 +144,10 @@ impl Inlet {
     fn leave_by_pass(mut gate: MutexGuard<'_, Gate>) {
         gate.pass.unbooked += 1;
         if gate.has_sleepers {
-            Self::leave_and_wake(gate);
+            let mut wakeups = Wakeups::default();
+            gate.wake_workers(1, &mut wakeups);
+            drop(gate);
         }
-    }
-
-    #[inline(never)]
-    fn leave_and_wake(mut gate: MutexGuard<'_, Gate>) {
-        let mut wakeups = Wakeups::default();
-        gate.wake_workers(1, &mut wakeups);
-        drop(gate);
     }
 
     /// If the pass is used up, what a publisher can expect, provided that it does not go and

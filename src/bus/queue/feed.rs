@@ -11,19 +11,20 @@ use super::sleepers::Sleepers;
 use super::tray::Tray;
 use crate::bus::epoch::Epoch;
 
-// Read for each event, so it must not share a cache line with a worker's data.
-#[repr(align(128))]
+// Read for each event, so it must not share a cache line with a worker's data. What a wake-up
+// touches comes first.
+#[repr(C, align(128))]
 pub(super) struct Feed {
     /// By shelf.
     pub(super) trays: Vec<Tray>,
-    /// The shelf and epoch of each staged event, oldest first.
-    staged: RunList<(usize, Epoch)>,
     /// The outlet's depth when both locks were last held. It can only have fallen since.
     known_backlog: usize,
     pub(super) queue: Arc<Queue>,
     pub(super) sleepers: Sleepers,
     /// Until the pass is booked.
     pub(super) early_calls: Option<EarlyCalls>,
+    /// The shelf and epoch of each staged event, oldest first.
+    staged: RunList<(usize, Epoch)>,
 }
 
 impl Feed {

@@ -71,7 +71,7 @@ impl Gate {
     }
 
     /// Wakes a worker of each queue for each of `events`, as far as there are any asleep.
-    #[inline]
+    #[inline(always)]
     pub(super) fn wake_workers(&mut self, events: usize, wakeups: &mut Wakeups) {
         self.has_sleepers = false;
         for feed in &mut self.feeds {
