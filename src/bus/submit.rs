@@ -86,6 +86,10 @@ impl Submitter {
         self.plain && !matches!(caller, Caller::Hook(_))
     }
 
+    fn is_in_hook(&self) -> bool {
+        matches!(Caller::of(self.bus), Caller::Hook(_))
+    }
+
     fn add_extras<T: Event>(&self, draft: &mut Draft<T>, promise: Option<Promise>) {
         let key_of =
             self.route.declared.coalesce_by.as_ref().map(|key_of| {
@@ -100,7 +104,7 @@ impl Submitter {
                 .traced
                 .then(tracing::Span::current)
                 .filter(|span| !span.is_none()),
-            from_hook: matches!(Caller::of(self.bus), Caller::Hook(_)),
+            from_hook: self.is_in_hook(),
             replay: false,
         };
         draft.extras = (!extras.is_empty()).then(|| Arc::new(extras));
@@ -126,6 +130,11 @@ impl Submitter {
             Err(PublishErrorKind::Full) => {}
             settled => return settled,
         }
+        // On a shared core, a worker that wakes a publisher for each place it frees loses the core
+        // to it each time. Stepping aside first lets the worker free many.
+        if runs == Runs::OnThread && limit >= LINGER_LIMIT && !self.is_in_hook() {
+            std::thread::yield_now();
+        }
 
         let mut in_line = pin!(poll_fn(|cx| {
             match wait.offer(draft, Some(cx.waker())) {
@@ -144,8 +153,7 @@ impl Submitter {
     /// If the queues seem full but their consumers are quick, waits briefly for them to announce
     /// room. Gives the time that it took.
     async fn linger(&self, runs: Runs) -> Duration {
-        let is_hook = || matches!(Caller::of(self.bus), Caller::Hook(_));
-        let Some(outlook) = self.inlet.outlook().filter(|_| !is_hook()) else {
+        let Some(outlook) = self.inlet.outlook().filter(|_| !self.is_in_hook()) else {
             return Duration::ZERO;
         };
         let began = runs.now();
