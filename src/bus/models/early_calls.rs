@@ -49,7 +49,11 @@ fn rig(has_hook: bool, capacity: usize) -> Rig {
 fn held_at_one(rig: &Rig) -> (Consumer, Turnstile) {
     let calls = Turnstile::default();
     let inside = calls.clone();
-    let hold = move |event| (event == 1).then(|| inside.pass(1)).unwrap_or_default();
+    let hold = move |event| {
+        if event == 1 {
+            inside.pass(1);
+        }
+    };
     let [(consumer, _)] = start(rig, [register(rig, "task", hold)]);
     (consumer, calls)
 }
