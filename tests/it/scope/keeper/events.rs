@@ -197,7 +197,10 @@ fn readers_and_async_workers_go_on_while_a_recomputation_is_held_up() {
 
         // Recomputations queue behind this, on the only blocking thread.
         let (release, held) = mpsc::channel::<()>();
-        tokio::task::spawn_blocking(move || held.recv());
+        let (begin, begun) = tokio::sync::oneshot::channel();
+        tokio::task::spawn_blocking(move || begin.send(()).map(|()| held.recv()));
+        // One that was queued ahead of it would see the events below.
+        promptly(begun).await.unwrap();
         for id in ["b", "c"] {
             let event = InventoryEvent::UpsertNamespace(staged(id, "live"));
             promptly(rig.events.publish_tracked(event).await.unwrap()).await.unwrap();
