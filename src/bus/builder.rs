@@ -91,7 +91,7 @@ impl BusBuilder {
         let bus = Bus(Arc::new(Owner { core: Arc::clone(&core), _keeps_hook_alive: hook }));
         for lane in &core.lanes {
             if let Some(queue) = &lane.queue {
-                let worker = Worker::new(Arc::clone(&lane.inlets[0]), Arc::clone(queue), 0);
+                let worker = Worker::new(Arc::clone(&lane.inlets[0]), Arc::clone(queue), None, 0);
                 start_thread(&core.lifecycle, &lane.settings.name, worker, lane.shelf_servers())?;
             }
         }

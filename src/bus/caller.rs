@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 
 use super::epoch::Epoch;
 use super::id::{BusId, ConsumerId, QueueId};
@@ -61,7 +61,10 @@ impl Handling {
     }
 
     /// Keeps a task's calls with the task, which shares its thread and may move to another.
-    pub(super) async fn around(self, task: impl Future<Output = ()>) {
+    pub(super) fn around(
+        self,
+        mut task: Pin<&mut impl Future<Output = ()>>,
+    ) -> impl Future<Output = ()> {
         struct Swap<'a>(&'a Cell<Option<Handling>>);
 
         impl Drop for Swap<'_> {
@@ -70,15 +73,13 @@ impl Handling {
             }
         }
 
-        let mut task = pin!(task);
         let mut own = Some(self);
-        poll_fn(|cx| {
+        poll_fn(move |cx| {
             let own = Cell::from_mut(&mut own);
             HANDLING.with(|handling| handling.swap(own));
             let _swap_back = Swap(own);
             task.as_mut().poll(cx)
         })
-        .await;
     }
 }
 

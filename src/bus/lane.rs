@@ -2,10 +2,8 @@
 
 use std::any::{Any, TypeId, type_name};
 use std::fmt;
-use std::sync::Arc;
 
 use super::consumer::{ServeShelf, serve_shelf};
-use super::parts::TopicInfo;
 use super::queue::{AnyShelf, Shelf};
 use super::topic::{Event, TopicConfig};
 
@@ -117,7 +115,7 @@ impl Lane {
             event_type_name: type_name::<T>(),
             retains: topic.retains,
             coalesce_by: topic.coalesce_by.map(|key| Box::new(key) as _),
-            new_shelf: |topic| Box::new(Shelf::<T>::new(topic, 1, None)),
+            new_shelf: || Box::new(Shelf::<T>::new(1, None)),
             serve_shelf: serve_shelf::<T>,
         });
         self
@@ -132,7 +130,7 @@ pub(super) struct DeclaredTopic {
     pub(super) retains: bool,
     /// A `KeyFn` of the event type.
     pub(super) coalesce_by: Option<Box<dyn Any + Send + Sync>>,
-    pub(super) new_shelf: fn(Arc<TopicInfo>) -> Box<dyn AnyShelf>,
+    pub(super) new_shelf: fn() -> Box<dyn AnyShelf>,
     pub(super) serve_shelf: ServeShelf,
 }
 

@@ -5,6 +5,7 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
+use std::thread;
 use std::time::Duration;
 
 use super::caller::Caller;
@@ -16,13 +17,18 @@ use super::receipt::Promise;
 use super::route::Route;
 use super::topic::Event;
 use crate::channel::{Patience, Runs, has_light_budget};
-use crate::unwind;
+use crate::{sync, unwind};
 
 /// A publisher that is held up for this long logs who is at fault.
 const STALL: Duration = Duration::from_secs(1);
 
 /// A publish with a shorter limit than this does not linger.
 const LINGER_LIMIT: Duration = Duration::from_millis(10);
+
+/// How long a thread sleeps on a full queue before it gets in line, and the least capacity that is
+/// likely to keep a worker busy meanwhile.
+const NAP: Duration = Duration::from_micros(100);
+const NAP_CAPACITY: usize = 512;
 
 #[derive(Clone)]
 pub(super) struct Submitter {
@@ -43,6 +49,7 @@ impl Submitter {
             source: Source {
                 publisher: PublisherId::fresh(),
                 topic: route.index,
+                shelf: route.shelf,
                 retains: declared.retains,
             },
             plain: !declared.retains && declared.coalesce_by.is_none() && !route.lane.traced,
@@ -124,16 +131,14 @@ impl Submitter {
     ) -> Result<(), PublishErrorKind> {
         self.add_extras(draft, promise);
         let lingered = if limit >= LINGER_LIMIT { self.linger(runs).await } else { Duration::ZERO };
-        let limit = limit.saturating_sub(lingered);
+        let mut limit = limit.saturating_sub(lingered);
         let mut wait = Wait::new(&self.inlet, self.source);
         match wait.offer(draft, None) {
             Err(PublishErrorKind::Full) => {}
             settled => return settled,
         }
-        // On a shared core, a worker that wakes a publisher for each place it frees loses the core
-        // to it each time. Stepping aside first lets the worker free many.
-        if runs == Runs::OnThread && limit >= LINGER_LIMIT && !self.is_in_hook() {
-            std::thread::yield_now();
+        if runs == Runs::OnThread && limit >= LINGER_LIMIT {
+            limit = limit.saturating_sub(self.step_aside());
         }
 
         let mut in_line = pin!(poll_fn(|cx| {
@@ -171,6 +176,21 @@ impl Submitter {
             }
         }
         runs.now() - began
+    }
+
+    /// Lets the workers of a full queue free many places, where they would wake a publisher in line
+    /// for each one. Gives the time that it took.
+    fn step_aside(&self) -> Duration {
+        let began = sync::now();
+        match Caller::of(self.bus) {
+            Caller::Outside if self.inlet.least_capacity() >= NAP_CAPACITY => thread::sleep(NAP),
+            // A handler may be what the queue waits for.
+            Caller::Outside | Caller::Handler(_) => thread::yield_now(),
+            Caller::Hook(_) => return Duration::ZERO,
+        }
+        let time = sync::now() - began;
+        self.inlet.count_lingering(self.source, time);
+        time
     }
 
     fn warn_of_stall(&self) {

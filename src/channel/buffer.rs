@@ -6,6 +6,7 @@ use std::collections::VecDeque;
 const KEPT_BYTES: usize = 64 * 1024;
 
 /// Call after removing from `buffer`. Shrinking by halves keeps the cost for each element constant.
+#[inline]
 pub(crate) fn trim<T>(buffer: &mut VecDeque<T>) {
     let kept = (KEPT_BYTES / size_of::<T>().max(1)).max(16);
     if buffer.capacity() > kept && buffer.len() < buffer.capacity() / 8 {

@@ -1,7 +1,7 @@
 //! The line in which threads and tasks wait, and the wake-ups that it hands out.
 
 use std::collections::VecDeque;
-use std::mem;
+use std::mem::{self, ManuallyDrop};
 use std::task::Waker;
 
 use smallvec::SmallVec;
@@ -10,8 +10,8 @@ use smallvec::SmallVec;
 #[derive(Default)]
 pub(crate) struct Wakeups {
     first: Option<Waker>,
-    /// Apart, so that none or one takes only a few instructions.
-    more: Option<SmallVec<[Waker; 8]>>,
+    /// Apart, and emptied out of line, so that none or one takes only a few instructions.
+    more: ManuallyDrop<Option<SmallVec<[Waker; 8]>>>,
 }
 
 impl Wakeups {
@@ -35,7 +35,7 @@ impl Wakeups {
 }
 
 impl Drop for Wakeups {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if let Some(first) = self.first.take() {
             first.wake();

@@ -106,7 +106,7 @@ impl Stopwatch {
     #[inline(always)]
     pub(crate) fn lap_if_brief(&mut self, record: impl FnOnce(Moment) -> bool) -> bool {
         let now = self.clock.now();
-        let recorded = now.since(self.started) <= self.longest_brief && record(now);
+        let recorded = now.0.wrapping_sub(self.started.0) <= self.longest_brief.0 && record(now);
         if recorded {
             self.started = now;
         }

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use super::clock::{Clock, Ticks};
+
 /// What became of one event for one consumer: the `operation` label of the consumer metrics.
 #[non_exhaustive]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -151,6 +153,21 @@ impl Histogram {
     }
 }
 
+/// Successes that each belong in a histogram's first bucket.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct BriefCalls {
+    calls: u64,
+    time: Ticks,
+}
+
+impl BriefCalls {
+    #[inline(always)]
+    pub(crate) fn add(&mut self, calls: usize, time: Ticks) {
+        self.calls += calls as u64;
+        self.time += time;
+    }
+}
+
 /// One consumer's books.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Tally {
@@ -160,12 +177,13 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    /// For calls that each belong in the first bucket, and took `nanos` in all.
-    pub(crate) fn record_brief_successes(&mut self, calls: u64, nanos: u64) {
-        self.counts.add(Operation::Success, calls);
-        let histogram = &mut self.durations[Operation::Success as usize];
+    pub(crate) fn with(&self, BriefCalls { calls, time }: BriefCalls, clock: &Clock) -> Self {
+        let mut tally = self.clone();
+        tally.counts.add(Operation::Success, calls);
+        let histogram = &mut tally.durations[Operation::Success as usize];
         histogram.buckets[0] += calls;
-        histogram.nanos += u128::from(nanos);
+        histogram.nanos += u128::from(clock.nanos(time));
+        tally
     }
 
     #[inline]

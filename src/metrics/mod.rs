@@ -9,8 +9,8 @@ mod family;
 mod ticks;
 
 pub(crate) use clock::{Clock, Moment, Stopwatch, Ticks};
+pub(crate) use counts::{BriefCalls, Histogram, Tally};
 pub use counts::{Counts, Operation};
-pub(crate) use counts::{Histogram, Tally};
 pub(crate) use family::{Family, Metric, register, to_text};
 pub use ticks::{TickOutcome, TickerSnapshot, TickerState};
 pub(crate) use ticks::{ticker_descs, ticker_families};

@@ -13,7 +13,7 @@ use super::{EventStream, Subscription};
 use crate::bus::core::Core;
 use crate::bus::lane::LaneKind;
 use crate::bus::parts::ConsumerInfo;
-use crate::bus::queue::{Leaving, Queue, Registration, Runner, Serves, Shelf, Worker};
+use crate::bus::queue::{AnyShelf, Leaving, Queue, Registration, Runner, Serves, Shelf, Worker};
 use crate::bus::route::Route;
 use crate::bus::topic::Event;
 use crate::error::{Error, ErrorKind, HandlerError};
@@ -37,12 +37,14 @@ impl<T: Event> Launch<T> {
             };
             // One worker keeps every order there is.
             let ordered_by = options.ordered_by.filter(|_| workers > 1);
+            let mut shelf = Box::new(Shelf::new(workers, ordered_by));
+            shelf.add_table(Arc::clone(&route.topic));
             Queue::new(
                 &core.commons,
                 serves,
                 options.capacity.unwrap_or(route.lane.capacity),
                 options.overflow.unwrap_or(route.lane.overflow),
-                vec![Box::new(Shelf::new(Arc::clone(&route.topic), workers, ordered_by))],
+                vec![shelf],
             )
         });
         let consumer =
@@ -78,8 +80,7 @@ impl<T: Event> Launch<T> {
         H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static,
     {
         self.on_threads(|policy| {
-            let runner =
-                |handler| Box::new(SyncRunner { handler, policy: Arc::clone(&policy) }) as _;
+            let runner = |handler| Box::new(SyncRunner::new(handler, Arc::clone(&policy))) as _;
             handlers.into_iter().map(runner).collect()
         })
     }
@@ -172,5 +173,6 @@ fn join<T: Event>(
 }
 
 fn worker_of(registration: &Registration, index: usize) -> Worker {
-    Worker::new(Arc::clone(&registration.inlet), Arc::clone(&registration.queue), index)
+    let Registration { inlet, queue, consumer, .. } = registration;
+    Worker::new(Arc::clone(inlet), Arc::clone(queue), Some(consumer.id), index)
 }

@@ -64,12 +64,6 @@ impl<T: Event> Policy<T> {
         }
     }
 
-    /// Whether one bare call is all that the job takes.
-    #[inline(always)]
-    pub(super) fn is_plain(&self, job: &Job<T>) -> bool {
-        self.plain && !job.withdrawn
-    }
-
     /// Runs a handler's future until it ends, panics or is aborted.
     #[inline(always)]
     pub(super) fn supervise<'a, F: Future>(

@@ -9,7 +9,7 @@ use tracing::Instrument;
 
 use super::handler::AsyncCall;
 use super::policy::Policy;
-use crate::bus::queue::{Job, Outcome, Runner};
+use crate::bus::queue::{Job, Outcome, Runner, Solo};
 use crate::bus::topic::Event;
 use crate::channel::{Runs, block_on};
 use crate::error::HandlerError;
@@ -17,14 +17,20 @@ use crate::metrics::Operation;
 use crate::unwind::{self, Untrusted};
 
 pub(super) struct SyncRunner<T, H> {
-    pub(super) handler: H,
-    pub(super) policy: Arc<Policy<T>>,
+    handler: H,
+    /// The policy's, kept here so that a plain call need not fetch that.
+    plain: bool,
+    policy: Arc<Policy<T>>,
 }
 
 impl<T: Event, H> SyncRunner<T, H>
 where
     H: FnMut(&T) -> Result<(), HandlerError> + Send,
 {
+    pub(super) fn new(handler: H, policy: Arc<Policy<T>>) -> Self {
+        Self { handler, plain: policy.plain, policy }
+    }
+
     #[inline]
     fn attempt(handler: &mut H, job: &Job<T>) -> Outcome {
         Outcome::of_call(unwind::catch(|| handler(job.event())))
@@ -58,10 +64,18 @@ where
 {
     #[inline(always)]
     fn run(&mut self, job: &mut Job<T>) -> Outcome {
-        if self.policy.is_plain(job) {
+        if self.plain && !job.withdrawn {
             Self::attempt(&mut self.handler, job)
         } else {
             unwind::catch(|| self.run_in_full(job)).unwrap_or_else(Outcome::panicked)
+        }
+    }
+
+    fn run_solo(&mut self, solo: Solo<'_, T>) -> Outcome {
+        if self.plain {
+            solo.run(|job| Self::attempt(&mut self.handler, job))
+        } else {
+            solo.run(|job| self.run(job))
         }
     }
 }

@@ -68,10 +68,11 @@ pub(super) fn start_task<T: Event>(
     let eviction = Eviction(Some(registration.clone()));
     sync::spawn_task(runtime, async move {
         let _shift = shift;
-        let serving = pin!(worker.identity().around(serve_as_task(worker, runner)));
+        let identity = worker.identity();
+        let serving = pin!(serve_as_task(worker, runner));
         // Declared last, so that the consumer has left by the time its call is dropped.
         let eviction = eviction;
-        serving.await;
+        identity.around(serving).await;
         eviction.call_off();
     });
 }
@@ -81,6 +82,7 @@ async fn serve_as_task<T: Event>(
     mut runner: AsyncRunner<T, impl AsyncCall<T>>,
 ) {
     let mut desk = Desk::<T>::new(&mut worker, 0);
+    let plain = runner.policy.plain;
     loop {
         let has_work = match desk.worker.linger_for_work(Runs::AsTask).await {
             Poll::Ready(shelf) => shelf.is_some(),
@@ -94,7 +96,7 @@ async fn serve_as_task<T: Event>(
         {
             desk.enter();
             loop {
-                let outcome = if runner.policy.is_plain(desk.job()) {
+                let outcome = if plain && !desk.job().withdrawn {
                     match runner.handler.try_call(desk.job()) {
                         Ok(future) => Outcome::of_async_call(
                             runner.policy.supervise(pin!(Some(future))).await,

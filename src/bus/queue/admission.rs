@@ -31,6 +31,7 @@ const OVERDRAFT: usize = 65_536;
 pub(in crate::bus) struct Source {
     pub(in crate::bus) publisher: PublisherId,
     pub(in crate::bus) topic: usize,
+    pub(in crate::bus) shelf: usize,
     pub(in crate::bus) retains: bool,
 }
 
@@ -91,11 +92,11 @@ impl<'a> Wait<'a> {
                 gate.pass.revoke();
                 self.find_room(gate, caller, waker, &mut deferred.wakeups)?;
             }
-            gate.put(source.topic, &mut draft.event, &mut spoiled);
+            gate.put(source.shelf, &mut draft.event, &mut spoiled);
             gate.label(gate.origin(&source, caller), epoch, draft.extras.take(), 1);
             if !by_pass {
                 let is_open =
-                    gate.commit::<T>(source.topic, caller, epoch, self.key, &mut deferred);
+                    gate.commit::<T>(source.shelf, caller, epoch, self.key, &mut deferred);
                 self.end(gate, &mut deferred.wakeups);
                 if is_open {
                     gate.issue_pass(epoch);
@@ -155,7 +156,7 @@ impl<'a> Wait<'a> {
         let kept = gate.line.kept_from(&self.ticket);
         for feed in gate.lossless_feeds() {
             let mut outlet = feed.queue.lock();
-            if feed.room(&outlet) > kept || replaces(feed, &outlet, self.source.topic, self.key) {
+            if feed.room(&outlet) > kept || replaces(feed, &outlet, self.source.shelf, self.key) {
                 continue;
             }
             if waker.is_none() {
@@ -215,8 +216,8 @@ fn remember(wakers: &mut Vec<Waker>, waker: &Waker) {
 
 /// Whether the event needs no room, because it replaces a waiting one. If that one's call begins
 /// first, the room it leaves will do, except at capacity 0.
-fn replaces(feed: &Feed, outlet: &Outlet, topic: usize, key: Option<KeyId>) -> bool {
-    feed.queue.capacity > 0 && key.is_some_and(|key| outlet.shelves[topic].has_key(key))
+fn replaces(feed: &Feed, outlet: &Outlet, shelf: usize, key: Option<KeyId>) -> bool {
+    feed.queue.capacity > 0 && key.is_some_and(|key| outlet.shelves[shelf].has_key(key))
 }
 
 impl Gate {
@@ -224,7 +225,7 @@ impl Gate {
     /// open still.
     fn commit<T: Event>(
         &mut self,
-        topic: usize,
+        shelf: usize,
         caller: Caller,
         epoch: Epoch,
         key: Option<KeyId>,
@@ -237,7 +238,7 @@ impl Gate {
             outlet.books.ledger.open(epoch);
             let coalesced = key.is_some() && {
                 feed.absorb(outlet);
-                let (shelf, books) = outlet.shelf::<T>(topic);
+                let (shelf, books) = outlet.shelf::<T>(shelf);
                 shelf.coalesce_newest(books, deferred)
             };
             let overflows = queue.overflow != Overflow::Wait

@@ -1,4 +1,4 @@
-//! The waiting events of one topic in one queue.
+//! The waiting events of one shelf.
 
 use std::collections::HashMap;
 use std::mem;

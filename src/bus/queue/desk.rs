@@ -7,7 +7,7 @@ use std::task::{Poll, Waker};
 use super::hand::{Hand, Turn};
 use super::job::{Job, Outcome};
 use super::outlet::Serves;
-use super::sprint::{SharedSprint, Sprint};
+use super::sprint::{Race, SharedSprint, Solo, Sprint};
 use super::worker::Worker;
 use crate::bus::failure::FailureKind;
 use crate::bus::topic::Event;
@@ -24,8 +24,7 @@ enum Pace<T> {
     LongWay,
     /// In an [early call](super::early_call).
     Early,
-    /// On a sprint with one leg.
-    Alone(SharedSprint<T>),
+    Solo(SharedSprint<T>),
     Relay(SharedSprint<T>),
 }
 
@@ -94,9 +93,10 @@ impl<'a, T: Event> Desk<'a, T> {
     pub(in crate::bus) fn run(&mut self) {
         const KEPT: &str = "a seat has a handler for each thread";
 
-        let outcome = if let Pace::Alone(_) = self.pace {
+        let outcome = if let Pace::Solo(sprint) = &self.pace {
             let mut runner = self.hand.runner.take().expect(KEPT);
-            let outcome = runner.run_while_alone(self);
+            let (hand, stopwatch) = (&mut self.hand, &mut self.worker.stopwatch);
+            let outcome = runner.run_solo(Solo { sprint, hand, stopwatch });
             self.hand.runner = Some(runner);
             outcome
         } else {
@@ -116,8 +116,8 @@ impl<'a, T: Event> Desk<'a, T> {
     pub(in crate::bus) fn step(&mut self, outcome: &Outcome) -> bool {
         let Self { worker, hand, pace } = self;
         match pace {
-            Pace::Alone(sprint) if hand.job.is_done_after(outcome) => {
-                worker.stopwatch.lap_if_brief(|now| Sprint::step_alone(sprint, hand, now))
+            Pace::Solo(sprint) if hand.job.is_done_after(outcome) => {
+                worker.stopwatch.lap_if_brief(|now| Sprint::step_solo(sprint, hand, now))
             }
             Pace::Early if hand.job.is_done_after(outcome) => worker.step_early(hand),
             _ => false,
@@ -185,11 +185,11 @@ impl<'a, T: Event> Desk<'a, T> {
             let may_sprint = matches!(turn, Turn::Go(Next::Call))
                 && queue.serves != Serves::Stream
                 && !must_visit;
-            let legs = may_sprint.then(|| shelf.begin_sprint(&self.hand, queue.stride(), books));
-            self.pace = match legs.flatten() {
+            let race = may_sprint.then(|| shelf.begin_sprint(&self.hand, queue.stride(), books));
+            self.pace = match race.flatten() {
                 None => Pace::LongWay,
-                Some(1) => Pace::Alone(Arc::clone(&shelf.sprint)),
-                Some(_) => Pace::Relay(Arc::clone(&shelf.sprint)),
+                Some(Race::Solo) => Pace::Solo(Arc::clone(&shelf.sprint)),
+                Some(Race::Relay) => Pace::Relay(Arc::clone(&shelf.sprint)),
             };
             drop(outlet);
 

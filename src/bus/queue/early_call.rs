@@ -8,8 +8,9 @@ use super::envelope::Label;
 use super::feed::Feed;
 use super::hand::Hand;
 use super::inlet::Inlet;
-use super::outlet::{Books, Queue, Serves};
+use super::outlet::Books;
 use super::shelf::{Shelf, Taken};
+use super::table::Table;
 use super::tray::Tray;
 use super::worker::Worker;
 use crate::bus::topic::Event;
@@ -17,7 +18,7 @@ use crate::metrics::Moment;
 use crate::unwind;
 
 /// More are worth the long way, which keeps the worker off the publishers' lock.
-const MOST_EVENTS: usize = 8;
+const MOST_EVENTS: usize = 32;
 
 /// The last is running. Each one before it was a success, and brief enough for the first bucket.
 #[derive(Clone, Copy)]
@@ -37,13 +38,11 @@ impl Worker {
     /// For a task that has been woken. Says whether a call has begun, with its event in `hand`.
     #[inline(always)]
     pub(super) fn begin_early_call<T: Event>(&mut self, hand: &mut Hand<T>) -> bool {
-        let is_alone = self.queue.serves == Serves::Handler { workers: 1 };
-        // The hand knows its consumer from the first call on.
-        if !is_alone || !self.is_waiting || hand.handling.consumer.is_none() {
+        if !self.is_alone || !self.is_waiting {
             return false;
         }
         self.stopwatch.restart();
-        let begun = self.inlet.take_early(&self.queue, hand, self.stopwatch.started(), Call::First);
+        let begun = self.inlet.take_early(hand, self.stopwatch.started(), Call::First);
         if begun {
             self.is_waiting = false;
             self.note_waking();
@@ -54,7 +53,7 @@ impl Worker {
     /// Ends a brief success and begins the next call, if the tray has an event for it.
     #[inline(always)]
     pub(super) fn step_early<T: Event>(&mut self, hand: &mut Hand<T>) -> bool {
-        self.stopwatch.lap_if_brief(|now| self.inlet.take_early(&self.queue, hand, now, Call::Next))
+        self.stopwatch.lap_if_brief(|now| self.inlet.take_early(hand, now, Call::Next))
     }
 
     /// Must come between early calls and the worker's next look at its outlet.
@@ -65,20 +64,14 @@ impl Worker {
 }
 
 impl Inlet {
-    /// Gives `hand` the oldest event that the pass has let in, if nothing else waits in `queue`.
+    /// Gives `hand` the oldest event that the pass has let in, if nothing else waits in its queue.
     #[inline(never)]
-    fn take_early<T: Event>(
-        &self,
-        queue: &Queue,
-        hand: &mut Hand<T>,
-        now: Moment,
-        call: Call,
-    ) -> bool {
+    fn take_early<T: Event>(&self, hand: &mut Hand<T>, now: Moment, call: Call) -> bool {
         let Some(mut gate) = self.gate.try_lock() else {
             return false;
         };
         let unbooked = gate.pass.unbooked().filter(|unbooked| unbooked.events <= MOST_EVENTS);
-        let Some((unbooked, at)) = unbooked.zip(gate.find_feed(queue.id).ok()) else {
+        let Some((unbooked, at)) = unbooked.zip(gate.find_feed(hand.handling.queue).ok()) else {
             return false;
         };
         let feed = &mut gate.feeds[at];
@@ -116,14 +109,11 @@ impl Inlet {
 }
 
 impl Feed {
-    /// Tells the outlet of any early calls, whose events bear `label`, and gives their number.
-    #[inline]
-    pub(super) fn book_early_calls(&mut self, label: &Label) -> usize {
-        let Some(calls) = self.early_calls.take() else {
-            return 0;
-        };
+    /// Tells the outlet of `calls`, whose events bear `label`, and gives their number.
+    #[inline(never)]
+    pub(super) fn book_early_calls(&mut self, calls: EarlyCalls, label: Label) -> usize {
         let outlet = &mut *self.queue.lock();
-        outlet.shelves[0].adopt(calls, label.clone(), &mut self.trays[0], &mut outlet.books);
+        outlet.shelves[0].adopt(calls, label, &mut self.trays[0], &mut outlet.books);
         calls.begun
     }
 }
@@ -136,15 +126,16 @@ impl<T: Event> Shelf<T> {
         tray: &mut Tray,
         books: &mut Books,
     ) {
-        let (commons, seat) = (&self.topic.commons, &mut self.seats[0]);
-        let nanos = commons.clock.nanos_between(first_since, last_since);
-        seat.tally.record_brief_successes(begun as u64 - 1, nanos);
+        let Table { topic, seats } = &mut self.tables[0];
+        let seat = &mut seats[0];
+        seat.brief_calls.add(begun - 1, last_since.since(first_since));
 
         books.ledger.add(label.epoch, 1);
         books.free_workers -= 1;
-        let copy_for_hook = commons.has_hook().then(|| tray.events().remove_first());
+        let copy_for_hook = topic.commons.has_hook().then(|| tray.events().remove_first());
         let mut parcel = label.into_parcel(copy_for_hook);
         parcel.owed.start = seat.member.seat;
-        self.taken[0] = Some(Taken { parcel, calling_since: Some(last_since), unseated: None });
+        let calling_since = Some(last_since);
+        self.taken[0] = Some(Taken { table: 0, parcel, calling_since, unseated: None });
     }
 }

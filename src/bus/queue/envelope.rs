@@ -104,8 +104,9 @@ impl<T> Envelope<T> {
 }
 
 /// What a queue knows of a waiting event. Neighbours share one, unless they have extras.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(in crate::bus) struct Label {
+    pub(super) table: usize,
     pub(super) epoch: Epoch,
     pub(super) publisher: Option<PublisherId>,
     /// It is for the seats below this number.
@@ -132,8 +133,8 @@ impl Label {
 impl PartialEq for Label {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
-        let identity = |label: &Self| {
-            (label.epoch, label.publisher, label.audience, label.extras.as_ref().map(Arc::as_ptr))
+        let identity = |Self { table, epoch, publisher, audience, extras }: &Self| {
+            (*table, *epoch, *publisher, *audience, extras.as_ref().map(Arc::as_ptr))
         };
         identity(self) == identity(other)
     }
@@ -178,6 +179,13 @@ impl<T: Clone + Send + Sync + 'static> Parcel<T> {
 pub(super) struct Member {
     pub(super) seat: SeatNumber,
     pub(super) consumer: Arc<ConsumerInfo>,
+}
+
+impl Member {
+    /// How many of `parcels` are owed to it.
+    pub(super) fn share_of<T>(&self, parcels: &[Parcel<T>]) -> u64 {
+        parcels.iter().filter(|parcel| parcel.owed.contains(&self.seat)).count() as u64
+    }
 }
 
 /// Once the locks are gone, reports each parcel to each of `members` that it is owed to.

@@ -1,6 +1,7 @@
 //! The short way in, which takes the inlet's lock and no other.
 
 use std::mem;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::admission::Source;
@@ -83,20 +84,20 @@ impl Inlet {
             return Err(event);
         }
         let [feed] = &mut gate.feeds[..] else {
-            Self::fan_out(gate, source.topic, event);
+            Self::fan_out(gate, source.shelf, event);
             return Ok(());
         };
-        feed.trays[source.topic].events().push(event);
+        feed.trays[source.shelf].events().push(event);
         Self::leave_by_pass(gate);
         Ok(())
     }
 
     #[inline(never)]
-    fn fan_out<T: Event>(gate: MutexGuard<'_, Gate>, topic: usize, event: T) {
+    fn fan_out<T: Event>(gate: MutexGuard<'_, Gate>, shelf: usize, event: T) {
         let (mut event, mut spoiled) = (Some(event), Vec::new());
         // Bound last, so that a panic unlocks it first.
         let mut gate = gate;
-        gate.put(topic, &mut event, &mut spoiled);
+        gate.put(shelf, &mut event, &mut spoiled);
         Self::leave_by_pass(gate);
     }
 
@@ -118,13 +119,13 @@ impl Inlet {
         let count = (gate.pass.room - gate.pass.unbooked).min(batch.rest.len()).min(MOST);
         gate.wake_workers(count, &mut wakeups);
         if let [feed] = &mut gate.feeds[..] {
-            feed.trays[source.topic].events().extend(batch.rest.drain(..count));
+            feed.trays[source.shelf].events().extend(batch.rest.drain(..count));
             gate.pass.unbooked += count;
             return;
         }
         for _ in 0..count {
             batch.first.event = batch.rest.pop_front();
-            gate.put(source.topic, &mut batch.first.event, &mut spoiled);
+            gate.put(source.shelf, &mut batch.first.event, &mut spoiled);
             gate.pass.unbooked += 1;
         }
     }
@@ -161,6 +162,10 @@ impl Inlet {
         })
     }
 
+    pub(in crate::bus) fn least_capacity(&self) -> usize {
+        self.lock().lossless_feeds().map(|feed| feed.queue.capacity).min().unwrap_or(0)
+    }
+
     pub(in crate::bus) fn count_lingering(&self, source: Source, time: Duration) {
         self.lock().ports[source.topic].waiting.add(time);
     }
@@ -174,6 +179,17 @@ impl Gate {
         }
     }
 
+    /// Spares the next event of `epoch` the long way in.
+    pub(super) fn prepare_pass(&mut self, epoch: Epoch) {
+        for feed in &mut self.feeds {
+            let queue = Arc::clone(&feed.queue);
+            let mut outlet = queue.lock();
+            outlet.books.ledger.open(epoch);
+            feed.take_note(&mut outlet);
+        }
+        self.issue_pass(epoch);
+    }
+
     /// Takes the room for one event that its publisher will label itself, if the pass has any.
     pub(super) fn take_from_pass(&mut self, epoch: Epoch) -> bool {
         let has_room = self.has_pass_for(epoch);
@@ -184,9 +200,16 @@ impl Gate {
     /// Must come before any use but the holder's.
     #[inline]
     pub(super) fn book_pass(&mut self) {
+        if self.pass.unbooked > 0 {
+            self.label_unbooked();
+        }
+    }
+
+    #[inline(never)]
+    fn label_unbooked(&mut self) {
         let events = mem::take(&mut self.pass.unbooked);
         self.pass.room -= events;
-        if let (1.., Some(holder), Some(epoch)) = (events, self.pass.holder, self.pass.epoch) {
+        if let (Some(holder), Some(epoch)) = (self.pass.holder, self.pass.epoch) {
             self.label(holder, epoch, None, events);
         }
     }

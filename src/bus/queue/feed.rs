@@ -10,6 +10,7 @@ use super::run_list::RunList;
 use super::sleepers::Sleepers;
 use super::tray::Tray;
 use crate::bus::epoch::Epoch;
+use crate::bus::id::QueueId;
 
 // Read for each event, so it must not share a cache line with a worker's data. What a wake-up
 // touches comes first.
@@ -19,26 +20,37 @@ pub(super) struct Feed {
     pub(super) trays: Vec<Tray>,
     /// The outlet's depth when both locks were last held. It can only have fallen since.
     known_backlog: usize,
-    pub(super) queue: Arc<Queue>,
+    pub(super) queue_id: QueueId,
     pub(super) sleepers: Sleepers,
     /// Until the pass is booked.
     pub(super) early_calls: Option<EarlyCalls>,
     /// The shelf and epoch of each staged event, oldest first.
     staged: RunList<(usize, Epoch)>,
+    pub(super) queue: Arc<Queue>,
 }
 
 impl Feed {
     pub(super) fn new(queue: Arc<Queue>) -> Self {
         let trays = queue.lock().shelves.iter().map(|shelf| shelf.new_tray()).collect();
         let (staged, sleepers) = Default::default();
-        Self { trays, staged, known_backlog: 0, queue, sleepers, early_calls: None }
+        Self {
+            trays,
+            staged,
+            known_backlog: 0,
+            queue_id: queue.id,
+            queue,
+            sleepers,
+            early_calls: None,
+        }
     }
 
     /// Stages the `events` newest in a tray, by giving them their label. Its epoch must be open in
     /// the queue's ledger by the time the inlet is unlocked.
-    #[inline]
-    pub(super) fn label(&mut self, shelf: usize, label: Label, events: usize) {
-        let events = events - self.book_early_calls(&label);
+    #[inline(always)]
+    pub(super) fn label(&mut self, shelf: usize, label: Label, mut events: usize) {
+        if let Some(calls) = self.early_calls.take() {
+            events -= self.book_early_calls(calls, label.clone());
+        }
         if events > 0 {
             self.staged.push_back((shelf, label.epoch), events);
             self.trays[shelf].labels.push_back(label, events);

@@ -4,10 +4,11 @@ use std::mem;
 use std::sync::Arc;
 
 use super::desk::Next;
-use super::envelope::{Extras, Label, Parcel, SeatNumber};
+use super::envelope::{Extras, Label, Parcel};
 use super::job::{Job, Runner};
 use super::outlet::Books;
-use super::shelf::{Seat, Shelf, Taken};
+use super::shelf::{Shelf, Taken};
+use super::table::{Seat, Table};
 use super::worker::Worker;
 use crate::bus::caller::Handling;
 use crate::bus::parts::{ConsumerInfo, TopicInfo};
@@ -80,7 +81,7 @@ impl<T: Event> Hand<T> {
         loop {
             let slot = &mut shelf.taken[self.worker];
             if let Some(taken) = slot {
-                if self.begin_call(taken, &mut shelf.seats, now) {
+                if self.begin_call(&mut shelf.tables[taken.table], taken, now) {
                     return Turn::Go(Next::Call);
                 }
                 if self.pick_up_litter(&mut taken.parcel) {
@@ -108,14 +109,15 @@ impl<T: Event> Hand<T> {
         let Some(taken) = &mut shelf.taken[self.worker] else {
             return;
         };
+        let table = &mut shelf.tables[taken.table];
         if taken.unseated.take().is_none() {
-            let at = first_seat_from(&shelf.seats, taken.parcel.owed.start, self.seat_hint);
-            let seat = &mut shelf.seats[at];
+            let at = table.first_seat_from(taken.parcel.owed.start, self.seat_hint);
+            let seat = &mut table.seats[at];
             seat.tally.record(operation, nanos);
-            seat.runners.extend(self.runner.take());
+            seat.runners.put_back(self.runner.take());
             self.seat_hint = at + 1;
         } else if operation.is_failure() {
-            shelf.topic.cancelled.lock().add(operation, 1);
+            table.topic.cancelled.lock().add(operation, 1);
         }
         taken.calling_since = None;
         taken.parcel.owed.start += 1;
@@ -126,7 +128,7 @@ impl<T: Event> Hand<T> {
         let Some(envelope) = shelf.backlog.take(self.worker, &mut self.panic) else {
             return false;
         };
-        let Label { epoch, publisher, ref extras, .. } = envelope.label;
+        let Label { table, epoch, publisher, ref extras, .. } = envelope.label;
         let extras = extras.as_deref();
         self.job.publisher_span = extras.and_then(|extras| extras.span.as_ref()?.id());
         self.job.withdrawn = extras.is_some_and(Extras::is_withdrawn);
@@ -142,26 +144,28 @@ impl<T: Event> Hand<T> {
                 Err(panic) => self.panic = Some(panic),
             }
         }
-        shelf.taken[self.worker] = Some(Taken { parcel, calling_since: None, unseated: None });
+        let taken = Taken { table, parcel, calling_since: None, unseated: None };
+        shelf.taken[self.worker] = Some(taken);
         true
     }
 
     /// Begins the call for the first seat that is still owed the event, if there is one.
     #[inline]
-    fn begin_call(&mut self, taken: &mut Taken<T>, seats: &mut [Seat<T>], now: Moment) -> bool {
+    fn begin_call(&mut self, table: &mut Table<T>, taken: &mut Taken<T>, now: Moment) -> bool {
         let owed = taken.parcel.owed.clone();
         if owed.is_empty() {
             return false;
         }
-        let at = first_seat_from(seats, owed.start, self.seat_hint);
+        let at = table.first_seat_from(owed.start, self.seat_hint);
+        let seats = &mut table.seats[..];
         let is_owed = |seat: &Seat<T>| seat.member.seat < owed.end;
         if !seats.get(at).is_some_and(is_owed) {
             return false;
         }
         self.job.last = !seats.get(at + 1).is_some_and(is_owed);
         self.seat_hint = at;
-        self.runner = seats[at].runners.pop();
-        self.handling.consumer = Some(seats[at].member.consumer.id);
+        self.runner = seats[at].runners.lend();
+        self.handling.consumer = Some(seats[at].consumer);
         taken.parcel.owed.start = seats[at].member.seat;
         taken.calling_since = Some(now);
         true
@@ -172,9 +176,10 @@ impl<T: Event> Hand<T> {
         &mut self,
         shelf: &mut Shelf<T>,
     ) -> Option<(Arc<TopicInfo>, Arc<ConsumerInfo>, Parcel<T>)> {
-        let Taken { parcel, unseated, .. } = shelf.taken[self.worker].as_mut()?;
+        let Taken { table, parcel, unseated, .. } = shelf.taken[self.worker].as_mut()?;
+        let table = &shelf.tables[*table];
         let member = unseated.as_ref().unwrap_or_else(|| {
-            &shelf.seats[first_seat_from(&shelf.seats, parcel.owed.start, self.seat_hint)].member
+            &table.seats[table.first_seat_from(parcel.owed.start, self.seat_hint)].member
         });
         let parcel = Parcel {
             event: self.job.event.take().or_else(|| parcel.event.take()),
@@ -182,7 +187,7 @@ impl<T: Event> Hand<T> {
             owed: 0..0,
             extras: parcel.extras.clone(),
         };
-        Some((Arc::clone(&shelf.topic), Arc::clone(&member.consumer), parcel))
+        Some((Arc::clone(&table.topic), Arc::clone(&member.consumer), parcel))
     }
 
     /// Says whether anything of a finished event is left to drop.
@@ -198,14 +203,5 @@ impl<T: Event> Hand<T> {
             return true;
         }
         self.job.event.is_some()
-    }
-}
-
-/// The index of the first seat whose number is at least `number`. It is nearly always `hint`.
-#[inline]
-fn first_seat_from<T>(seats: &[Seat<T>], number: SeatNumber, hint: usize) -> usize {
-    match seats.get(hint) {
-        Some(seat) if seat.member.seat == number => hint,
-        _ => seats.partition_point(|seat| seat.member.seat < number),
     }
 }

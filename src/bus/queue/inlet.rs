@@ -10,7 +10,7 @@ use super::express::Pass;
 use super::feed::Feed;
 use super::outlet::{Queue, Serves};
 use super::port::Port;
-use super::{Deferred, Remains};
+use super::{Address, Deferred, Remains};
 use crate::bus::epoch::Epoch;
 use crate::bus::id::QueueId;
 use crate::bus::key::KeyId;
@@ -33,7 +33,7 @@ pub(super) struct Gate {
     /// Sorted by queue.
     pub(super) feeds: Vec<Feed>,
     pub(super) pass: Pass,
-    /// By the topic's index, which is also that of its shelf in each queue.
+    /// One for each topic.
     pub(super) ports: Vec<Port>,
     pub(super) state: BusState,
     /// Publishers that wait for room. One that is called has a place kept in every queue.
@@ -47,8 +47,9 @@ pub(super) struct Gate {
 }
 
 impl Gate {
+    #[inline]
     pub(super) fn find_feed(&self, queue: QueueId) -> Result<usize, usize> {
-        self.feeds.binary_search_by_key(&queue, |feed| feed.queue.id)
+        self.feeds.binary_search_by_key(&queue, |feed| feed.queue_id)
     }
 
     /// The queues that make publishers wait.
@@ -78,6 +79,10 @@ impl Gate {
     /// For when room has been made, or a claim to it given up.
     pub(super) fn room_changed(&mut self, wakeups: &mut Wakeups) {
         self.call_publishers(wakeups);
+        self.wake_to_recheck(wakeups);
+    }
+
+    fn wake_to_recheck(&mut self, wakeups: &mut Wakeups) {
         self.recheck.drain(..).for_each(|waker| wakeups.push(waker));
     }
 
@@ -89,7 +94,7 @@ impl Gate {
     /// For when the queues or the state have changed: every publisher must look again.
     pub(super) fn reconsider(&mut self, wakeups: &mut Wakeups) {
         self.pass.revoke();
-        self.recheck.drain(..).for_each(|waker| wakeups.push(waker));
+        self.wake_to_recheck(wakeups);
         self.line.wake_all(wakeups);
     }
 }
@@ -98,14 +103,17 @@ impl Inlet {
     /// A blocking lane's inlet has its one queue from the start.
     pub(in crate::bus) fn new(
         commons: Arc<Commons>,
-        topics: Vec<Arc<TopicInfo>>,
+        topics: &[(Arc<TopicInfo>, Address)],
         lane_queue: Option<Arc<Queue>>,
     ) -> Arc<Self> {
         let gate = Gate {
             pass: Pass::default(),
             has_sleepers: false,
             feeds: lane_queue.map(Feed::new).into_iter().collect(),
-            ports: topics.into_iter().map(Port::new).collect(),
+            ports: topics
+                .iter()
+                .map(|(topic, address)| Port::new(Arc::clone(topic), *address))
+                .collect(),
             state: BusState::Running,
             line: WaitList::default(),
             recheck: Vec::new(),

@@ -2,7 +2,7 @@
 
 use tokio::sync::OwnedMutexGuard;
 
-use super::Desk;
+use super::Solo;
 use crate::bus::id::PublisherId;
 use crate::bus::topic::Event;
 use crate::error::HandlerError;
@@ -15,16 +15,11 @@ pub(in crate::bus) trait Runner<T>: Send {
 
     /// Runs one job after another for as long as a sprint has them, and gives the last outcome. It
     /// is here so that the loop is compiled for each handler, with the handler inside it.
-    fn run_while_alone(&mut self, desk: &mut Desk<'_, T>) -> Outcome
+    fn run_solo(&mut self, solo: Solo<'_, T>) -> Outcome
     where
         T: Event,
     {
-        loop {
-            let outcome = self.run(desk.job());
-            if !desk.step(&outcome) {
-                return outcome;
-            }
-        }
+        solo.run(|job| self.run(job))
     }
 }
 

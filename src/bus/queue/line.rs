@@ -1,7 +1,7 @@
 //! Waiting events in order. They lie side by side, and each run of them shares one label.
 
 use std::collections::VecDeque;
-use std::{hint, mem};
+use std::hint;
 
 use super::envelope::{Envelope, Label};
 use super::run_list::RunList;
@@ -25,6 +25,11 @@ impl<T: Event> Line<T> {
         Self { events: VecDeque::new(), labels: RunList::default(), front: 0, fetched: 0 }
     }
 
+    #[inline(always)]
+    pub(super) fn len(&self) -> usize {
+        self.events.len()
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.events.is_empty()
     }
@@ -45,6 +50,12 @@ impl<T: Event> Line<T> {
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (&T, &Label)> {
         self.events.iter().zip(self.labels.iter())
+    }
+
+    /// The first label, and how many events in a row bear it.
+    #[inline(always)]
+    pub(super) fn first_run(&self) -> Option<(&Label, usize)> {
+        self.labels.first_run()
     }
 
     /// How many events at the front bear `label`.
@@ -72,7 +83,7 @@ impl<T: Event> Line<T> {
     #[inline]
     pub(super) fn pop_front(&mut self) -> Option<Envelope<T>> {
         if self.events.len() % 64 == 1 {
-            buffer::trim(&mut self.events);
+            self.trim();
         }
         let label = self.labels.pop_front()?;
         self.front += 1;
@@ -94,22 +105,30 @@ impl<T: Event> Line<T> {
         if size_of::<T>() <= SMALL_EVENT && start < end {
             side_by_side[start..end].reverse();
             hint::black_box(side_by_side)[start..end].reverse();
+            self.labels.fetch(end);
             self.fetched = self.front + end as Place;
         }
     }
 
-    /// Nothing else may be done until [`Self::restore_events`].
-    pub(super) fn lend_events(&mut self) -> VecDeque<T> {
-        mem::take(&mut self.events)
+    pub(super) fn first_event(&self) -> Option<&T> {
+        self.events.front()
     }
 
-    /// Some that were [leading](Self::leading) may have gone from the front. Gives their number.
-    pub(super) fn restore_events(&mut self, events: VecDeque<T>) -> usize {
-        let taken = self.labels.len() - events.len();
-        self.events = events;
-        self.labels.skip(taken);
-        self.front += taken as Place;
+    /// Takes an event of the [first run](Self::first_run), and leaves its label. Nothing else may be
+    /// done until [`Self::drop_spent_labels`].
+    #[inline(always)]
+    pub(super) fn pop_event(&mut self) -> Option<T> {
+        self.events.pop_front()
+    }
+
+    #[inline(always)]
+    pub(super) fn drop_spent_labels(&mut self) {
+        let spent = self.labels.len() - self.events.len();
+        self.labels.skip(spent);
+        self.front += spent as Place;
+    }
+
+    pub(super) fn trim(&mut self) {
         buffer::trim(&mut self.events);
-        taken
     }
 }

@@ -7,14 +7,12 @@ use super::feed::Feed;
 use super::inlet::{Gate, Inlet};
 use super::outlet::{Queue, Serves};
 use super::port::Retained;
-use super::shelf::Seat;
-use super::{Deferred, Remains, Runner};
+use super::{Address, Deferred, Remains, Runner};
 use crate::bus::id::ConsumerId;
 use crate::bus::parts::ConsumerInfo;
 use crate::bus::snapshot::BusState;
 use crate::bus::topic::Event;
 use crate::error::{Error, ErrorKind};
-use crate::metrics::Tally;
 
 /// Where a consumer sits, or will.
 #[derive(Clone)]
@@ -46,7 +44,7 @@ impl Registration {
 
         let port = &mut gate.ports[self.topic];
         let retained = port.retained.as_ref().map(Retained::copy::<T>);
-        let seat = port.next_seat;
+        let (Address { shelf: index, table }, seat) = (port.address, port.next_seat);
         port.next_seat += 1;
         port.tells_publishers_apart |= self.consumer.ignores_publishers;
         port.consumer_names.insert(self.consumer.name.clone());
@@ -57,24 +55,23 @@ impl Registration {
         gate.reconsider(&mut deferred.wakeups);
 
         let mut outlet = self.queue.lock();
-        let (shelf, books) = outlet.shelf::<T>(self.topic);
+        let (shelf, books) = outlet.shelf::<T>(index);
         let consumer = Arc::clone(&self.consumer);
-        shelf.seats.push(Seat {
-            member: Member { seat, consumer },
-            tally: Tally::default(),
-            runners,
-        });
+        shelf.tables[table].add_seat(Member { seat, consumer }, runners);
         if let Some((event, publisher)) = retained {
             // At the front, where no later event can overtake it by coalescing.
             let epoch = commons.epoch_for(commons.caller());
             let extras = Some(Arc::new(Extras { replay: true, ..Extras::default() }));
-            let label = Label { epoch, publisher: Some(publisher), audience: seat + 1, extras };
+            let label =
+                Label { table, epoch, publisher: Some(publisher), audience: seat + 1, extras };
             shelf.backlog.line.push_front(Envelope { event, label });
-            books.order.push_front(self.topic);
+            books.order.push_front(index);
             books.ledger.open(epoch);
             books.ledger.add(epoch, 1);
             gate.feeds[at].sleepers.wake(usize::MAX, &mut deferred.wakeups);
         }
+        drop(outlet);
+        gate.prepare_pass(commons.epochs.current());
         Ok(())
     }
 
@@ -108,15 +105,16 @@ impl Registration {
             gate.feeds[feed].absorb(outlet);
         }
 
-        let shelf = &mut outlet.shelves[self.topic];
-        shelf.abandon_waiting(self.consumer.id, self.topic, &mut outlet.books, &mut deferred);
+        let address = gate.ports[self.topic].address;
+        let shelf = &mut outlet.shelves[address.shelf];
+        shelf.abandon_waiting(address, self.consumer.id, &mut outlet.books, &mut deferred);
         if gate.state == BusState::Stopped {
             // The seat stays, so that a last scrape has every series. The handler cannot be left to
             // the lane's thread, which may be stuck.
-            shelf.drop_runners(&mut deferred);
+            shelf.drop_runners_at(address.table, &mut deferred);
             return;
         }
-        if shelf.unseat(self.consumer.id, &mut deferred) {
+        if shelf.unseat(address.table, self.consumer.id, &mut deferred) {
             gate.ports[self.topic].consumer_names.remove(&self.consumer.name);
         }
         self.consumer.retired.set_with(&mut deferred.wakeups);

@@ -6,8 +6,9 @@
 //!                    └─ Feed: trays ──absorb──→ Outlet: shelves → Worker → handler
 //! ```
 //!
-//! A blocking lane is one inlet and one queue, with a shelf for each topic and a seat on it for
-//! each consumer. A concurrent lane has an inlet for each topic and a queue for each consumer.
+//! A blocking lane is one inlet and one queue, with a shelf for each event type, a table there for
+//! each topic, and a seat at that for each consumer. A concurrent lane has an inlet for each topic
+//! and a queue for each consumer.
 //!
 //! Publishers lock the inlet and workers lock their outlet, so they meet only once a batch, when a
 //! worker absorbs what its feed has staged. Whoever takes both locks takes the inlet's first, and
@@ -42,6 +43,7 @@ mod shelf;
 mod sleepers;
 mod sprint;
 mod staging;
+mod table;
 mod tray;
 mod worker;
 
@@ -54,4 +56,6 @@ pub(super) use job::{Job, Outcome, Runner};
 pub(super) use membership::{Leaving, Registration};
 pub(super) use outlet::{Queue, Serves};
 pub(super) use shelf::{AnyShelf, Remains, Shelf};
+pub(super) use sprint::Solo;
+pub(super) use table::Address;
 pub(super) use worker::Worker;

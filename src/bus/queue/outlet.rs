@@ -79,7 +79,6 @@ impl Queue {
 
 pub(super) struct Outlet {
     pub(super) books: Books,
-    /// By the topic's index on the inlet.
     pub(super) shelves: Vec<Box<dyn AnyShelf>>,
 }
 
@@ -91,7 +90,7 @@ pub(in crate::bus) struct Books {
     pub(super) announced_backlog: usize,
     pub(super) ledger: Ledger,
     pub(super) free_workers: usize,
-    /// The shelf whose line and seats are out on a sprint.
+    /// The shelf whose line and tables are out on a sprint.
     pub(super) sprinting: Option<usize>,
     /// A publisher waits for room here, so whoever makes some must tell the inlet.
     pub(super) watched: bool,

@@ -6,6 +6,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Address;
 use super::envelope::SeatNumber;
 use crate::bus::caller::{Caller, Handling};
 use crate::bus::id::{ConsumerId, PublisherId};
@@ -14,6 +15,7 @@ use crate::bus::topic::Event;
 
 pub(super) struct Port {
     pub(super) topic: Arc<TopicInfo>,
+    pub(super) address: Address,
     pub(super) accepted: u64,
     pub(super) unconsumed: u64,
     pub(super) next_seat: SeatNumber,
@@ -40,9 +42,10 @@ impl Retained {
 }
 
 impl Port {
-    pub(super) fn new(topic: Arc<TopicInfo>) -> Self {
+    pub(super) fn new(topic: Arc<TopicInfo>, address: Address) -> Self {
         Self {
             topic,
+            address,
             accepted: 0,
             unconsumed: 0,
             next_seat: 0,

@@ -8,10 +8,12 @@ use std::time::Duration;
 use super::feed::Feed;
 use super::inlet::Inlet;
 use super::outlet::{Queue, Serves};
-use super::shelf::{Seat, Shelf};
+use super::shelf::Shelf;
+use super::table::{Address, Seat};
 use crate::bus::id::ConsumerId;
 use crate::bus::parts::{ConsumerInfo, ConsumerKind};
 use crate::bus::snapshot::{ConsumerSnapshot, QueueSnapshot, TopicSnapshot};
+use crate::bus::topic::Event;
 use crate::metrics::Tally;
 
 /// A consumer's books at one moment.
@@ -22,19 +24,46 @@ pub(in crate::bus) struct SeatReading {
     running_for: Option<Duration>,
 }
 
-pub(super) fn read_seats<T>(shelf: &Shelf<T>) -> Vec<SeatReading> {
-    let read = |seat: &Seat<T>| {
-        let calls = (shelf.taken.iter().flatten())
-            .filter(|taken| taken.is_calling(seat.member.seat))
-            .filter_map(|taken| taken.calling_since);
-        SeatReading {
-            consumer: Arc::clone(&seat.member.consumer),
-            tally: seat.tally.clone(),
-            running_calls: calls.clone().count(),
-            running_for: calls.min().map(|began| shelf.topic.commons.clock.since(began)),
-        }
-    };
-    shelf.seats.iter().map(read).collect()
+impl<T: Event> Shelf<T> {
+    pub(super) fn read_seats(&self, table: usize) -> Vec<SeatReading> {
+        let clock = &self.tables[table].topic.commons.clock;
+        let read = |seat: &Seat<T>| {
+            let calls = (self.taken_for(table))
+                .filter(|taken| taken.is_calling(seat.member.seat))
+                .filter_map(|taken| taken.calling_since);
+            SeatReading {
+                consumer: Arc::clone(&seat.member.consumer),
+                tally: seat.tally.with(seat.brief_calls, clock),
+                running_calls: calls.clone().count(),
+                running_for: calls.min().map(|began| clock.since(began)),
+            }
+        };
+        self.tables[table].seats.iter().map(read).collect()
+    }
+
+    /// The consumer of the oldest running call, cancelled or not. With no call running, as for a
+    /// stream that is not being read, it is the first consumer.
+    pub(super) fn find_culprit(&self) -> Option<Culprit> {
+        let calls = self.taken.iter().flatten().filter(|taken| taken.calling_since.is_some());
+        let oldest = calls.min_by_key(|taken| taken.calling_since);
+        let (table, member) = match oldest {
+            Some(taken) => {
+                let table = &self.tables[taken.table];
+                let mut members =
+                    table.seats.iter().map(|seat| &seat.member).chain(&taken.unseated);
+                (table, members.find(|member| taken.is_calling(member.seat))?)
+            }
+            None => {
+                self.tables.iter().find_map(|table| Some((table, &table.seats.first()?.member)))?
+            }
+        };
+        let began = oldest.and_then(|taken| taken.calling_since);
+        Some(Culprit {
+            consumer: member.consumer.name.clone(),
+            topic: table.topic.name.clone(),
+            running_for: began.map(|began| table.topic.commons.clock.since(began)),
+        })
+    }
 }
 
 impl SeatReading {
@@ -79,9 +108,10 @@ impl Inlet {
         index: usize,
         event_type: &'static str,
     ) -> (TopicSnapshot, Vec<ConsumerId>) {
+        let address = self.lock().ports[index].address;
         // Consumers are read first, so that they never seem to have had more than was published.
-        let consumers = self.read_consumers(index);
-        let cancelled_running_for = self.oldest_cancelled_call(index);
+        let consumers = self.read_consumers(address);
+        let cancelled_running_for = self.oldest_cancelled_call(address);
         let gate = self.lock();
         let port = &gate.ports[index];
         let topic = TopicSnapshot {
@@ -99,7 +129,7 @@ impl Inlet {
         (topic, port.publishing_consumers.iter().copied().collect())
     }
 
-    fn read_consumers(&self, topic: usize) -> Vec<ConsumerSnapshot> {
+    fn read_consumers(&self, Address { shelf, table }: Address) -> Vec<ConsumerSnapshot> {
         let queues: Vec<_> = self.lock().feeds.iter().map(|feed| Arc::clone(&feed.queue)).collect();
         let mut consumers: Vec<ConsumerSnapshot> = Vec::new();
         for queue in queues {
@@ -107,20 +137,21 @@ impl Inlet {
                 Serves::Lane => None,
                 _ => self.read_queue(&queue),
             };
-            let seats = queue.lock().shelves[topic].read();
+            let seats = queue.lock().shelves[shelf].read(table);
             consumers.extend(seats.into_iter().map(|seat| seat.into_snapshot(own_queue)));
         }
         consumers
     }
 
-    fn oldest_cancelled_call(&self, topic: usize) -> Option<Duration> {
+    fn oldest_cancelled_call(&self, Address { shelf, table }: Address) -> Option<Duration> {
         let gate = self.lock();
         let lane =
             gate.feeds.first().map(|feed| &feed.queue).filter(|queue| queue.serves == Serves::Lane);
         let queues: Vec<_> =
             gate.departed.iter().filter_map(Weak::upgrade).chain(lane.cloned()).collect();
         drop(gate);
-        let calls = queues.iter().filter_map(|queue| queue.lock().shelves[topic].cancelled_call());
+        let calls =
+            queues.iter().filter_map(|queue| queue.lock().shelves[shelf].cancelled_call(table));
         calls.min().map(|began| self.commons.clock.since(began))
     }
 
@@ -132,33 +163,9 @@ impl Inlet {
             if feed.room(&outlet) > gate.line.called() {
                 return None;
             }
-            let topics = outlet.shelves.iter().zip(&gate.ports);
-            topics
-                .flat_map(|(shelf, port)| shelf.culprit().map(|found| (found, &port.topic.name)))
-                .max_by_key(|&((_, running_for), _)| running_for)
-                .map(|((consumer, running_for), topic)| Culprit {
-                    consumer,
-                    topic: topic.clone(),
-                    running_for,
-                })
+            let culprits = outlet.shelves.iter().filter_map(|shelf| shelf.culprit());
+            culprits.max_by_key(|culprit| culprit.running_for)
         };
         gate.lossless_feeds().filter_map(blame).collect()
     }
-}
-
-/// The consumer of the oldest running call, cancelled or not. With no call running, as for a stream
-/// that is not being read, it is the first consumer.
-pub(super) fn culprit<T>(shelf: &Shelf<T>) -> Option<(String, Option<Duration>)> {
-    let calls = shelf.taken.iter().flatten();
-    let oldest =
-        calls.filter_map(|taken| Some((taken.calling_since?, taken))).min_by_key(|call| call.0);
-    let mut members = shelf.seats.iter().map(|seat| &seat.member);
-    let member = match oldest {
-        Some((_, taken)) => {
-            (taken.unseated.as_ref()).or_else(|| members.find(|m| taken.is_calling(m.seat)))
-        }
-        None => members.next(),
-    }?;
-    let running_for = oldest.map(|(began, _)| shelf.topic.commons.clock.since(began));
-    Some((member.consumer.name.clone(), running_for))
 }

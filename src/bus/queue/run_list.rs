@@ -1,7 +1,7 @@
 //! A queue of values that stores each run of equal ones once.
 
 use std::collections::VecDeque;
-use std::iter;
+use std::{hint, iter, mem};
 
 use crate::channel::buffer;
 
@@ -18,7 +18,9 @@ impl<V> Default for RunList<V> {
     }
 }
 
-impl<V: Clone + PartialEq> RunList<V> {
+impl<V: Clone + Default + PartialEq> RunList<V> {
+    const AHEAD: usize = 32;
+
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
@@ -27,6 +29,11 @@ impl<V: Clone + PartialEq> RunList<V> {
     #[inline]
     pub(super) fn front(&self) -> Option<&V> {
         self.first.as_ref().map(|(value, _)| value)
+    }
+
+    #[inline]
+    pub(super) fn first_run(&self) -> Option<(&V, usize)> {
+        self.first.as_ref().map(|(value, length)| (value, *length))
     }
 
     pub(super) fn back(&self) -> Option<&V> {
@@ -50,14 +57,36 @@ impl<V: Clone + PartialEq> RunList<V> {
         self.first.as_ref().filter(|run| run.0 == *value).map_or(0, |&(_, length)| length)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_back(&mut self, value: V, count: usize) {
         self.len += count;
         match self.rest.back_mut().or(self.first.as_mut()) {
             None => self.first = Some((value, count)),
             Some((last, length)) if *last == value => *length += count,
-            Some(_) => self.rest.push_back((value, count)),
+            Some(_) => self.begin_run(value, count),
         }
+    }
+
+    #[inline(always)]
+    fn begin_run(&mut self, value: V, count: usize) {
+        self.rest.push_back((value, count));
+        if self.rest.len().is_multiple_of(Self::AHEAD) {
+            self.claim_ahead();
+        }
+    }
+
+    /// As a [pile](super::tray::Pile) does, and for the same reason.
+    #[inline(never)]
+    fn claim_ahead(&mut self) {
+        let runs = self.rest.len();
+        self.rest.resize_with(self.rest.capacity().min(runs + Self::AHEAD), Default::default);
+        self.rest.truncate(runs);
+    }
+
+    /// Brings the runs of the first `values` into this core's cache.
+    pub(super) fn fetch(&self, values: usize) {
+        let runs = self.rest.iter().take(values);
+        hint::black_box(runs.fold(0, |any, (_, length)| any | length));
     }
 
     pub(super) fn push_front(&mut self, value: V) {
@@ -69,6 +98,9 @@ impl<V: Clone + PartialEq> RunList<V> {
 
     #[inline]
     pub(super) fn append(&mut self, later: &mut Self) {
+        if self.len == 0 && !later.rest.is_empty() {
+            return mem::swap(self, later);
+        }
         while let Some((value, length)) = later.pop_run() {
             self.push_back(value, length);
         }
@@ -86,7 +118,7 @@ impl<V: Clone + PartialEq> RunList<V> {
     }
 
     /// Removes `count` values, all of the first run.
-    #[inline]
+    #[inline(always)]
     pub(super) fn skip(&mut self, count: usize) {
         if let Some((_, length)) = &mut self.first {
             *length -= count;
@@ -107,7 +139,7 @@ impl<V: Clone + PartialEq> RunList<V> {
     }
 
     /// Removes the first run, and gives its value and length.
-    #[inline]
+    #[inline(always)]
     pub(super) fn pop_run(&mut self) -> Option<(V, usize)> {
         let (value, length) = self.first.take()?;
         self.len -= length;
@@ -118,10 +150,10 @@ impl<V: Clone + PartialEq> RunList<V> {
         Some((value, length))
     }
 
-    pub(super) fn remove_all(&mut self, unwanted: &V) {
-        let Self { first, rest, .. } = std::mem::take(self);
-        for (value, length) in first.into_iter().chain(rest).filter(|run| run.0 != *unwanted) {
-            self.push_back(value, length);
+    /// Asks `keep` about each value in turn, repeats included.
+    pub(super) fn retain(&mut self, mut keep: impl FnMut(&V) -> bool) {
+        for value in mem::take(self).iter().filter(|value| keep(value)) {
+            self.push_back(value.clone(), 1);
         }
     }
 }
@@ -146,7 +178,16 @@ mod tests {
                     runs.push_front(value);
                     plain.push_front(value);
                 }
-                7..12 => assert_eq!(runs.pop_front(), plain.pop_front()),
+                7 => {
+                    let mut later = RunList::default();
+                    for value in [value, random.u8(..3)] {
+                        later.push_back(value, 1);
+                        plain.push_back(value);
+                    }
+                    runs.append(&mut later);
+                    assert_eq!((later.len(), later.front()), (0, None));
+                }
+                8..12 => assert_eq!(runs.pop_front(), plain.pop_front()),
                 12..17 => assert_eq!(runs.pop_back(), plain.pop_back()),
                 17..19 => {
                     let count = random.usize(..=runs.leading(&value));
@@ -154,7 +195,7 @@ mod tests {
                     assert!(plain.drain(..count).all(|skipped| skipped == value));
                 }
                 _ => {
-                    runs.remove_all(&value);
+                    runs.retain(|&other| other != value);
                     plain.retain(|&other| other != value);
                 }
             }

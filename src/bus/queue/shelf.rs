@@ -1,53 +1,43 @@
-//! One topic's part of a queue: its waiting events, its consumers and the calls in progress.
+//! The part of a queue that has one event type: what waits, who it is for, and the calls in progress.
 
 use std::any::Any;
 use std::sync::Arc;
-use std::time::Duration;
 
+use super::Deferred;
 use super::backlog::Backlog;
 use super::early_call::EarlyCalls;
-use super::envelope::{Envelope, Label, Member, Parcel, SeatNumber, report_later};
+use super::envelope::{Label, Member, Parcel, SeatNumber, report_later};
 use super::key_order::KeyOrder;
 use super::outlet::Books;
-use super::reading::{self, SeatReading};
+use super::reading::{Culprit, SeatReading};
 use super::sprint::SharedSprint;
+use super::table::{Address, Table};
 use super::tray::Tray;
-use super::{Deferred, Runner};
 use crate::bus::failure::FailureKind;
 use crate::bus::id::ConsumerId;
 use crate::bus::key::{KeyFn, KeyId};
 use crate::bus::lane::Overflow;
 use crate::bus::parts::{ConsumerKind, TopicInfo};
 use crate::bus::topic::Event;
-use crate::metrics::{Moment, Operation, Tally};
+use crate::metrics::{Moment, Operation};
 use crate::unwind;
 
-// These three are written for each event, so they must not share a cache line with a publisher's
-// data.
+// These two are written for each event, so they must not share a cache line with a publisher's data.
 
 #[repr(align(128))]
 pub(in crate::bus) struct Shelf<T> {
-    pub(super) topic: Arc<TopicInfo>,
     pub(super) backlog: Backlog<T>,
-    /// In order of registration, and so of number.
-    pub(super) seats: Vec<Seat<T>>,
+    /// One for each topic.
+    pub(super) tables: Vec<Table<T>>,
     /// By worker.
     pub(super) taken: Vec<Option<Taken<T>>>,
     pub(super) sprint: SharedSprint<T>,
 }
 
-#[repr(align(128))]
-pub(super) struct Seat<T> {
-    pub(super) member: Member,
-    pub(super) tally: Tally,
-    /// The handlers that no thread is running. Keeping them here lets a cancel drop them while the
-    /// lane is busy with someone else. A task owns its handler.
-    pub(super) runners: Vec<Box<dyn Runner<T>>>,
-}
-
 /// What stays behind when a worker takes an event, so that it can be reported if the worker sticks.
 #[repr(align(128))]
 pub(super) struct Taken<T> {
+    pub(super) table: usize,
     pub(super) parcel: Parcel<T>,
     /// When the running call began. It is for the first seat that the parcel is owed to.
     pub(super) calling_since: Option<Moment>,
@@ -71,18 +61,17 @@ pub(in crate::bus) struct Remains {
 }
 
 impl<T: Event> Shelf<T> {
-    pub(in crate::bus) fn new(
-        topic: Arc<TopicInfo>,
-        workers: usize,
-        ordered_by: Option<KeyFn<T>>,
-    ) -> Self {
+    pub(in crate::bus) fn new(workers: usize, ordered_by: Option<KeyFn<T>>) -> Self {
         Self {
-            topic,
             backlog: Backlog::new(ordered_by.map(|key_of| KeyOrder::new(key_of, workers))),
-            seats: Vec::with_capacity(1),
+            tables: Vec::with_capacity(1),
             taken: (0..workers).map(|_| None).collect(),
             sprint: Arc::default(),
         }
+    }
+
+    pub(super) fn taken_for(&self, table: usize) -> impl Iterator<Item = &Taken<T>> + Clone {
+        self.taken.iter().flatten().filter(move |taken| taken.table == table)
     }
 
     /// Says whether the newest event replaced an earlier one.
@@ -92,45 +81,41 @@ impl<T: Event> Shelf<T> {
         };
         books.order.pop_back();
         books.ledger.finish(replaced.label.epoch);
-        let replaced = replaced.into_parcel();
-        self.count(Operation::Coalesced, std::slice::from_ref(&replaced));
+        let (table, replaced) = (&mut self.tables[replaced.label.table], replaced.into_parcel());
+        table.count(Operation::Coalesced, std::slice::from_ref(&replaced));
         deferred.discard(replaced);
         true
     }
 
-    fn seat_of(&self, consumer: ConsumerId) -> Option<usize> {
-        self.seats.iter().position(|seat| seat.member.consumer.id == consumer)
-    }
-
-    fn members(&self) -> Vec<Member> {
-        self.seats.iter().map(|seat| seat.member.clone()).collect()
-    }
-
-    /// Counts `operation` for each seat that each parcel is owed to, and gives the total.
-    fn count(&mut self, operation: Operation, parcels: &[Parcel<T>]) -> u64 {
-        let count_for = |seat: &mut Seat<T>| {
-            let owed = owed_to(&seat.member, parcels);
-            seat.tally.counts.add(operation, owed);
-            owed
-        };
-        self.seats.iter_mut().map(count_for).sum()
-    }
-
-    fn take_backlog(&mut self, books: &mut Books) -> Vec<Parcel<T>> {
-        std::iter::from_fn(|| self.backlog.pop_oldest())
-            .inspect(|envelope| books.ledger.finish(envelope.label.epoch))
-            .map(Envelope::into_parcel)
-            .collect()
+    /// Takes one topic's waiting events out of the queue, and leaves the others in their order.
+    fn take_backlog(&mut self, address: Address, books: &mut Books) -> Vec<Parcel<T>> {
+        let mut parcels = Vec::new();
+        books.order.retain(|&shelf| {
+            if shelf != address.shelf {
+                return true;
+            }
+            let envelope = self.backlog.pop_oldest().expect("it is in the order");
+            let stays = envelope.label.table != address.table;
+            if stays {
+                self.backlog.line.push_back(envelope);
+            } else {
+                books.ledger.finish(envelope.label.epoch);
+                parcels.push(envelope.into_parcel());
+            }
+            stays
+        });
+        parcels
     }
 
     /// A copy of an event for the hook, where other consumers still need the original.
     fn copy_for_hook(&self, event: Option<&T>) -> Option<T> {
-        let event = event.filter(|_| self.topic.commons.has_hook())?;
+        let event = event.filter(|_| self.tables[0].topic.commons.has_hook())?;
         unwind::catch(|| event.clone()).ok()
     }
 
     fn abandon_call(&mut self, taken: Taken<T>, remains: &mut Remains, deferred: &mut Deferred) {
-        let mut members = self.members();
+        let table = &mut self.tables[taken.table];
+        let mut members = table.members();
         members.extend(taken.unseated.clone());
         if let Some(caller) = members.iter().find(|member| taken.is_calling(member.seat)) {
             let consumer = &caller.consumer;
@@ -141,21 +126,20 @@ impl<T: Event> Shelf<T> {
         }
         if let Some(unseated) = &taken.unseated {
             unseated.consumer.aborted.set_with(&mut deferred.wakeups);
-            self.topic.cancelled.lock().add(Operation::Abandoned, 1);
+            table.topic.cancelled.lock().add(Operation::Abandoned, 1);
             remains.abandoned += 1;
         }
         let parcels = vec![taken.parcel];
-        remains.abandoned += self.count(Operation::Abandoned, &parcels);
-        report_later(FailureKind::Abandoned, &self.topic, members, parcels, deferred);
+        remains.abandoned += table.count(Operation::Abandoned, &parcels);
+        report_later(FailureKind::Abandoned, &table.topic, members, parcels, deferred);
     }
-}
-
-fn owed_to<T>(member: &Member, parcels: &[Parcel<T>]) -> u64 {
-    parcels.iter().filter(|parcel| parcel.owed.contains(&member.seat)).count() as u64
 }
 
 /// What can be done with a shelf without knowing its event type.
 pub(in crate::bus) trait AnyShelf: Any + Send {
+    /// Gives the new table's index.
+    fn add_table(&mut self, topic: Arc<TopicInfo>) -> usize;
+
     fn new_tray(&self) -> Tray;
 
     fn absorb(&mut self, tray: &mut Tray);
@@ -173,33 +157,40 @@ pub(in crate::bus) trait AnyShelf: Any + Send {
     /// Drops the newest or the oldest event. The caller has taken it out of the order.
     fn shed(&mut self, policy: Overflow, books: &mut Books, deferred: &mut Deferred);
 
-    /// Gives up on the deliveries to `consumer` that have not begun. `index` is this shelf's.
+    /// Gives up on the deliveries to `consumer` that have not begun.
     fn abandon_waiting(
         &mut self,
+        address: Address,
         consumer: ConsumerId,
-        index: usize,
         books: &mut Books,
         deferred: &mut Deferred,
     );
 
     /// Removes the consumer's seat, and says whether it had one.
-    fn unseat(&mut self, consumer: ConsumerId, deferred: &mut Deferred) -> bool;
+    fn unseat(&mut self, table: usize, consumer: ConsumerId, deferred: &mut Deferred) -> bool;
 
     /// Gives up on every delivery, and tells every consumer to stop.
     fn abandon(&mut self, books: &mut Books, remains: &mut Remains, deferred: &mut Deferred);
 
+    fn drop_runners_at(&mut self, table: usize, deferred: &mut Deferred);
+
     fn drop_runners(&mut self, deferred: &mut Deferred);
 
-    fn read(&self) -> Vec<SeatReading>;
+    fn read(&self, table: usize) -> Vec<SeatReading>;
 
     /// When the oldest running call of a cancelled consumer began.
-    fn cancelled_call(&self) -> Option<Moment>;
+    fn cancelled_call(&self, table: usize) -> Option<Moment>;
 
-    /// The consumer to name if this shelf holds up its queue, and how long its call has run.
-    fn culprit(&self) -> Option<(String, Option<Duration>)>;
+    /// The consumer to name if this shelf holds up its queue.
+    fn culprit(&self) -> Option<Culprit>;
 }
 
 impl<T: Event> AnyShelf for Shelf<T> {
+    fn add_table(&mut self, topic: Arc<TopicInfo>) -> usize {
+        self.tables.push(Table::new(topic));
+        self.tables.len() - 1
+    }
+
     fn new_tray(&self) -> Tray {
         Tray::new::<T>()
     }
@@ -234,24 +225,26 @@ impl<T: Event> AnyShelf for Shelf<T> {
             Overflow::DropOldest => self.backlog.pop_oldest(),
             _ => self.backlog.pop_newest(),
         };
-        let parcels = vec![dropped.expect("it was in the order").into_parcel()];
-        books.ledger.finish(parcels[0].epoch);
-        self.count(Operation::Dropped, &parcels);
-        report_later(FailureKind::Dropped, &self.topic, self.members(), parcels, deferred);
+        let dropped = dropped.expect("it was in the order");
+        books.ledger.finish(dropped.label.epoch);
+        let (table, parcels) = (&mut self.tables[dropped.label.table], vec![dropped.into_parcel()]);
+        table.count(Operation::Dropped, &parcels);
+        table.report(FailureKind::Dropped, parcels, deferred);
     }
 
     fn abandon_waiting(
         &mut self,
+        address: Address,
         consumer: ConsumerId,
-        index: usize,
         books: &mut Books,
         deferred: &mut Deferred,
     ) {
-        let Some(at) = self.seat_of(consumer) else {
+        let table = &self.tables[address.table];
+        let Some(at) = table.seat_of(consumer) else {
             return;
         };
-        let member = self.seats[at].member.clone();
-        let mut parcels: Vec<_> = (self.taken.iter().flatten())
+        let (topic, member) = (Arc::clone(&table.topic), table.seats[at].member.clone());
+        let mut parcels: Vec<_> = (self.taken_for(address.table))
             .filter(|taken| !taken.is_calling(member.seat))
             .map(|Taken { parcel, .. }| Parcel {
                 event: self.copy_for_hook(parcel.event.as_ref()),
@@ -260,38 +253,37 @@ impl<T: Event> AnyShelf for Shelf<T> {
                 extras: parcel.extras.clone(),
             })
             .collect();
-        if self.seats.len() == 1 {
-            books.order.remove_all(&index);
-            parcels.append(&mut self.take_backlog(books));
+        if table.seats.len() == 1 {
+            parcels.append(&mut self.take_backlog(address, books));
         } else {
+            let waiting = self.backlog.iter().filter(|(_, label)| label.table == address.table);
             let copy = |(event, label): (&T, &Label)| {
                 label.clone().into_parcel(self.copy_for_hook(Some(event)))
             };
-            parcels.extend(self.backlog.iter().map(copy));
+            parcels.extend(waiting.map(copy));
         }
-        let abandoned = owed_to(&member, &parcels);
-        self.topic.cancelled.lock().add(Operation::Abandoned, abandoned);
-        report_later(FailureKind::Abandoned, &self.topic, vec![member], parcels, deferred);
+        topic.cancelled.lock().add(Operation::Abandoned, member.share_of(&parcels));
+        report_later(FailureKind::Abandoned, &topic, vec![member], parcels, deferred);
     }
 
-    fn unseat(&mut self, consumer: ConsumerId, deferred: &mut Deferred) -> bool {
-        let Some(at) = self.seat_of(consumer) else {
+    fn unseat(&mut self, table: usize, consumer: ConsumerId, deferred: &mut Deferred) -> bool {
+        let Some(at) = self.tables[table].seat_of(consumer) else {
             return false;
         };
-        let seat = self.seats.remove(at);
+        let mut seat = self.tables[table].seats.remove(at);
         for taken in self.taken.iter_mut().flatten() {
-            if taken.is_calling(seat.member.seat) {
+            if taken.table == table && taken.is_calling(seat.member.seat) {
                 taken.unseated = Some(seat.member.clone());
             }
         }
-        seat.runners.into_iter().for_each(|runner| deferred.discard(runner));
+        seat.runners.discard(deferred);
         true
     }
 
     fn abandon(&mut self, books: &mut Books, remains: &mut Remains, deferred: &mut Deferred) {
-        for Seat { member, .. } in &self.seats {
-            member.consumer.retired.set_with(&mut deferred.wakeups);
-            member.consumer.aborted.set_with(&mut deferred.wakeups);
+        for seat in self.tables.iter().flat_map(|table| &table.seats) {
+            seat.member.consumer.retired.set_with(&mut deferred.wakeups);
+            seat.member.consumer.aborted.set_with(&mut deferred.wakeups);
         }
         for worker in 0..self.taken.len() {
             if let Some(taken) = self.taken[worker].take() {
@@ -299,26 +291,35 @@ impl<T: Event> AnyShelf for Shelf<T> {
                 self.abandon_call(taken, remains, deferred);
             }
         }
-        let parcels = self.take_backlog(books);
-        remains.abandoned += self.count(Operation::Abandoned, &parcels);
-        report_later(FailureKind::Abandoned, &self.topic, self.members(), parcels, deferred);
+        let mut by_table: Vec<_> = self.tables.iter().map(|_| Vec::new()).collect();
+        while let Some(envelope) = self.backlog.pop_oldest() {
+            books.ledger.finish(envelope.label.epoch);
+            by_table[envelope.label.table].push(envelope.into_parcel());
+        }
+        for (table, parcels) in self.tables.iter_mut().zip(by_table) {
+            remains.abandoned += table.count(Operation::Abandoned, &parcels);
+            table.report(FailureKind::Abandoned, parcels, deferred);
+        }
+    }
+
+    fn drop_runners_at(&mut self, table: usize, deferred: &mut Deferred) {
+        self.tables[table].drop_runners(deferred);
     }
 
     fn drop_runners(&mut self, deferred: &mut Deferred) {
-        let runners = self.seats.iter_mut().flat_map(|seat| seat.runners.drain(..));
-        runners.for_each(|runner| deferred.discard(runner));
+        self.tables.iter_mut().for_each(|table| table.drop_runners(deferred));
     }
 
-    fn read(&self) -> Vec<SeatReading> {
-        reading::read_seats(self)
+    fn read(&self, table: usize) -> Vec<SeatReading> {
+        self.read_seats(table)
     }
 
-    fn cancelled_call(&self) -> Option<Moment> {
-        let unseated = self.taken.iter().flatten().filter(|taken| taken.unseated.is_some());
+    fn cancelled_call(&self, table: usize) -> Option<Moment> {
+        let unseated = self.taken_for(table).filter(|taken| taken.unseated.is_some());
         unseated.filter_map(|taken| taken.calling_since).min()
     }
 
-    fn culprit(&self) -> Option<(String, Option<Duration>)> {
-        reading::culprit(self)
+    fn culprit(&self) -> Option<Culprit> {
+        self.find_culprit()
     }
 }

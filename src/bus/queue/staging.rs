@@ -4,6 +4,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
+use super::Address;
 use super::admission::Source;
 use super::envelope::{Extras, Label};
 use super::inlet::Gate;
@@ -33,7 +34,7 @@ impl Gate {
     #[inline(always)]
     pub(super) fn put<T: Event>(
         &mut self,
-        topic: usize,
+        shelf: usize,
         event: &mut Option<T>,
         spoiled: &mut Vec<T>,
     ) {
@@ -42,17 +43,17 @@ impl Gate {
         for done in 0..others.len() {
             let copy =
                 catch_unwind(AssertUnwindSafe(|| original.clone())).unwrap_or_else(|panic| {
-                    let piles = others[..done].iter_mut().map(|feed| feed.trays[topic].events());
+                    let piles = others[..done].iter_mut().map(|feed| feed.trays[shelf].events());
                     spoiled.extend(piles.filter_map(|pile| pile.pop()));
                     resume_unwind(panic)
                 });
-            others[done].trays[topic].events().push(copy);
+            others[done].trays[shelf].events().push(copy);
         }
-        last.trays[topic].events().push(event.take().expect("not yet accepted"));
+        last.trays[shelf].events().push(event.take().expect("not yet accepted"));
     }
 
     /// Labels and counts the `events` that were put in last.
-    #[inline]
+    #[inline(always)]
     pub(super) fn label(
         &mut self,
         Origin { topic, caller, publisher }: Origin,
@@ -62,12 +63,14 @@ impl Gate {
     ) {
         let port = &mut self.ports[topic];
         port.count_accepted(caller, events);
-        let label = Label { epoch, publisher, audience: port.next_seat, extras };
+        let Address { shelf, table } = port.address;
+        let audience = port.next_seat;
+        let label = |extras| Label { table, epoch, publisher, audience, extras };
         let (last, others) = self.feeds.split_last_mut().expect("a consumer has a queue");
         for feed in others {
-            feed.label(topic, label.clone(), events);
+            feed.label(shelf, label(extras.clone()), events);
         }
-        last.label(topic, label, events);
+        last.label(shelf, label(extras), events);
     }
 
     /// Wakes a worker of each queue for each of `events`, as far as there are any asleep.

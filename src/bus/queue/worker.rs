@@ -11,6 +11,7 @@ use super::outlet::{Queue, Serves};
 use crate::bus::caller::Handling;
 use crate::bus::epoch::Epoch;
 use crate::bus::failure::Hook;
+use crate::bus::id::ConsumerId;
 use crate::channel::{Patience, Runs};
 use crate::metrics::{Moment, Stopwatch};
 
@@ -27,6 +28,10 @@ pub(in crate::bus) struct Worker {
     pub(super) queue: Arc<Queue>,
     /// Which of the queue's workers this is.
     pub(super) index: usize,
+    /// `None` for a lane's.
+    consumer: Option<ConsumerId>,
+    /// It is its consumer's only one.
+    pub(super) is_alone: bool,
     pub(in crate::bus) stopwatch: Stopwatch,
     /// Whether a stuck call's event might be wanted by a hook.
     pub(super) keeps_copies: bool,
@@ -45,10 +50,17 @@ pub(in crate::bus) struct Worker {
 }
 
 impl Worker {
-    pub(in crate::bus) fn new(inlet: Arc<Inlet>, queue: Arc<Queue>, index: usize) -> Self {
+    pub(in crate::bus) fn new(
+        inlet: Arc<Inlet>,
+        queue: Arc<Queue>,
+        consumer: Option<ConsumerId>,
+        index: usize,
+    ) -> Self {
         let commons = &inlet.commons;
         Self {
             index,
+            consumer,
+            is_alone: queue.serves == Serves::Handler { workers: 1 },
             stopwatch: Stopwatch::new(commons.clock.clone()),
             keeps_copies: commons.has_hook() && queue.serves != Serves::Stream,
             is_waiting: false,
@@ -68,7 +80,7 @@ impl Worker {
         Handling {
             bus: self.inlet.commons.id,
             queue: self.queue.id,
-            consumer: None,
+            consumer: self.consumer,
             epoch: Epoch::default(),
         }
     }
