@@ -31,6 +31,7 @@ fn main() {
             ("10", &|| topics(10)),
             ("100", &|| topics(100)),
             ("1,000", &|| topics(1000)),
+            ("2, of different types", &two_types),
         ],
     );
     table(
@@ -152,6 +153,23 @@ fn topics(count: usize) -> f64 {
         }
     });
     nanos(rate * count as f64)
+}
+
+fn two_types() -> f64 {
+    const SIGNED: Topic<[i64; 4]> = Topic::new("signed");
+
+    let bus = Bus::builder().lane(BLOCKING("lane").topic(&EVENTS).topic(&SIGNED)).build().unwrap();
+    let mut race = Race::new(COUNT / 2);
+    add_sink(&bus, &EVENTS, 0, &mut race, |event| event[0]);
+    add_sink(&bus, &SIGNED, 0, &mut race, |event| event[0].cast_unsigned());
+    let (unsigned, signed) = (bus.publisher(&EVENTS).unwrap(), bus.publisher(&SIGNED).unwrap());
+    let rate = race.run(|| {
+        for event in (0..COUNT / 2).map(event) {
+            unsigned.publish_blocking(event).unwrap();
+            signed.publish_blocking(event.map(u64::cast_signed)).unwrap();
+        }
+    });
+    nanos(rate * 2.0)
 }
 
 /// Sync consumers on a blocking lane, or async ones on a concurrent lane.

@@ -31,6 +31,7 @@ fn main() {
     }
     let trials = trials![
         steady_traffic_allocates_nothing_for_each_event,
+        topics_in_turn_allocate_nothing_for_each_event,
         a_channel_allocates_nothing_for_each_value,
         idle_consumers_with_huge_capacities_take_little_memory,
         a_queue_gives_its_memory_back_after_a_burst,
@@ -133,6 +134,31 @@ fn steady_traffic_allocates_nothing_for_each_event() {
         assert!(allocations < 50, "{allocations} allocations on {bus:?}");
         assert!(runtime.block_on(bus.shutdown(AGES)).is_clean());
     }
+}
+
+fn topics_in_turn_allocate_nothing_for_each_event() {
+    const SAME_TYPE: Topic<Event> = Topic::new("same type");
+    const OTHER_TYPE: Topic<u64> = Topic::new("other type");
+
+    let lane = Lane::blocking("lane").topic(&SAME_TYPE).topic(&OTHER_TYPE);
+    let runtime = runtime();
+    let (bus, first) = bus_with(&runtime, lane, &EVENTS);
+    add_sync_and_async_consumers(&bus);
+    bus.consumer(&SAME_TYPE, "c").handle(|_| Ok(())).unwrap();
+    bus.consumer(&OTHER_TYPE, "c").handle(|_| Ok(())).unwrap();
+    let (second, third) = (bus.publisher(&SAME_TYPE).unwrap(), bus.publisher(&OTHER_TYPE).unwrap());
+    let traffic = || {
+        for n in 0..30_000 {
+            first.publish_blocking([n; 4]).unwrap();
+            second.publish_blocking([n; 4]).unwrap();
+            third.publish_blocking(n).unwrap();
+        }
+        bus.flush_blocking().unwrap();
+    };
+    traffic();
+    let allocations = allocations(traffic);
+    assert!(allocations < 50, "{allocations} allocations");
+    assert!(runtime.block_on(bus.shutdown(AGES)).is_clean());
 }
 
 fn a_channel_allocates_nothing_for_each_value() {

@@ -3,7 +3,7 @@
 use lanebus::snapshot::Operation;
 use lanebus::{Bus, FailureKind, HandlerError, Lane};
 
-use crate::support::{A, AGES, Rig, Scrape, Seen, millis, on_both_lanes, paused};
+use crate::support::{A, AGES, B, Rig, Scrape, Seen, millis, on_both_lanes, paused};
 
 const FAILS: u32 = 7;
 const PANICS: u32 = 31;
@@ -23,7 +23,7 @@ async fn publish_in_bursts(bus: &Bus) -> u32 {
     let (publisher, mut random) = (bus.publisher(&A).unwrap(), fastrand::Rng::with_seed(5));
     let mut last = 0;
     for _ in 0..100 {
-        for _ in 0..random.u32(1..12) {
+        for _ in 0..random.u32(1..48) {
             last += 1;
             publisher.try_publish(last).unwrap();
         }
@@ -99,6 +99,24 @@ fn a_woken_tasks_stuck_call_shows_in_the_gauges_and_the_report() {
         assert_eq!(books.queue.unwrap().depth, 2);
         assert_eq!(rig.bus.shutdown(AGES).await.stuck_consumers(), ["task"]);
         assert_eq!(rig.failures(), [3, 4, 5].map(|event| (FailureKind::Abandoned, event)));
+    });
+}
+
+#[test]
+fn what_a_tasks_very_first_call_publishes_is_its_own() {
+    paused(async {
+        let rig = Rig::new(Lane::concurrent("lane"));
+        let onward = rig.bus.publisher(&B).unwrap();
+        let forward =
+            move |event| std::future::ready(onward.try_publish(event).map_err(Into::into));
+        rig.consumer("task").handle_async(forward).unwrap();
+        let _stream = rig.bus.consumer(&B, "stream").stream().unwrap();
+        tokio::time::sleep(millis(1)).await;
+        rig.publish([1]);
+        rig.flush().await;
+
+        assert_eq!(rig.books("task").publishes_to, ["b"]);
+        assert_eq!(rig.count("task", Operation::Success), 1);
     });
 }
 

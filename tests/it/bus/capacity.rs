@@ -57,6 +57,23 @@ fn capacity_is_exact_when_a_call_sticks_in_the_middle_of_a_quick_run() {
 }
 
 #[test]
+fn a_thread_gets_each_single_place_that_a_large_queue_frees() {
+    on_both_lanes(async |lane| {
+        let rig = Rig::new(lane);
+        let (gate, ..) = rig.stick();
+        assert_eq!(fill(&rig), 1024);
+        for event in 0..50 {
+            std::thread::scope(|scope| {
+                scope.spawn(|| rig.publish([event]));
+                gate.allow(1);
+            });
+        }
+        assert_eq!(fill(&rig), 0);
+        gate.open();
+    });
+}
+
+#[test]
 fn a_blocking_lanes_topics_share_its_capacity() {
     watched(|| {
         let rig = Rig::new(Lane::blocking("lane").capacity(3));

@@ -12,6 +12,7 @@ mod hook;
 mod lanes;
 mod logging;
 mod metrics;
+mod mixed_topics;
 mod publishing;
 mod receipts;
 mod retaining;
