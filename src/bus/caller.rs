@@ -53,7 +53,7 @@ impl Handling {
         HANDLING.with(|handling| handling.set(Some(self)));
     }
 
-    /// Goes on with the same event for another consumer.
+    /// Goes on in the same epoch for another consumer.
     #[inline(always)]
     pub(super) fn pass_to(consumer: ConsumerId) {
         let consumer = Some(consumer);

@@ -27,10 +27,17 @@ impl<T: Event> Backlog<T> {
         self.places.contains_key(&key)
     }
 
-    /// Oldest first.
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&T, &Label)> {
+    /// The events for `table`, oldest first.
+    pub(super) fn for_table(&self, table: usize) -> impl Iterator<Item = (&T, &Label)> {
+        // A shelf that orders by key has only one table.
         let set_aside = self.key_order.iter().flat_map(|order| order.iter());
-        set_aside.map(|Envelope { event, label }| (event, label)).chain(self.line.iter())
+        let set_aside = set_aside.map(|Envelope { event, label }| (event, label));
+        set_aside.chain(self.line.for_table(table))
+    }
+
+    pub(super) fn oldest_label(&self) -> Option<&Label> {
+        let set_aside = self.key_order.as_ref().and_then(|order| order.iter().next());
+        set_aside.map(|envelope| &envelope.label).or_else(|| Some(self.line.first_run()?.0))
     }
 
     /// The next event for `worker`. If finding its key panics, that is left in `panic`.

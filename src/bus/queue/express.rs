@@ -1,7 +1,6 @@
 //! The short way in, which takes the inlet's lock and no other.
 
 use std::mem;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::admission::Source;
@@ -41,6 +40,10 @@ pub(super) struct Unbooked {
 }
 
 impl Pass {
+    pub(super) fn is_for(&self, epoch: Epoch) -> bool {
+        self.epoch == Some(epoch)
+    }
+
     pub(super) fn revoke(&mut self) {
         debug_assert_eq!(self.unbooked, 0);
         *self = Self::default();
@@ -179,17 +182,6 @@ impl Gate {
         }
     }
 
-    /// Spares the next event of `epoch` the long way in.
-    pub(super) fn prepare_pass(&mut self, epoch: Epoch) {
-        for feed in &mut self.feeds {
-            let queue = Arc::clone(&feed.queue);
-            let mut outlet = queue.lock();
-            outlet.books.ledger.open(epoch);
-            feed.take_note(&mut outlet);
-        }
-        self.issue_pass(epoch);
-    }
-
     /// Takes the room for one event that its publisher will label itself, if the pass has any.
     pub(super) fn take_from_pass(&mut self, epoch: Epoch) -> bool {
         let has_room = self.has_pass_for(epoch);
@@ -215,7 +207,7 @@ impl Gate {
     }
 
     fn has_pass_for(&mut self, epoch: Epoch) -> bool {
-        if self.pass.epoch != Some(epoch) {
+        if !self.pass.is_for(epoch) {
             return false;
         }
         if self.pass.room == 0 {

@@ -48,8 +48,27 @@ impl<T: Event> Line<T> {
         self.events.get_mut(index).zip(self.labels.get_mut(index))
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&T, &Label)> {
-        self.events.iter().zip(self.labels.iter())
+    pub(super) fn for_table(&self, table: usize) -> impl Iterator<Item = (&T, &Label)> {
+        let runs = self.labels.runs().scan(0, |end, (label, length)| {
+            *end += length;
+            Some((label, *end - length..*end))
+        });
+        runs.filter(move |(label, _)| label.table == table)
+            .flat_map(|(label, run)| self.events.range(run).map(move |event| (event, label)))
+    }
+
+    /// Moves up to `most` events from the front to the back, unless they are for `table`, and gives
+    /// their number.
+    pub(super) fn pass_over_others(&mut self, table: usize, most: usize) -> usize {
+        let Some((label, length)) = self.first_run().filter(|run| run.0.table != table) else {
+            return 0;
+        };
+        let (label, events) = (label.clone(), length.min(most));
+        self.labels.skip(events);
+        self.labels.push_back(label, events);
+        self.events.rotate_left(events);
+        self.front += events as Place;
+        events
     }
 
     /// The first label, and how many events in a row bear it.
@@ -105,7 +124,8 @@ impl<T: Event> Line<T> {
         if size_of::<T>() <= SMALL_EVENT && start < end {
             side_by_side[start..end].reverse();
             hint::black_box(side_by_side)[start..end].reverse();
-            self.labels.fetch(end);
+            // Labels are worth fetching only where each event has its own.
+            self.labels.fetch(start..end);
             self.fetched = self.front + end as Place;
         }
     }

@@ -44,7 +44,7 @@ impl Registration {
 
         let port = &mut gate.ports[self.topic];
         let retained = port.retained.as_ref().map(Retained::copy::<T>);
-        let (Address { shelf: index, table }, seat) = (port.address, port.next_seat);
+        let (Address { shelf: shelf_index, table }, seat) = (port.address, port.next_seat);
         port.next_seat += 1;
         port.tells_publishers_apart |= self.consumer.ignores_publishers;
         port.consumer_names.insert(self.consumer.name.clone());
@@ -52,10 +52,12 @@ impl Registration {
             gate.feeds.insert(at, Feed::new(Arc::clone(&self.queue)));
             at
         });
+        let standing = commons.epochs.current();
+        let is_open_elsewhere = gate.feeds.len() == 1 || gate.pass.is_for(standing);
         gate.reconsider(&mut deferred.wakeups);
 
         let mut outlet = self.queue.lock();
-        let (shelf, books) = outlet.shelf::<T>(index);
+        let (shelf, books) = outlet.shelf::<T>(shelf_index);
         let consumer = Arc::clone(&self.consumer);
         shelf.tables[table].add_seat(Member { seat, consumer }, runners);
         if let Some((event, publisher)) = retained {
@@ -65,13 +67,17 @@ impl Registration {
             let label =
                 Label { table, epoch, publisher: Some(publisher), audience: seat + 1, extras };
             shelf.backlog.line.push_front(Envelope { event, label });
-            books.order.push_front(index);
+            books.order.push_front(shelf_index);
             books.ledger.open(epoch);
             books.ledger.add(epoch, 1);
             gate.feeds[at].sleepers.wake(usize::MAX, &mut deferred.wakeups);
         }
-        drop(outlet);
-        gate.prepare_pass(commons.epochs.current());
+        // Spares the next event the long way in.
+        if is_open_elsewhere {
+            books.ledger.open(standing);
+            gate.feeds[at].take_note(&mut outlet);
+            gate.issue_pass(standing);
+        }
         Ok(())
     }
 

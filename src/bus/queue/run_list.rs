@@ -1,7 +1,8 @@
 //! A queue of values that stores each run of equal ones once.
 
 use std::collections::VecDeque;
-use std::{hint, iter, mem};
+use std::ops::Range;
+use std::{hint, mem};
 
 use crate::channel::buffer;
 
@@ -40,9 +41,9 @@ impl<V: Clone + Default + PartialEq> RunList<V> {
         self.rest.back().or(self.first.as_ref()).map(|(value, _)| value)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &V> {
-        let runs = self.first.iter().chain(&self.rest);
-        runs.flat_map(|(value, length)| iter::repeat_n(value, *length))
+    /// Each run's value and length.
+    pub(super) fn runs(&self) -> impl Iterator<Item = &(V, usize)> {
+        self.first.iter().chain(&self.rest)
     }
 
     /// Only for a queue in which no two values are equal.
@@ -83,9 +84,9 @@ impl<V: Clone + Default + PartialEq> RunList<V> {
         self.rest.truncate(runs);
     }
 
-    /// Brings the runs of the first `values` into this core's cache.
-    pub(super) fn fetch(&self, values: usize) {
-        let runs = self.rest.iter().take(values);
+    /// Brings the runs at these positions into this core's cache.
+    pub(super) fn fetch(&self, runs: Range<usize>) {
+        let runs = self.rest.iter().take(runs.end).skip(runs.start);
         hint::black_box(runs.fold(0, |any, (_, length)| any | length));
     }
 
@@ -150,16 +151,22 @@ impl<V: Clone + Default + PartialEq> RunList<V> {
         Some((value, length))
     }
 
-    /// Asks `keep` about each value in turn, repeats included.
-    pub(super) fn retain(&mut self, mut keep: impl FnMut(&V) -> bool) {
-        for value in mem::take(self).iter().filter(|value| keep(value)) {
-            self.push_back(value.clone(), 1);
+    /// Gives each run the length that `shorten` says.
+    pub(super) fn thin_out(&mut self, mut shorten: impl FnMut(&V, usize) -> usize) {
+        let Self { first, rest, .. } = mem::take(self);
+        for (value, length) in first.into_iter().chain(rest) {
+            match shorten(&value, length) {
+                0 => {}
+                left => self.push_back(value, left),
+            }
         }
     }
 }
 
 #[cfg(all(test, not(lanebus_loom)))]
 mod tests {
+    use std::iter;
+
     use super::*;
 
     #[test]
@@ -195,11 +202,12 @@ mod tests {
                     assert!(plain.drain(..count).all(|skipped| skipped == value));
                 }
                 _ => {
-                    runs.retain(|&other| other != value);
+                    runs.thin_out(|&other, length| if other == value { 0 } else { length });
                     plain.retain(|&other| other != value);
                 }
             }
-            assert!(runs.iter().eq(&plain));
+            let values = runs.runs().flat_map(|(value, length)| iter::repeat_n(value, *length));
+            assert!(values.eq(&plain));
             assert_eq!(runs.len(), plain.len());
             assert_eq!((runs.front(), runs.back()), (plain.front(), plain.back()));
         }

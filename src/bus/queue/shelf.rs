@@ -90,19 +90,23 @@ impl<T: Event> Shelf<T> {
     /// Takes one topic's waiting events out of the queue, and leaves the others in their order.
     fn take_backlog(&mut self, address: Address, books: &mut Books) -> Vec<Parcel<T>> {
         let mut parcels = Vec::new();
-        books.order.retain(|&shelf| {
+        books.order.thin_out(|&shelf, events| {
             if shelf != address.shelf {
-                return true;
+                return events;
             }
-            let envelope = self.backlog.pop_oldest().expect("it is in the order");
-            let stays = envelope.label.table != address.table;
-            if stays {
-                self.backlog.line.push_back(envelope);
-            } else {
-                books.ledger.finish(envelope.label.epoch);
-                parcels.push(envelope.into_parcel());
+            let (mut left, mut passed_over) = (events, 0);
+            while passed_over < left {
+                match self.backlog.line.pass_over_others(address.table, left - passed_over) {
+                    0 => {
+                        let envelope = self.backlog.pop_oldest().expect("it is in the order");
+                        books.ledger.finish(envelope.label.epoch);
+                        parcels.push(envelope.into_parcel());
+                        left -= 1;
+                    }
+                    others => passed_over += others,
+                }
             }
-            stays
+            left
         });
         parcels
     }
@@ -216,8 +220,8 @@ impl<T: Event> AnyShelf for Shelf<T> {
     }
 
     fn is_oldest_from_hook(&self) -> bool {
-        let oldest = self.backlog.iter().next();
-        oldest.and_then(|(_, label)| label.extras.as_ref()).is_some_and(|extras| extras.from_hook)
+        let extras = self.backlog.oldest_label().and_then(|label| label.extras.as_ref());
+        extras.is_some_and(|extras| extras.from_hook)
     }
 
     fn shed(&mut self, policy: Overflow, books: &mut Books, deferred: &mut Deferred) {
@@ -256,11 +260,10 @@ impl<T: Event> AnyShelf for Shelf<T> {
         if table.seats.len() == 1 {
             parcels.append(&mut self.take_backlog(address, books));
         } else {
-            let waiting = self.backlog.iter().filter(|(_, label)| label.table == address.table);
             let copy = |(event, label): (&T, &Label)| {
                 label.clone().into_parcel(self.copy_for_hook(Some(event)))
             };
-            parcels.extend(waiting.map(copy));
+            parcels.extend(self.backlog.for_table(address.table).map(copy));
         }
         topic.cancelled.lock().add(Operation::Abandoned, member.share_of(&parcels));
         report_later(FailureKind::Abandoned, &topic, vec![member], parcels, deferred);

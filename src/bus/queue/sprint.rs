@@ -26,7 +26,7 @@ use crate::unwind;
 /// With fewer calls ahead, setting out costs more than it saves.
 const FEWEST_CALLS: usize = if cfg!(all(test, lanebus_loom)) { 1 } else { 4 };
 
-/// A task can give up its thread only between sprints.
+/// A task can give up its thread only between sprints, and no more is worth fetching at once.
 const MOST_EVENTS: usize = 256;
 
 pub(super) type SharedSprint<T> = Arc<CachePadded<Mutex<Sprint<T>>>>;
@@ -114,11 +114,16 @@ impl<T: Event> Shelf<T> {
         let label = Label { table, epoch, publisher: hand.job.publisher, audience, extras: None };
         let in_run = self.backlog.line.leading(&label).min(most_events);
         let seats = self.tables[table].seats_below(audience);
+        // The hook's copy is dropped in the next call, which must then be of the same topic.
+        let drops_copies = hand.keeps_copies && mem::needs_drop::<T>();
         let (race, events) = match hand.runner {
-            Some(_) if seats > 1 || in_run < FEWEST_CALLS => (Race::Relay, most_events),
+            Some(_) if seats > 1 || in_run < FEWEST_CALLS => {
+                (Race::Relay, if drops_copies { in_run } else { most_events })
+            }
             _ => (Race::Solo, in_run),
         };
-        if events * seats + (seats - hand.seat_hint - 1) < FEWEST_CALLS {
+        let calls_ahead = events * seats + (seats - hand.seat_hint - 1);
+        if calls_ahead < FEWEST_CALLS {
             return None;
         }
 
@@ -140,7 +145,8 @@ impl<T: Event> Shelf<T> {
         let events = sprint.start - sprint.line.len();
         mem::swap(&mut sprint.line, &mut self.backlog.line);
         mem::swap(&mut sprint.tables, &mut self.tables);
-        (sprint.run_end, sprint.finish, sprint.run.seats) = (0, 0, 0);
+        // With no line and no seat ahead, the worker's next step fails.
+        sprint.run.seats = 0;
         self.backlog.line.drop_spent_labels();
         self.backlog.line.trim();
 
@@ -207,7 +213,7 @@ impl<T: Event> Sprint<T> {
             (*seat, *calling_since) = (next, now);
             return true;
         }
-        let Some(run) = sprint.run_of_next_event(hand) else {
+        let Some(run) = sprint.move_on(hand) else {
             return false;
         };
         Self::next_event(sprint, hand, |sprint, hand| {
@@ -218,9 +224,9 @@ impl<T: Event> Sprint<T> {
         })
     }
 
-    /// Goes on to the next label if it must, provided that this needs nothing of the long way.
+    /// Gives the next event's run. If that is a new one, it must need nothing of the long way.
     #[inline(always)]
-    fn run_of_next_event(&mut self, hand: &mut Hand<T>) -> Option<Run> {
+    fn move_on(&mut self, hand: &mut Hand<T>) -> Option<Run> {
         if self.line.len() > self.run_end {
             return Some(self.run);
         }

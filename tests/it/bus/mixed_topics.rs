@@ -1,10 +1,14 @@
 //! Topics that share a blocking lane, of one type or of several, keep their own books.
 
+use std::sync::Arc;
+
 use lanebus::snapshot::{ConsumerSnapshot, Operation};
 use lanebus::{Bus, FailureKind, Lane, Overflow, Topic};
 use tracing::Level;
 
-use crate::support::{A, AGES, B, Gate, Logs, Rig, Scrape, Seen, millis, threaded, until, waiting};
+use crate::support::{
+    A, AGES, B, Gate, Logs, OnDrop, Rig, Scrape, Seen, millis, threaded, until, waiting,
+};
 
 const C: Topic<u32> = Topic::new("c");
 const WIDE: Topic<u64> = Topic::new("wide");
@@ -220,6 +224,79 @@ fn cancelling_an_idle_consumer_leaves_another_topics_running_call_alone() {
         gate.open();
         flush.await.unwrap();
         assert_eq!(rig.count("stuck", Operation::Success), 1);
+        assert!(rig.bus.shutdown(AGES).await.is_clean());
+    });
+}
+
+#[test]
+fn what_the_hooks_copy_publishes_when_dropped_is_not_laid_to_another_topic() {
+    type Payload = Arc<OnDrop<Box<dyn FnMut() + Send + Sync>>>;
+    const TOPICS: [Topic<Payload>; 2] = [Topic::new("noisy"), Topic::new("quiet")];
+
+    threaded(async {
+        let rig = Rig::new(TOPICS.iter().fold(Lane::blocking("lane"), Lane::topic));
+        let (gate, ..) = rig.stick();
+        let [noisy, quiet] = TOPICS.map(|topic| {
+            rig.bus.consumer(&topic, "reader").handle(|_| Ok(())).unwrap();
+            rig.bus.publisher(&topic).unwrap()
+        });
+        for _ in 0..100 {
+            let onward = rig.a.clone();
+            let publish = move || onward.try_publish(1).unwrap();
+            noisy.try_publish(Arc::new(OnDrop(Box::new(publish)))).unwrap();
+            quiet.try_publish(Arc::new(OnDrop(Box::new(|| ())))).unwrap();
+        }
+        gate.open();
+        rig.flush().await;
+
+        assert_eq!(books(&rig, "noisy", "reader").publishes_to, ["a"]);
+        assert_eq!(books(&rig, "quiet", "reader").publishes_to, [""; 0]);
+    });
+}
+
+#[test]
+fn a_mixed_backlog_keeps_its_receipts_and_skips_what_has_no_consumer_left() {
+    threaded(async {
+        let rig = Rig::new(Lane::blocking("lane"));
+        let (gate, seen, _) = rig.stick();
+        let leaver = rig.bus.consumer(&B, "leaver").handle(|_| Ok(())).unwrap();
+        alternate(&rig, 1..=20);
+        let late = Seen::new();
+        let record = late.handler();
+        let fails_at_42 = move |&event: &u32| match event {
+            42 => Err("as planned".into()),
+            _ => record(&event),
+        };
+        rig.bus.consumer(&B, "late").handle(fails_at_42).unwrap();
+        leaver.cancel().await;
+        alternate(&rig, 21..=41);
+        let receipt = rig.bus.publisher(&B).unwrap().publish_tracked(42).await.unwrap();
+        gate.open();
+
+        assert_eq!(receipt.await, Err(FailureKind::Error));
+        assert_eq!(late.all(), Vec::from_iter((22..42).step_by(2)));
+        assert_eq!(seen.all()[1..], Vec::from_iter((1..42).step_by(2)));
+    });
+}
+
+#[test]
+fn a_flush_ends_in_the_middle_of_a_mixed_backlog() {
+    threaded(async {
+        let rig = Rig::new(Lane::blocking("lane"));
+        let (start, ..) = rig.stick();
+        let (trap, seen) = (Gate::default(), Seen::new());
+        let (record, hold) = (seen.handler(), trap.handler(&Seen::new()));
+        let sticks_at_60 =
+            move |event: &u32| if *event == 60 { hold(event) } else { record(event) };
+        rig.bus.consumer(&B, "trapped").handle(sticks_at_60).unwrap();
+        alternate(&rig, 1..=40);
+        let flush = waiting(rig.bus.flush());
+        alternate(&rig, 41..=80);
+        start.open();
+
+        flush.await.unwrap();
+        assert!(seen.all().contains(&40));
+        trap.open();
         assert!(rig.bus.shutdown(AGES).await.is_clean());
     });
 }
