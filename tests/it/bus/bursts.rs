@@ -113,7 +113,7 @@ fn what_a_tasks_very_first_call_publishes_is_its_own() {
         let _stream = rig.bus.consumer(&B, "stream").stream().unwrap();
         tokio::time::sleep(millis(1)).await;
         rig.publish([1]);
-        rig.flush().await;
+        tokio::time::sleep(millis(1)).await;
 
         assert_eq!(rig.books("task").publishes_to, ["b"]);
         assert_eq!(rig.count("task", Operation::Success), 1);

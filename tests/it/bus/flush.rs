@@ -3,7 +3,7 @@
 use lanebus::{Bus, ErrorKind, Lane};
 use tokio::time::{Instant, sleep};
 
-use crate::support::{A, B, Rig, Seen, on_both_lanes, paused, secs, waiting};
+use crate::support::{A, B, Gate, Rig, Seen, on_both_lanes, paused, secs, threaded, waiting};
 
 #[test]
 fn flush_waits_for_what_handlers_publish_in_turn() {
@@ -86,5 +86,21 @@ fn a_flush_ends_when_shutdown_gives_up_on_what_it_waits_for() {
         rig.bus.shutdown(secs(0)).await;
         flush.await.unwrap();
         gate.open();
+    });
+}
+
+#[test]
+fn a_flush_waits_for_an_old_consumer_after_a_new_one_has_joined() {
+    threaded(async {
+        let (rig, gate) = (Rig::new(Lane::concurrent("lane")), Gate::default());
+        rig.consumer("old").handle(gate.handler(&Seen::new())).unwrap();
+        rig.flush().await;
+        let _new = rig.consumer("new").stream().unwrap();
+        rig.publish([1]);
+
+        let flush = waiting(rig.bus.flush());
+        gate.open();
+        flush.await.unwrap();
+        assert_eq!(rig.books("old").counts.total(), 1);
     });
 }

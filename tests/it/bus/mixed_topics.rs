@@ -292,11 +292,52 @@ fn a_flush_ends_in_the_middle_of_a_mixed_backlog() {
         alternate(&rig, 1..=40);
         let flush = waiting(rig.bus.flush());
         alternate(&rig, 41..=80);
+        let later_flush = waiting(rig.bus.flush());
         start.open();
 
         flush.await.unwrap();
         assert!(seen.all().contains(&40));
         trap.open();
-        assert!(rig.bus.shutdown(AGES).await.is_clean());
+        later_flush.await.unwrap();
+        assert!(seen.all().contains(&80));
+    });
+}
+
+#[test]
+fn what_a_handler_publishes_in_a_mixed_backlog_is_its_own() {
+    threaded(async {
+        let rig = Rig::new(Lane::blocking("lane").topic(&C));
+        let (gate, ..) = rig.stick();
+        let onward = rig.bus.publisher(&C).unwrap();
+        rig.bus.consumer(&C, "sink").handle(|_| Ok(())).unwrap();
+        rig.bus.consumer(&B, "relay").handle(move |&n| Ok(onward.try_publish(n)?)).unwrap();
+        alternate(&rig, 1..=200);
+        gate.open();
+        rig.flush().await;
+
+        assert_eq!(books(&rig, "b", "relay").publishes_to, ["c"]);
+        assert_eq!(rig.books("stuck").publishes_to, [""; 0]);
+    });
+}
+
+#[test]
+fn a_topic_coalesces_with_itself_alone() {
+    threaded(async {
+        let [b, c] = [B, C].map(|topic| topic.coalesce_by(|n| n % 2));
+        let lane = Lane::blocking("lane").topic(&A).topic(b).topic(c);
+        let rig = Rig::build(Bus::builder().lane(lane));
+        let (gate, seen, _) = rig.stick();
+        let [b, c] = [B, C].map(|topic| {
+            rig.bus.consumer(&topic, "reader").handle(seen.handler()).unwrap();
+            rig.bus.publisher(&topic).unwrap()
+        });
+        rig.publish(1..=3);
+        for (publisher, event) in [(&b, 10), (&c, 20), (&rig.a, 4), (&c, 22), (&b, 12)] {
+            publisher.try_publish(event).unwrap();
+        }
+        gate.open();
+        rig.flush().await;
+
+        assert_eq!(seen.all(), [0, 1, 2, 3, 12, 22, 4]);
     });
 }

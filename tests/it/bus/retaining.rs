@@ -4,7 +4,7 @@ use std::thread;
 
 use lanebus::{Bus, Lane};
 
-use crate::support::{A, Gate, Rig, Seen, on_both_lanes, waiting};
+use crate::support::{A, Gate, Rig, Seen, on_both_lanes, threaded, waiting};
 
 fn retaining(lane: Lane) -> Rig {
     Rig::build(Bus::builder().lane(lane.topic(A.retain_last())))
@@ -86,5 +86,15 @@ fn a_topic_that_also_coalesces_replays_first_and_ends_on_the_newest() {
         gate.open();
         rig.flush().await;
         assert_eq!((early.all(), late.all()), (vec![0, 2], vec![1, 2]));
+    });
+}
+
+#[test]
+fn a_replay_takes_a_place_in_the_queue() {
+    threaded(async {
+        let rig = retaining(Lane::concurrent("lane").capacity(3));
+        rig.publish([0]);
+        let _stream = rig.consumer("stream").stream().unwrap();
+        assert_eq!((1..).take_while(|&n| rig.a.try_publish(n).is_ok()).count(), 2);
     });
 }
