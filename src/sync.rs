@@ -9,7 +9,8 @@ pub(crate) use real::*;
 
 #[cfg(not(all(test, lanebus_loom)))]
 mod real {
-    pub(crate) use parking_lot::{Condvar, Mutex, MutexGuard};
+    pub(crate) use parking_lot::{Mutex, MutexGuard};
+    pub(crate) use std::sync::{Condvar, Mutex as SleepLock};
     pub(crate) use std::{sync::atomic::AtomicU64, thread::JoinHandle};
 
     use tokio::runtime::Handle;
@@ -47,11 +48,11 @@ mod real {
 #[cfg(all(test, lanebus_loom))]
 mod modelled {
     use std::cell::RefCell;
-    use std::ops::{Deref, DerefMut};
     use std::pin::Pin;
     use std::sync::LazyLock;
     use std::time::Instant;
 
+    pub(crate) use loom::sync::{Condvar, Mutex as SleepLock, MutexGuard};
     pub(crate) use loom::{sync::atomic::AtomicU64, thread::JoinHandle};
     use tokio::runtime::Handle;
 
@@ -104,54 +105,19 @@ mod modelled {
     #[derive(Debug, Default)]
     pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
 
-    /// Empty only while a [`Condvar`] has the guard.
-    pub(crate) struct MutexGuard<'a, T>(Option<loom::sync::MutexGuard<'a, T>>);
-
     impl<T> Mutex<T> {
         pub(crate) fn new(value: T) -> Self {
             Self(loom::sync::Mutex::new(value))
         }
 
         pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
-            MutexGuard(Some(self.0.lock().unwrap()))
+            self.0.lock().unwrap()
         }
 
         /// A caller that fails either waits its turn or takes a long way that models reach by other
         /// means.
         pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
             Some(self.lock())
-        }
-    }
-
-    impl<T> Deref for MutexGuard<'_, T> {
-        type Target = T;
-
-        fn deref(&self) -> &T {
-            self.0.as_ref().unwrap()
-        }
-    }
-
-    impl<T> DerefMut for MutexGuard<'_, T> {
-        fn deref_mut(&mut self) -> &mut T {
-            self.0.as_mut().unwrap()
-        }
-    }
-
-    /// loom's condition variable with parking_lot's interface.
-    #[derive(Debug, Default)]
-    pub(crate) struct Condvar(loom::sync::Condvar);
-
-    impl Condvar {
-        pub(crate) fn wait<T>(&self, guard: &mut MutexGuard<'_, T>) {
-            guard.0 = Some(self.0.wait(guard.0.take().unwrap()).unwrap());
-        }
-
-        pub(crate) fn wait_until<T>(&self, guard: &mut MutexGuard<'_, T>, _never: Instant) {
-            self.wait(guard);
-        }
-
-        pub(crate) fn notify_one(&self) {
-            self.0.notify_one();
         }
     }
 }

@@ -56,8 +56,9 @@ impl Handling {
     /// Goes on in the same epoch for another consumer.
     #[inline(always)]
     pub(super) fn pass_to(consumer: ConsumerId) {
-        let consumer = Some(consumer);
-        HANDLING.with(|call| call.update(|call| call.map(|call| Self { consumer, ..call })));
+        if let Some(call) = HANDLING.with(Cell::get) {
+            Self { consumer: Some(consumer), ..call }.begin();
+        }
     }
 
     /// Keeps a task's calls with the task, which shares its thread and may move to another.

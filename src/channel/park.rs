@@ -1,12 +1,15 @@
 //! Lets a thread wait as a task does, so that every protocol is written once, as a future.
 
 use std::cell::RefCell;
+use std::mem;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use crate::sync::{self, Condvar, Mutex, per_thread};
+use crate::sync::{self, Condvar, SleepLock, per_thread};
+
+const NO_PANIC: &str = "nothing panics under a bell's lock";
 
 /// Runs a future on this thread. Unlike a runtime's `block_on`, it works anywhere.
 pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
@@ -60,25 +63,37 @@ impl Parker {
     }
 }
 
+/// The standard library's lock and condition variable keep all their state in place, so a wake-up
+/// touches one cache line where parking_lot's would touch several.
 #[derive(Default)]
 struct Bell {
-    rung: Mutex<bool>,
+    state: SleepLock<State>,
     sleeper: Condvar,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum State {
+    #[default]
+    Awake,
+    Asleep,
+    Rung,
 }
 
 impl Bell {
     /// May return early, which costs only a poll.
     fn wait(&self, deadline: Option<Instant>) {
-        let mut rung = self.rung.lock();
-        if !*rung {
-            match deadline {
+        let mut state = self.state.lock().expect(NO_PANIC);
+        if *state != State::Rung {
+            *state = State::Asleep;
+            state = match deadline {
                 Some(deadline) => {
-                    self.sleeper.wait_until(&mut rung, deadline);
+                    let limit = deadline.saturating_duration_since(sync::now());
+                    self.sleeper.wait_timeout(state, limit).expect(NO_PANIC).0
                 }
-                None => self.sleeper.wait(&mut rung),
-            }
+                None => self.sleeper.wait(state).expect(NO_PANIC),
+            };
         }
-        *rung = false;
+        *state = State::Awake;
     }
 }
 
@@ -88,7 +103,9 @@ impl Wake for Bell {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        *self.rung.lock() = true;
-        self.sleeper.notify_one();
+        let before = mem::replace(&mut *self.state.lock().expect(NO_PANIC), State::Rung);
+        if before == State::Asleep {
+            self.sleeper.notify_one();
+        }
     }
 }

@@ -23,6 +23,12 @@ pub(crate) struct Moment(u64);
 #[derive(Debug, Clone, Copy, Default, PartialEq, PartialOrd)]
 pub(crate) struct Ticks(u64);
 
+#[derive(Clone, Copy)]
+pub(crate) struct Lap {
+    pub(crate) time: Ticks,
+    pub(crate) end: Moment,
+}
+
 impl Moment {
     #[inline]
     pub(crate) fn since(self, earlier: Self) -> Ticks {
@@ -101,14 +107,15 @@ impl Stopwatch {
         self.nanos_since(earlier)
     }
 
-    /// If the time since the last start belongs in a histogram's first bucket, offers the present
-    /// moment to `record`. Restarts from it, and is true, if that is.
+    /// If the time since the last start belongs in a histogram's first bucket, offers it to
+    /// `record`. Restarts from its end, and is true, if that is.
     #[inline(always)]
-    pub(crate) fn lap_if_brief(&mut self, record: impl FnOnce(Moment) -> bool) -> bool {
-        let now = self.clock.now();
-        let recorded = now.0.wrapping_sub(self.started.0) <= self.longest_brief.0 && record(now);
+    pub(crate) fn lap_if_brief(&mut self, record: impl FnOnce(Lap) -> bool) -> bool {
+        let end = self.clock.now();
+        let time = Ticks(end.0.wrapping_sub(self.started.0));
+        let recorded = time <= self.longest_brief && record(Lap { time, end });
         if recorded {
-            self.started = now;
+            self.started = end;
         }
         recorded
     }

@@ -8,7 +8,7 @@ mod counts;
 mod family;
 mod ticks;
 
-pub(crate) use clock::{Clock, Moment, Stopwatch, Ticks};
+pub(crate) use clock::{Clock, Lap, Moment, Stopwatch};
 pub(crate) use counts::{BriefCalls, Histogram, Tally};
 pub use counts::{Counts, Operation};
 pub(crate) use family::{Family, Metric, register, to_text};

@@ -9,7 +9,7 @@ use tracing::Instrument;
 
 use super::handler::AsyncCall;
 use super::policy::Policy;
-use crate::bus::queue::{Job, Outcome, Runner, Solo};
+use crate::bus::queue::{Job, Outcome, Runner, Track};
 use crate::bus::topic::Event;
 use crate::channel::{Runs, block_on};
 use crate::error::HandlerError;
@@ -71,11 +71,11 @@ where
         }
     }
 
-    fn run_solo(&mut self, solo: Solo<'_, T>) -> Outcome {
+    fn run_solo(&mut self, track: Track<'_, T>) -> Outcome {
         if self.plain {
-            solo.run(|job| Self::attempt(&mut self.handler, job))
+            track.run_solo(|job| Self::attempt(&mut self.handler, job))
         } else {
-            solo.run(|job| self.run(job))
+            track.run_solo(|job| self.run(job))
         }
     }
 }

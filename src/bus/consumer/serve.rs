@@ -1,9 +1,7 @@
 //! The threads and tasks that deliver events.
 
-use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::Poll;
 
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
@@ -17,19 +15,22 @@ use crate::channel::{Runs, block_on, yield_once};
 use crate::error::Error;
 use crate::{sync, unwind};
 
-/// Delivers a shelf's events for as long as they are next, then gives the shelf that is.
+/// Delivers a shelf's events until another's are next, and gives that one; `None` at the end.
 pub(in crate::bus) type ServeShelf = fn(&mut Worker, usize) -> Option<usize>;
 
 pub(in crate::bus) fn serve_shelf<T: Event>(worker: &mut Worker, shelf: usize) -> Option<usize> {
     let mut desk = Desk::<T>::new(worker, shelf);
     loop {
-        match desk.next() {
+        match if desk.is_in_early_call() { Next::Call } else { desk.next() } {
             Next::Call => {
                 desk.enter();
                 desk.run();
             }
             Next::Shelf(other) => return Some(other),
-            Next::Nothing => return None,
+            Next::Nothing => match block_on(desk.wait_for_work(Runs::OnThread)) {
+                Some(next) if next == shelf => {}
+                other => return other,
+            },
         }
     }
 }
@@ -45,10 +46,9 @@ pub(in crate::bus) fn start_thread(
     let shift = lifecycle.begin_shift();
     lifecycle.spawn_thread(name, move || {
         worker.identity().begin();
-        while let Some(mut shelf) = block_on(worker.wait_for_work(Runs::OnThread)) {
-            while let Some(other) = shelves[shelf](&mut worker, shelf) {
-                shelf = other;
-            }
+        let mut next = (!shelves.is_empty()).then_some(0);
+        while let Some(shelf) = next {
+            next = shelves[shelf](&mut worker, shelf);
         }
         worker.drop_runners();
         unwind::discard(worker);
@@ -83,14 +83,7 @@ async fn serve_as_task<T: Event>(
 ) {
     let mut desk = Desk::<T>::new(&mut worker, 0);
     let plain = runner.policy.plain;
-    loop {
-        let has_work = match desk.worker.linger_for_work(Runs::AsTask).await {
-            Poll::Ready(shelf) => shelf.is_some(),
-            Poll::Pending => poll_fn(|cx| desk.poll_asleep(cx.waker())).await,
-        };
-        if !has_work {
-            break;
-        }
+    while desk.wait_for_work(Runs::AsTask).await.is_some() {
         while desk.is_in_early_call()
             || begin_in_turn(&mut desk, runner.policy.turnstile.as_ref()).await
         {

@@ -1,8 +1,8 @@
-//! A task's calls straight from the tray cannot be told from those that began the long way.
+//! A worker's calls straight from the tray cannot be told from those that began the long way.
 
 use std::time::Duration;
 
-use super::{A, Consumer, Lane, LaneKind, ROOMY, Rig, Turnstile};
+use super::{A, B, Consumer, Lane, LaneKind, ROOMY, Rig, Turnstile, lane};
 use crate::bus::{Bus, FailureKind};
 use crate::channel::models::harness::{Log, Task, Thread, check, check_each, spawn};
 use crate::sync;
@@ -165,5 +165,48 @@ fn a_deadline_reports_an_early_call_with_its_event() {
         let mut handled = consumer.handled.entries();
         handled.truncate(handled.len() - report.stuck_consumers().len());
         assert_eq!([handled, rig.reported(FailureKind::Abandoned)].concat(), [0, 1, 2]);
+    });
+}
+
+/// A lane's thread, with two consumers at its second table.
+fn two_at_a_lane() -> (Rig, Consumer, Log<u32>) {
+    let rig = Rig::with([lane(LaneKind::Blocking, "both", ROOMY).topic(&A).topic(&B)]);
+    let (first, second) = (rig.record(&B), Log::default());
+    let log = second.clone();
+    let handler = move |&event: &u32| {
+        log.push(event);
+        Ok(())
+    };
+    rig.bus.consumer(&B, "second").handle(handler).unwrap();
+    (rig, first, second)
+}
+
+#[test]
+fn a_cancel_meets_a_threads_early_call() {
+    check(3, || {
+        let (rig, first, second) = two_at_a_lane();
+        (1..=2).for_each(|event| rig.publish(&B, event));
+
+        first.subscription.cancel_blocking();
+        second.wait_for(2);
+        assert_eq!(second.entries(), [1, 2]);
+        let abandoned = rig.reported(FailureKind::Abandoned);
+        assert_eq!([first.handled.entries(), abandoned].concat(), [1, 2]);
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_deadline_meets_a_threads_early_call() {
+    check(3, || {
+        let (rig, ..) = two_at_a_lane();
+        rig.publish(&B, 1);
+
+        rig.bus.shutdown_blocking(Duration::ZERO);
+        loom::stop_exploring();
+        let books = rig.bus.snapshot().topic("b").unwrap().consumers.clone();
+        assert!(books.iter().all(|consumer| consumer.counts.total() == 1));
+        let failed = books.iter().map(|consumer| consumer.counts.failed() as usize).sum();
+        assert_eq!(rig.reported(FailureKind::Abandoned), vec![1; failed]);
     });
 }

@@ -1,5 +1,6 @@
 //! A worker's way through one shelf, call by call. One lock ends a call and begins the next.
 
+use std::future::poll_fn;
 use std::mem;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
@@ -7,10 +8,12 @@ use std::task::{Poll, Waker};
 use super::hand::{Hand, Turn};
 use super::job::{Job, Outcome};
 use super::outlet::Serves;
-use super::sprint::{Race, SharedSprint, Solo, Sprint};
+use super::sprint::{Race, SharedSprint};
+use super::track::Track;
 use super::worker::Worker;
 use crate::bus::failure::FailureKind;
 use crate::bus::topic::Event;
+use crate::channel::Runs;
 use crate::unwind;
 
 pub(in crate::bus) struct Desk<'a, T> {
@@ -44,17 +47,33 @@ impl<'a, T: Event> Desk<'a, T> {
         Self { worker, hand, pace: Pace::LongWay }
     }
 
-    /// For a task that has nothing in hand. Waits until there is work, and is false at the end.
+    /// For a worker that has nothing in hand. Waits until there is work, and gives its shelf; `None`
+    /// at the end.
     #[inline(always)]
-    pub(in crate::bus) fn poll_asleep(&mut self, waker: &Waker) -> Poll<bool> {
-        if self.worker.begin_early_call(&mut self.hand) {
-            self.pace = Pace::Early;
-            return Poll::Ready(true);
+    #[allow(clippy::manual_async_fn, reason = "the body of an `async fn` cannot be marked inline")]
+    pub(in crate::bus) fn wait_for_work(
+        &mut self,
+        runs: Runs,
+    ) -> impl Future<Output = Option<usize>> {
+        #[inline(always)]
+        async move {
+            match self.worker.linger_for_work(runs).await {
+                Poll::Ready(shelf) => shelf,
+                Poll::Pending => poll_fn(|cx| self.poll_asleep(cx.waker(), runs)).await,
+            }
         }
-        self.worker.poll_asleep(waker).map(|shelf| shelf.is_some())
     }
 
-    /// Whether [`Self::poll_asleep`] has begun a call, which has not ended.
+    #[inline(always)]
+    fn poll_asleep(&mut self, waker: &Waker, runs: Runs) -> Poll<Option<usize>> {
+        if self.worker.begin_early_call(&mut self.hand, runs) {
+            self.pace = Pace::Early;
+            return Poll::Ready(Some(self.hand.shelf));
+        }
+        self.worker.poll_asleep(waker)
+    }
+
+    /// Whether [`Self::wait_for_work`] has begun a call, which has not ended.
     #[inline(always)]
     pub(in crate::bus) fn is_in_early_call(&self) -> bool {
         matches!(self.pace, Pace::Early)
@@ -91,21 +110,16 @@ impl<'a, T: Event> Desk<'a, T> {
     /// threads. Ends the last call.
     #[inline]
     pub(in crate::bus) fn run(&mut self) {
-        const KEPT: &str = "a seat has a handler for each thread";
-
-        let outcome = if let Pace::Solo(sprint) = &self.pace {
-            let mut runner = self.hand.runner.take().expect(KEPT);
-            let (hand, stopwatch) = (&mut self.hand, &mut self.worker.stopwatch);
-            let outcome = runner.run_solo(Solo { sprint, hand, stopwatch });
-            self.hand.runner = Some(runner);
-            outcome
-        } else {
-            loop {
-                let outcome = self.hand.runner.as_mut().expect(KEPT).run(&mut self.hand.job);
-                if !self.step_in_relay(&outcome) {
-                    break outcome;
-                }
+        let (hand, stopwatch) = (&mut self.hand, &mut self.worker.stopwatch);
+        let outcome = match &self.pace {
+            Pace::Solo(sprint) => {
+                let mut runner = hand.runner.take().expect(Hand::<T>::HAS_RUNNER);
+                let outcome = runner.run_solo(Track { sprint, hand, stopwatch });
+                hand.runner = Some(runner);
+                outcome
             }
+            Pace::Relay(sprint) => Track { sprint, hand, stopwatch }.run_relay(),
+            Pace::LongWay | Pace::Early => hand.call(),
         };
         self.end(outcome);
     }
@@ -117,20 +131,11 @@ impl<'a, T: Event> Desk<'a, T> {
         let Self { worker, hand, pace } = self;
         match pace {
             Pace::Solo(sprint) if hand.job.is_done_after(outcome) => {
-                worker.stopwatch.lap_if_brief(|now| Sprint::step_solo(sprint, hand, now))
+                Track { sprint, hand, stopwatch: &mut worker.stopwatch }.step_solo()
             }
             Pace::Early if hand.job.is_done_after(outcome) => worker.step_early(hand),
             _ => false,
         }
-    }
-
-    #[inline(always)]
-    fn step_in_relay(&mut self, outcome: &Outcome) -> bool {
-        let Self { worker, hand, pace: Pace::Relay(sprint) } = self else {
-            return false;
-        };
-        hand.job.is_done_after(outcome)
-            && worker.stopwatch.lap_if_brief(|now| Sprint::step_in_relay(sprint, hand, now))
     }
 
     /// Ends the call. Ask [`Self::next`] for another.

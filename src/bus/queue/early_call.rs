@@ -1,7 +1,7 @@
 //! The short way out of a sleep, which is what the latency of a quiet bus depends on.
 //!
-//! A consumer's only task, woken for a few events, takes them straight from the tray and calls the
-//! handler. The outlet learns of those calls when the pass is booked, which comes before anything
+//! A queue's only worker, woken for a few events, takes the first straight from the tray and calls
+//! the handler. A task goes on with the others. The outlet learns of those calls when the pass is booked, which comes before anything
 //! else is done at the inlet. So they cannot be told from calls that began the long way.
 
 use super::envelope::Label;
@@ -14,6 +14,7 @@ use super::table::Table;
 use super::tray::Tray;
 use super::worker::Worker;
 use crate::bus::topic::Event;
+use crate::channel::Runs;
 use crate::metrics::Moment;
 use crate::unwind;
 
@@ -30,19 +31,19 @@ pub(in crate::bus) struct EarlyCalls {
 
 #[derive(PartialEq)]
 enum Call {
-    First,
+    First(Runs),
     Next,
 }
 
 impl Worker {
-    /// For a task that has been woken. Says whether a call has begun, with its event in `hand`.
+    /// For a worker that has been woken. Says whether a call has begun, with its event in `hand`.
     #[inline(always)]
-    pub(super) fn begin_early_call<T: Event>(&mut self, hand: &mut Hand<T>) -> bool {
+    pub(super) fn begin_early_call<T: Event>(&mut self, hand: &mut Hand<T>, runs: Runs) -> bool {
         if !self.is_alone || !self.is_waiting {
             return false;
         }
         self.stopwatch.restart();
-        let begun = self.inlet.take_early(hand, self.stopwatch.started(), Call::First);
+        let begun = self.inlet.take_early(hand, self.stopwatch.started(), Call::First(runs));
         if begun {
             self.is_waiting = false;
             self.note_waking();
@@ -50,10 +51,10 @@ impl Worker {
         begun
     }
 
-    /// Ends a brief success and begins the next call, if the tray has an event for it.
+    /// Ends a task's brief success and begins the next call, if the tray has an event for it.
     #[inline(always)]
     pub(super) fn step_early<T: Event>(&mut self, hand: &mut Hand<T>) -> bool {
-        self.stopwatch.lap_if_brief(|now| self.inlet.take_early(hand, now, Call::Next))
+        self.stopwatch.lap_if_brief(|lap| self.inlet.take_early(hand, lap.end, Call::Next))
     }
 
     /// Must come between early calls and the worker's next look at its outlet.
@@ -70,12 +71,14 @@ impl Inlet {
         let Some(mut gate) = self.gate.try_lock() else {
             return false;
         };
-        let unbooked = gate.pass.unbooked().filter(|unbooked| unbooked.events <= MOST_EVENTS);
+        let unbooked = (gate.pass.unbooked()).filter(|unbooked| {
+            unbooked.events <= MOST_EVENTS && unbooked.address.shelf == hand.shelf
+        });
         let Some((unbooked, at)) = unbooked.zip(gate.find_feed(hand.handling.queue).ok()) else {
             return false;
         };
         let feed = &mut gate.feeds[at];
-        let is_first = call == Call::First;
+        let is_first = call != Call::Next;
         let calls = match feed.early_calls {
             Some(calls) => calls,
             None if is_first && feed.is_known_empty() => {
@@ -87,7 +90,14 @@ impl Inlet {
             return false;
         }
 
-        let pile = feed.trays[0].events::<T>();
+        // A thread's handler is kept at its seat.
+        let needs_runner = call == Call::First(Runs::OnThread);
+        let mut outlet = needs_runner.then(|| feed.queue.outlet.try_lock()).flatten();
+        if needs_runner && outlet.is_none() {
+            return false;
+        }
+
+        let pile = feed.trays[hand.shelf].events::<T>();
         let (event, spent_copy) = if hand.keeps_copies {
             // The running call's event stays in front for the hook. If the clone panics, so will
             // the long way's, which reports it.
@@ -100,6 +110,13 @@ impl Inlet {
         };
         hand.job.begin_plain(event, unbooked.publisher);
         hand.handling.epoch = unbooked.epoch;
+        if let Some(outlet) = &mut outlet {
+            let (shelf, _) = outlet.shelf::<T>(hand.shelf);
+            let seats = &mut shelf.tables[unbooked.address.table].seats;
+            (hand.seat_hint, hand.job.last) = (0, seats.len() == 1);
+            hand.serve(&mut seats[0]);
+        }
+        drop(outlet);
         feed.early_calls = Some(EarlyCalls { begun: calls.begun + 1, last_since: now, ..calls });
         let _stale = is_first.then(|| feed.sleepers.get_up(0));
         drop(gate);
@@ -111,9 +128,14 @@ impl Inlet {
 impl Feed {
     /// Tells the outlet of `calls`, whose events bear `label`, and gives their number.
     #[inline(never)]
-    pub(super) fn book_early_calls(&mut self, calls: EarlyCalls, label: Label) -> usize {
+    pub(super) fn book_early_calls(
+        &mut self,
+        calls: EarlyCalls,
+        shelf: usize,
+        label: Label,
+    ) -> usize {
         let outlet = &mut *self.queue.lock();
-        outlet.shelves[0].adopt(calls, label, &mut self.trays[0], &mut outlet.books);
+        outlet.shelves[shelf].adopt(calls, label, &mut self.trays[shelf], &mut outlet.books);
         calls.begun
     }
 }
@@ -126,7 +148,8 @@ impl<T: Event> Shelf<T> {
         tray: &mut Tray,
         books: &mut Books,
     ) {
-        let Table { topic, seats } = &mut self.tables[0];
+        let table = label.table;
+        let Table { topic, seats } = &mut self.tables[table];
         let seat = &mut seats[0];
         seat.brief_calls.add(begun - 1, last_since.since(first_since));
 
@@ -136,6 +159,6 @@ impl<T: Event> Shelf<T> {
         let mut parcel = label.into_parcel(copy_for_hook);
         parcel.owed.start = seat.member.seat;
         let calling_since = Some(last_since);
-        self.taken[0] = Some(Taken { table: 0, parcel, calling_since, unseated: None });
+        self.taken[0] = Some(Taken { table, parcel, calling_since, unseated: None });
     }
 }

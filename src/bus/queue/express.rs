@@ -3,6 +3,7 @@
 use std::mem;
 use std::time::Duration;
 
+use super::Address;
 use super::admission::Source;
 use super::envelope::Batch;
 use super::feed::Feed;
@@ -35,6 +36,7 @@ pub(super) struct Pass {
 /// What a pass has let in, and has no label yet.
 pub(super) struct Unbooked {
     pub(super) events: usize,
+    pub(super) address: Address,
     pub(super) publisher: Option<PublisherId>,
     pub(super) epoch: Epoch,
 }
@@ -51,8 +53,8 @@ impl Pass {
 
     #[inline]
     pub(super) fn unbooked(&self) -> Option<Unbooked> {
-        let publisher = self.holder.as_ref()?.publisher;
-        Some(Unbooked { events: self.unbooked, publisher, epoch: self.epoch? })
+        let Origin { address, publisher, .. } = *self.holder.as_ref()?;
+        Some(Unbooked { events: self.unbooked, address, publisher, epoch: self.epoch? })
     }
 
     #[inline(always)]

@@ -49,7 +49,7 @@ impl Feed {
     #[inline(always)]
     pub(super) fn label(&mut self, shelf: usize, label: Label, mut events: usize) {
         if let Some(calls) = self.early_calls.take() {
-            events -= self.book_early_calls(calls, label.clone());
+            events -= self.book_early_calls(calls, shelf, label.clone());
         }
         if events > 0 {
             self.staged.push_back((shelf, label.epoch), events);

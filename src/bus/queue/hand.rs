@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::desk::Next;
 use super::envelope::{Extras, Label, Parcel};
-use super::job::{Job, Runner};
+use super::job::{Job, Outcome, Runner};
 use super::outlet::Books;
 use super::shelf::{Shelf, Taken};
 use super::table::{Seat, Table};
@@ -46,6 +46,8 @@ pub(super) enum Turn {
 }
 
 impl<T: Event> Hand<T> {
+    pub(super) const HAS_RUNNER: &str = "a seat has a handler for each thread";
+
     pub(super) fn new(worker: &Worker, shelf: usize) -> Self {
         Self {
             shelf,
@@ -59,6 +61,12 @@ impl<T: Event> Hand<T> {
             litter: None,
             panic: None,
         }
+    }
+
+    /// Makes a thread's call.
+    #[inline(always)]
+    pub(super) fn call(&mut self) -> Outcome {
+        self.runner.as_mut().expect(Self::HAS_RUNNER).run(&mut self.job)
     }
 
     /// Records the call that has ended, if any, and begins the next.
@@ -164,11 +172,16 @@ impl<T: Event> Hand<T> {
         }
         self.job.last = !seats.get(at + 1).is_some_and(is_owed);
         self.seat_hint = at;
-        self.runner = seats[at].runners.lend();
-        self.handling.consumer = Some(seats[at].consumer);
+        self.serve(&mut seats[at]);
         taken.parcel.owed.start = seats[at].member.seat;
         taken.calling_since = Some(now);
         true
+    }
+
+    #[inline(always)]
+    pub(super) fn serve(&mut self, seat: &mut Seat<T>) {
+        self.runner = seat.runners.lend();
+        self.handling.consumer = Some(seat.consumer);
     }
 
     /// What it takes to report the running call, unless a shutdown has done that already.

@@ -2,7 +2,7 @@
 
 use tokio::sync::OwnedMutexGuard;
 
-use super::Solo;
+use super::Track;
 use crate::bus::id::PublisherId;
 use crate::bus::topic::Event;
 use crate::error::HandlerError;
@@ -15,11 +15,11 @@ pub(in crate::bus) trait Runner<T>: Send {
 
     /// Runs one job after another for as long as a sprint has them, and gives the last outcome. It
     /// is here so that the loop is compiled for each handler, with the handler inside it.
-    fn run_solo(&mut self, solo: Solo<'_, T>) -> Outcome
+    fn run_solo(&mut self, track: Track<'_, T>) -> Outcome
     where
         T: Event,
     {
-        solo.run(|job| self.run(job))
+        track.run_solo(|job| self.run(job))
     }
 }
 
@@ -96,6 +96,13 @@ impl Outcome {
     #[inline]
     pub(in crate::bus) fn plain(operation: Operation) -> Self {
         Self { operation, error: None }
+    }
+
+    /// A success has nothing to drop, which the compiler cannot know.
+    #[inline(always)]
+    pub(super) fn dismiss_success(self) {
+        debug_assert!(self.error.is_none());
+        std::mem::forget(self);
     }
 
     pub(in crate::bus) fn failed(operation: Operation, error: HandlerError) -> Self {

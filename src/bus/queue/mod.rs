@@ -44,6 +44,7 @@ mod sleepers;
 mod sprint;
 mod staging;
 mod table;
+mod track;
 mod tray;
 mod worker;
 
@@ -56,6 +57,6 @@ pub(super) use job::{Job, Outcome, Runner};
 pub(super) use membership::{Leaving, Registration};
 pub(super) use outlet::{Queue, Serves};
 pub(super) use shelf::{AnyShelf, Remains, Shelf};
-pub(super) use sprint::Solo;
 pub(super) use table::Address;
+pub(super) use track::Track;
 pub(super) use worker::Worker;

@@ -12,16 +12,13 @@ use crossbeam_utils::CachePadded;
 
 use super::envelope::{Label, SeatNumber};
 use super::hand::Hand;
-use super::job::{Job, Outcome};
 use super::line::Line;
 use super::outlet::Books;
 use super::shelf::Shelf;
-use super::table::{Seat, Table};
-use crate::bus::caller::Handling;
+use super::table::{Seat, Table, seats_below};
 use crate::bus::topic::Event;
-use crate::metrics::{Moment, Operation, Stopwatch, Ticks};
-use crate::sync::{Mutex, MutexGuard};
-use crate::unwind;
+use crate::metrics::Moment;
+use crate::sync::Mutex;
 
 /// With fewer calls ahead, setting out costs more than it saves.
 const FEWEST_CALLS: usize = if cfg!(all(test, lanebus_loom)) { 1 } else { 4 };
@@ -41,28 +38,30 @@ pub(super) enum Race {
 
 /// Each call that has ended on a sprint was a success, and brief enough for the first bucket.
 pub(super) struct Sprint<T> {
-    /// Both are empty when no sprint is on.
-    line: Line<T>,
+    /// These three are empty when no sprint is on, which makes the worker's next step fail.
+    pub(super) line: Line<T>,
     tables: Vec<Table<T>>,
+    /// Those of the running call's table, which has none meanwhile.
+    pub(super) seats: Vec<Seat<T>>,
     /// The line's length at the start, at the end of this run, and at the finish.
     start: usize,
     run_end: usize,
     finish: usize,
-    run: Run,
+    pub(super) run: Run,
     /// The index of the running call's seat.
-    seat: usize,
-    calling_since: Moment,
+    pub(super) seat: usize,
+    pub(super) calling_since: Moment,
     /// A solo's calls are counted when it is recalled.
     solo_since: Option<Moment>,
-    copy_for_hook: Option<T>,
+    pub(super) copy_for_hook: Option<T>,
 }
 
 /// Who the events that share the running call's label are for.
 #[derive(Clone, Copy, Default)]
-struct Run {
-    table: usize,
+pub(super) struct Run {
+    pub(super) table: usize,
     audience: SeatNumber,
-    seats: usize,
+    pub(super) seats: usize,
 }
 
 impl<T: Event> Default for Sprint<T> {
@@ -70,6 +69,7 @@ impl<T: Event> Default for Sprint<T> {
         Self {
             line: Line::new(),
             tables: Vec::new(),
+            seats: Vec::new(),
             start: 0,
             run_end: 0,
             finish: 0,
@@ -113,7 +113,7 @@ impl<T: Event> Shelf<T> {
         let (table, epoch, audience) = (taken.table, taken.parcel.epoch, taken.parcel.owed.end);
         let label = Label { table, epoch, publisher: hand.job.publisher, audience, extras: None };
         let in_run = self.backlog.line.leading(&label).min(most_events);
-        let seats = self.tables[table].seats_below(audience);
+        let seats = seats_below(&self.tables[table].seats, audience);
         // The hook's copy is dropped in the next call, which must then be of the same topic.
         let drops_copies = hand.keeps_copies && mem::needs_drop::<T>();
         let (race, events) = match hand.runner {
@@ -134,6 +134,7 @@ impl<T: Event> Shelf<T> {
         sprint.start = sprint.line.len();
         (sprint.run_end, sprint.finish) = (sprint.start - in_run, sprint.start - events);
         (sprint.run, sprint.seat) = (Run { table, audience, seats }, hand.seat_hint);
+        sprint.exchange_seats();
         sprint.calling_since = taken.calling_since.unwrap_or_default();
         sprint.solo_since = (race == Race::Solo).then_some(sprint.calling_since);
         sprint.copy_for_hook = taken.parcel.event.take();
@@ -143,10 +144,9 @@ impl<T: Event> Shelf<T> {
     pub(super) fn recall_sprint(&mut self, books: &mut Books) {
         let sprint = &mut *self.sprint.lock();
         let events = sprint.start - sprint.line.len();
+        sprint.exchange_seats();
         mem::swap(&mut sprint.line, &mut self.backlog.line);
         mem::swap(&mut sprint.tables, &mut self.tables);
-        // With no line and no seat ahead, the worker's next step fails.
-        sprint.run.seats = 0;
         self.backlog.line.drop_spent_labels();
         self.backlog.line.trim();
 
@@ -164,70 +164,33 @@ impl<T: Event> Shelf<T> {
     }
 }
 
-/// A thread's calls on a solo sprint, of which the first has begun.
-pub(in crate::bus) struct Solo<'a, T> {
-    pub(super) sprint: &'a Mutex<Sprint<T>>,
-    pub(super) hand: &'a mut Hand<T>,
-    pub(super) stopwatch: &'a mut Stopwatch,
-}
-
-impl<T: Event> Solo<'_, T> {
-    /// Gives the outcome of the last call, which is still to be ended.
-    #[inline(always)]
-    pub(in crate::bus) fn run(self, mut call: impl FnMut(&mut Job<T>) -> Outcome) -> Outcome {
-        let Self { sprint, hand, stopwatch } = self;
-        loop {
-            let outcome = call(&mut hand.job);
-            if !hand.job.is_done_after(&outcome) {
-                return outcome;
-            }
-            if !stopwatch.lap_if_brief(|now| Sprint::step_solo(sprint, hand, now)) {
-                return Outcome::plain(Operation::Success);
-            }
-        }
-    }
-}
-
-/// Both steps end a brief success at `now` and begin the next call. If the sprint is over, has been
-/// recalled or is being recalled, they do nothing and are false.
 impl<T: Event> Sprint<T> {
+    /// Whether the next event bears the label of the running call's.
     #[inline(always)]
-    pub(super) fn step_solo(sprint: &Mutex<Self>, hand: &mut Hand<T>, now: Moment) -> bool {
-        let sprint = sprint.try_lock().filter(|sprint| sprint.line.len() > sprint.run_end);
-        sprint.is_some_and(|sprint| {
-            Self::next_event(sprint, hand, |sprint, _| sprint.calling_since = now)
-        })
+    pub(super) fn is_in_run(&self) -> bool {
+        self.line.len() > self.run_end
     }
 
     #[inline(always)]
-    pub(super) fn step_in_relay(sprint: &Mutex<Self>, hand: &mut Hand<T>, now: Moment) -> bool {
-        let Some(mut sprint) = sprint.try_lock() else {
-            return false;
-        };
-        let Self { tables, run, seat, calling_since, .. } = &mut *sprint;
-        let next = *seat + 1;
-        if next < run.seats {
-            let seats = &mut tables[run.table].seats[..];
-            hand.leave(&mut seats[*seat], now.since(*calling_since));
-            hand.take_over(&mut seats[next], next + 1 == run.seats);
-            (*seat, *calling_since) = (next, now);
-            return true;
+    pub(super) fn begin_event(&mut self, run: Run, now: Moment) {
+        if run.table != self.run.table {
+            self.exchange_seats();
+            self.run.table = run.table;
+            self.exchange_seats();
         }
-        let Some(run) = sprint.move_on(hand) else {
-            return false;
-        };
-        Self::next_event(sprint, hand, |sprint, hand| {
-            let ended = &mut sprint.tables[sprint.run.table].seats[sprint.seat];
-            hand.leave(ended, now.since(sprint.calling_since));
-            hand.take_over(&mut sprint.tables[run.table].seats[0], run.seats == 1);
-            (sprint.run, sprint.seat, sprint.calling_since) = (run, 0, now);
-        })
+        (self.run, self.seat, self.calling_since) = (run, 0, now);
+    }
+
+    /// Takes the running call's seats from their table, or puts them back.
+    #[inline(always)]
+    fn exchange_seats(&mut self) {
+        mem::swap(&mut self.seats, &mut self.tables[self.run.table].seats);
     }
 
     /// Gives the next event's run. If that is a new one, it must need nothing of the long way.
     #[inline(always)]
-    fn move_on(&mut self, hand: &mut Hand<T>) -> Option<Run> {
-        if self.line.len() > self.run_end {
+    pub(super) fn move_on(&mut self, hand: &mut Hand<T>) -> Option<Run> {
+        if self.is_in_run() {
             return Some(self.run);
         }
         self.line.drop_spent_labels();
@@ -235,50 +198,13 @@ impl<T: Event> Sprint<T> {
         let Label { table, epoch, publisher, audience, extras: None } = *label else {
             return None;
         };
-        let seats = self.tables[table].seats_below(audience);
+        let seats = if table == self.run.table { &self.seats } else { &self.tables[table].seats };
+        let seats = seats_below(seats, audience);
         if epoch != hand.handling.epoch || seats == 0 {
             return None;
         }
         self.run_end = self.finish.max(self.line.len() - events);
         hand.job.publisher = publisher;
         Some(Run { table, audience, seats })
-    }
-
-    /// Gives `hand` the next event, and then does `begin` under the same lock.
-    #[inline(always)]
-    fn next_event(
-        mut sprint: MutexGuard<'_, Self>,
-        hand: &mut Hand<T>,
-        begin: impl FnOnce(&mut Self, &mut Hand<T>),
-    ) -> bool {
-        let mut spent_copy = None;
-        if hand.keeps_copies {
-            // If this panics, so will the long way's clone, which reports it.
-            let Ok(copy) = unwind::catch(|| sprint.line.first_event().cloned()) else {
-                return false;
-            };
-            spent_copy = mem::replace(&mut sprint.copy_for_hook, copy);
-        }
-        hand.job.event = sprint.line.pop_event();
-        begin(&mut sprint, hand);
-        drop(sprint);
-        unwind::discard(spent_copy);
-        true
-    }
-}
-
-/// The two halves of a handover in a relay.
-impl<T> Hand<T> {
-    #[inline(always)]
-    fn leave(&mut self, seat: &mut Seat<T>, time: Ticks) {
-        seat.brief_calls.add(1, time);
-        mem::swap(&mut self.runner, &mut seat.runners.first);
-    }
-
-    #[inline(always)]
-    fn take_over(&mut self, seat: &mut Seat<T>, is_last: bool) {
-        mem::swap(&mut self.runner, &mut seat.runners.first);
-        Handling::pass_to(seat.consumer);
-        self.job.last = is_last;
     }
 }

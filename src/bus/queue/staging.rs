@@ -18,6 +18,7 @@ use crate::channel::Wakeups;
 #[derive(Clone, Copy)]
 pub(super) struct Origin {
     pub(super) topic: usize,
+    pub(super) address: Address,
     pub(super) caller: Caller,
     /// Left out while no consumer asks, so that several publishers' events make one run.
     pub(super) publisher: Option<PublisherId>,
@@ -25,8 +26,9 @@ pub(super) struct Origin {
 
 impl Gate {
     pub(super) fn origin(&self, source: &Source, caller: Caller) -> Origin {
-        let is_asked_for = self.ports[source.topic].tells_publishers_apart;
-        Origin { topic: source.topic, caller, publisher: is_asked_for.then_some(source.publisher) }
+        let port = &self.ports[source.topic];
+        let publisher = port.tells_publishers_apart.then_some(source.publisher);
+        Origin { topic: source.topic, address: port.address, caller, publisher }
     }
 
     /// Puts the event in every feed, or in none if cloning it panics. The clones made until then go
@@ -56,14 +58,13 @@ impl Gate {
     #[inline(always)]
     pub(super) fn label(
         &mut self,
-        Origin { topic, caller, publisher }: Origin,
+        Origin { topic, address: Address { shelf, table }, caller, publisher }: Origin,
         epoch: Epoch,
         extras: Option<Arc<Extras>>,
         events: usize,
     ) {
         let port = &mut self.ports[topic];
         port.count_accepted(caller, events);
-        let Address { shelf, table } = port.address;
         let audience = port.next_seat;
         let label = |extras| Label { table, epoch, publisher, audience, extras };
         let (last, others) = self.feeds.split_last_mut().expect("a consumer has a queue");

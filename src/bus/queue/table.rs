@@ -89,15 +89,7 @@ impl<T: Event> Table<T> {
     pub(super) fn first_seat_from(&self, number: SeatNumber, hint: usize) -> usize {
         match self.seats.get(hint) {
             Some(seat) if seat.member.seat == number => hint,
-            _ => self.seats_below(number),
-        }
-    }
-
-    #[inline]
-    pub(super) fn seats_below(&self, number: SeatNumber) -> usize {
-        match self.seats.last() {
-            Some(last) if last.member.seat < number => self.seats.len(),
-            _ => self.seats.partition_point(|seat| seat.member.seat < number),
+            _ => seats_below(&self.seats, number),
         }
     }
 
@@ -126,5 +118,14 @@ impl<T: Event> Table<T> {
 
     pub(super) fn drop_runners(&mut self, deferred: &mut Deferred) {
         self.seats.iter_mut().for_each(|seat| seat.runners.discard(deferred));
+    }
+}
+
+/// How many of `seats` have a number below `number`. It is nearly always all.
+#[inline]
+pub(super) fn seats_below<T>(seats: &[Seat<T>], number: SeatNumber) -> usize {
+    match seats.last() {
+        Some(last) if last.member.seat < number => seats.len(),
+        _ => seats.partition_point(|seat| seat.member.seat < number),
     }
 }

@@ -1,6 +1,5 @@
 //! How a thread, a task or a stream finds work in a queue, or waits for some.
 
-use std::future::poll_fn;
 use std::mem;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
@@ -30,7 +29,7 @@ pub(in crate::bus) struct Worker {
     pub(super) index: usize,
     /// `None` for a lane's.
     consumer: Option<ConsumerId>,
-    /// It is its consumer's only one.
+    /// It is its queue's only one, and makes calls.
     pub(super) is_alone: bool,
     pub(in crate::bus) stopwatch: Stopwatch,
     /// Whether a stuck call's event might be wanted by a hook.
@@ -60,7 +59,7 @@ impl Worker {
         Self {
             index,
             consumer,
-            is_alone: queue.serves == Serves::Handler { workers: 1 },
+            is_alone: matches!(queue.serves, Serves::Lane | Serves::Handler { workers: 1 }),
             stopwatch: Stopwatch::new(commons.clock.clone()),
             keeps_copies: commons.has_hook() && queue.serves != Serves::Stream,
             is_waiting: false,
@@ -131,16 +130,9 @@ impl Worker {
         work
     }
 
-    /// Waits until there is work, and gives its shelf; `None` at the end.
-    pub(in crate::bus) async fn wait_for_work(&mut self, runs: Runs) -> Option<usize> {
-        match self.linger_for_work(runs).await {
-            Poll::Ready(work) => work,
-            Poll::Pending => poll_fn(|cx| self.poll_asleep(cx.waker())).await,
-        }
-    }
-
-    /// The first half of [`Self::wait_for_work`]: on a busy queue, it asks for a while.
-    pub(in crate::bus) async fn linger_for_work(&mut self, runs: Runs) -> Poll<Option<usize>> {
+    /// On a busy queue, asks for work for a while. If that is `Pending`, it is time to
+    /// [sleep](Self::poll_asleep).
+    pub(super) async fn linger_for_work(&mut self, runs: Runs) -> Poll<Option<usize>> {
         let absorbed = mem::take(&mut self.absorbed);
         if absorbed >= LARGE_BATCH
             && let work @ Poll::Ready(_) = self.poll_work(None)
@@ -165,8 +157,7 @@ impl Worker {
         Poll::Pending
     }
 
-    /// The second half.
-    pub(in crate::bus) fn poll_asleep(&mut self, waker: &Waker) -> Poll<Option<usize>> {
+    pub(super) fn poll_asleep(&mut self, waker: &Waker) -> Poll<Option<usize>> {
         let has_slept = self.is_waiting;
         let work = self.poll_work(Some(waker));
         if has_slept {

@@ -1,7 +1,7 @@
 //! Bursts of any size, which take the short ways through a queue, end as single events would.
 
 use lanebus::snapshot::Operation;
-use lanebus::{Bus, FailureKind, HandlerError, Lane};
+use lanebus::{Bus, FailureKind, HandlerError, Lane, Topic};
 
 use crate::support::{A, AGES, B, Rig, Scrape, Seen, millis, on_both_lanes, paused};
 
@@ -117,6 +117,51 @@ fn what_a_tasks_very_first_call_publishes_is_its_own() {
 
         assert_eq!(rig.books("task").publishes_to, ["b"]);
         assert_eq!(rig.count("task", Operation::Success), 1);
+    });
+}
+
+#[test]
+fn a_woken_thread_calls_each_consumer_of_the_events_own_topic() {
+    const TEXT: Topic<char> = Topic::new("text");
+
+    on_both_lanes(async |lane| {
+        let rig = Rig::new(lane.topic(&TEXT));
+        let (of_a, of_b, text) = ([Seen::new(), Seen::new()], Seen::new(), Seen::new());
+        rig.consumer("fails at times")
+            .handle({
+                let handler = handler(&of_a[0]);
+                move |&event| handler(event)
+            })
+            .unwrap();
+        rig.consumer("second").handle(of_a[1].handler()).unwrap();
+        rig.bus.consumer(&B, "only").handle(of_b.handler()).unwrap();
+        rig.bus.consumer(&TEXT, "only").handle(text.handler()).unwrap();
+        let (b, letters) = (rig.bus.publisher(&B).unwrap(), rig.bus.publisher(&TEXT).unwrap());
+
+        // Each wait gives the threads time to fall asleep, and takes none of the bus's locks.
+        for n in 1..=300 {
+            rig.publish([n]);
+            of_a.iter().for_each(|seen| drop(seen.wait_for(n as usize)));
+            b.try_publish(n).unwrap();
+            of_b.wait_for(n as usize);
+            letters.try_publish('x').unwrap();
+            text.wait_for(n as usize);
+        }
+        rig.flush().await;
+
+        for seen in [&of_a[0], &of_a[1], &of_b] {
+            assert_eq!(seen.all(), Vec::from_iter(1..=300));
+        }
+        let failed: Vec<_> = rig.failures().into_iter().map(|(_, event)| event).collect();
+        let planned = |n: &u32| n.is_multiple_of(FAILS) || n.is_multiple_of(PANICS);
+        assert_eq!(failed, Vec::from_iter((1..=300).filter(planned)));
+        let scrape = Scrape::of(&rig.bus);
+        let timed =
+            |labels| scrape.values("pubsub_lane_event_processing_duration_seconds_count", labels);
+        assert_eq!(
+            ["topic=a", "topic=b", "topic=text"].map(|it| timed(it).iter().sum::<f64>()),
+            [600.0, 300.0, 300.0]
+        );
     });
 }
 

@@ -176,3 +176,12 @@ fn a_bus_with_nothing_on_it_works() {
         }
     });
 }
+
+#[test]
+fn a_lane_without_topics_does_no_harm() {
+    on_both_lanes(async |lane| {
+        let bus = Bus::builder().lane(lane).build().unwrap();
+        bus.flush().await.unwrap();
+        assert!(bus.shutdown(AGES).await.is_clean());
+    });
+}
