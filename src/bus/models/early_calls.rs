@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{A, B, Consumer, Lane, LaneKind, ROOMY, Rig, Turnstile, lane};
-use crate::bus::{Bus, FailureKind};
+use crate::bus::{Bus, FailureKind, Topic};
 use crate::channel::models::harness::{Log, Task, Thread, check, check_each, spawn};
 use crate::sync;
 
@@ -208,5 +208,26 @@ fn a_deadline_meets_a_threads_early_call() {
         assert!(books.iter().all(|consumer| consumer.counts.total() == 1));
         let failed = books.iter().map(|consumer| consumer.counts.failed() as usize).sum();
         assert_eq!(rig.reported(FailureKind::Abandoned), vec![1; failed]);
+    });
+}
+
+#[test]
+fn a_thread_that_is_woken_for_another_type_takes_the_long_way() {
+    const TEXT: Topic<char> = Topic::new("text");
+
+    check(3, || {
+        let rig = Rig::with([lane(LaneKind::Blocking, "both", ROOMY).topic(&A).topic(&TEXT)]);
+        let read = Log::default();
+        let log = read.clone();
+        let handler = move |&letter: &char| {
+            log.push(letter);
+            Ok(())
+        };
+        rig.bus.consumer(&TEXT, "reader").handle(handler).unwrap();
+        rig.bus.publisher(&TEXT).unwrap().publish_blocking('x').unwrap();
+
+        read.wait_for('x');
+        rig.finish();
+        assert_eq!(read.entries(), ['x']);
     });
 }

@@ -1,10 +1,12 @@
 //! The short way out of a sleep, which is what the latency of a quiet bus depends on.
 //!
 //! A queue's only worker, woken for a few events, takes the first straight from the tray and calls
-//! the handler. A task goes on with the others. The outlet learns of those calls when the pass is booked, which comes before anything
-//! else is done at the inlet. So they cannot be told from calls that began the long way.
+//! the handler. A task goes on with the others. The outlet learns of those calls when the pass is
+//! booked, which comes before anything else is done at the inlet. So they cannot be told from calls
+//! that began the long way.
 
 use super::envelope::Label;
+use super::express::Unbooked;
 use super::feed::Feed;
 use super::hand::Hand;
 use super::inlet::Inlet;
@@ -43,7 +45,8 @@ impl Worker {
             return false;
         }
         self.stopwatch.restart();
-        let begun = self.inlet.take_early(hand, self.stopwatch.started(), Call::First(runs));
+        let begun =
+            self.inlet.take_early(hand, self.stopwatch.started(), Call::First(runs)).is_some();
         if begun {
             self.is_waiting = false;
             self.note_waking();
@@ -54,7 +57,8 @@ impl Worker {
     /// Ends a task's brief success and begins the next call, if the tray has an event for it.
     #[inline(always)]
     pub(super) fn step_early<T: Event>(&mut self, hand: &mut Hand<T>) -> bool {
-        self.stopwatch.lap_if_brief(|lap| self.inlet.take_early(hand, lap.end, Call::Next))
+        self.stopwatch
+            .lap_if_brief(|lap| self.inlet.take_early(hand, lap.end, Call::Next).is_some())
     }
 
     /// Must come between early calls and the worker's next look at its outlet.
@@ -67,52 +71,38 @@ impl Worker {
 impl Inlet {
     /// Gives `hand` the oldest event that the pass has let in, if nothing else waits in its queue.
     #[inline(never)]
-    fn take_early<T: Event>(&self, hand: &mut Hand<T>, now: Moment, call: Call) -> bool {
-        let Some(mut gate) = self.gate.try_lock() else {
-            return false;
-        };
-        let unbooked = (gate.pass.unbooked()).filter(|unbooked| {
-            unbooked.events <= MOST_EVENTS && unbooked.address.shelf == hand.shelf
-        });
-        let Some((unbooked, at)) = unbooked.zip(gate.find_feed(hand.handling.queue).ok()) else {
-            return false;
-        };
+    fn take_early<T: Event>(&self, hand: &mut Hand<T>, now: Moment, call: Call) -> Option<()> {
+        let mut gate = self.gate.try_lock()?;
+        let Unbooked { events, address, publisher, epoch } = gate.pass.unbooked()?;
+        let at = gate.find_feed(hand.handling.queue).ok()?;
         let feed = &mut gate.feeds[at];
         let is_first = call != Call::Next;
-        let calls = match feed.early_calls {
-            Some(calls) => calls,
-            None if is_first && feed.is_known_empty() => {
-                EarlyCalls { begun: 0, first_since: now, last_since: now }
-            }
-            None => return false,
-        };
-        if calls.begun == unbooked.events {
-            return false;
+        let calls = feed.early_calls.or_else(|| {
+            let none_yet = EarlyCalls { begun: 0, first_since: now, last_since: now };
+            (is_first && feed.is_known_empty()).then_some(none_yet)
+        })?;
+        if address.shelf != hand.shelf || events > MOST_EVENTS || events == calls.begun {
+            return None;
         }
-
         // A thread's handler is kept at its seat.
-        let needs_runner = call == Call::First(Runs::OnThread);
-        let mut outlet = needs_runner.then(|| feed.queue.outlet.try_lock()).flatten();
-        if needs_runner && outlet.is_none() {
-            return false;
-        }
+        let mut outlet = match call {
+            Call::First(Runs::OnThread) => Some(feed.queue.outlet.try_lock()?),
+            _ => None,
+        };
 
-        let pile = feed.trays[hand.shelf].events::<T>();
+        let pile = feed.trays[address.shelf].events::<T>();
         let (event, spent_copy) = if hand.keeps_copies {
             // The running call's event stays in front for the hook. If the clone panics, so will
             // the long way's, which reports it.
-            let Ok(copy) = unwind::catch(|| pile.get(usize::from(!is_first)).clone()) else {
-                return false;
-            };
+            let copy = unwind::catch(|| pile.get(usize::from(!is_first)).clone()).ok()?;
             (copy, (!is_first).then(|| pile.remove_first()))
         } else {
             (pile.remove_first(), None)
         };
-        hand.job.begin_plain(event, unbooked.publisher);
-        hand.handling.epoch = unbooked.epoch;
+        hand.job.begin_plain(event, publisher);
+        hand.handling.epoch = epoch;
         if let Some(outlet) = &mut outlet {
-            let (shelf, _) = outlet.shelf::<T>(hand.shelf);
-            let seats = &mut shelf.tables[unbooked.address.table].seats;
+            let seats = &mut outlet.shelf::<T>(address.shelf).0.tables[address.table].seats;
             (hand.seat_hint, hand.job.last) = (0, seats.len() == 1);
             hand.serve(&mut seats[0]);
         }
@@ -121,7 +111,7 @@ impl Inlet {
         let _stale = is_first.then(|| feed.sleepers.get_up(0));
         drop(gate);
         unwind::discard(spent_copy);
-        true
+        Some(())
     }
 }
 
