@@ -21,14 +21,15 @@ pub(in crate::bus) type ServeShelf = fn(&mut Worker, usize) -> Option<usize>;
 pub(in crate::bus) fn serve_shelf<T: Event>(worker: &mut Worker, shelf: usize) -> Option<usize> {
     let mut desk = Desk::<T>::new(worker, shelf);
     loop {
-        match if desk.is_in_early_call() { Next::Call } else { desk.next() } {
+        let next = if desk.is_in_early_call() { Next::Call } else { desk.next() };
+        match next {
             Next::Call => {
                 desk.enter();
                 desk.run();
             }
             Next::Shelf(other) => return Some(other),
             Next::Nothing => match block_on(desk.wait_for_work(Runs::OnThread)) {
-                Some(next) if next == shelf => {}
+                Some(same) if same == shelf => {}
                 other => return other,
             },
         }
@@ -36,7 +37,7 @@ pub(in crate::bus) fn serve_shelf<T: Event>(worker: &mut Worker, shelf: usize) -
 }
 
 /// Starts a thread that serves a queue until it closes. `shelves` has an entry for each of its
-/// shelves.
+/// shelves; with none, the thread ends at once.
 pub(in crate::bus) fn start_thread(
     lifecycle: &Arc<Lifecycle>,
     name: &str,
@@ -46,6 +47,7 @@ pub(in crate::bus) fn start_thread(
     let shift = lifecycle.begin_shift();
     lifecycle.spawn_thread(name, move || {
         worker.identity().begin();
+        worker.stopwatch.restart();
         let mut next = (!shelves.is_empty()).then_some(0);
         while let Some(shelf) = next {
             next = shelves[shelf](&mut worker, shelf);

@@ -1,8 +1,8 @@
 //! The short way out of a sleep, which is what the latency of a quiet bus depends on.
 //!
 //! A queue's only worker, woken for a few events, takes the first straight from the tray and calls
-//! the handler. A task goes on with the others. The outlet learns of those calls when the pass is
-//! booked, which comes before anything else is done at the inlet. So they cannot be told from calls
+//! the handler. A task goes on with the others. The outlet learns of any such call when the pass is
+//! booked, which comes before anything else is done at the inlet. So it cannot be told from a call
 //! that began the long way.
 
 use super::envelope::Label;
@@ -84,7 +84,7 @@ impl Inlet {
         if address.shelf != hand.shelf || events > MOST_EVENTS || events == calls.begun {
             return None;
         }
-        // A thread's handler is kept at its seat.
+        // A thread must borrow its handler from the seat. Having slept, it has no sprint to recall.
         let mut outlet = match call {
             Call::First(Runs::OnThread) => Some(feed.queue.outlet.try_lock()?),
             _ => None,

@@ -53,7 +53,7 @@ impl<T: Clone> Job<T> {
         self.event.as_ref().expect("given away only by the last attempt")
     }
 
-    /// For an event that has no extras and one consumer.
+    /// For an event that has no extras. It is taken to have one consumer.
     #[inline(always)]
     pub(super) fn begin_plain(&mut self, event: T, publisher: Option<PublisherId>) {
         (self.event, self.publisher, self.last) = (Some(event), publisher, true);

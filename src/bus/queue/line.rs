@@ -58,7 +58,7 @@ impl<T: Event> Line<T> {
     }
 
     /// Moves up to `most` events from the front to the back, unless they are for `table`, and gives
-    /// their number.
+    /// their number. That changes their places, which matter only on a shelf with one table.
     pub(super) fn pass_over_others(&mut self, table: usize, most: usize) -> usize {
         let Some((label, length)) = self.first_run().filter(|run| run.0.table != table) else {
             return 0;

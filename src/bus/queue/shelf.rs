@@ -87,7 +87,8 @@ impl<T: Event> Shelf<T> {
         true
     }
 
-    /// Takes one topic's waiting events out of the queue, and leaves the others in their order.
+    /// Takes one topic's waiting events out of the queue. The line goes exactly once round, so the
+    /// others keep their order.
     fn take_backlog(&mut self, address: Address, books: &mut Books) -> Vec<Parcel<T>> {
         let mut parcels = Vec::new();
         books.order.thin_out(|&shelf, events| {

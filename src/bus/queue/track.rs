@@ -21,9 +21,8 @@ pub(in crate::bus) struct Track<'a, T> {
     pub(super) stopwatch: &'a mut Stopwatch,
 }
 
-/// Both races make calls until a step fails, and give the outcome of the last, which is still to be
-/// ended.
 impl<T: Event> Track<'_, T> {
+    /// Makes calls until a step fails, and gives the outcome of the last, which is still to be ended.
     #[inline(always)]
     pub(in crate::bus) fn run_solo(
         mut self,
@@ -41,6 +40,7 @@ impl<T: Event> Track<'_, T> {
         }
     }
 
+    /// As [`Self::run_solo`], with each seat's handler in turn.
     #[inline(never)]
     pub(super) fn run_relay(mut self) -> Outcome {
         loop {
