@@ -181,12 +181,15 @@ impl Submitter {
     /// Lets the workers of a full queue free many places, where they would wake a publisher in line
     /// for each one. Gives the time that it took.
     fn step_aside(&self) -> Duration {
-        let began = sync::now();
-        match Caller::of(self.bus) {
-            Caller::Outside if self.inlet.least_capacity() >= NAP_CAPACITY => thread::sleep(NAP),
-            // A handler may be what the queue waits for.
-            Caller::Outside | Caller::Handler(_) => thread::yield_now(),
-            Caller::Hook(_) => return Duration::ZERO,
+        let (caller, began) = (Caller::of(self.bus), sync::now());
+        if let Caller::Hook(_) = caller {
+            return Duration::ZERO;
+        }
+        // On a shared core this is enough.
+        thread::yield_now();
+        // A handler may be what the queue waits for.
+        if caller.is_outside() && self.inlet.is_large_and_full(NAP_CAPACITY) {
+            thread::sleep(NAP);
         }
         let time = sync::now() - began;
         self.inlet.count_lingering(self.source, time);

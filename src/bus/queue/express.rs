@@ -167,8 +167,11 @@ impl Inlet {
         })
     }
 
-    pub(in crate::bus) fn least_capacity(&self) -> usize {
-        self.lock().lossless_feeds().map(|feed| feed.queue.capacity).min().unwrap_or(0)
+    /// Whether every queue holds at least `capacity`, and one is still full by its last note.
+    pub(in crate::bus) fn is_large_and_full(&self, capacity: usize) -> bool {
+        let gate = self.lock();
+        gate.lossless_feeds().all(|feed| feed.queue.capacity >= capacity)
+            && gate.lossless_feeds().any(|feed| feed.known_room() <= gate.line.called())
     }
 
     pub(in crate::bus) fn count_lingering(&self, source: Source, time: Duration) {
