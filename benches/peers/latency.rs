@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use cpu_time::ProcessTime;
 use lanebus::{Bus, Lane, Topic};
 
-use crate::print_row;
 use crate::support::{CAPACITY, interleave, is_wanted, runtime};
+use crate::table::{print_row, ratio};
 
 const EVENTS: usize = 1000;
 const INTERVAL: Duration = Duration::from_millis(1);
@@ -172,7 +172,8 @@ fn compare(workload: &str, peers: [&str; 3], runs: [&dyn Fn() -> Figures; 4]) {
         for (row, peer) in peers.into_iter().enumerate() {
             let title = if row == 0 { format!("{workload}, {measure}") } else { String::new() };
             let bar = (row == 0).then(|| (format!("≤ {most}"), move |ratio| ratio <= most));
-            print_row(&title, peer, &figures(0), &figures(row + 1), bar);
+            let (ours, theirs) = (figures(0), figures(row + 1));
+            print_row(&title, peer, &ours, &theirs, ratio(&ours, &theirs), bar);
         }
     }
 }

@@ -4,10 +4,13 @@ mod by_hand;
 mod latency;
 #[path = "../support/mod.rs"]
 mod support;
+#[path = "../support/table.rs"]
+mod table;
 mod tasks;
 mod threads;
 
-use support::{Spread, interleave, is_wanted};
+use support::{interleave, is_wanted};
+use table::{print_row, ratio};
 
 #[derive(Clone, Copy)]
 struct Shape {
@@ -111,22 +114,6 @@ fn compare(workload: &str, shape: Shape, ours: fn(Shape) -> f64, peers: &[Peer])
     for (row, ((peer, _, bar), theirs)) in peers.iter().zip(&results[1..]).enumerate() {
         let workload = if row == 0 { workload } else { "" };
         let bar = bar.map(|least| (format!("≥ {least}"), move |ratio| ratio >= least));
-        print_row(workload, peer, &results[0], theirs, bar);
+        print_row(workload, peer, &results[0], theirs, ratio(&results[0], theirs), bar);
     }
-}
-
-fn print_row(
-    workload: &str,
-    peer: &str,
-    ours: &[f64],
-    theirs: &[f64],
-    bar: Option<(String, impl Fn(f64) -> bool)>,
-) {
-    let median = |samples: &[f64]| Spread::of(samples.iter().copied()).median;
-    let ratio = Spread::of(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs));
-    let verdict = bar.map_or(String::new(), |(bar, is_met)| {
-        format!("{bar}: {}", if is_met(ratio.median) { "met" } else { "**missed**" })
-    });
-    let (ours, theirs) = (median(ours), median(theirs));
-    println!("| {workload} | {peer} | {ours:.1} | {theirs:.1} | {ratio} | {verdict} |");
 }
