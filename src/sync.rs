@@ -10,13 +10,14 @@ pub(crate) use real::*;
 #[cfg(not(all(test, lanebus_loom)))]
 mod real {
     pub(crate) use parking_lot::{Mutex, MutexGuard};
+    pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64};
     pub(crate) use std::sync::{Condvar, Mutex as SleepLock};
-    pub(crate) use std::{sync::atomic::AtomicU64, thread::JoinHandle};
+    pub(crate) use std::thread::JoinHandle;
 
     use tokio::runtime::Handle;
 
-    /// About a tenth of what a sleep and a wake-up take.
-    pub(crate) const LINGER: std::time::Duration = std::time::Duration::from_micros(4);
+    /// How long to keep trying before a sleep, which with its wake-up takes several times this.
+    pub(crate) const SPIN_TIME: std::time::Duration = std::time::Duration::from_micros(8);
 
     pub(crate) fn spawn(
         name: &str,
@@ -52,11 +53,12 @@ mod modelled {
     use std::sync::LazyLock;
     use std::time::Instant;
 
+    pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU64};
     pub(crate) use loom::sync::{Condvar, Mutex as SleepLock, MutexGuard};
-    pub(crate) use loom::{sync::atomic::AtomicU64, thread::JoinHandle};
+    pub(crate) use loom::thread::JoinHandle;
     use tokio::runtime::Handle;
 
-    pub(crate) const LINGER: std::time::Duration = std::time::Duration::ZERO;
+    pub(crate) const SPIN_TIME: std::time::Duration = std::time::Duration::ZERO;
 
     pub(crate) fn spawn(
         _name: &str,
@@ -114,8 +116,7 @@ mod modelled {
             self.0.lock().unwrap()
         }
 
-        /// A caller that fails either waits its turn or takes a long way that models reach by other
-        /// means.
+        /// A caller that fails goes on to wait for the lock.
         pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
             Some(self.lock())
         }

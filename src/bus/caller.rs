@@ -2,91 +2,91 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::pin;
 
 use super::epoch::Epoch;
 use super::id::{BusId, ConsumerId, QueueId};
 use crate::sync::per_thread;
 
-/// The call that a worker is making, or made last: what the worker drops after a call, and
-/// whatever that publishes, still counts as the handler's.
+/// Who the running code is to one bus.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Handling {
-    pub(super) bus: BusId,
-    pub(super) queue: QueueId,
-    pub(super) consumer: Option<ConsumerId>,
-    pub(super) epoch: Epoch,
+pub(crate) enum Caller {
+    Outside,
+    /// A worker of this queue, with the call that it is making or made last: what it drops after a
+    /// call, and whatever that publishes, still counts as the handler's.
+    Handler {
+        queue: QueueId,
+        consumer: Option<ConsumerId>,
+        epoch: Epoch,
+    },
+    /// The failure hook, run for an event of this epoch.
+    Hook {
+        epoch: Epoch,
+    },
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Caller {
-    Outside,
-    Handler(Handling),
-    /// The failure hook, run for an event of this epoch.
-    Hook(Epoch),
-}
+type Identity = Option<(BusId, Caller)>;
 
 per_thread! {
-    static HANDLING: Cell<Option<Handling>> = Cell::new(None);
-    static IN_HOOK: Cell<Option<(BusId, Epoch)>> = Cell::new(None);
+    static WORKER: Cell<Identity> = Cell::new(None);
+    static HOOK: Cell<Option<(BusId, Epoch)>> = Cell::new(None);
 }
 
 impl Caller {
-    /// Who the running code is to `bus`. A handler of one bus is an outsider to every other.
+    /// A handler of one bus is an outsider to every other.
     #[inline]
-    pub(super) fn of(bus: BusId) -> Self {
-        match (IN_HOOK.with(Cell::get), HANDLING.with(Cell::get)) {
-            (Some((owner, epoch)), _) if owner == bus => Self::Hook(epoch),
-            (_, Some(handling)) if handling.bus == bus => Self::Handler(handling),
+    pub(crate) fn of(bus: BusId) -> Self {
+        match (HOOK.with(Cell::get), WORKER.with(Cell::get)) {
+            (Some((owner, epoch)), _) if owner == bus => Self::Hook { epoch },
+            (_, Some((owner, worker))) if owner == bus => worker,
             _ => Self::Outside,
         }
     }
 
-    pub(super) fn is_outside(self) -> bool {
+    /// Makes this who the worker's thread or [task](per_task) is from now on.
+    #[inline]
+    pub(crate) fn enter(self, bus: BusId) {
+        WORKER.with(|worker| worker.set(Some((bus, self))));
+    }
+
+    #[inline]
+    pub(crate) fn is_outside(self) -> bool {
         matches!(self, Self::Outside)
+    }
+
+    /// The queue that cannot move while this caller waits.
+    #[inline]
+    pub(crate) fn queue(self) -> Option<QueueId> {
+        match self {
+            Self::Handler { queue, .. } => Some(queue),
+            _ => None,
+        }
     }
 }
 
-impl Handling {
-    #[inline(always)]
-    pub(super) fn begin(self) {
-        HANDLING.with(|handling| handling.set(Some(self)));
-    }
+/// Keeps a worker's identity with its task, which shares its thread and may move to another.
+pub(crate) async fn per_task<F: Future>(task: F) -> F::Output {
+    struct SwapBack<'a>(&'a Cell<Identity>);
 
-    /// Goes on in the same epoch for another consumer.
-    #[inline(always)]
-    pub(super) fn pass_to(consumer: ConsumerId) {
-        if let Some(call) = HANDLING.with(Cell::get) {
-            Self { consumer: Some(consumer), ..call }.begin();
+    impl Drop for SwapBack<'_> {
+        fn drop(&mut self) {
+            WORKER.with(|worker| worker.swap(self.0));
         }
     }
 
-    /// Keeps a task's calls with the task, which shares its thread and may move to another.
-    pub(super) fn around(
-        self,
-        mut task: Pin<&mut impl Future<Output = ()>>,
-    ) -> impl Future<Output = ()> {
-        struct Swap<'a>(&'a Cell<Option<Handling>>);
-
-        impl Drop for Swap<'_> {
-            fn drop(&mut self) {
-                HANDLING.with(|handling| handling.swap(self.0));
-            }
-        }
-
-        let mut own = Some(self);
-        poll_fn(move |cx| {
-            let own = Cell::from_mut(&mut own);
-            HANDLING.with(|handling| handling.swap(own));
-            let _swap_back = Swap(own);
-            task.as_mut().poll(cx)
-        })
-    }
+    let (mut task, mut own) = (pin!(task), None);
+    poll_fn(|cx| {
+        let own = Cell::from_mut(&mut own);
+        WORKER.with(|worker| worker.swap(own));
+        let _swap_back = SwapBack(own);
+        task.as_mut().poll(cx)
+    })
+    .await
 }
 
 /// Runs a failure hook, which must not unwind.
-pub(super) fn as_hook(bus: BusId, epoch: Epoch, hook: impl FnOnce()) {
-    let outer = IN_HOOK.with(|in_hook| in_hook.replace(Some((bus, epoch))));
+pub(crate) fn as_hook(bus: BusId, epoch: Epoch, hook: impl FnOnce()) {
+    let outer = HOOK.with(|in_hook| in_hook.replace(Some((bus, epoch))));
     hook();
-    IN_HOOK.with(|in_hook| in_hook.set(outer));
+    HOOK.with(|in_hook| in_hook.set(outer));
 }

@@ -1,55 +1,48 @@
 //! Which queues' handlers are waiting for room in which others. The graph never has a cycle.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::id::QueueId;
 use crate::sync::Mutex;
 
-/// A handler of `from` waits for room in `to`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Edge {
-    pub(super) from: QueueId,
-    pub(super) to: QueueId,
-}
-
 #[derive(Default)]
-pub(super) struct WaitGraph(Mutex<Edges>);
+pub(crate) struct WaitGraph(Mutex<Edges>);
 
 /// For each queue, the queues that its handlers wait for, and how many handlers do.
 #[derive(Default)]
 struct Edges(BTreeMap<QueueId, BTreeMap<QueueId, usize>>);
 
-impl WaitGraph {
-    /// Replaces the waiter's edge with `wanted`, unless that would close a cycle.
-    pub(super) fn try_wait(&self, recorded: &mut Option<Edge>, wanted: Edge) -> bool {
-        if *recorded == Some(wanted) {
-            return true;
-        }
-        let mut edges = self.0.lock();
-        if let Some(stale) = recorded.take() {
-            edges.remove(stale);
-        }
-        if edges.lead(wanted.to, wanted.from) {
-            return false;
-        }
-        edges.insert(wanted);
-        *recorded = Some(wanted);
-        true
-    }
+/// A handler of `from` waits for room in `to`, until this is dropped.
+pub(crate) struct Edge {
+    graph: Arc<WaitGraph>,
+    from: QueueId,
+    to: QueueId,
+}
 
-    pub(super) fn stop_waiting(&self, recorded: &mut Option<Edge>) {
-        if let Some(edge) = recorded.take() {
-            self.0.lock().remove(edge);
-        }
+impl WaitGraph {
+    /// `None` if the wait would close a cycle.
+    pub(crate) fn try_wait(self: &Arc<Self>, from: QueueId, to: QueueId) -> Option<Edge> {
+        let mut edges = self.0.lock();
+        (!edges.lead(to, from)).then(|| {
+            edges.insert(from, to);
+            Edge { graph: Arc::clone(self), from, to }
+        })
+    }
+}
+
+impl Drop for Edge {
+    fn drop(&mut self) {
+        self.graph.0.lock().remove(self.from, self.to);
     }
 }
 
 impl Edges {
-    fn insert(&mut self, Edge { from, to }: Edge) {
+    fn insert(&mut self, from: QueueId, to: QueueId) {
         *self.0.entry(from).or_default().entry(to).or_default() += 1;
     }
 
-    fn remove(&mut self, Edge { from, to }: Edge) {
+    fn remove(&mut self, from: QueueId, to: QueueId) {
         let targets = self.0.get_mut(&from).expect("the edge was recorded");
         match targets.get_mut(&to) {
             Some(waiters) if *waiters > 1 => *waiters -= 1,

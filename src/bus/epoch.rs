@@ -1,123 +1,144 @@
 //! How flush and shutdown know that earlier work is done.
 //!
 //! Each event belongs to an epoch: the current one if it came from outside, else that of the event
-//! whose handler published it. Whoever has unfinished work of an epoch keeps a [`Hold`] on it. A
-//! handler's publish takes its hold before the handler's own is let go, so there is no gap.
-//!
-//! An idle queue keeps its hold on the current epoch, until a flush or a drain comes to take it.
+//! whose handler published it. Whoever has an unfinished event keeps an [`EpochGuard`], and an epoch
+//! is over when its last guard is dropped. A handler publishes while its worker still has the guard
+//! of its own event, so there is no gap.
 
+use std::collections::BTreeMap;
 use std::future::poll_fn;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::task::Poll;
 
 use crate::channel::{Ticket, WaitList, Wakeups};
 use crate::sync::{AtomicU64, Mutex};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Epoch(u64);
+pub(crate) struct Epoch(u64);
+
+/// Keeps one epoch from being over. Never drop the last under a lock: that may stop the bus.
+#[derive(Clone)]
+pub(crate) struct EpochGuard(#[allow(dead_code, reason = "only dropped")] Arc<LiveEpoch>);
 
 #[derive(Default)]
-pub(super) struct Epochs {
-    /// Read under an inlet's lock. Whoever changes it then takes each of those locks.
+pub(crate) struct Epochs {
+    /// Changed under the lock.
     current: AtomicU64,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// Each held epoch with its number of holds, oldest first.
-    held: Vec<(Epoch, usize)>,
+    live: BTreeMap<Epoch, Weak<LiveEpoch>>,
+    /// Keeps the current epoch live while there are no events. A drain lets it go.
+    current: Option<EpochGuard>,
     flushes: WaitList,
-    when_idle: Option<Box<dyn FnOnce() + Send>>,
-}
-
-impl State {
-    fn find(&self, epoch: Epoch) -> Result<usize, usize> {
-        self.held.binary_search_by_key(&epoch, |&(epoch, _)| epoch)
-    }
+    when_drained: Option<Box<dyn FnOnce() + Send>>,
+    /// Nobody is to wait for the guards that are left.
+    is_abandoned: bool,
 }
 
 impl Epochs {
+    pub(crate) fn new() -> Arc<Self> {
+        let epochs = Arc::new(Self::default());
+        epochs.begin(Epoch(0), &mut epochs.state.lock());
+        epochs
+    }
+
     #[inline]
-    pub(super) fn current(&self) -> Epoch {
-        Epoch(self.current.load(Ordering::Relaxed))
+    pub(crate) fn current(&self) -> Epoch {
+        Epoch(self.current.load(Relaxed))
     }
 
-    pub(super) fn hold(self: &Arc<Self>, epoch: Epoch) -> Hold {
-        let mut state = self.state.lock();
-        match state.find(epoch) {
-            Ok(at) => state.held[at].1 += 1,
-            Err(at) => state.held.insert(at, (epoch, 1)),
-        }
-        let epochs = Arc::clone(self);
-        Hold { epochs, epoch }
+    /// A guard for `epoch` or, if that is over, for the next that is not.
+    pub(crate) fn guard(&self, epoch: Epoch) -> Option<EpochGuard> {
+        let state = self.state.lock();
+        state.live.range(epoch..).find_map(|(_, live)| live.upgrade()).map(EpochGuard)
     }
 
-    /// Begins a new epoch, and gives the one that has ended.
-    pub(super) fn end_current(&self) -> Epoch {
-        Epoch(self.current.fetch_add(1, Ordering::Relaxed))
-    }
-
-    /// Waits until neither `ended` nor an earlier epoch is held.
-    pub(super) async fn wait_until_past(&self, ended: Epoch) {
-        struct Place<'a>(&'a Epochs, Ticket);
-
-        impl Drop for Place<'_> {
-            fn drop(&mut self) {
-                let _stale = self.0.state.lock().flushes.leave(&mut self.1);
-            }
-        }
-
-        let mut place = Place(self, Ticket::default());
+    /// Begins a new epoch, and waits until all earlier ones are over.
+    pub(crate) async fn flush(self: &Arc<Self>) {
+        let ended = self.end_current();
+        let mut waiter = FlushWaiter { epochs: self, ticket: Ticket::default() };
         poll_fn(|cx| {
+            let mut wakeups = Wakeups::default();
             let mut state = self.state.lock();
-            if state.held.first().is_none_or(|&(oldest, _)| oldest > ended) {
+            if state.is_abandoned || state.live.range(..=ended).next().is_none() {
                 return Poll::Ready(());
             }
-            let _stale = state.flushes.wait(&mut place.1, cx.waker());
-            drop(state);
+            state.flushes.wait(&mut waiter.ticket, cx.waker(), &mut wakeups);
             Poll::Pending
         })
         .await;
     }
 
-    /// Runs `action` as soon as nothing is held: here, or wherever the last hold is dropped.
-    pub(super) fn when_idle(&self, action: impl FnOnce() + Send + 'static) {
+    /// Ends the last epoch, and runs `action` once all are over: here, or wherever the last guard is
+    /// dropped. Outside publishers must have been refused.
+    pub(crate) fn drain(&self, action: impl FnOnce() + Send + 'static) {
         let mut state = self.state.lock();
-        if state.held.is_empty() {
-            drop(state);
-            action();
-        } else {
-            state.when_idle = Some(Box::new(action));
-        }
+        state.when_drained = Some(Box::new(action));
+        let _last = state.current.take();
+        drop(state);
+    }
+
+    /// Ends every flush, whatever guards stuck workers still have.
+    pub(crate) fn abandon(&self) {
+        let mut wakeups = Wakeups::default();
+        let mut state = self.state.lock();
+        state.is_abandoned = true;
+        state.flushes.wake_all(&mut wakeups);
+        let _not_needed = state.when_drained.take();
+        drop(state);
+    }
+
+    fn end_current(self: &Arc<Self>) -> Epoch {
+        let mut state = self.state.lock();
+        let ended = self.current();
+        let _ended = state.current.is_some().then(|| self.begin(Epoch(ended.0 + 1), &mut state));
+        drop(state);
+        ended
+    }
+
+    /// Gives the guard of the epoch before.
+    fn begin(self: &Arc<Self>, epoch: Epoch, state: &mut State) -> Option<EpochGuard> {
+        let live = Arc::new(LiveEpoch { epoch, epochs: Arc::clone(self) });
+        state.live.insert(epoch, Arc::downgrade(&live));
+        self.current.store(epoch.0, Relaxed);
+        state.current.replace(EpochGuard(live))
     }
 }
 
-/// Keeps one epoch from being over. Never drop it under a lock: the last one may stop the bus.
-pub(super) struct Hold {
-    epochs: Arc<Epochs>,
+struct LiveEpoch {
     epoch: Epoch,
+    epochs: Arc<Epochs>,
 }
 
-impl Drop for Hold {
+impl Drop for LiveEpoch {
     fn drop(&mut self) {
         let mut wakeups = Wakeups::default();
         let mut state = self.epochs.state.lock();
-        let at = state.find(self.epoch).expect("this hold is counted");
-        state.held[at].1 -= 1;
-        if state.held[at].1 > 0 {
-            return;
-        }
-        state.held.remove(at);
-        if at == 0 {
+        state.live.remove(&self.epoch);
+        if state.live.range(..self.epoch).next().is_none() {
             state.flushes.wake_all(&mut wakeups);
         }
-        if state.held.is_empty()
-            && let Some(action) = state.when_idle.take()
+        if state.live.is_empty()
+            && let Some(action) = state.when_drained.take()
         {
             drop(state);
             action();
         }
+    }
+}
+
+struct FlushWaiter<'a> {
+    epochs: &'a Epochs,
+    ticket: Ticket,
+}
+
+impl Drop for FlushWaiter<'_> {
+    fn drop(&mut self) {
+        let mut wakeups = Wakeups::default();
+        self.epochs.state.lock().flushes.leave(&mut self.ticket, &mut wakeups);
     }
 }

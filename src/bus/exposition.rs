@@ -106,7 +106,7 @@ impl Families {
         for (operation, count) in consumer.counts.iter() {
             self.deliveries.add([lane, topic, name, operation.as_str()], count as f64);
         }
-        for (operation, calls) in Operation::TIMED.into_iter().zip(&consumer.durations) {
+        for (operation, calls) in Operation::TIMED.into_iter().zip(consumer.durations()) {
             // A histogram is fourteen series, so those of failures wait for the first one.
             if calls.count() > 0 || operation == Operation::Success {
                 self.durations.add_histogram([lane, topic, name, operation.as_str()], calls);

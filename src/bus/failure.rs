@@ -3,16 +3,12 @@
 use std::any::Any;
 use std::fmt;
 
-use super::caller;
-use super::epoch::Epoch;
-use super::log_limit::LogLimit;
-use super::parts::{ConsumerInfo, TopicInfo};
-use super::topic::Event;
+use super::topic::config::Event;
+use crate::common::log_limit::LogLimit;
 use crate::error::HandlerError;
 use crate::metrics::Operation;
-use crate::unwind;
 
-pub(super) type Hook = dyn Fn(&Failure<'_>) + Send + Sync;
+pub(crate) type Hook = dyn Fn(&Failure<'_>) + Send + Sync;
 
 /// Why an event did not reach a consumer, or was not handled by it.
 #[non_exhaustive]
@@ -36,7 +32,8 @@ impl FailureKind {
     const COUNT: usize = Self::NoConsumers as usize + 1;
 
     /// The failure, if any, that a consumer's operation amounts to.
-    pub(super) fn of(operation: Operation) -> Option<Self> {
+    #[inline]
+    pub(crate) fn of(operation: Operation) -> Option<Self> {
         match operation {
             Operation::Success | Operation::Coalesced | Operation::Filtered => None,
             Operation::Error => Some(Self::Error),
@@ -63,21 +60,30 @@ impl fmt::Display for FailureKind {
 
 impl std::error::Error for FailureKind {}
 
-/// A limit for each kind, so that a run of drops does not hide a panic.
-pub(super) type FailureLog = [LogLimit; FailureKind::COUNT];
-
 /// One final failure, as passed to [`on_failure`](crate::BusBuilder::on_failure).
 ///
 /// It displays as its place and its cause, without the event.
 pub struct Failure<'a> {
-    pub(super) kind: FailureKind,
-    pub(super) topic: &'a TopicInfo,
-    pub(super) consumer: Option<&'a ConsumerInfo>,
-    pub(super) error: Option<&'a HandlerError>,
-    pub(super) event: Option<&'a (dyn Any + Send + Sync)>,
+    kind: FailureKind,
+    lane: &'a str,
+    topic: &'a str,
+    consumer: Option<&'a str>,
+    error: Option<&'a HandlerError>,
+    event: Option<&'a (dyn Any + Send + Sync)>,
 }
 
-impl Failure<'_> {
+impl<'a> Failure<'a> {
+    pub(crate) fn new(
+        kind: FailureKind,
+        lane: &'a str,
+        topic: &'a str,
+        consumer: Option<&'a str>,
+        error: Option<&'a HandlerError>,
+        event: Option<&'a (dyn Any + Send + Sync)>,
+    ) -> Self {
+        Self { kind, lane, topic, consumer, error, event }
+    }
+
     /// What went wrong.
     pub fn kind(&self) -> FailureKind {
         self.kind
@@ -85,17 +91,17 @@ impl Failure<'_> {
 
     /// The name of the topic's lane.
     pub fn lane(&self) -> &str {
-        &self.topic.lane
+        self.lane
     }
 
     /// The name of the event's topic.
     pub fn topic(&self) -> &str {
-        &self.topic.name
+        self.topic
     }
 
     /// The name of the consumer; `None` if the topic had none.
     pub fn consumer(&self) -> Option<&str> {
-        self.consumer.map(|consumer| consumer.name.as_str())
+        self.consumer
     }
 
     /// The handler's last error, or one that describes its panic or timeout.
@@ -107,32 +113,6 @@ impl Failure<'_> {
     /// the event is here even if the handler took it or is stuck with it.
     pub fn event<T: Event>(&self) -> Option<&T> {
         self.event?.downcast_ref()
-    }
-
-    /// Logs the failure and passes it to the hook, unless the hook itself published the event.
-    pub(super) fn report(&self, epoch: Epoch, from_hook: bool) {
-        unwind::contain(|| self.log());
-        let commons = &self.topic.commons;
-        if !from_hook && let Some(hook) = commons.hook() {
-            caller::as_hook(commons.id, epoch, || unwind::contain(|| hook(self)));
-        }
-    }
-
-    fn log(&self) {
-        let limits = self.consumer.map_or(&self.topic.log, |consumer| &consumer.log);
-        let Some(suppressed) = limits[self.kind as usize].admit(self.topic.commons.age_nanos())
-        else {
-            return;
-        };
-        tracing::warn!(
-            lane = self.lane(),
-            topic = self.topic(),
-            consumer = self.consumer(),
-            error = self.error.map(ToString::to_string),
-            suppressed,
-            "{}",
-            self.kind,
-        );
     }
 }
 
@@ -155,5 +135,26 @@ impl fmt::Debug for Failure<'_> {
             .field("consumer", &self.consumer())
             .field("error", &self.error)
             .finish_non_exhaustive()
+    }
+}
+
+/// Logs one consumer's failures. Each kind has its own limit, so that a run of drops does not hide a
+/// panic.
+#[derive(Default)]
+pub(crate) struct FailureLog([LogLimit; FailureKind::COUNT]);
+
+impl FailureLog {
+    pub(crate) fn write(&self, failure: &Failure<'_>, now_nanos: u64) {
+        if let Some(suppressed) = self.0[failure.kind as usize].admit(now_nanos) {
+            tracing::warn!(
+                lane = failure.lane,
+                topic = failure.topic,
+                consumer = failure.consumer,
+                error = failure.error.map(ToString::to_string),
+                suppressed,
+                "{}",
+                failure.kind,
+            );
+        }
     }
 }

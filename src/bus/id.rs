@@ -6,10 +6,10 @@ macro_rules! identities {
     ($($(#[$doc:meta])* $name:ident,)+) => {$(
         $(#[$doc])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        pub(super) struct $name(std::num::NonZeroU64);
+        pub(crate) struct $name(std::num::NonZeroU64);
 
         impl $name {
-            pub(super) fn fresh() -> Self {
+            pub(crate) fn fresh() -> Self {
                 static ISSUED: AtomicU64 = AtomicU64::new(0);
                 let earlier = ISSUED.fetch_add(1, Ordering::Relaxed);
                 Self(std::num::NonZeroU64::MIN.saturating_add(earlier))

@@ -6,19 +6,16 @@ use std::time::Instant;
 
 use tokio::runtime::Handle;
 
-use super::queue::Remains;
-use super::shutdown::ShutdownReport;
+use super::shutdown_report::{Remains, ShutdownReport};
 use super::snapshot::BusState;
 use crate::channel::{Latch, Runs, Wakeups};
 use crate::error::{Error, ErrorKind};
 use crate::sync::{self, JoinHandle, Mutex};
 
 #[derive(Default)]
-pub(super) struct Lifecycle {
-    /// Set when outside publishers are refused.
-    pub(super) closing: Latch,
-    /// Set when there is a report.
-    pub(super) finished: Latch,
+pub(crate) struct Lifecycle {
+    closing: Latch,
+    finished: Latch,
     state: Mutex<State>,
     /// Locked while they are joined, so that a second caller of shutdown waits for that too.
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -28,7 +25,7 @@ pub(super) struct Lifecycle {
 #[derive(Default)]
 struct State {
     stage: Stage,
-    shifts: usize,
+    workers: usize,
     has_had_threads: bool,
     /// The earliest deadlines that a thread and a task are keeping. Their clocks may differ.
     thread_deadline: Option<Instant>,
@@ -43,12 +40,22 @@ enum Stage {
     /// The queues are closed, and what they held is being reported.
     Reporting(Remains),
     /// Only the workers' exits are left.
-    Dismissing(Remains),
+    AwaitingExits(Remains),
     Finished(ShutdownReport),
 }
 
 impl Lifecycle {
-    pub(super) fn state(&self) -> BusState {
+    /// Set when outside publishers are refused.
+    pub(crate) fn closing(&self) -> &Latch {
+        &self.closing
+    }
+
+    /// Set when there is a report.
+    pub(crate) fn finished(&self) -> &Latch {
+        &self.finished
+    }
+
+    pub(crate) fn state(&self) -> BusState {
         match self.state.lock().stage {
             Stage::Running => BusState::Running,
             Stage::Draining => BusState::Draining,
@@ -57,7 +64,7 @@ impl Lifecycle {
     }
 
     /// Runs `refuse_outsiders` and is true, for the first caller. Others wait until that is done.
-    pub(super) fn begin_drain(&self, refuse_outsiders: impl FnOnce(&mut Wakeups)) -> bool {
+    pub(crate) fn begin_drain(&self, refuse_outsiders: impl FnOnce(&mut Wakeups)) -> bool {
         let mut wakeups = Wakeups::default();
         let mut state = self.state.lock();
         if !matches!(state.stage, Stage::Running) {
@@ -70,7 +77,7 @@ impl Lifecycle {
     }
 
     /// Runs `close_queues` and is true, for the first caller, who must then call [`Self::reported`].
-    pub(super) fn end_drain(&self, close_queues: impl FnOnce() -> Remains) -> bool {
+    pub(crate) fn end_drain(&self, close_queues: impl FnOnce() -> Remains) -> bool {
         let mut state = self.state.lock();
         let first = matches!(state.stage, Stage::Draining);
         if first {
@@ -79,24 +86,24 @@ impl Lifecycle {
         first
     }
 
-    pub(super) fn reported(&self) {
+    pub(crate) fn reported(&self) {
         self.change(|state| {
             if let Stage::Reporting(remains) = &mut state.stage {
-                state.stage = Stage::Dismissing(mem::take(remains));
+                state.stage = Stage::AwaitingExits(mem::take(remains));
             }
         });
     }
 
     /// Makes the report now, whoever is left.
-    pub(super) fn give_up(&self) {
+    pub(crate) fn give_up(&self) {
         self.change(|state| {
-            if let Stage::Reporting(remains) | Stage::Dismissing(remains) = &mut state.stage {
+            if let Stage::Reporting(remains) | Stage::AwaitingExits(remains) = &mut state.stage {
                 state.stage = Stage::Finished(ShutdownReport::new(mem::take(remains), false));
             }
         });
     }
 
-    pub(super) fn report(&self) -> Option<ShutdownReport> {
+    pub(crate) fn report(&self) -> Option<ShutdownReport> {
         match &self.state.lock().stage {
             Stage::Finished(report) => Some(report.clone()),
             _ => None,
@@ -108,10 +115,10 @@ impl Lifecycle {
         let mut wakeups = Wakeups::default();
         let state = &mut *self.state.lock();
         change(state);
-        if let Stage::Dismissing(remains) = &mut state.stage
-            && state.shifts <= remains.stuck_threads
+        if let Stage::AwaitingExits(remains) = &mut state.stage
+            && state.workers <= remains.stuck_threads()
         {
-            let report = ShutdownReport::new(mem::take(remains), state.shifts == 0);
+            let report = ShutdownReport::new(mem::take(remains), state.workers == 0);
             state.stage = Stage::Finished(report);
         }
         if matches!(state.stage, Stage::Finished(_)) {
@@ -121,7 +128,7 @@ impl Lifecycle {
 
     /// Whether `deadline` is earlier than any yet, and so needs someone to keep it. Without this, a
     /// handler that called shutdown for each event would start a thread for each.
-    pub(super) fn bring_forward(&self, keeper: Runs, deadline: Option<Instant>) -> bool {
+    pub(crate) fn bring_forward(&self, keeper: Runs, deadline: Option<Instant>) -> bool {
         let mut state = self.state.lock();
         let earliest = match keeper {
             Runs::OnThread => &mut state.thread_deadline,
@@ -134,16 +141,16 @@ impl Lifecycle {
         is_earlier
     }
 
-    pub(super) fn begin_shift(self: &Arc<Self>) -> Shift {
-        self.state.lock().shifts += 1;
-        Shift(Arc::clone(self))
+    pub(crate) fn count_worker(self: &Arc<Self>) -> WorkerGuard {
+        self.state.lock().workers += 1;
+        WorkerGuard(Arc::clone(self))
     }
 
-    pub(super) fn has_had_threads(&self) -> bool {
+    pub(crate) fn has_had_threads(&self) -> bool {
         self.state.lock().has_had_threads
     }
 
-    pub(super) fn spawn_thread(
+    pub(crate) fn spawn_thread(
         &self,
         name: &str,
         work: impl FnOnce() + Send + 'static,
@@ -164,7 +171,7 @@ impl Lifecycle {
 
     /// For tasks that run none of a consumer's code. Unlike workers, they cannot hold up a shutdown
     /// by sitting on a runtime that nobody drives.
-    pub(super) fn spawn_watcher(
+    pub(crate) fn spawn_watcher(
         &self,
         runtime: &Handle,
         watch: impl Future<Output = ()> + Send + 'static,
@@ -176,13 +183,13 @@ impl Lifecycle {
     }
 
     /// For after a clean finish, when each thread has only to return.
-    pub(super) fn join_threads(&self) {
+    pub(crate) fn join_threads(&self) {
         for thread in self.threads.lock().drain(..) {
             let _ = thread.join();
         }
     }
 
-    pub(super) async fn join_watchers(&self) {
+    pub(crate) async fn join_watchers(&self) {
         let watchers = mem::take(&mut *self.watchers.lock());
         for watcher in watchers {
             let _ = watcher.await;
@@ -191,10 +198,10 @@ impl Lifecycle {
 }
 
 /// A worker that shutdown waits for. Drop it after the worker's handlers.
-pub(super) struct Shift(Arc<Lifecycle>);
+pub(crate) struct WorkerGuard(Arc<Lifecycle>);
 
-impl Drop for Shift {
+impl Drop for WorkerGuard {
     fn drop(&mut self) {
-        self.0.change(|state| state.shifts -= 1);
+        self.0.change(|state| state.workers -= 1);
     }
 }

@@ -5,8 +5,8 @@ use std::fmt;
 /// A publish that did not happen: no consumer has seen the event, and this holds it.
 #[derive(Clone, PartialEq, Eq)]
 pub struct PublishError<T> {
-    pub(super) kind: PublishErrorKind,
-    pub(super) event: T,
+    kind: PublishErrorKind,
+    event: T,
 }
 
 /// What sort of [`PublishError`] it is.
@@ -24,6 +24,10 @@ pub enum PublishErrorKind {
 }
 
 impl<T> PublishError<T> {
+    pub(super) fn new(kind: PublishErrorKind, event: T) -> Self {
+        Self { kind, event }
+    }
+
     /// Why the publish was refused.
     pub fn kind(&self) -> PublishErrorKind {
         self.kind

@@ -1,8 +1,8 @@
 //! The public ways to publish.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::marker::PhantomData;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,12 +10,11 @@ use tokio::runtime::Handle;
 
 use super::core::{CarriedTicker, Core};
 use super::id::PublisherId;
+use super::publish::Publish;
 use super::publish_error::{PublishError, PublishErrorKind};
-use super::queue::{Batch, Draft};
 use super::receipt::{Promise, Receipt};
-use super::route::Route;
-use super::submit::{OutOfLine, Submitter};
-use super::topic::Event;
+use super::topic::active::ActiveTopic;
+use super::topic::config::Event;
 use crate::channel::{Latch, Runs, block_on, cooperate};
 use crate::error::Error;
 
@@ -30,19 +29,20 @@ use crate::error::Error;
 /// Each call of [`Bus::publisher`](crate::Bus::publisher) makes one identity, for
 /// [`ignore_from`](crate::ConsumerBuilder::ignore_from). Clones share it.
 pub struct Publisher<T> {
-    submitter: Submitter,
+    topic: Arc<ActiveTopic>,
+    id: PublisherId,
     core: Arc<Core>,
     event: PhantomData<fn(T) -> T>,
 }
 
 impl<T: Event> Publisher<T> {
-    pub(super) fn new(core: Arc<Core>, route: Arc<Route>) -> Self {
-        Self { submitter: Submitter::new(route), core, event: PhantomData }
+    pub(super) fn new(core: Arc<Core>, topic: Arc<ActiveTopic>) -> Self {
+        Self { topic, id: PublisherId::fresh(), core, event: PhantomData }
     }
 
     /// The name of the topic.
     pub fn topic(&self) -> &str {
-        &self.submitter.route.topic.name
+        self.topic.info().name()
     }
 
     /// Publishes an event, waiting for room if a queue's policy says so.
@@ -55,19 +55,12 @@ impl<T: Event> Publisher<T> {
 
     /// As [`publish`](Self::publish), but gives up after `limit`.
     #[inline]
-    #[allow(clippy::manual_async_fn, reason = "the body of an `async fn` cannot be marked inline")]
     pub fn publish_timeout(
         &self,
         event: T,
         limit: Duration,
     ) -> impl Future<Output = Result<(), PublishError<T>>> + Send {
-        #[inline(always)]
-        async move {
-            match self.submitter.express_as_task(event) {
-                Ok(()) => Ok(()),
-                Err(event) => OutOfLine(pin!(self.submit_as_task(event, None, limit))).await,
-            }
-        }
+        self.publish_as_task(event, None, limit)
     }
 
     /// As [`publish`](Self::publish), but blocks this thread.
@@ -83,17 +76,20 @@ impl<T: Event> Publisher<T> {
         event: T,
         limit: Duration,
     ) -> Result<(), PublishError<T>> {
-        self.submitter.express(event).or_else(|event| self.submit_blocking(event, limit))
+        let mut publish = self.prepare(event, None);
+        let result = match publish.try_before_waiting() {
+            Err(PublishErrorKind::Full) => publish.wait_blocking(limit),
+            settled => settled,
+        };
+        self.hand_back(result, &mut publish)
     }
 
     /// Publishes an event unless it would have to wait. It never goes over a queue's capacity.
     #[inline]
     pub fn try_publish(&self, event: T) -> Result<(), PublishError<T>> {
-        self.submitter.express(event).or_else(|event| {
-            let mut draft = Draft::new(event);
-            let result = self.submitter.try_once(&mut draft);
-            self.hand_back(result, draft)
-        })
+        let mut publish = self.prepare(event, None);
+        let result = publish.try_once();
+        self.hand_back(result, &mut publish)
     }
 
     /// As [`publish`](Self::publish), with a receipt for what becomes of the event. Untracked
@@ -112,12 +108,11 @@ impl<T: Event> Publisher<T> {
     /// ```
     pub async fn publish_tracked(&self, event: T) -> Result<Receipt, PublishError<T>> {
         let (receipt, promise) = Receipt::new();
-        self.submit_as_task(event, Some(promise), Duration::MAX).await?;
+        self.publish_as_task(event, Some(promise), Duration::MAX).await?;
         Ok(receipt)
     }
 
-    /// Publishes `events` from the front, many for each lock. Other publishers' events may come
-    /// between them.
+    /// Publishes `events` from the front. Other publishers' events may come between them.
     ///
     /// On an error, or if cancelled, whatever was not accepted stays in `events`.
     pub async fn publish_batch(&self, events: &mut Vec<T>) -> Result<(), PublishError<()>> {
@@ -130,82 +125,97 @@ impl<T: Event> Publisher<T> {
     }
 
     async fn publish_all(&self, events: &mut Vec<T>, runs: Runs) -> Result<(), PublishError<()>> {
-        let mut batch = Batch::new(events);
-        while !batch.rest.is_empty() {
+        let mut batch = Batch { rest: std::mem::take(events).into(), first: None, home: events };
+        while let Some(event) = batch.rest.pop_front() {
+            let publish = batch.first.insert(Publish::new(&self.topic, self.id, event));
+            publish.prepare(None);
             if runs == Runs::AsTask {
                 cooperate().await;
             }
-            self.submitter.express_many(&mut batch);
-            if let Some(event) = batch.rest.pop_front() {
-                batch.first = Draft::new(event);
-                let result = self.submitter.submit(&mut batch.first, None, Duration::MAX, runs);
-                result.await.map_err(|kind| self.refuse(kind, ()))?;
-            }
+            let result = match publish.try_before_waiting() {
+                Err(PublishErrorKind::Full) => publish.wait(Duration::MAX, runs).await,
+                settled => settled,
+            };
+            result.map_err(|kind| self.refuse(kind, ()))?;
         }
         Ok(())
     }
 
-    async fn submit(
-        &self,
-        event: T,
-        promise: Option<Promise>,
-        limit: Duration,
-        runs: Runs,
-    ) -> Result<(), PublishError<T>> {
-        let mut draft = Draft::new(event);
-        let result = self.submitter.submit(&mut draft, promise, limit, runs).await;
-        self.hand_back(result, draft)
-    }
-
-    async fn submit_as_task(
+    #[inline(always)]
+    async fn publish_as_task(
         &self,
         event: T,
         promise: Option<Promise>,
         limit: Duration,
     ) -> Result<(), PublishError<T>> {
         cooperate().await;
-        self.submit(event, promise, limit, Runs::AsTask).await
+        let mut publish = self.prepare(event, promise);
+        let result = match publish.try_before_waiting() {
+            Err(PublishErrorKind::Full) => publish.wait(limit, Runs::AsTask).await,
+            settled => settled,
+        };
+        self.hand_back(result, &mut publish)
     }
 
-    #[inline(never)]
-    fn submit_blocking(&self, event: T, limit: Duration) -> Result<(), PublishError<T>> {
-        block_on(self.submit(event, None, limit, Runs::OnThread))
+    #[inline(always)]
+    fn prepare(&self, event: T, promise: Option<Promise>) -> Publish<'_, T> {
+        let mut publish = Publish::new(&self.topic, self.id, event);
+        publish.prepare(promise);
+        publish
     }
 
+    #[inline(always)]
     fn hand_back(
         &self,
         result: Result<(), PublishErrorKind>,
-        draft: Draft<T>,
+        publish: &mut Publish<'_, T>,
     ) -> Result<(), PublishError<T>> {
-        result.map_err(|kind| self.refuse(kind, draft.event.expect("refused, so still here")))
+        result.map_err(|kind| self.refuse(kind, publish.take_event().expect("it was refused")))
     }
 
+    #[cold]
     fn refuse<E>(&self, kind: PublishErrorKind, event: E) -> PublishError<E> {
-        self.submitter.count_refusal();
-        PublishError { kind, event }
+        self.topic.count_refusal();
+        PublishError::new(kind, event)
+    }
+}
+
+/// A caller's events while they are being published. What is left goes back on drop.
+struct Batch<'a, T: Event> {
+    first: Option<Publish<'a, T>>,
+    rest: VecDeque<T>,
+    home: &'a mut Vec<T>,
+}
+
+impl<T: Event> Drop for Batch<'_, T> {
+    fn drop(&mut self) {
+        if let Some(event) = self.first.as_mut().and_then(Publish::take_event) {
+            self.rest.push_front(event);
+        }
+        *self.home = std::mem::take(&mut self.rest).into();
     }
 }
 
 /// What consumers, requests and tickers need to know of a publisher's topic and bus.
 impl<T> Publisher<T> {
     pub(super) fn id(&self) -> PublisherId {
-        self.submitter.id()
+        self.id
     }
 
-    pub(super) fn uses(&self, route: &Route) -> bool {
-        std::ptr::eq(&*self.submitter.route, route)
+    pub(super) fn uses(&self, topic: &ActiveTopic) -> bool {
+        std::ptr::eq(&*self.topic, topic)
     }
 
     pub(crate) fn retains(&self) -> bool {
-        self.submitter.route.declared.retains
+        self.topic.declared().retains()
     }
 
     pub(crate) fn bus_closing(&self) -> &Latch {
-        &self.core.lifecycle.closing
+        self.core.lifecycle().closing()
     }
 
     pub(crate) fn bus_runtime(&self) -> Option<&Handle> {
-        self.core.runtime.as_ref()
+        self.core.runtime()
     }
 
     pub(crate) fn carry_ticker(&self, ticker: &Arc<dyn CarriedTicker>) -> Result<(), Error> {
@@ -215,12 +225,12 @@ impl<T> Publisher<T> {
 
 impl<T> Clone for Publisher<T> {
     fn clone(&self) -> Self {
-        Self { submitter: self.submitter.clone(), core: Arc::clone(&self.core), event: PhantomData }
+        Self { topic: Arc::clone(&self.topic), core: Arc::clone(&self.core), ..*self }
     }
 }
 
 impl<T> fmt::Debug for Publisher<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Publisher").field(&self.submitter.route.topic.name).finish()
+        f.debug_tuple("Publisher").field(&self.topic.info().name()).finish()
     }
 }

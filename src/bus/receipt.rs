@@ -28,7 +28,7 @@ struct State {
 }
 
 impl Receipt {
-    pub(super) fn new() -> (Self, Promise) {
+    pub(crate) fn new() -> (Self, Promise) {
         let state = Arc::<Mutex<State>>::default();
         (Self(Arc::clone(&state)), Promise(state))
     }
@@ -70,14 +70,14 @@ impl fmt::Debug for Receipt {
 }
 
 /// The end that travels with the event. Dropping it settles the receipt, so none can be forgotten.
-pub(super) struct Promise(Arc<Mutex<State>>);
+pub(crate) struct Promise(Arc<Mutex<State>>);
 
 impl Promise {
-    pub(super) fn is_withdrawn(&self) -> bool {
+    pub(crate) fn is_withdrawn(&self) -> bool {
         self.0.lock().withdrawn
     }
 
-    pub(super) fn fail(&self, kind: FailureKind, error: Option<&HandlerError>) {
+    pub(crate) fn fail(&self, kind: FailureKind, error: Option<&HandlerError>) {
         let mut state = self.0.lock();
         if !state.failures.contains(&kind) {
             state.failures.push(kind);

@@ -6,13 +6,11 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::core::Core;
-use super::id::ConsumerId;
-pub use super::lane::LaneKind;
-use super::lane::Overflow;
-use super::route::LaneRoutes;
-use crate::metrics::Histogram;
+use super::consumer_info::{ConsumerInfo, ConsumerKind};
+use super::mermaid::{Flowchart, Shape, Text};
+use crate::channel::overflow::Overflow;
 pub use crate::metrics::{Counts, Operation, TickOutcome, TickerSnapshot, TickerState};
+use crate::metrics::{Histogram, Tally};
 
 /// A bus at one moment.
 #[non_exhaustive]
@@ -36,6 +34,16 @@ pub enum BusState {
     Draining,
     /// It accepts nothing.
     Stopped,
+}
+
+/// How a lane delivers.
+#[non_exhaustive]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum LaneKind {
+    /// See [`Lane::blocking`](crate::Lane::blocking).
+    Blocking,
+    /// See [`Lane::concurrent`](crate::Lane::concurrent).
+    Concurrent,
 }
 
 /// A lane at one moment.
@@ -110,8 +118,7 @@ pub struct ConsumerSnapshot {
     pub running_for: Option<Duration>,
     /// The topics that its handler has been seen to publish to.
     pub publishes_to: Vec<String>,
-    pub(super) id: ConsumerId,
-    pub(super) durations: [Histogram; Operation::TIMED.len()],
+    durations: [Histogram; Operation::TIMED.len()],
 }
 
 impl Snapshot {
@@ -123,6 +130,45 @@ impl Snapshot {
     /// The topic with this name.
     pub fn topic(&self, name: &str) -> Option<&TopicSnapshot> {
         self.topics().find(|topic| topic.name == name)
+    }
+
+    /// A Mermaid flowchart: a box for each lane, arrows from topics to their consumers, and dotted
+    /// arrows from handlers and tickers to the topics that they publish to. Any name stays text.
+    pub fn to_mermaid(&self) -> String {
+        // Nodes are numbered, so that no name can be taken for syntax.
+        let nodes = self.topics().enumerate().map(|(t, topic)| (&topic.name, format!("t{t}")));
+        let topic_nodes: HashMap<_, _> = nodes.collect();
+        let (mut chart, mut publishing) = (Flowchart::new(), Vec::new());
+
+        for (l, lane) in self.lanes.iter().enumerate() {
+            let kind = match lane.kind {
+                LaneKind::Blocking => "blocking",
+                LaneKind::Concurrent => "concurrent",
+            };
+            let label = format!("{} ({kind}{})", Text(&lane.name), fill(lane.queue));
+            chart.begin_group(&format!("l{l}"), &label);
+            for topic in &lane.topics {
+                let from = &topic_nodes[&topic.name];
+                let label = format!("{}<br/>{} published", Text(&topic.name), topic.published);
+                chart.node(from, Shape::Rounded, &label);
+                for (c, consumer) in topic.consumers.iter().enumerate() {
+                    let node = format!("{from}c{c}");
+                    chart.arrow_to_new(from, &node, &consumer.label());
+                    publishing.extend(consumer.publishes_to.iter().map(|to| (node.clone(), to)));
+                }
+            }
+            chart.end_group();
+        }
+        for (k, ticker) in self.tickers.iter().enumerate() {
+            chart.node(&format!("k{k}"), Shape::Hexagon, &Text(&ticker.name).to_string());
+            publishing.extend(ticker.topic.iter().map(|to| (format!("k{k}"), to)));
+        }
+        for (from, to) in publishing {
+            if let Some(to) = topic_nodes.get(to) {
+                chart.dotted_arrow(&from, to);
+            }
+        }
+        chart.finish()
     }
 }
 
@@ -142,34 +188,37 @@ impl TopicSnapshot {
     }
 }
 
-/// The topics that each consumer has published to.
-type Edges = HashMap<ConsumerId, Vec<String>>;
-
-impl Core {
-    pub(super) fn snapshot(&self) -> Snapshot {
-        let mut edges = Edges::new();
-        let mut lanes: Vec<_> = self.lanes.iter().map(|lane| read_lane(lane, &mut edges)).collect();
-        let topics = lanes.iter_mut().flat_map(|lane| &mut lane.topics);
-        for consumer in topics.flat_map(|topic| &mut topic.consumers) {
-            consumer.publishes_to = edges.remove(&consumer.id).unwrap_or_default();
+impl ConsumerSnapshot {
+    /// With no queue, no calls running and nowhere that it publishes to.
+    pub(crate) fn new(consumer: &ConsumerInfo, tally: &Tally) -> Self {
+        Self {
+            name: consumer.name().to_owned(),
+            is_stream: consumer.kind() == ConsumerKind::Stream,
+            queue: None,
+            counts: tally.counts().clone(),
+            retries: consumer.retries(),
+            running_calls: 0,
+            running_for: None,
+            publishes_to: Vec::new(),
+            durations: tally.durations().clone(),
         }
-        Snapshot { state: self.lifecycle.state(), lanes, tickers: self.ticker_snapshots() }
+    }
+
+    /// In the order of [`Operation::TIMED`].
+    pub(crate) fn durations(&self) -> &[Histogram] {
+        &self.durations
+    }
+
+    fn label(&self) -> String {
+        let (done, failed) = (self.counts.total(), self.counts.failed());
+        format!("{}<br/>{done} done, {failed} failed{}", Text(&self.name), fill(self.queue))
     }
 }
 
-fn read_lane(lane: &LaneRoutes, edges: &mut Edges) -> LaneSnapshot {
-    let topics = lane.routes.iter().map(|route| {
-        let (topic, publishers) =
-            route.inlet.read_topic(route.index, route.declared.event_type_name);
-        for consumer in publishers {
-            edges.entry(consumer).or_default().push(topic.name.clone());
-        }
-        topic
-    });
-    LaneSnapshot {
-        name: lane.settings.name.clone(),
-        kind: lane.settings.kind,
-        topics: topics.collect(),
-        queue: lane.queue.as_ref().and_then(|queue| lane.inlets[0].read_queue(queue)),
+fn fill(queue: Option<QueueSnapshot>) -> String {
+    match queue {
+        None => String::new(),
+        Some(QueueSnapshot { depth, capacity: usize::MAX, .. }) => format!(", {depth} waiting"),
+        Some(QueueSnapshot { depth, capacity, .. }) => format!(", {depth} of {capacity} waiting"),
     }
 }

@@ -1,15 +1,60 @@
-//! Gives a queue's memory back after a burst.
+//! What a [`Queue`](super::queue::Queue) keeps its items in.
 
 use std::collections::VecDeque;
+use std::mem;
 
 /// A buffer up to this size is kept, so that steady traffic allocates nothing.
 const KEPT_BYTES: usize = 64 * 1024;
 
-/// Call after removing from `buffer`. Shrinking by halves keeps the cost for each element constant.
+/// The items at one end of a queue.
+pub(crate) trait Buffer {
+    /// How many take up room.
+    fn len(&self) -> usize;
+}
+
+/// The items at the head of a queue, which are older than any at its tail.
+pub(crate) trait HeadBuffer: Buffer {
+    /// Where senders push.
+    type Tail: Buffer;
+
+    /// Takes over the tail's items, if its own have run out.
+    fn refill(&mut self, tail: &mut Self::Tail);
+
+    /// How many items a receiver could take now, if some may have to be passed over.
+    #[inline]
+    fn available(&self) -> usize {
+        self.len()
+    }
+
+    /// How many receivers would take an item at once, if that is known without their waiting.
+    fn idle_receivers(&self) -> Option<usize> {
+        None
+    }
+}
+
+impl<T> Buffer for VecDeque<T> {
+    #[inline]
+    fn len(&self) -> usize {
+        self.len()
+    }
+}
+
+impl<T> HeadBuffer for VecDeque<T> {
+    type Tail = Self;
+
+    fn refill(&mut self, tail: &mut Self) {
+        if self.is_empty() {
+            mem::swap(self, tail);
+        }
+    }
+}
+
+/// Gives memory back after a burst; call it after removing from `buffer`. Shrinking by halves keeps
+/// the cost for each item constant.
 #[inline]
 pub(crate) fn trim<T>(buffer: &mut VecDeque<T>) {
     let kept = (KEPT_BYTES / size_of::<T>().max(1)).max(16);
     if buffer.capacity() > kept && buffer.len() < buffer.capacity() / 8 {
-        buffer.shrink_to(kept.max(buffer.len() * 2));
+        buffer.shrink_to(buffer.len() * 2);
     }
 }

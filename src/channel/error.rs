@@ -13,11 +13,15 @@ pub(crate) enum Obstacle {
 /// A send that did not happen. It holds the value.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SendError<T> {
-    pub(super) value: T,
-    pub(super) obstacle: Obstacle,
+    value: T,
+    obstacle: Obstacle,
 }
 
 impl<T> SendError<T> {
+    pub(super) fn new(value: T, obstacle: Obstacle) -> Self {
+        Self { value, obstacle }
+    }
+
     /// The channel is closed.
     pub fn is_closed(&self) -> bool {
         self.obstacle == Obstacle::Closed
@@ -59,9 +63,13 @@ impl<T> std::error::Error for SendError<T> {}
 
 /// A receive that got nothing.
 #[derive(Clone, PartialEq, Eq)]
-pub struct RecvError(pub(crate) Obstacle);
+pub struct RecvError(Obstacle);
 
 impl RecvError {
+    pub(crate) fn new(obstacle: Obstacle) -> Self {
+        Self(obstacle)
+    }
+
     /// It is closed and empty: nothing more will come.
     pub fn is_closed(&self) -> bool {
         self.0 == Obstacle::Closed

@@ -21,64 +21,47 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-pub(crate) mod buffer;
+mod buffer;
+mod coop;
 mod error;
-mod give_way;
 mod latch;
 #[cfg(all(test, lanebus_loom))]
 pub(crate) mod models;
+pub(crate) mod overflow;
 mod park;
+mod queue;
 mod receiver;
 mod sender;
 mod shared;
+mod spin;
 mod timer;
 mod wait_list;
+mod wakeups;
 
 use std::sync::Arc;
-use std::task::Poll;
 
+pub(crate) use buffer::{Buffer, HeadBuffer, trim};
+pub(crate) use coop::{cooperate, share_woken_task, yield_once};
 pub(crate) use error::Obstacle;
 pub use error::{RecvError, SendError};
-pub(crate) use give_way::{Patience, cooperate, has_light_budget, lock_patiently, yield_once};
-pub(crate) use latch::{Interruptible, Latch};
+pub(crate) use latch::Latch;
 pub(crate) use park::{block_on, block_within};
+pub(crate) use queue::{Queue, TailGuard};
 pub use receiver::{IntoIter, Iter, Receiver};
 pub use sender::Sender;
+pub(crate) use spin::Spin;
 pub(crate) use timer::{Runs, sleep_until};
-pub(crate) use wait_list::{Stale, Ticket, WaitList, Wakeups};
+pub(crate) use wait_list::{Ticket, WaitList};
+pub(crate) use wakeups::Wakeups;
 
 /// A channel that holds up to `capacity` values: 0 is a hand-off, and `usize::MAX` is unbounded.
 /// Memory follows use, not capacity.
 pub fn bounded<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
     let shared = Arc::new(shared::Shared::new(capacity));
-    (Sender(Arc::clone(&shared)), Receiver::new(shared))
+    (Sender::new(Arc::clone(&shared)), Receiver::new(shared))
 }
 
 /// A channel whose senders never wait.
 pub fn unbounded<T>() -> (Sender<T>, Receiver<T>) {
     bounded(usize::MAX)
-}
-
-#[inline]
-fn pending_if_unready<R>(result: Result<R, Obstacle>) -> Poll<Result<R, Obstacle>> {
-    match result {
-        Err(Obstacle::Unready) => Poll::Pending,
-        settled => Poll::Ready(settled),
-    }
-}
-
-/// Gives the other end a moment before a thread goes to sleep. A hand-off gains nothing by that:
-/// it can happen only once one end is in line.
-#[inline]
-fn retry_briefly<R>(
-    capacity: usize,
-    mut attempt: impl FnMut() -> Result<R, Obstacle>,
-) -> Result<R, Obstacle> {
-    match attempt() {
-        Err(Obstacle::Unready) if capacity > 0 => {
-            block_on(give_way::pause(Runs::OnThread));
-            attempt()
-        }
-        settled => settled,
-    }
 }

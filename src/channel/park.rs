@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use crate::sync::{self, Condvar, SleepLock, per_thread};
 
-const NO_PANIC: &str = "nothing panics under a bell's lock";
+const NO_PANIC: &str = "nothing panics under a signal's lock";
 
 /// Runs a future on this thread. Unlike a runtime's `block_on`, it works anywhere.
 pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
@@ -32,14 +32,14 @@ fn block_until<F: Future>(deadline: Option<Instant>, future: F) -> Option<F::Out
         if deadline.is_some_and(|deadline| sync::now() >= deadline) {
             break None;
         }
-        parker.bell.wait(deadline);
+        parker.signal.wait(deadline);
     };
     parker.give_back();
     output
 }
 
 struct Parker {
-    bell: Arc<Bell>,
+    signal: Arc<Signal>,
     waker: Waker,
 }
 
@@ -52,9 +52,9 @@ impl Parker {
     fn borrow() -> Self {
         let spare = SPARE_PARKERS.try_with(|spares| spares.borrow_mut().pop());
         spare.ok().flatten().unwrap_or_else(|| {
-            let bell = Arc::new(Bell::default());
-            let waker = Waker::from(Arc::clone(&bell));
-            Self { bell, waker }
+            let signal = Arc::new(Signal::default());
+            let waker = Waker::from(Arc::clone(&signal));
+            Self { signal, waker }
         })
     }
 
@@ -66,7 +66,7 @@ impl Parker {
 /// The standard library's lock and condition variable keep all their state in place, so a wake-up
 /// touches one cache line where parking_lot's would touch several.
 #[derive(Default)]
-struct Bell {
+struct Signal {
     state: SleepLock<State>,
     sleeper: Condvar,
 }
@@ -76,14 +76,14 @@ enum State {
     #[default]
     Awake,
     Asleep,
-    Rung,
+    Notified,
 }
 
-impl Bell {
+impl Signal {
     /// May return early, which costs only a poll.
     fn wait(&self, deadline: Option<Instant>) {
         let mut state = self.state.lock().expect(NO_PANIC);
-        if *state != State::Rung {
+        if *state != State::Notified {
             *state = State::Asleep;
             state = match deadline {
                 Some(deadline) => {
@@ -97,13 +97,13 @@ impl Bell {
     }
 }
 
-impl Wake for Bell {
+impl Wake for Signal {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        let before = mem::replace(&mut *self.state.lock().expect(NO_PANIC), State::Rung);
+        let before = mem::replace(&mut *self.state.lock().expect(NO_PANIC), State::Notified);
         if before == State::Asleep {
             self.sleeper.notify_one();
         }

@@ -2,15 +2,21 @@
 
 use std::collections::VecDeque;
 use std::fmt;
-use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use super::buffer::trim;
+use super::coop::cooperate;
 use super::error::{Obstacle, RecvError};
-use super::shared::{End, Place, Shared};
-use super::{Ticket, block_within, cooperate, pending_if_unready, retry_briefly};
+use super::park::block_within;
+use super::queue::HeadGuard;
+use super::shared::{End, Shared};
+use super::timer::Runs;
+use super::wait_list::Ticket;
+
+type Head<'a, T> = HeadGuard<'a, VecDeque<T>>;
 
 /// The receiving end of a channel. Each value goes to one receiver.
 ///
@@ -23,7 +29,7 @@ pub struct Receiver<T> {
 
 impl<T> Receiver<T> {
     pub(super) fn new(shared: Arc<Shared<T>>) -> Self {
-        Self { shared, stream_ticket: Ticket::unreserved() }
+        Self { shared, stream_ticket: Ticket::without_permit() }
     }
 
     /// Waits for the next value; `None` once the channel is closed and empty.
@@ -31,7 +37,10 @@ impl<T> Receiver<T> {
     /// If cancelled, it has taken nothing.
     pub async fn recv(&self) -> Option<T> {
         cooperate().await;
-        self.take_in_turn(take_one).await.ok()
+        if let Some(head) = self.head_with_value() {
+            return Some(pop(head));
+        }
+        self.shared.queue().wait_for_item(Runs::AsTask).await.map(pop)
     }
 
     /// As [`recv`](Self::recv), but blocks this thread.
@@ -41,18 +50,17 @@ impl<T> Receiver<T> {
 
     /// As [`recv_blocking`](Self::recv_blocking), but gives up after `limit`.
     pub fn recv_blocking_timeout(&self, limit: Duration) -> Result<T, RecvError> {
-        match retry_briefly(self.shared.capacity, || self.take_now()) {
-            Err(Obstacle::Unready) => {
-                block_within(limit, self.take_in_turn(take_one)).unwrap_or(Err(Obstacle::TimedOut))
-            }
-            settled => settled,
-        }
-        .map_err(RecvError)
+        let head = match self.head_with_value() {
+            Some(head) => Some(head),
+            None => block_within(limit, self.shared.queue().wait_for_item(Runs::OnThread))
+                .ok_or(RecvError::new(Obstacle::TimedOut))?,
+        };
+        head.map(pop).ok_or(RecvError::new(Obstacle::Closed))
     }
 
     /// Takes the next value, if there is one that no waiting receiver has a claim to.
     pub fn try_recv(&self) -> Result<T, RecvError> {
-        self.take_now().map_err(RecvError)
+        self.try_head().map(pop).map_err(RecvError::new)
     }
 
     /// Waits for a value, then appends up to `limit` of them to `into` and says how many. That is 0
@@ -64,12 +72,13 @@ impl<T> Receiver<T> {
         if limit == 0 {
             return 0;
         }
-        let take_many = |values: &mut VecDeque<T>, available: usize| {
-            let count = available.min(limit);
-            into.extend(values.drain(..count));
-            count
+        let Some(head) = self.shared.queue().wait_for_item(Runs::AsTask).await else {
+            return 0;
         };
-        self.take_in_turn(take_many).await.unwrap_or(0)
+        let taken = pop_many(head, into, limit);
+        // The rest, if there is more, was still at the tail.
+        let rest = (taken < limit).then(|| self.try_head().ok()).flatten();
+        taken + rest.map_or(0, |head| pop_many(head, into, limit - taken))
     }
 
     /// Blocks for each value in turn, until the channel is closed and empty.
@@ -85,12 +94,12 @@ impl<T> Receiver<T> {
 
     /// Whether the channel is closed. It may still hold values.
     pub fn is_closed(&self) -> bool {
-        self.shared.is_closed()
+        self.shared.queue().is_closed()
     }
 
     /// How many values wait to be received.
     pub fn len(&self) -> usize {
-        self.shared.len()
+        self.shared.queue().len()
     }
 
     /// Whether no value waits to be received.
@@ -100,27 +109,37 @@ impl<T> Receiver<T> {
 
     /// The capacity that the channel was made with; `usize::MAX` if it is unbounded.
     pub fn capacity(&self) -> usize {
-        self.shared.capacity
+        self.shared.queue().capacity()
     }
 
-    fn take_now(&self) -> Result<T, Obstacle> {
-        self.shared.receive(&mut Ticket::default(), None, take_one)
+    #[inline]
+    fn head_with_value(&self) -> Option<Head<'_, T>> {
+        Some(self.shared.queue().lock_head()).filter(|head| head.unclaimed() > 0)
     }
 
-    async fn take_in_turn<R>(
-        &self,
-        mut take: impl FnMut(&mut VecDeque<T>, usize) -> R,
-    ) -> Result<R, Obstacle> {
-        let mut place = Place::new(&self.shared, End::Receiving);
-        poll_fn(|cx| {
-            pending_if_unready(self.shared.receive(&mut place.ticket, Some(cx.waker()), &mut take))
-        })
-        .await
+    fn try_head(&self) -> Result<Head<'_, T>, Obstacle> {
+        if let Some(head) = self.head_with_value() {
+            return Ok(head);
+        }
+        match self.shared.queue().poll_item(&mut Ticket::default(), None) {
+            Poll::Ready(head) => head.ok_or(Obstacle::Closed),
+            Poll::Pending => Err(Obstacle::Unready),
+        }
     }
 }
 
-fn take_one<T>(values: &mut VecDeque<T>, _available: usize) -> T {
-    values.pop_front().expect("one is available")
+#[inline]
+fn pop<T>(mut head: Head<'_, T>) -> T {
+    let value = head.pop_front().expect("the head was given with a value");
+    trim(&mut head);
+    value
+}
+
+fn pop_many<T>(mut head: Head<'_, T>, into: &mut Vec<T>, limit: usize) -> usize {
+    let count = head.unclaimed().clamp(1, limit);
+    into.extend(head.drain(..count));
+    trim(&mut head);
+    count
 }
 
 impl<T> futures_core::Stream for Receiver<T> {
@@ -128,9 +147,14 @@ impl<T> futures_core::Stream for Receiver<T> {
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
-        let Self { shared, stream_ticket } = self.get_mut();
-        pending_if_unready(shared.receive(stream_ticket, Some(cx.waker()), take_one))
-            .map(Result::ok)
+        let receiver = self.get_mut();
+        if !receiver.stream_ticket.is_issued()
+            && let Some(head) = receiver.head_with_value()
+        {
+            return Poll::Ready(Some(pop(head)));
+        }
+        let Self { shared, stream_ticket } = receiver;
+        shared.queue().poll_item(stream_ticket, Some(cx.waker())).map(|head| head.map(pop))
     }
 }
 
@@ -143,7 +167,7 @@ impl<T> Clone for Receiver<T> {
 
 impl<T> Drop for Receiver<T> {
     fn drop(&mut self) {
-        self.shared.stop_waiting(End::Receiving, &mut self.stream_ticket);
+        self.shared.queue().stop_receiving(&mut self.stream_ticket);
         self.shared.drop_handle(End::Receiving);
     }
 }

@@ -3,23 +3,36 @@
 use std::fmt;
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
+use super::coop::cooperate;
 use super::error::{Obstacle, SendError};
-use super::shared::{End, Place, Shared};
-use super::{Ticket, block_within, cooperate, pending_if_unready, retry_briefly};
+use super::park::block_within;
+use super::shared::{End, Shared};
+use super::spin::Spin;
+use super::timer::Runs;
+use super::wait_list::Ticket;
+use super::wakeups::Wakeups;
 
 /// The sending end of a channel. Dropping the last clone closes the channel.
-pub struct Sender<T>(pub(super) Arc<Shared<T>>);
+pub struct Sender<T>(Arc<Shared<T>>);
 
 impl<T> Sender<T> {
+    pub(super) fn new(shared: Arc<Shared<T>>) -> Self {
+        Self(shared)
+    }
+
     /// Sends a value, waiting for room. Fails, with the value, if the channel is closed.
     ///
     /// If cancelled, it has sent nothing, and the value is dropped.
     pub async fn send(&self, value: T) -> Result<(), SendError<T>> {
         cooperate().await;
         let mut value = Some(value);
-        let result = self.send_in_turn(&mut value).await;
+        let result = match self.send_now(&mut value) {
+            Err(Obstacle::Unready) => self.send_in_turn(&mut value, Runs::AsTask).await,
+            settled => settled,
+        };
         hand_back(result, value)
     }
 
@@ -31,9 +44,11 @@ impl<T> Sender<T> {
     /// As [`send_blocking`](Self::send_blocking), but gives up after `limit`.
     pub fn send_blocking_timeout(&self, value: T, limit: Duration) -> Result<(), SendError<T>> {
         let mut value = Some(value);
-        let result = match retry_briefly(self.0.capacity, || self.send_now(&mut value)) {
-            Err(Obstacle::Unready) => block_within(limit, self.send_in_turn(&mut value))
-                .unwrap_or(Err(Obstacle::TimedOut)),
+        let result = match self.send_now(&mut value) {
+            Err(Obstacle::Unready) => {
+                block_within(limit, self.send_in_turn(&mut value, Runs::OnThread))
+                    .unwrap_or(Err(Obstacle::TimedOut))
+            }
             settled => settled,
         };
         hand_back(result, value)
@@ -54,17 +69,17 @@ impl<T> Sender<T> {
 
     /// Resolves when the channel is closed. Cancelling it costs nothing.
     pub async fn closed(&self) {
-        self.0.closing.wait().await;
+        self.0.closed().await;
     }
 
     /// Whether the channel is closed.
     pub fn is_closed(&self) -> bool {
-        self.0.is_closed()
+        self.0.queue().is_closed()
     }
 
     /// How many values wait to be received.
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.0.queue().len()
     }
 
     /// Whether no value waits to be received.
@@ -74,25 +89,72 @@ impl<T> Sender<T> {
 
     /// The capacity that the channel was made with; `usize::MAX` if it is unbounded.
     pub fn capacity(&self) -> usize {
-        self.0.capacity
+        self.0.queue().capacity()
     }
 
+    #[inline]
     fn send_now(&self, value: &mut Option<T>) -> Result<(), Obstacle> {
-        self.0.send(value, &mut Ticket::default(), None)
+        self.offer(value, &mut Ticket::default(), None)
     }
 
-    async fn send_in_turn(&self, value: &mut Option<T>) -> Result<(), Obstacle> {
-        let mut place = Place::new(&self.0, End::Sending);
-        poll_fn(|cx| pending_if_unready(self.0.send(value, &mut place.ticket, Some(cx.waker()))))
-            .await
+    async fn send_in_turn(&self, value: &mut Option<T>, runs: Runs) -> Result<(), Obstacle> {
+        let mut spin = Spin::for_room(runs, self.capacity());
+        while spin.pause().await {
+            match self.send_now(value) {
+                Err(Obstacle::Unready) => {}
+                settled => return settled,
+            }
+        }
+        let mut waiter = Waiter { shared: &self.0, ticket: Ticket::default() };
+        poll_fn(|cx| match self.offer(value, &mut waiter.ticket, Some(cx.waker())) {
+            Err(Obstacle::Unready) => Poll::Pending,
+            settled => Poll::Ready(settled),
+        })
+        .await
+    }
+
+    /// Takes `value` if it can go in. With a waker, a sender that finds no room is left waiting.
+    #[inline(always)]
+    fn offer(
+        &self,
+        value: &mut Option<T>,
+        ticket: &mut Ticket,
+        waker: Option<&Waker>,
+    ) -> Result<(), Obstacle> {
+        let mut wakeups = Wakeups::default();
+        let mut tail = self.0.queue().lock_tail(&mut wakeups);
+        if tail.is_closed() {
+            return Err(Obstacle::Closed);
+        }
+        if !tail.has_room(ticket) {
+            if let Some(waker) = waker {
+                tail.wait(ticket, waker);
+            }
+            return Err(Obstacle::Unready);
+        }
+        tail.push(|values| values.push_back(value.take().expect("sent once")));
+        if ticket.is_issued() {
+            tail.stop_waiting(ticket);
+        }
+        Ok(())
     }
 }
 
+/// A sender's place, which is given up however its wait ends.
+struct Waiter<'a, T> {
+    shared: &'a Shared<T>,
+    ticket: Ticket,
+}
+
+impl<T> Drop for Waiter<'_, T> {
+    fn drop(&mut self) {
+        self.shared.queue().stop_sending(&mut self.ticket);
+    }
+}
+
+#[inline]
 fn hand_back<T>(result: Result<(), Obstacle>, unsent: Option<T>) -> Result<(), SendError<T>> {
-    result.map_err(|obstacle| SendError {
-        value: unsent.expect("a failed send leaves its value"),
-        obstacle,
-    })
+    result.map_err(|obstacle| SendError::new(unsent.expect("it was not sent"), obstacle))
 }
 
 impl<T> Clone for Sender<T> {

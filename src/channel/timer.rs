@@ -78,19 +78,19 @@ fn tokio_timer(deadline: Instant) -> Option<Sleep> {
 
 /// If no thread can be had, the limit passes early, which is better than never.
 async fn sleep_on_a_thread(limit: Duration) {
-    struct Alarm(Arc<Latch>);
+    struct SetOnDrop(Arc<Latch>);
 
-    impl Drop for Alarm {
+    impl Drop for SetOnDrop {
         fn drop(&mut self) {
             self.0.set();
         }
     }
 
     let over = Arc::new(Latch::default());
-    let _dismiss_thread = Alarm(Arc::clone(&over));
-    let alarm = Alarm(Arc::clone(&over));
+    let _dismiss_thread = SetOnDrop(Arc::clone(&over));
+    let expiry = SetOnDrop(Arc::clone(&over));
     let _ = std::thread::Builder::new()
         .name("lanebus-timer".into())
-        .spawn(move || block_within(limit, alarm.0.wait()));
+        .spawn(move || block_within(limit, expiry.0.wait()));
     over.wait().await;
 }

@@ -2,8 +2,6 @@
 
 use std::fmt;
 
-use super::clock::{Clock, Ticks};
-
 /// What became of one event for one consumer: the `operation` label of the consumer metrics.
 #[non_exhaustive]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -104,10 +102,8 @@ const MICROSECOND: u64 = 1_000;
 const MILLISECOND: u64 = 1_000 * MICROSECOND;
 const SECOND: u64 = 1_000 * MILLISECOND;
 
-pub(super) const BRIEF_NANOS: u64 = 10 * MICROSECOND;
-
 const BUCKET_BOUNDS: [u64; 11] = [
-    BRIEF_NANOS,
+    10 * MICROSECOND,
     100 * MICROSECOND,
     MILLISECOND,
     5 * MILLISECOND,
@@ -153,37 +149,26 @@ impl Histogram {
     }
 }
 
-/// Successes that each belong in a histogram's first bucket.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct BriefCalls {
-    calls: u64,
-    time: Ticks,
-}
-
-impl BriefCalls {
-    #[inline(always)]
-    pub(crate) fn add(&mut self, calls: usize, time: Ticks) {
-        self.calls += calls as u64;
-        self.time += time;
-    }
-}
-
 /// One consumer's books.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Tally {
-    pub(crate) counts: Counts,
+    counts: Counts,
     /// In the order of [`Operation::TIMED`].
-    pub(crate) durations: [Histogram; Operation::TIMED.len()],
+    durations: [Histogram; Operation::TIMED.len()],
 }
 
 impl Tally {
-    pub(crate) fn with(&self, BriefCalls { calls, time }: BriefCalls, clock: &Clock) -> Self {
-        let mut tally = self.clone();
-        tally.counts.add(Operation::Success, calls);
-        let histogram = &mut tally.durations[Operation::Success as usize];
-        histogram.buckets[0] += calls;
-        histogram.nanos += u128::from(clock.nanos(time));
-        tally
+    pub(crate) fn counts(&self) -> &Counts {
+        &self.counts
+    }
+
+    pub(crate) fn durations(&self) -> &[Histogram; Operation::TIMED.len()] {
+        &self.durations
+    }
+
+    /// For a delivery that ended with no call.
+    pub(crate) fn count(&mut self, operation: Operation) {
+        self.counts.add(operation, 1);
     }
 
     #[inline]

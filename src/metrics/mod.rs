@@ -8,9 +8,9 @@ mod counts;
 mod family;
 mod ticks;
 
-pub(crate) use clock::{Clock, Lap, Moment, Stopwatch};
-pub(crate) use counts::{BriefCalls, Histogram, Tally};
+pub(crate) use clock::{Clock, Moment, Stopwatch};
 pub use counts::{Counts, Operation};
+pub(crate) use counts::{Histogram, Tally};
 pub(crate) use family::{Family, Metric, register, to_text};
 pub use ticks::{TickOutcome, TickerSnapshot, TickerState};
 pub(crate) use ticks::{ticker_descs, ticker_families};

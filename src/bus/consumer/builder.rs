@@ -8,14 +8,15 @@ use std::time::Duration;
 use super::forward::Forwarder;
 use super::handler::{Borrowing, Handler, Owning, share};
 use super::launch::Launch;
-use super::options::{Form, Options};
-use super::{EventStream, Subscription};
+use super::options::{Form, Options, Setting};
+use super::stream::EventStream;
+use super::subscription::Subscription;
 use crate::backoff::Backoff;
 use crate::bus::core::Core;
-use crate::bus::key::key_fn;
-use crate::bus::lane::Overflow;
 use crate::bus::publisher::Publisher;
-use crate::bus::topic::{Event, Topic};
+use crate::bus::queue::key_order::KeyOrder;
+use crate::bus::topic::config::{Event, Topic};
+use crate::channel::overflow::Overflow;
 use crate::error::{Error, HandlerError};
 
 /// A consumer being set up, from [`Bus::consumer`](crate::Bus::consumer).
@@ -55,28 +56,24 @@ impl<T: Event> ConsumerBuilder<T> {
 
     /// Delivers only the events that `keep`, and every other filter, accepts. Filters run at
     /// delivery, so the other events still take room in the queue.
-    pub fn filter(mut self, keep: impl Fn(&T) -> bool + Send + Sync + 'static) -> Self {
-        self.options.filters.push(Box::new(keep));
-        self
+    pub fn filter(self, keep: impl Fn(&T) -> bool + Send + Sync + 'static) -> Self {
+        self.with(Setting::Filter(Box::new(keep)))
     }
 
     /// Filters out the events of this publisher and its clones, so that a bridge does not hear
     /// itself.
-    pub fn ignore_from(mut self, publisher: &Publisher<T>) -> Self {
-        self.options.ignored.push(publisher.clone());
-        self
+    pub fn ignore_from(self, publisher: &Publisher<T>) -> Self {
+        self.with(Setting::IgnoreFrom(publisher.clone()))
     }
 
     /// The capacity of this consumer's own queue, in place of its concurrent lane's.
-    pub fn capacity(mut self, events: usize) -> Self {
-        self.options.capacity = Some(events);
-        self
+    pub fn capacity(self, events: usize) -> Self {
+        self.with(Setting::Capacity(events))
     }
 
     /// The overflow policy of this consumer's own queue, in place of its concurrent lane's.
-    pub fn overflow(mut self, policy: Overflow) -> Self {
-        self.options.overflow = Some(policy);
-        self
+    pub fn overflow(self, policy: Overflow) -> Self {
+        self.with(Setting::Overflow(policy))
     }
 
     /// Runs up to this many calls at once, on a concurrent lane: on as many tasks (at most 65,536)
@@ -85,9 +82,8 @@ impl<T: Event> ConsumerBuilder<T> {
     ///
     /// An async handler is still called in the queue's order, but its futures run side by side.
     /// Beyond that, only [`ordered_by`](Self::ordered_by) promises an order.
-    pub fn concurrency(mut self, calls: usize) -> Self {
-        self.options.concurrency = calls;
-        self
+    pub fn concurrency(self, calls: usize) -> Self {
+        self.with(Setting::Concurrency(calls))
     }
 
     /// Runs the events of one key one at a time and in order, through retries too. A slow key
@@ -95,24 +91,21 @@ impl<T: Event> ConsumerBuilder<T> {
     ///
     /// `key` runs under the queue's lock, so it must be quick and must not use the bus.
     pub fn ordered_by<K: Hash + Eq + Send + 'static>(
-        mut self,
+        self,
         key: impl Fn(&T) -> K + Send + Sync + 'static,
     ) -> Self {
-        self.options.ordered_by = Some(key_fn(key));
-        self
+        self.with(Setting::OrderedBy(KeyOrder::new(key)))
     }
 
     /// Tries again in place after an error or a timeout, which keeps the order. `attempts` counts
     /// the first call. Permanent errors and panics are not retried.
-    pub fn retry(mut self, attempts: u32, backoff: Backoff) -> Self {
-        self.options.retry = Some((attempts, backoff));
-        self
+    pub fn retry(self, attempts: u32, backoff: Backoff) -> Self {
+        self.with(Setting::Retry(attempts, backoff))
     }
 
     /// Drops an async handler's future if one attempt takes longer than `limit`.
-    pub fn timeout(mut self, limit: Duration) -> Self {
-        self.options.timeout = Some(limit);
-        self
+    pub fn timeout(self, limit: Duration) -> Self {
+        self.with(Setting::Timeout(limit))
     }
 
     /// Registers a sync handler. It runs on the blocking lane's thread, or on one of its own.
@@ -130,7 +123,7 @@ impl<T: Event> ConsumerBuilder<T> {
     ) -> Result<Subscription, Error> {
         let launch = self.launch(Form::HandleParallel)?;
         let handler = Arc::new(handler);
-        let handlers = std::iter::repeat_n(move |event: &T| handler(event), launch.workers);
+        let handlers = std::iter::repeat_n(move |event: &T| handler(event), launch.workers());
         launch.sync_handlers(handlers)
     }
 
@@ -144,7 +137,7 @@ impl<T: Event> ConsumerBuilder<T> {
         F: Future<Output = Result<(), HandlerError>> + Send + 'static,
     {
         let launch = self.launch(Form::HandleAsync)?;
-        match launch.workers {
+        match launch.workers() {
             1 => launch.async_handlers([Owning(handler)]),
             tasks => launch.async_handlers(std::iter::repeat_n(share(handler), tasks).map(Owning)),
         }
@@ -166,15 +159,17 @@ impl<T: Event> ConsumerBuilder<T> {
     /// It unregisters at the first event after the receiver has gone. A cancel, or the end of
     /// shutdown's grace, interrupts a send that is stuck.
     pub fn forward_to(self, sender: crossbeam_channel::Sender<T>) -> Result<Subscription, Error> {
-        let launch = self.launch(Form::ForwardTo)?;
-        let registration = launch.registration.clone();
-        launch.on_threads(|policy| vec![Box::new(Forwarder { sender, registration, policy })])
+        self.launch(Form::ForwardTo)?.on_threads([sender], Forwarder::new)
+    }
+
+    fn with(mut self, setting: Setting<T>) -> Self {
+        self.options.set(setting);
+        self
     }
 
     fn launch(self, form: Form) -> Result<Launch<T>, Error> {
-        let route = Arc::clone(self.core.route(&self.topic)?);
-        self.options.check(&route, form)?;
-        Ok(Launch::new(self.core, route, self.options, form))
+        let topic = Arc::clone(self.core.topic(&self.topic)?);
+        Launch::new(self.core, topic, self.options, form)
     }
 }
 
@@ -182,7 +177,7 @@ impl<T> fmt::Debug for ConsumerBuilder<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ConsumerBuilder")
             .field("topic", &self.topic)
-            .field("name", &self.options.name)
+            .field("name", &self.options.name())
             .finish_non_exhaustive()
     }
 }

@@ -7,15 +7,17 @@ use std::task::{Context, Wake, Waker};
 use crossbeam_channel::{Sender, TrySendError, select};
 
 use super::policy::Policy;
-use crate::bus::queue::{Job, Leaving, Outcome, Registration, Runner};
-use crate::bus::topic::Event;
-use crate::metrics::Operation;
+use super::registration::Registration;
+use crate::bus::queue::job::{Job, ThreadHandler};
+use crate::bus::queue::outcome::Outcome;
+use crate::bus::topic::active::Leaving;
+use crate::bus::topic::config::Event;
 use crate::unwind;
 
 pub(super) struct Forwarder<T> {
-    pub(super) sender: Sender<T>,
-    pub(super) registration: Registration,
-    pub(super) policy: Arc<Policy<T>>,
+    sender: Sender<T>,
+    registration: Registration,
+    policy: Arc<Policy<T>>,
 }
 
 enum Unsent {
@@ -23,24 +25,32 @@ enum Unsent {
     Interrupted,
 }
 
-impl<T: Event> Runner<T> for Forwarder<T> {
-    fn run(&mut self, job: &mut Job<T>) -> Outcome {
+impl<T: Event> ThreadHandler for Forwarder<T> {
+    fn call(&mut self, job: &mut Job) -> Outcome {
         if let Some(outcome) = self.policy.screen(job) {
             return outcome;
         }
         match unwind::catch(|| self.send(job.own_event(true))) {
-            Ok(Ok(())) => Outcome::plain(Operation::Success),
-            Ok(Err(Unsent::Interrupted)) => Outcome::plain(Operation::Abandoned),
+            Ok(Ok(())) => Outcome::Success,
+            Ok(Err(Unsent::Interrupted)) => Outcome::Abandoned(None),
             Ok(Err(Unsent::ReceiverGone)) => {
                 self.registration.leave(Leaving::Cancelled);
-                Outcome::plain(Operation::Abandoned)
+                Outcome::Abandoned(None)
             }
-            Err(panic) => Outcome::panicked(panic),
+            Err(panic) => Outcome::Panic(panic),
         }
     }
 }
 
 impl<T: Event> Forwarder<T> {
+    pub(super) fn new(
+        sender: Sender<T>,
+        policy: Arc<Policy<T>>,
+        registration: &Registration,
+    ) -> Self {
+        Self { sender, registration: registration.clone(), policy }
+    }
+
     fn send(&self, event: T) -> Result<(), Unsent> {
         let event = match self.sender.try_send(event) {
             Ok(()) => return Ok(()),
@@ -50,8 +60,8 @@ impl<T: Event> Forwarder<T> {
         // `select!` waits only for channels, so the consumer's end must arrive through one.
         let (interrupt, interrupted) = crossbeam_channel::bounded(1);
         let waker = Waker::from(Arc::new(Interrupt(interrupt)));
-        let mut retired = pin!(self.policy.consumer().retired.wait());
-        if retired.as_mut().poll(&mut Context::from_waker(&waker)).is_ready() {
+        let mut stopped = pin!(self.policy.consumer().stopped().wait());
+        if stopped.as_mut().poll(&mut Context::from_waker(&waker)).is_ready() {
             return Err(Unsent::Interrupted);
         }
         select! {

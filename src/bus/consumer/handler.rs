@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::bus::queue::Job;
-use crate::bus::topic::Event;
+use crate::bus::queue::job::Job;
+use crate::bus::topic::config::Event;
 use crate::error::HandlerError;
-use crate::unwind;
 
 /// An async consumer that owns state, for [`handle_with`](crate::ConsumerBuilder::handle_with).
 ///
@@ -28,31 +27,22 @@ pub trait Handler<T>: Send + 'static {
     fn handle(&mut self, event: &T) -> impl Future<Output = Result<(), HandlerError>> + Send;
 }
 
-pub(super) trait AsyncCall<T>: Send + 'static {
+pub(super) trait AsyncHandler<T>: Send + 'static {
     /// This runs a user's code too, and so may panic.
     fn call(
         &mut self,
-        job: &mut Job<T>,
-        last_attempt: bool,
+        job: &mut Job,
+        is_last_attempt: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send;
-
-    /// Makes the future of a job's only attempt, or gives the panic that came in its place.
-    #[inline(always)]
-    fn try_call(
-        &mut self,
-        job: &mut Job<T>,
-    ) -> Result<impl Future<Output = Result<(), HandlerError>> + Send, HandlerError> {
-        unwind::catch(move || self.call(job, true))
-    }
 }
 
 pub(super) struct Borrowing<H>(pub(super) H);
 
-impl<T: Event, H: Handler<T>> AsyncCall<T> for Borrowing<H> {
+impl<T: Event, H: Handler<T>> AsyncHandler<T> for Borrowing<H> {
     #[inline(always)]
     fn call(
         &mut self,
-        job: &mut Job<T>,
+        job: &mut Job,
         _: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send {
         self.0.handle(job.event())
@@ -61,7 +51,7 @@ impl<T: Event, H: Handler<T>> AsyncCall<T> for Borrowing<H> {
 
 pub(super) struct Owning<H>(pub(super) H);
 
-impl<T: Event, H, F> AsyncCall<T> for Owning<H>
+impl<T: Event, H, F> AsyncHandler<T> for Owning<H>
 where
     H: FnMut(T) -> F + Send + 'static,
     F: Future<Output = Result<(), HandlerError>> + Send,
@@ -69,11 +59,11 @@ where
     #[inline(always)]
     fn call(
         &mut self,
-        job: &mut Job<T>,
-        last_attempt: bool,
+        job: &mut Job,
+        is_last_attempt: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send {
-        let future = (self.0)(job.own_event(last_attempt));
-        job.turn = None;
+        let future = (self.0)(job.own_event(is_last_attempt));
+        job.step_down();
         future
     }
 }

@@ -1,75 +1,49 @@
-//! Gives a consumer its seat, its queue and its threads or tasks.
+//! Registers a consumer, and starts its threads or tasks.
 
 use std::sync::Arc;
 
 use tokio::runtime::Handle;
 
-use super::handler::AsyncCall;
+use super::call::{AsyncCall, OnLaneThread, SyncCall};
+use super::handler::AsyncHandler;
 use super::options::{Form, Options};
-use super::policy::{Policy, Presence};
-use super::runner::{AsyncRunner, OnLaneThread, SyncRunner};
-use super::serve::{serve_shelf, start_task, start_thread, watch_runtime};
-use super::{EventStream, Subscription};
+use super::policy::Policy;
+use super::registration::Registration;
+use super::spawn::{spawn_worker, watch_runtime};
+use super::stream::EventStream;
+use super::subscription::Subscription;
 use crate::bus::core::Core;
-use crate::bus::lane::LaneKind;
-use crate::bus::parts::ConsumerInfo;
-use crate::bus::queue::{AnyShelf, Leaving, Queue, Registration, Runner, Serves, Shelf, Worker};
-use crate::bus::route::Route;
-use crate::bus::topic::Event;
+use crate::bus::queue::job::ThreadHandler;
+use crate::bus::queue::members::Handlers;
+use crate::bus::topic::active::{ActiveTopic, Leaving};
+use crate::bus::topic::config::Event;
+use crate::bus::worker::Worker;
+use crate::channel::Runs;
 use crate::error::{Error, ErrorKind, HandlerError};
 
 /// A consumer whose options have been checked, and which has not joined yet.
 pub(super) struct Launch<T> {
-    pub(super) workers: usize,
-    pub(super) registration: Registration,
+    workers: usize,
+    registration: Registration,
     core: Arc<Core>,
-    route: Arc<Route>,
     policy: Policy<T>,
 }
 
 impl<T: Event> Launch<T> {
-    pub(super) fn new(core: Arc<Core>, route: Arc<Route>, options: Options<T>, form: Form) -> Self {
-        let workers = options.concurrency;
-        let queue = route.lane_queue.clone().unwrap_or_else(|| {
-            let serves = match form {
-                Form::Stream => Serves::Stream,
-                _ => Serves::Handler { workers },
-            };
-            // One worker keeps every order there is.
-            let ordered_by = options.ordered_by.filter(|_| workers > 1);
-            let mut shelf = Box::new(Shelf::new(workers, ordered_by));
-            shelf.add_table(Arc::clone(&route.topic));
-            Queue::new(
-                &core.commons,
-                serves,
-                options.capacity.unwrap_or(route.lane.capacity),
-                options.overflow.unwrap_or(route.lane.overflow),
-                vec![shelf],
-            )
-        });
-        let consumer =
-            Arc::new(ConsumerInfo::new(options.name, form.kind(), !options.ignored.is_empty()));
-        let registration = Registration {
-            consumer: Arc::clone(&consumer),
-            inlet: Arc::clone(&route.inlet),
-            queue,
-            topic: route.index,
-        };
-        let policy = Policy {
-            plain: options.filters.is_empty()
-                && options.ignored.is_empty()
-                && options.retry.is_none()
-                && options.timeout.is_none()
-                && !route.lane.traced,
-            filters: options.filters,
-            ignored: options.ignored.iter().map(|publisher| publisher.id()).collect(),
-            retry: options.retry,
-            timeout: options.timeout,
-            turnstile: (form == Form::HandleAsync && workers > 1).then(Arc::default),
-            route: Arc::clone(&route),
-            presence: Presence { consumer, core: Arc::clone(&core) },
-        };
-        Self { workers, registration, core, route, policy }
+    pub(super) fn new(
+        core: Arc<Core>,
+        topic: Arc<ActiveTopic>,
+        options: Options<T>,
+        form: Form,
+    ) -> Result<Self, Error> {
+        options.check(&topic, form)?;
+        let workers = options.concurrency();
+        let (registration, policy) = options.apply(&core, topic, form);
+        Ok(Self { workers, registration, core, policy })
+    }
+
+    pub(super) fn workers(&self) -> usize {
+        self.workers
     }
 
     pub(super) fn sync_handlers<H>(
@@ -79,100 +53,74 @@ impl<T: Event> Launch<T> {
     where
         H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static,
     {
-        self.on_threads(|policy| {
-            let runner = |handler| Box::new(SyncRunner::new(handler, Arc::clone(&policy))) as _;
-            handlers.into_iter().map(runner).collect()
-        })
+        self.on_threads(handlers, |handler, policy, _| SyncCall::new(handler, policy))
     }
 
     pub(super) fn async_handlers(
         self,
-        handlers: impl IntoIterator<Item = impl AsyncCall<T>>,
+        handlers: impl IntoIterator<Item = impl AsyncHandler<T>>,
     ) -> Result<Subscription, Error> {
-        let runtime = self.core.runtime.clone().or_else(|| Handle::try_current().ok());
-        let no_runtime = self.no_runtime();
-        let runtime = runtime.ok_or_else(|| no_runtime.clone())?;
-        let core = Arc::clone(&self.core);
-        let runners = |policy: Arc<Policy<T>>| {
-            handlers
-                .into_iter()
-                .map(move |handler| AsyncRunner { handler, policy: Arc::clone(&policy) })
-        };
+        let (core, registration) = (Arc::clone(&self.core), self.registration.clone());
+        let runtime = core.runtime().cloned().or_else(|| Handle::try_current().ok());
+        let runtime = runtime.ok_or_else(|| no_runtime(&registration))?;
+        let lifecycle = core.lifecycle();
 
-        let subscription = if self.route.lane.kind == LaneKind::Blocking {
-            let on_lane = |runner| Box::new(OnLaneThread { runner, runtime: runtime.clone() }) as _;
-            let subscription = self.on_threads(|policy| runners(policy).map(on_lane).collect())?;
-            watch_runtime(&core.lifecycle, &runtime, &subscription.0);
-            subscription
+        if registration.queue().is_shared_by_lane() {
+            let on_lane =
+                |handler, policy, _: &_| OnLaneThread::new(handler, policy, runtime.clone());
+            self.on_threads(handlers, on_lane)?;
+            watch_runtime(lifecycle, &runtime, &registration);
         } else {
-            let _shift = core.lifecycle.begin_shift();
-            let Self { registration, policy, route, .. } = self;
-            join::<T>(&registration, &route, Vec::new())?;
-            for (index, runner) in runners(Arc::new(policy)).enumerate() {
-                let worker = worker_of(&registration, index);
-                start_task(&core.lifecycle, &runtime, &registration, worker, runner);
+            let _counted = lifecycle.count_worker();
+            registration.join::<T>(Handlers::new())?;
+            let policy = Arc::new(self.policy);
+            for (index, handler) in handlers.into_iter().enumerate() {
+                let call = AsyncCall::new(handler, Arc::clone(&policy), Runs::AsTask);
+                spawn_worker(lifecycle, &runtime, &registration, index, call);
             }
-            Subscription(registration)
-        };
-        // A runtime that has shut down drops a new task at once.
-        if subscription.0.consumer.aborted.is_set() && !core.lifecycle.closing.is_set() {
-            return Err(no_runtime);
         }
-        Ok(subscription)
+        // A runtime that has shut down drops a new task at once.
+        if registration.consumer().aborted().is_set() && !lifecycle.closing().is_set() {
+            return Err(no_runtime(&registration));
+        }
+        Ok(Subscription::new(registration))
     }
 
-    /// Has the lane's thread, or threads of the consumer's own, run what `runners` makes.
-    pub(super) fn on_threads(
+    /// Has the lane's thread, or threads of the consumer's own, call what `wrap` makes of `handlers`.
+    pub(super) fn on_threads<H, W: ThreadHandler + 'static>(
         self,
-        runners: impl FnOnce(Arc<Policy<T>>) -> Vec<Box<dyn Runner<T>>>,
+        handlers: impl IntoIterator<Item = H>,
+        wrap: impl Fn(H, Arc<Policy<T>>, &Registration) -> W,
     ) -> Result<Subscription, Error> {
-        let Self { workers, registration, core, route, policy } = self;
+        let Self { workers, registration, core, policy } = self;
         // A shutdown that begins just after the join must wait for threads not yet started.
-        let _shift = core.lifecycle.begin_shift();
-        join(&registration, &route, runners(Arc::new(policy)))?;
-        if route.lane.kind == LaneKind::Concurrent {
+        let _counted = core.lifecycle().count_worker();
+        let (policy, of) = (Arc::new(policy), &registration);
+        let wrap = move |handler| Box::new(wrap(handler, Arc::clone(&policy), of)) as _;
+        registration.join::<T>(handlers.into_iter().map(wrap).collect())?;
+        if !registration.queue().is_shared_by_lane() {
             for index in 0..workers {
-                let (name, worker) = (&registration.consumer.name, worker_of(&registration, index));
-                start_thread(&core.lifecycle, name, worker, vec![serve_shelf::<T>])
+                Worker::new(Arc::clone(registration.queue()), index)
+                    .spawn_thread(core.lifecycle(), registration.consumer().name())
                     .inspect_err(|_| registration.leave(Leaving::Cancelled))?;
             }
         }
-        Ok(Subscription(registration))
+        Ok(Subscription::new(registration))
     }
 
     pub(super) fn stream(self) -> Result<EventStream<T>, Error> {
-        let Self { registration, route, policy, .. } = self;
-        let worker = worker_of(&registration, 0);
-        join::<T>(&registration, &route, Vec::new())?;
-        Ok(EventStream { registration, worker, policy })
-    }
-
-    fn no_runtime(&self) -> Error {
-        let message = format!(
-            "async consumer {:?} of topic {:?} has no running tokio runtime; register it inside \
-             one, or give the bus one with `BusBuilder::runtime`",
-            self.registration.consumer.name, self.route.topic.name,
-        );
-        Error::new(ErrorKind::NoRuntime, message)
+        self.registration.join::<T>(Handlers::new())?;
+        Ok(EventStream::new(self.registration, self.policy))
     }
 }
 
-fn join<T: Event>(
-    registration: &Registration,
-    route: &Route,
-    runners: Vec<Box<dyn Runner<T>>>,
-) -> Result<(), Error> {
-    registration.join(runners)?;
-    tracing::debug!(
-        lane = route.topic.lane,
-        topic = route.topic.name,
-        consumer = registration.consumer.name,
-        "consumer registered",
+fn no_runtime(registration: &Registration) -> Error {
+    let consumer = registration.consumer();
+    let message = format!(
+        "async consumer {:?} of topic {:?} has no running tokio runtime; register it inside one, \
+         or give the bus one with `BusBuilder::runtime`",
+        consumer.name(),
+        consumer.topic().name(),
     );
-    Ok(())
-}
-
-fn worker_of(registration: &Registration, index: usize) -> Worker {
-    let Registration { inlet, queue, consumer, .. } = registration;
-    Worker::new(Arc::clone(inlet), Arc::clone(queue), Some(consumer.id), index)
+    Error::new(ErrorKind::NoRuntime, message)
 }

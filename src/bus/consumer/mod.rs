@@ -1,18 +1,13 @@
-//! Consumers: how they are set up, run and ended.
+//! Consumers: how they are set up, called and ended.
 
-mod builder;
+pub(crate) mod builder;
+mod call;
 mod forward;
-mod handler;
+pub(crate) mod handler;
 mod launch;
 mod options;
 mod policy;
-mod runner;
-mod serve;
-mod stream;
-mod subscription;
-
-pub use builder::ConsumerBuilder;
-pub use handler::Handler;
-pub(super) use serve::{ServeShelf, serve_shelf, start_thread};
-pub use stream::EventStream;
-pub use subscription::Subscription;
+mod registration;
+mod spawn;
+pub(crate) mod stream;
+pub(crate) mod subscription;

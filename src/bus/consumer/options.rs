@@ -1,31 +1,47 @@
 //! A consumer's options, and which of them can work where.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::policy::{ExitGuard, Filter, Policy};
+use super::registration::Registration;
 use crate::backoff::Backoff;
+use crate::bus::consumer_info::{ConsumerInfo, ConsumerKind};
+use crate::bus::core::Core;
 use crate::bus::exposition::RESERVED_CONSUMER_NAMES;
-use crate::bus::key::KeyFn;
-use crate::bus::lane::{LaneKind, Overflow};
-use crate::bus::parts::ConsumerKind;
 use crate::bus::publisher::Publisher;
-use crate::bus::route::Route;
+use crate::bus::queue::event_queue::{EventQueue, Serves};
+use crate::bus::queue::key_order::KeyOrder;
+use crate::bus::topic::active::ActiveTopic;
+use crate::bus::topic::config::Event;
+use crate::channel::overflow::Overflow;
 use crate::error::{Error, ErrorKind, check_name};
-
-pub(super) type Filter<T> = Box<dyn Fn(&T) -> bool + Send + Sync>;
 
 const MOST_THREADS: usize = 1024;
 const MOST_TASKS: usize = 65_536;
 
 pub(super) struct Options<T> {
-    pub(super) name: String,
-    pub(super) filters: Vec<Filter<T>>,
-    pub(super) ignored: Vec<Publisher<T>>,
-    pub(super) capacity: Option<usize>,
-    pub(super) overflow: Option<Overflow>,
-    pub(super) concurrency: usize,
-    pub(super) ordered_by: Option<KeyFn<T>>,
-    pub(super) retry: Option<(u32, Backoff)>,
-    pub(super) timeout: Option<Duration>,
+    name: String,
+    filters: Vec<Filter<T>>,
+    ignored: Vec<Publisher<T>>,
+    capacity: Option<usize>,
+    overflow: Option<Overflow>,
+    concurrency: usize,
+    ordered_by: Option<KeyOrder>,
+    retry: Option<(u32, Backoff)>,
+    timeout: Option<Duration>,
+}
+
+/// One of the builder's methods, with its arguments.
+pub(super) enum Setting<T> {
+    Filter(Filter<T>),
+    IgnoreFrom(Publisher<T>),
+    Capacity(usize),
+    Overflow(Overflow),
+    Concurrency(usize),
+    OrderedBy(KeyOrder),
+    Retry(u32, Backoff),
+    Timeout(Duration),
 }
 
 /// The method that finishes a consumer's builder.
@@ -64,22 +80,81 @@ impl<T> Options<T> {
         }
     }
 
-    pub(super) fn check(&self, route: &Route, form: Form) -> Result<(), Error> {
-        let (name, topic) = (&self.name, &route.topic.name);
+    pub(super) fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub(super) fn concurrency(&self) -> usize {
+        self.concurrency
+    }
+
+    pub(super) fn set(&mut self, setting: Setting<T>) {
+        match setting {
+            Setting::Filter(keep) => self.filters.push(keep),
+            Setting::IgnoreFrom(publisher) => self.ignored.push(publisher),
+            Setting::Capacity(events) => self.capacity = Some(events),
+            Setting::Overflow(policy) => self.overflow = Some(policy),
+            Setting::Concurrency(calls) => self.concurrency = calls,
+            Setting::OrderedBy(order) => self.ordered_by = Some(order),
+            Setting::Retry(attempts, backoff) => self.retry = Some((attempts, backoff)),
+            Setting::Timeout(limit) => self.timeout = Some(limit),
+        }
+    }
+
+    /// Makes the consumer, its policy and, on a concurrent lane, its queue.
+    pub(super) fn apply(
+        self,
+        core: &Arc<Core>,
+        topic: Arc<ActiveTopic>,
+        form: Form,
+    ) -> (Registration, Policy<T>)
+    where
+        T: Event,
+    {
+        let (lane, workers) = (topic.lane(), self.concurrency);
+        let queue = topic.lane_queue().cloned().unwrap_or_else(|| {
+            let serves = match form {
+                Form::Stream => Serves::Stream,
+                // One worker keeps every order there is.
+                _ => {
+                    Serves::Handler { workers, key_order: self.ordered_by.filter(|_| workers > 1) }
+                }
+            };
+            EventQueue::new(
+                Arc::clone(core.context()),
+                serves,
+                vec![topic.declared().new_column()],
+                self.capacity.unwrap_or(lane.capacity()),
+                self.overflow.unwrap_or(lane.overflow()),
+            )
+        });
+        let (is_traced, queue_id) = (lane.is_traced(), queue.id());
+        let consumer = ConsumerInfo::new(self.name, form.kind(), Arc::clone(topic.info()));
+        let registration = Registration::new(consumer, topic, queue);
+        let exit = ExitGuard::new(Arc::clone(registration.consumer()), queue_id, Arc::clone(core));
+        let ignored = self.ignored.iter().map(Publisher::id).collect();
+        (
+            registration,
+            Policy::new(self.filters, ignored, self.retry, self.timeout, is_traced, exit),
+        )
+    }
+
+    pub(super) fn check(&self, topic: &ActiveTopic, form: Form) -> Result<(), Error> {
+        let (name, topic_name) = (&self.name, topic.info().name());
         check_name("consumer", name)?;
         let refuse = |kind, why: &str| {
-            Err(Error::new(kind, format!("consumer {name:?} of topic {topic:?}: {why}")))
+            Err(Error::new(kind, format!("consumer {name:?} of topic {topic_name:?}: {why}")))
         };
         if RESERVED_CONSUMER_NAMES.contains(&name.as_str()) {
             return refuse(ErrorKind::InvalidName, "the metrics use that name; choose another");
         }
-        match self.misfit_with_lane(route, form).or_else(|| self.misfit(route, form)) {
+        match self.misfit_with_lane(topic, form).or_else(|| self.misfit(topic, form)) {
             Some(why) => refuse(ErrorKind::InvalidOption, &why),
             None => Ok(()),
         }
     }
 
-    fn misfit_with_lane(&self, route: &Route, form: Form) -> Option<String> {
+    fn misfit_with_lane(&self, topic: &ActiveTopic, form: Form) -> Option<String> {
         let needing_own_queue = [
             (form == Form::Stream, "stream"),
             (self.capacity.is_some(), "capacity"),
@@ -88,16 +163,16 @@ impl<T> Options<T> {
             (self.ordered_by.is_some(), "ordered_by"),
         ];
         let (_, option) = needing_own_queue.into_iter().find(|&(given, _)| given)?;
-        (route.lane.kind == LaneKind::Blocking).then(|| {
+        topic.lane_queue().map(|_| {
             format!(
                 "`{option}` needs a queue of the consumer's own, but the consumers of blocking \
                  lane {:?} share one; put the topic on a concurrent lane",
-                route.lane.name
+                topic.lane().name()
             )
         })
     }
 
-    fn misfit(&self, route: &Route, form: Form) -> Option<String> {
+    fn misfit(&self, topic: &ActiveTopic, form: Form) -> Option<String> {
         let has_handler = !matches!(form, Form::Stream | Form::ForwardTo);
         let runs_several = matches!(form, Form::HandleParallel | Form::HandleAsync);
         let is_async = form.kind() == ConsumerKind::Async;
@@ -121,7 +196,7 @@ impl<T> Options<T> {
             "`retry` counts the first call among its attempts; give at least 1".into()
         } else if self.ordered_by.is_some() && !has_handler {
             "there are no calls to put in order; remove `ordered_by`".into()
-        } else if self.ignored.iter().any(|publisher| !publisher.uses(route)) {
+        } else if self.ignored.iter().any(|publisher| !publisher.uses(topic)) {
             "`ignore_from` was given a publisher of another topic or bus; give one of this topic"
                 .into()
         } else {

@@ -1,127 +1,137 @@
-//! What surrounds a handler's call: filters, a span, and the decision to try again.
+//! What surrounds a handler's call: filters, a span, a time limit and the decision to try again.
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tracing::Span;
 
-use super::options::Filter;
 use crate::backoff::{Backoff, Schedule};
+use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::core::Core;
-use crate::bus::id::PublisherId;
-use crate::bus::parts::ConsumerInfo;
-use crate::bus::queue::{Job, Outcome};
-use crate::bus::route::Route;
-use crate::bus::topic::Event;
-use crate::channel::{Interruptible, Runs};
-use crate::metrics::Operation;
-use crate::unwind::{self, Untrusted};
+use crate::bus::id::{PublisherId, QueueId};
+use crate::bus::queue::job::Job;
+use crate::bus::queue::outcome::Outcome;
+use crate::bus::topic::config::Event;
+use crate::channel::Runs;
+use crate::unwind;
+
+pub(super) type Filter<T> = Box<dyn Fn(&T) -> bool + Send + Sync>;
 
 /// Shared by the consumer's workers, which drop it after their handlers.
 pub(super) struct Policy<T> {
-    /// None of the options below is set, and the lane is not traced.
-    pub(super) plain: bool,
-    pub(super) filters: Vec<Filter<T>>,
-    pub(super) ignored: Vec<PublisherId>,
-    pub(super) retry: Option<(u32, Backoff)>,
-    pub(super) timeout: Option<Duration>,
-    /// For an async consumer with several tasks.
-    pub(super) turnstile: Option<Arc<tokio::sync::Mutex<()>>>,
-    pub(super) route: Arc<Route>,
+    filters: Vec<Filter<T>>,
+    ignored: Vec<PublisherId>,
+    retry: Option<(u32, Backoff)>,
+    timeout: Option<Duration>,
+    is_traced: bool,
     /// Last, so that it is dropped last.
-    pub(super) presence: Presence,
+    exit: ExitGuard,
 }
 
 /// Announces, by being dropped, that none of a consumer's code is left.
-pub(super) struct Presence {
-    pub(super) consumer: Arc<ConsumerInfo>,
-    pub(super) core: Arc<Core>,
+pub(super) struct ExitGuard {
+    consumer: Arc<ConsumerInfo>,
+    queue: QueueId,
+    core: Arc<Core>,
 }
 
-impl Drop for Presence {
+impl ExitGuard {
+    pub(super) fn new(consumer: Arc<ConsumerInfo>, queue: QueueId, core: Arc<Core>) -> Self {
+        Self { consumer, queue, core }
+    }
+}
+
+impl Drop for ExitGuard {
     fn drop(&mut self) {
-        self.core.forget(self.consumer.id);
-        self.consumer.gone.set();
+        self.core.forget(self.consumer.id(), self.queue);
+        self.consumer.exited().set();
     }
 }
 
 impl<T: Event> Policy<T> {
+    pub(super) fn new(
+        filters: Vec<Filter<T>>,
+        ignored: Vec<PublisherId>,
+        retry: Option<(u32, Backoff)>,
+        timeout: Option<Duration>,
+        is_traced: bool,
+        exit: ExitGuard,
+    ) -> Self {
+        Self { filters, ignored, retry, timeout, is_traced, exit }
+    }
+
     pub(super) fn consumer(&self) -> &ConsumerInfo {
-        &self.presence.consumer
+        &self.exit.consumer
+    }
+
+    #[inline]
+    pub(super) fn timeout(&self) -> Option<Duration> {
+        self.timeout
     }
 
     /// The outcome, if the event does not get past the filters.
-    #[inline]
-    pub(super) fn screen(&self, job: &Job<T>) -> Option<Outcome> {
-        let ignored = job.withdrawn
-            || job.publisher.is_some_and(|publisher| self.ignored.contains(&publisher));
-        match unwind::catch(|| !ignored && self.filters.iter().all(|keep| keep(job.event()))) {
-            Ok(true) => None,
-            Ok(false) => Some(Outcome::plain(Operation::Filtered)),
-            Err(panic) => Some(Outcome::panicked(panic)),
-        }
-    }
-
-    /// Runs a handler's future until it ends, panics or is aborted.
     #[inline(always)]
-    pub(super) fn supervise<'a, F: Future>(
-        &'a self,
-        future: Pin<&'a mut Option<F>>,
-    ) -> Interruptible<'a, Untrusted<'a, F>> {
-        self.consumer().aborted.interrupts_pinned(Untrusted::new(future))
-    }
-
-    pub(super) fn span(&self, job: &Job<T>) -> Span {
-        if !self.route.lane.traced {
-            return Span::none();
+    pub(super) fn screen(&self, job: &mut Job) -> Option<Outcome> {
+        if job.is_withdrawn() || self.ignored.iter().any(|&id| job.publisher() == Some(id)) {
+            return Some(Outcome::Filtered);
         }
-        let span = tracing::info_span!(
-            parent: None,
-            "handle",
-            lane = self.route.topic.lane,
-            topic = self.route.topic.name,
-            consumer = self.consumer().name,
-        );
-        span.follows_from(job.publisher_span.clone());
-        span
+        match unwind::catch(|| self.filters.iter().all(|keep| keep(job.event()))) {
+            Ok(true) => None,
+            Ok(false) => Some(Outcome::Filtered),
+            Err(panic) => Some(Outcome::Panic(panic)),
+        }
     }
 
-    /// What is left after the first attempt.
-    pub(super) fn retries(&self) -> Option<Retries<'_>> {
-        self.retry.as_ref().map(|(attempts, backoff)| Retries {
-            left: attempts - 1,
-            schedule: backoff.schedule(),
-            consumer: self.consumer(),
-        })
+    /// On a traced lane, the span of a call. It runs the subscriber, which may panic.
+    #[inline(always)]
+    pub(super) fn span(&self, job: &Job) -> Option<Span> {
+        self.is_traced.then(|| self.new_span(job))
+    }
+
+    #[inline(always)]
+    pub(super) fn attempts(&self) -> Attempts<'_> {
+        let retries_left = self.retry.as_ref().map_or(0, |(attempts, _)| attempts - 1);
+        let backoff = self.retry.as_ref().map(|(_, backoff)| backoff);
+        Attempts { retries_left, backoff, schedule: None, consumer: self.consumer() }
+    }
+
+    #[inline(never)]
+    fn new_span(&self, job: &Job) -> Span {
+        let (consumer, topic) = (self.consumer().name(), self.consumer().topic());
+        let span = tracing::info_span!(parent: None, "handle", lane = topic.lane(), topic = topic.name(), consumer);
+        span.follows_from(job.publisher_span());
+        span
     }
 }
 
-pub(super) struct Retries<'a> {
-    left: u32,
-    schedule: Schedule,
+/// One delivery's attempts.
+pub(super) struct Attempts<'a> {
+    retries_left: u32,
+    backoff: Option<&'a Backoff>,
+    schedule: Option<Schedule>,
     consumer: &'a ConsumerInfo,
 }
 
-impl Retries<'_> {
-    pub(super) fn are_used_up(&self) -> bool {
-        self.left == 0
+impl Attempts<'_> {
+    #[inline]
+    pub(super) fn is_last(&self) -> bool {
+        self.retries_left == 0
     }
 
-    /// Waits out the backoff if another attempt is due, and otherwise gives the final outcome.
-    pub(super) async fn after(&mut self, attempt: Outcome, runs: Runs) -> Option<Outcome> {
-        let may_pass = matches!(attempt.operation, Operation::Error | Operation::Timeout)
-            && !attempt.error.as_ref().is_some_and(|error| error.is_permanent());
-        if !may_pass || self.are_used_up() {
-            return Some(attempt);
+    #[inline]
+    pub(super) fn is_retry_due(&self, attempt: &Outcome) -> bool {
+        !self.is_last() && attempt.is_transient()
+    }
+
+    /// Waits until the retry that is due. If the consumer is stopped first, gives the final outcome.
+    pub(super) async fn back_off(&mut self, attempt: Outcome, runs: Runs) -> Option<Outcome> {
+        let backoff = self.backoff.expect("a retry is due");
+        let delay = self.schedule.get_or_insert_with(|| backoff.schedule()).next_delay();
+        if runs.within(delay, self.consumer.stopped().wait()).await.is_some() {
+            return Some(Outcome::Abandoned(attempt.into_error()));
         }
-        let retired = self.consumer.retired.wait();
-        if runs.within(self.schedule.next_delay(), retired).await.is_some() {
-            return Some(Outcome { operation: Operation::Abandoned, ..attempt });
-        }
-        self.left -= 1;
-        self.consumer.retries.fetch_add(1, Relaxed);
+        self.retries_left -= 1;
+        self.consumer.count_retry();
         unwind::discard(attempt);
         None
     }

@@ -3,14 +3,18 @@
 use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use super::policy::Policy;
-use crate::bus::queue::{Desk, Leaving, Next, Outcome, Registration, Worker};
-use crate::bus::topic::Event;
-use crate::channel::{Obstacle, RecvError, block_within, cooperate};
-use crate::metrics::Operation;
+use super::registration::Registration;
+use crate::bus::queue::dispatcher::Take;
+use crate::bus::queue::outcome::Outcome;
+use crate::bus::topic::active::Leaving;
+use crate::bus::topic::config::Event;
+use crate::bus::worker::Worker;
+use crate::channel::{Obstacle, RecvError, Ticket, block_within, cooperate};
 
 /// A consumer's events, to be taken one at a time. It is also a [`Stream`](futures_core::Stream).
 ///
@@ -22,14 +26,22 @@ use crate::metrics::Operation;
 /// go on reading until it ends, drop it first, or give it a policy that drops.
 #[must_use = "dropping a stream unregisters it"]
 pub struct EventStream<T> {
-    pub(super) registration: Registration,
-    pub(super) worker: Worker,
-    pub(super) policy: Policy<T>,
+    registration: Registration,
+    /// Never locked: it is wrapped only so that the stream is `Sync`.
+    worker: parking_lot::Mutex<Worker>,
+    /// Its place in the queue, while it waits for an event.
+    ticket: Ticket,
+    policy: Policy<T>,
 }
 
 impl<T: Event> EventStream<T> {
     /// An endless run of filtered events must not keep the thread, or outlast a time limit.
     const MOST_TURNED_AWAY: usize = 1024;
+
+    pub(super) fn new(registration: Registration, policy: Policy<T>) -> Self {
+        let worker = Worker::new(Arc::clone(registration.queue()), 0).into();
+        Self { registration, worker, ticket: Ticket::default(), policy }
+    }
 
     /// Waits for the next event; `None` once the bus has shut down and the stream is empty.
     ///
@@ -47,24 +59,24 @@ impl<T: Event> EventStream<T> {
     /// As [`recv_blocking`](Self::recv_blocking), but gives up after `limit`.
     pub fn recv_blocking_timeout(&mut self, limit: Duration) -> Result<T, RecvError> {
         let event =
-            block_within(limit, self.take_in_turn()).ok_or(RecvError(Obstacle::TimedOut))?;
-        event.ok_or(RecvError(Obstacle::Closed))
+            block_within(limit, self.take_in_turn()).ok_or(RecvError::new(Obstacle::TimedOut))?;
+        event.ok_or(RecvError::new(Obstacle::Closed))
     }
 
     /// Takes the next event if one is waiting.
     pub fn try_recv(&mut self) -> Result<T, RecvError> {
+        self.stop_waiting();
         let mut taken = self.poll_take(None, Self::MOST_TURNED_AWAY);
         if taken.is_pending() {
             // "Empty" must be true of all that is waiting now, however much of it is filtered out.
-            let Registration { inlet, queue, .. } = &self.registration;
-            let waiting = inlet.read_queue(queue).map_or(0, |queue| queue.depth);
+            let waiting = self.registration.queue().channel().len();
             if waiting > 0 {
                 taken = self.poll_take(None, waiting);
             }
         }
         match taken {
-            Poll::Ready(event) => event.ok_or(RecvError(Obstacle::Closed)),
-            Poll::Pending => Err(RecvError(Obstacle::Unready)),
+            Poll::Ready(event) => event.ok_or(RecvError::new(Obstacle::Closed)),
+            Poll::Pending => Err(RecvError::new(Obstacle::Unready)),
         }
     }
 
@@ -73,7 +85,7 @@ impl<T: Event> EventStream<T> {
 
         impl<T> Drop for Reading<'_, T> {
             fn drop(&mut self) {
-                self.0.worker.stop_waiting();
+                self.0.stop_waiting();
             }
         }
 
@@ -82,29 +94,29 @@ impl<T: Event> EventStream<T> {
     }
 
     fn poll_take(&mut self, waker: Option<&Waker>, most_turned_away: usize) -> Poll<Option<T>> {
-        self.worker.stop_waiting();
-        self.worker.stopwatch.restart();
-        let mut desk = Desk::<T>::new(&mut self.worker, 0);
-        let mut turned_away = 0_usize;
+        let Self { registration, worker, ticket, policy } = self;
+        let (worker, mut turned_away) = (worker.get_mut(), 0_usize);
+        worker.begin_slice();
         loop {
-            if !matches!(desk.next(), Next::Call) {
-                match ready!(desk.worker.poll_work(waker)) {
+            if ticket.is_issued() || worker.begin_call(Take::Any).is_none() {
+                match ready!(registration.queue().channel().poll_item(ticket, waker)) {
                     Some(_) => continue,
                     None => return Poll::Ready(None),
                 }
             }
-            let Some(outcome) = self.policy.screen(desk.job()) else {
-                let event = desk.job().own_event(true);
-                desk.end_and_rest(Outcome::plain(Operation::Success));
+            let Some(outcome) = policy.screen(worker.job()) else {
+                let event = worker.job().own_event(true);
+                worker.end_call(Outcome::Success);
+                worker.finish_event();
                 return Poll::Ready(Some(event));
             };
+            worker.end_call(outcome);
             turned_away += 1;
             if turned_away == most_turned_away {
-                desk.end_and_rest(outcome);
+                worker.finish_event();
                 waker.inspect(|waker| waker.wake_by_ref());
                 return Poll::Pending;
             }
-            desk.end(outcome);
         }
     }
 }
@@ -118,6 +130,12 @@ impl<T: Event> futures_core::Stream for EventStream<T> {
     }
 }
 
+impl<T> EventStream<T> {
+    fn stop_waiting(&mut self) {
+        self.registration.queue().channel().stop_receiving(&mut self.ticket);
+    }
+}
+
 impl<T> Drop for EventStream<T> {
     fn drop(&mut self) {
         self.registration.leave(Leaving::Cancelled);
@@ -126,6 +144,6 @@ impl<T> Drop for EventStream<T> {
 
 impl<T> fmt::Debug for EventStream<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("EventStream").field(&self.registration.consumer.name).finish()
+        f.debug_tuple("EventStream").field(&self.registration.consumer().name()).finish()
     }
 }

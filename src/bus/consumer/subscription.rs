@@ -2,24 +2,29 @@
 
 use std::fmt;
 
-use crate::bus::queue::{Leaving, Registration};
+use super::registration::Registration;
+use crate::bus::topic::active::Leaving;
 use crate::channel::block_on;
 
 /// A registered consumer. Dropping this leaves it running, as with a `JoinHandle`.
-pub struct Subscription(pub(super) Registration);
+pub struct Subscription(Registration);
 
 impl Subscription {
+    pub(super) fn new(registration: Registration) -> Self {
+        Self(registration)
+    }
+
     /// Unregisters the consumer, and reports its waiting deliveries as abandoned. Then it waits
     /// until running calls have ended and the handler has been dropped, unless it is called from a
     /// handler of this bus. No call begins afterwards, and a backoff is cut short.
     ///
     /// Once it has been polled, cancelling it gives up only the wait.
     pub async fn cancel(self) {
-        let Registration { consumer, inlet, .. } = &self.0;
+        let consumer = self.0.consumer();
         self.0.leave(Leaving::Cancelled);
-        tracing::debug!(consumer = consumer.name, "consumer cancelled");
-        if inlet.commons.caller().is_outside() {
-            consumer.gone.wait().await;
+        tracing::debug!(consumer = consumer.name(), "consumer cancelled");
+        if consumer.topic().bus().caller().is_outside() {
+            consumer.exited().wait().await;
         }
     }
 
@@ -31,6 +36,6 @@ impl Subscription {
 
 impl fmt::Debug for Subscription {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Subscription").field(&self.0.consumer.name).finish()
+        f.debug_tuple("Subscription").field(&self.0.consumer().name()).finish()
     }
 }

@@ -2,11 +2,9 @@
 //! shutdown wakes everyone and would hide a lost wake-up.
 
 mod cycles;
-mod early_calls;
 mod flush;
 mod membership;
 mod shutdown;
-mod sprint;
 mod waking;
 
 use std::time::Duration;

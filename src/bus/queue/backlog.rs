@@ -1,135 +1,232 @@
-//! The waiting events of one shelf.
+//! The events that wait at the head of a queue.
 
-use std::collections::HashMap;
-use std::mem;
+use std::collections::VecDeque;
+use std::ops::Range;
 
-use super::envelope::{Envelope, Label};
+use smallvec::SmallVec;
+
+use super::column::{AnyEvent, Column};
+use super::envelope::Envelope;
+use super::envelopes::{Envelopes, Position};
+use super::header::{Address, ConsumerNumber, Header};
+use super::incoming::Incoming;
+use super::job::Job;
 use super::key_order::KeyOrder;
-use super::line::{Line, Place};
-use crate::bus::key::{self, KeyId};
-use crate::bus::topic::Event;
-use crate::error::HandlerError;
+use crate::bus::epoch::{Epoch, EpochGuard};
+use crate::bus::key::Key;
 
-pub(super) struct Backlog<T> {
-    /// Where a worker that holds no key looks.
-    pub(super) line: Line<T>,
-    key_order: Option<Box<KeyOrder<T>>>,
-    /// Where each coalescing key waits.
-    places: HashMap<KeyId, Place>,
+/// Events that have been taken out of a queue, oldest first.
+pub(crate) type Removed = Box<dyn Iterator<Item = Envelope>>;
+
+/// Its three parts are in order of age.
+pub(crate) struct Backlog {
+    /// Retained events, for new consumers.
+    replays: VecDeque<Envelope>,
+    /// Has the events that wait for their key.
+    key_order: Option<KeyOrder>,
+    /// What the last refill brought from the tail.
+    batch: Envelopes,
 }
 
-impl<T: Event> Backlog<T> {
-    pub(super) fn new(key_order: Option<KeyOrder<T>>) -> Self {
-        Self { line: Line::new(), key_order: key_order.map(Box::new), places: HashMap::new() }
+impl Backlog {
+    pub(crate) fn new(columns: &[Column], key_order: Option<KeyOrder>) -> Self {
+        Self { replays: VecDeque::new(), key_order, batch: Envelopes::new(columns) }
     }
 
-    pub(super) fn has_key(&self, key: KeyId) -> bool {
-        self.places.contains_key(&key)
-    }
-
-    /// The events for `table`, oldest first.
-    pub(super) fn for_table(&self, table: usize) -> impl Iterator<Item = (&T, &Label)> {
-        // A shelf that orders by key has only one table.
-        let set_aside = self.key_order.iter().flat_map(|order| order.iter());
-        let set_aside = set_aside.map(|Envelope { event, label }| (event, label));
-        set_aside.chain(self.line.for_table(table))
-    }
-
-    pub(super) fn oldest_label(&self) -> Option<&Label> {
-        let set_aside = self.key_order.as_ref().and_then(|order| order.iter().next());
-        set_aside.map(|envelope| &envelope.label).or_else(|| Some(self.line.first_run()?.0))
-    }
-
-    /// The next event for `worker`. If finding its key panics, that is left in `panic`.
     #[inline]
-    pub(super) fn take(
-        &mut self,
-        worker: usize,
-        panic: &mut Option<HandlerError>,
-    ) -> Option<Envelope<T>> {
-        let envelope = match self.key_order {
-            None => self.line.pop_front(),
-            Some(_) => self.take_by_key(worker, panic),
-        };
-        envelope.inspect(|envelope| self.forget(envelope))
+    pub(crate) fn len(&self) -> usize {
+        self.available() + self.key_order.as_ref().map_or(0, KeyOrder::len)
     }
 
-    #[inline(never)]
-    fn take_by_key(
-        &mut self,
-        worker: usize,
-        panic: &mut Option<HandlerError>,
-    ) -> Option<Envelope<T>> {
-        let order = self.key_order.as_mut()?;
-        let mut next = order.resume(worker);
-        while next.is_none() {
-            let (place, envelope) = (self.line.front_place(), self.line.pop_front()?);
-            next = match order.key_of(&envelope.event) {
-                Ok(key) => order.claim(worker, key, place, envelope),
-                Err(error) => {
-                    *panic = Some(error);
-                    Some(envelope)
+    /// The events that are not known to wait for their key.
+    #[inline]
+    pub(crate) fn available(&self) -> usize {
+        self.replays.len() + self.batch.len()
+    }
+
+    pub(crate) fn refill(&mut self, tail: &mut Incoming) {
+        if self.batch.len() == 0 && tail.envelopes().len() > 0 {
+            self.batch.swap_with_newer(tail.envelopes_mut());
+        }
+        let set_aside = self.set_aside().next().map(|(position, _)| position);
+        tail.note_oldest(set_aside.unwrap_or(self.batch.start()));
+        if tail.is_index_stale(self.len()) {
+            self.reindex(tail);
+        }
+    }
+
+    /// It goes first, where no later event can overtake it by coalescing.
+    pub(crate) fn push_replay(&mut self, replay: Envelope) {
+        self.replays.push_front(replay);
+    }
+
+    /// Gives `job` the next event with the key that its worker holds, or else lets that key go.
+    #[inline]
+    pub(crate) fn take_same_key(&mut self, job: &mut Job) -> Option<Header> {
+        let envelope = self.key_order.as_mut()?.resume(job.worker())?;
+        Some(job.load(envelope))
+    }
+
+    /// Gives `job` the oldest event that it can run, and says which consumer it is for first.
+    #[inline(always)]
+    pub(crate) fn take(&mut self, job: &mut Job) -> Option<(Header, ConsumerNumber)> {
+        if !self.replays.is_empty() {
+            return self.take_replay(job);
+        }
+        if self.key_order.is_some() {
+            self.claim_first_free_key(job);
+        }
+        Some((job.load_first(&mut self.batch)?, 0))
+    }
+
+    pub(crate) fn oldest(&self) -> Option<&Header> {
+        self.singles().map(Envelope::header).chain(self.batch.headers()).next()
+    }
+
+    pub(crate) fn pop_oldest(&mut self) -> Option<Envelope> {
+        self.pop_single().or_else(|| self.batch.pop_front())
+    }
+
+    /// Where the topic's event with this coalescing key waits, if one does.
+    pub(crate) fn find(&self, tail: &mut Incoming, topic: Address, key: &Key) -> Option<Position> {
+        let candidates: SmallVec<[Position; 2]> = tail.candidates(key).collect();
+        candidates.into_iter().find(|&position| {
+            let header = self.header_at(tail, position);
+            match header.and_then(Header::key).filter(|other| other.hash() == key.hash()) {
+                Some(other) => header.map(Header::address) == Some(topic) && other.equals(key),
+                None => {
+                    tail.unlist(key, position);
+                    false
                 }
-            };
-        }
-        next
+            }
+        })
     }
 
-    pub(super) fn pop_oldest(&mut self) -> Option<Envelope<T>> {
-        let set_aside = self.key_order.as_mut().and_then(|order| order.pop_oldest());
-        (set_aside.or_else(|| self.line.pop_front())).inspect(|envelope| self.forget(envelope))
-    }
-
-    pub(super) fn pop_newest(&mut self) -> Option<Envelope<T>> {
-        self.line.pop_back().inspect(|envelope| self.forget(envelope))
-    }
-
-    /// Moves the newest event into the place of a waiting one with its key, and gives that one.
+    /// Puts a newer event in the place of the one at `position`, and gives that one.
     ///
-    /// The survivor takes the earlier epoch, so that a flush which covered the old event waits for
-    /// the new one.
-    pub(super) fn coalesce_newest(&mut self) -> Option<Envelope<T>> {
-        let (back, label) = self.line.back()?;
-        let key = label.key()?;
-        let place = *self.places.entry(key).or_insert(back);
-        if place == back {
-            return None;
+    /// The newer takes the earlier of their epochs, so that a flush which covered the old event waits
+    /// for the new one.
+    pub(crate) fn replace(
+        &mut self,
+        tail: &mut Incoming,
+        position: Position,
+        header: Header,
+        event: Box<AnyEvent>,
+        guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
+    ) -> Envelope {
+        let older = self.header_at(tail, position).expect("it has just been found");
+        let header = header.no_later_than(older.epoch());
+        for envelopes in [&mut self.batch, tail.envelopes_mut()] {
+            if envelopes.header_at(position).is_some() {
+                return envelopes.replace(position, header, event, guard);
+            }
         }
-        let mut newest = self.line.pop_back()?;
-        let in_place = match self.line.get_mut(place) {
-            None => self.key_order.as_mut()?.replaceable(place, &newest.event),
-            in_line => in_line,
+        let key_order = self.key_order.as_mut().expect("it is set aside");
+        let guard = guard(header.epoch());
+        let (replaced, misfit) =
+            key_order.replace(position, Envelope::new(header, Some(event), guard));
+        if let Some(newer) = misfit {
+            tail.index_next(newer.header());
+            tail.envelopes_mut().push_envelope(newer);
+        }
+        replaced
+    }
+
+    /// The topic and the recipients of each event in the queue.
+    pub(crate) fn recipients<'a>(
+        &'a self,
+        tail: &'a Incoming,
+    ) -> impl Iterator<Item = (Address, Range<ConsumerNumber>)> {
+        let singles = self.singles().map(|single| (single.header().address(), single.recipients()));
+        let headers = self.batch.headers().chain(tail.envelopes().headers());
+        singles.chain(headers.map(|header| (header.address(), 0..header.audience())))
+    }
+
+    pub(crate) fn take_all(&mut self, tail: &mut Incoming) -> Removed {
+        let singles: Vec<_> = std::iter::from_fn(|| self.pop_single()).collect();
+        let (older, newer) = (self.batch.take_all(), tail.envelopes_mut().take_all());
+        self.reindex(tail);
+        Box::new(singles.into_iter().chain(older).chain(newer))
+    }
+
+    /// The events for a consumer that is leaving. They are taken if it is their topic's last, and
+    /// otherwise copied, with clones of the events or with none.
+    pub(crate) fn take_for(
+        &mut self,
+        tail: &mut Incoming,
+        (topic, consumer): (Address, ConsumerNumber),
+        is_last: bool,
+        with_events: bool,
+    ) -> Removed {
+        let is_own = |replay: &Envelope| {
+            replay.header().address() == topic && replay.recipients().contains(&consumer)
         };
-        if let Some((event, label)) = in_place {
-            inherit_epoch(&mut newest.label, label);
-            mem::swap(event, &mut newest.event);
-            mem::swap(label, &mut newest.label);
-            return Some(newest);
+        let replay = self.replays.iter().position(is_own).and_then(|at| self.replays.remove(at));
+        // Only a consumer's own queue sets events aside.
+        let set_aside = std::iter::from_fn(|| self.key_order.as_mut()?.pop_oldest());
+        let singles = replay.into_iter().chain(set_aside).collect::<Vec<_>>().into_iter();
+        if !is_last {
+            let copy = |envelopes: &Envelopes| envelopes.copy_topic(topic, with_events);
+            return Box::new(singles.chain(copy(&self.batch)).chain(copy(tail.envelopes())));
         }
-        // It is ordered by another key than the event it replaces, so it must queue for that one.
-        let mut replaced = self.key_order.as_mut()?.remove(place)?;
-        inherit_epoch(&mut newest.label, &mut replaced.label);
-        self.places.insert(key, back);
-        self.line.push_back(newest);
-        Some(replaced)
+        let (older, newer) = (self.batch.take_topic(topic), tail.envelopes_mut().take_topic(topic));
+        if older.len() + newer.len() > 0 {
+            self.reindex(tail);
+        }
+        Box::new(singles.chain(older).chain(newer))
     }
 
-    #[inline]
-    fn forget(&mut self, envelope: &Envelope<T>) {
-        if let Some(key) = envelope.label.key() {
-            self.forget_key(key);
+    #[cold]
+    fn take_replay(&mut self, job: &mut Job) -> Option<(Header, ConsumerNumber)> {
+        let replay = self.replays.pop_front()?;
+        // It is the consumer's first event, so its key is free.
+        if let Some(key_order) = &mut self.key_order
+            && let Some(Err(panic)) = replay.event().map(|it| key_order.claim(job.worker(), it))
+        {
+            job.fail_first_call(panic);
         }
+        let first_recipient = replay.recipients().start;
+        Some((job.load(replay), first_recipient))
     }
 
+    /// Sets events aside until the first of the batch, if any is left, has a key that `job` now holds.
     #[inline(never)]
-    fn forget_key(&mut self, key: KeyId) {
-        self.places.remove(&key);
-        key::trim(&mut self.places);
+    fn claim_first_free_key(&mut self, job: &mut Job) {
+        while let Some(key_order) = &mut self.key_order
+            && let Some((position, event)) = self.batch.front()
+        {
+            match key_order.claim(job.worker(), event) {
+                Ok(Some(holder)) => {
+                    let envelope = self.batch.pop_front().expect("it has a front");
+                    key_order.set_aside(position, holder, envelope);
+                }
+                Ok(None) => return,
+                Err(panic) => return job.fail_first_call(panic),
+            }
+        }
     }
-}
 
-fn inherit_epoch(survivor: &mut Label, replaced: &mut Label) {
-    if replaced.epoch < survivor.epoch {
-        mem::swap(&mut survivor.epoch, &mut replaced.epoch);
+    fn set_aside(&self) -> impl Iterator<Item = (Position, &Envelope)> {
+        self.key_order.iter().flat_map(KeyOrder::iter)
+    }
+
+    /// The events that are older than the batch.
+    fn singles(&self) -> impl Iterator<Item = &Envelope> {
+        self.replays.iter().chain(self.set_aside().map(|(_, envelope)| envelope))
+    }
+
+    fn pop_single(&mut self) -> Option<Envelope> {
+        self.replays.pop_front().or_else(|| self.key_order.as_mut()?.pop_oldest())
+    }
+
+    fn header_at<'a>(&'a self, tail: &'a Incoming, position: Position) -> Option<&'a Header> {
+        let set_aside = || Some(self.key_order.as_ref()?.get(position)?.header());
+        (self.batch.header_at(position).or_else(|| tail.envelopes().header_at(position)))
+            .or_else(set_aside)
+    }
+
+    fn reindex(&self, tail: &mut Incoming) {
+        let set_aside = self.set_aside().map(|(position, envelope)| (position, envelope.header()));
+        tail.reindex(set_aside.chain(self.batch.positions()));
     }
 }

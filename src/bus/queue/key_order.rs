@@ -1,90 +1,142 @@
 //! Runs the events of one key one at a time, while other keys go past.
 //!
-//! A worker holds the key of its call. An event whose key is held steps out of line, and the holder
-//! takes it next. So there are never more keys here than workers.
+//! A worker holds the key of its call. An event whose key is held is set aside, and the holder takes
+//! it next. So there are never more keys here than workers.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, Hash, RandomState};
 
-use super::envelope::{Envelope, Label};
-use super::line::Place;
-use crate::bus::key::{Key, KeyFn, KeyId};
+use smallvec::SmallVec;
+
+use super::column::AnyEvent;
+use super::envelope::Envelope;
+use super::envelopes::Position;
+use crate::bus::key::ByHash;
 use crate::error::HandlerError;
 use crate::unwind;
 
-pub(super) struct KeyOrder<T> {
-    key_of: KeyFn<T>,
-    /// By worker.
-    held: Vec<Option<Key>>,
-    busy: HashSet<KeyId>,
-    /// Still waiting, and older than everything in line.
-    aside: BTreeMap<Place, (KeyId, Envelope<T>)>,
-    aside_by_key: BTreeSet<(KeyId, Place)>,
+/// Which of a queue's workers.
+type Worker = usize;
+
+pub(crate) struct KeyOrder {
+    held: Box<dyn AnyHeldKeys>,
+    /// Still waiting, each with the holder of its key, and older than the rest of the queue.
+    aside: BTreeMap<Position, (Worker, Envelope)>,
+    by_holder: BTreeSet<(Worker, Position)>,
 }
 
-impl<T> KeyOrder<T> {
-    pub(super) fn new(key_of: KeyFn<T>, workers: usize) -> Self {
-        Self {
-            key_of,
-            held: (0..workers).map(|_| None).collect(),
-            busy: HashSet::new(),
-            aside: BTreeMap::new(),
-            aside_by_key: BTreeSet::new(),
-        }
+impl KeyOrder {
+    pub(crate) fn new<T: 'static, K: Hash + Eq + Send + 'static>(
+        key_of: impl Fn(&T) -> K + Send + Sync + 'static,
+    ) -> Self {
+        let key_of = move |event: &AnyEvent| key_of(event.downcast_ref().expect("of this topic"));
+        let (hasher, keys, holders) = Default::default();
+        let held = Box::new(HeldKeys { key_of, hasher, keys, holders });
+        Self { held, aside: BTreeMap::new(), by_holder: BTreeSet::new() }
     }
 
-    pub(super) fn key_of(&self, event: &T) -> Result<Key, HandlerError> {
-        unwind::catch(|| (self.key_of)(event))
+    pub(crate) fn len(&self) -> usize {
+        self.aside.len()
+    }
+
+    /// The events that are set aside, oldest first.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Position, &Envelope)> {
+        self.aside.iter().map(|(&position, (_, envelope))| (position, envelope))
+    }
+
+    pub(crate) fn get(&self, position: Position) -> Option<&Envelope> {
+        self.aside.get(&position).map(|(_, envelope)| envelope)
+    }
+
+    /// Gives `worker` the event's key, or else says who holds it. An error is the key's panic.
+    pub(crate) fn claim(
+        &mut self,
+        worker: Worker,
+        event: &AnyEvent,
+    ) -> Result<Option<Worker>, HandlerError> {
+        unwind::catch(|| self.held.claim(Some(worker), event))
+    }
+
+    pub(crate) fn set_aside(&mut self, position: Position, holder: Worker, envelope: Envelope) {
+        self.by_holder.insert((holder, position));
+        self.aside.insert(position, (holder, envelope));
     }
 
     /// The next event with the key that `worker` holds. If there is none, it lets the key go.
-    pub(super) fn resume(&mut self, worker: usize) -> Option<Envelope<T>> {
-        let key = self.held[worker].as_ref()?.id();
-        if let Some(&(_, place)) =
-            self.aside_by_key.range((key, Place::MIN)..=(key, Place::MAX)).next()
-        {
-            return self.remove(place);
+    pub(crate) fn resume(&mut self, worker: Worker) -> Option<Envelope> {
+        match self.by_holder.range((worker, Position::FIRST)..).next() {
+            Some(&(holder, position)) if holder == worker => self.remove(position),
+            _ => {
+                unwind::contain(|| self.held.release(worker));
+                None
+            }
         }
-        self.busy.remove(&key);
-        self.held[worker] = None;
-        None
     }
 
-    /// Gives `worker` the key and the event, unless another worker holds that key.
-    pub(super) fn claim(
+    /// Removes the event at `position`. `newer` takes its place if it has the same key, and is
+    /// otherwise given back too, since it must queue for its own.
+    pub(crate) fn replace(
         &mut self,
-        worker: usize,
-        key: Key,
-        place: Place,
-        envelope: Envelope<T>,
-    ) -> Option<Envelope<T>> {
-        if self.busy.insert(key.id()) {
-            self.held[worker] = Some(key);
-            return Some(envelope);
+        position: Position,
+        newer: Envelope,
+    ) -> (Envelope, Option<Envelope>) {
+        let holder = self.aside[&position].0;
+        let replaced = self.remove(position).expect("it is set aside");
+        let holder_of_newer = unwind::catch(|| self.held.claim(None, newer.event()?));
+        if holder_of_newer.ok().flatten() != Some(holder) {
+            return (replaced, Some(newer));
         }
-        self.aside_by_key.insert((key.id(), place));
-        self.aside.insert(place, (key.id(), envelope));
-        None
+        self.set_aside(position, holder, newer);
+        (replaced, None)
     }
 
-    /// The event set aside at `place`, if `newer` has its key and so may take that place.
-    pub(super) fn replaceable(&mut self, place: Place, newer: &T) -> Option<(&mut T, &mut Label)> {
-        let newer_key = self.key_of(newer).ok()?;
-        let (key, Envelope { event, label }) = self.aside.get_mut(&place)?;
-        (*key == newer_key.id()).then_some((event, label))
+    pub(crate) fn pop_oldest(&mut self) -> Option<Envelope> {
+        self.remove(*self.aside.first_key_value()?.0)
     }
 
-    pub(super) fn remove(&mut self, place: Place) -> Option<Envelope<T>> {
-        let (key, envelope) = self.aside.remove(&place)?;
-        self.aside_by_key.remove(&(key, place));
+    fn remove(&mut self, position: Position) -> Option<Envelope> {
+        let (holder, envelope) = self.aside.remove(&position)?;
+        self.by_holder.remove(&(holder, position));
         Some(envelope)
     }
+}
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Envelope<T>> {
-        self.aside.values().map(|(_, envelope)| envelope)
+trait AnyHeldKeys: Send + Sync {
+    /// The holder of the event's key. If there is none, `claimant` becomes it.
+    fn claim(&mut self, claimant: Option<Worker>, event: &AnyEvent) -> Option<Worker>;
+
+    fn release(&mut self, worker: Worker);
+}
+
+struct HeldKeys<F, K> {
+    key_of: F,
+    hasher: RandomState,
+    /// By worker, each with its hash. Never locked: it is wrapped only because keys need not be `Sync`.
+    keys: parking_lot::Mutex<Vec<Option<(u64, K)>>>,
+    holders: ByHash<SmallVec<[Worker; 1]>>,
+}
+
+impl<F: Fn(&AnyEvent) -> K + Send + Sync, K: Hash + Eq + Send> AnyHeldKeys for HeldKeys<F, K> {
+    fn claim(&mut self, claimant: Option<Worker>, event: &AnyEvent) -> Option<Worker> {
+        let (key, keys) = ((self.key_of)(event), self.keys.get_mut());
+        let hash = self.hasher.hash_one(&key);
+        let holds_it = |&worker: &Worker| keys[worker].as_ref().is_some_and(|held| held.1 == key);
+        let holder = self.holders.get(&hash).into_iter().flatten().copied().find(holds_it);
+        if let (None, Some(worker)) = (holder, claimant) {
+            keys.resize_with(keys.len().max(worker + 1), || None);
+            keys[worker] = Some((hash, key));
+            self.holders.entry(hash).or_default().push(worker);
+        }
+        holder
     }
 
-    pub(super) fn pop_oldest(&mut self) -> Option<Envelope<T>> {
-        let (&place, _) = self.aside.first_key_value()?;
-        self.remove(place)
+    fn release(&mut self, worker: Worker) {
+        if let Some((hash, _key)) = self.keys.get_mut().get_mut(worker).and_then(Option::take)
+            && let Some(mut holders) = self.holders.remove(&hash)
+            && holders.len() > 1
+        {
+            holders.retain(|holder| *holder != worker);
+            self.holders.insert(hash, holders);
+        }
     }
 }

@@ -1,62 +1,25 @@
-//! The queues between publishers and consumers. Both kinds of lane are made of the same parts.
+//! A [`channel::Queue`](crate::channel::Queue) of events, for a blocking lane or for one consumer.
 //!
 //! ```text
-//!              Inlet (one lock)                  Queue (a lock each)
-//! publishers → Gate ─┬─ Feed: trays ──absorb──→ Outlet: shelves → Worker → handler
-//!                    └─ Feed: trays ──absorb──→ Outlet: shelves → Worker → handler
+//! publishers → tail: Incoming ──swap──→ head: Dispatcher → Job → handler
+//!                    ├ Envelopes              ├ Backlog: Envelopes, replays, KeyOrder
+//!                    └ KeyIndex               ├ Members: the consumers, with their counts
+//!                                             └ a Delivery for each busy worker
 //! ```
 //!
-//! A blocking lane is one inlet and one queue, with a shelf for each event type, a table there for
-//! each topic, and a seat at that for each consumer. A concurrent lane has an inlet for each topic
-//! and a queue for each consumer.
-//!
-//! Publishers lock the inlet and workers lock their outlet, so they meet only once a batch, when a
-//! worker absorbs what its feed has staged. Whoever takes both locks takes the inlet's first, and
-//! can then reach every event whose call has not begun.
-//!
-//! Three short ways skip most of that: [`express`], [`sprint`] and [`early_call`]. Each leaves its
-//! bookkeeping to whoever takes the lock next, so always lock through [`Inlet::lock`] and
-//! [`Queue::lock`].
-//!
-//! No handler, filter, hook or event's `Drop` may run under either lock: see [`Deferred`].
+//! No handler, filter, hook or event's `Drop` may run under either lock. So whatever removes an event
+//! hands it to its caller, to be reported or dropped after the unlock.
 
-mod admission;
-mod backlog;
-mod deferred;
-mod desk;
-mod early_call;
-mod envelope;
-mod express;
-mod feed;
-mod hand;
-mod inlet;
-mod job;
-mod key_order;
-mod ledger;
-mod line;
-mod membership;
-mod outlet;
-mod port;
-mod reading;
-mod run_list;
-mod shelf;
-mod sleepers;
-mod sprint;
-mod staging;
-mod table;
-mod track;
-mod tray;
-mod worker;
-
-pub(super) use admission::{Source, Wait};
-pub(super) use deferred::Deferred;
-pub(super) use desk::{Desk, Next};
-pub(super) use envelope::{Batch, Draft, Extras};
-pub(super) use inlet::Inlet;
-pub(super) use job::{Job, Outcome, Runner};
-pub(super) use membership::{Leaving, Registration};
-pub(super) use outlet::{Queue, Serves};
-pub(super) use shelf::{AnyShelf, Remains, Shelf};
-pub(super) use table::Address;
-pub(super) use track::Track;
-pub(super) use worker::Worker;
+pub(crate) mod backlog;
+pub(crate) mod column;
+pub(crate) mod dispatcher;
+pub(crate) mod envelope;
+pub(crate) mod envelopes;
+pub(crate) mod event_queue;
+pub(crate) mod header;
+pub(crate) mod incoming;
+pub(crate) mod job;
+pub(crate) mod key_order;
+pub(crate) mod members;
+pub(crate) mod outcome;
+pub(crate) mod undelivered;

@@ -1,0 +1,66 @@
+//! The tasks of async consumers, and what happens when their runtime goes away.
+
+use std::sync::Arc;
+
+use tokio::runtime::Handle;
+
+use super::registration::Registration;
+use crate::bus::caller::per_task;
+use crate::bus::lifecycle::Lifecycle;
+use crate::bus::topic::active::Leaving;
+use crate::bus::worker::{Dispatch, Worker};
+use crate::channel::Runs;
+use crate::{sync, unwind};
+
+/// Starts a task that runs one of the consumer's workers, until its queue closes or it is aborted.
+pub(super) fn spawn_worker(
+    lifecycle: &Arc<Lifecycle>,
+    runtime: &Handle,
+    registration: &Registration,
+    index: usize,
+    call: impl Dispatch + 'static,
+) {
+    let counted = lifecycle.count_worker();
+    let worker = Worker::new(Arc::clone(registration.queue()), index);
+    let consumer = Arc::clone(registration.consumer());
+    let leave = LeaveOnDrop(Some(registration.clone()));
+    sync::spawn_task(runtime, async move {
+        let _counted = counted;
+        let run = std::pin::pin!(per_task(async move {
+            let (mut worker, mut call) = (worker, call);
+            consumer.aborted().interrupts(worker.run(&mut call, Runs::AsTask)).await;
+            unwind::discard(call);
+        }));
+        // Declared last, so that the consumer has left by the time its call is dropped.
+        let leave = leave;
+        run.await;
+        leave.call_off();
+    });
+}
+
+/// An async handler on a blocking lane has no task, so this one notices if its runtime goes away.
+pub(super) fn watch_runtime(lifecycle: &Lifecycle, runtime: &Handle, registration: &Registration) {
+    let consumer = Arc::clone(registration.consumer());
+    let leave = LeaveOnDrop(Some(registration.clone()));
+    lifecycle.spawn_watcher(runtime, async move {
+        consumer.aborted().interrupts(consumer.exited().wait()).await;
+        leave.call_off();
+    });
+}
+
+/// Removes a consumer whose task is dropped unfinished, as all are when their runtime shuts down.
+struct LeaveOnDrop(Option<Registration>);
+
+impl LeaveOnDrop {
+    fn call_off(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for LeaveOnDrop {
+    fn drop(&mut self) {
+        if let Some(registration) = &self.0 {
+            registration.leave(Leaving::RuntimeGone);
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! What is known of a consumer outside its queue's locks.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::failure::FailureLog;
+use super::id::ConsumerId;
+use super::topic_info::TopicInfo;
+use crate::channel::{Latch, Wakeups};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ConsumerKind {
+    Sync,
+    Async,
+    Stream,
+}
+
+pub(crate) struct ConsumerInfo {
+    id: ConsumerId,
+    name: String,
+    kind: ConsumerKind,
+    topic: Arc<TopicInfo>,
+    retries: AtomicU64,
+    log: FailureLog,
+    stopped: Latch,
+    aborted: Latch,
+    exited: Latch,
+}
+
+impl ConsumerInfo {
+    pub(crate) fn new(name: String, kind: ConsumerKind, topic: Arc<TopicInfo>) -> Self {
+        let (retries, log, stopped, aborted, exited) = Default::default();
+        Self { id: ConsumerId::fresh(), name, kind, topic, retries, log, stopped, aborted, exited }
+    }
+
+    pub(crate) fn id(&self) -> ConsumerId {
+        self.id
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub(crate) fn kind(&self) -> ConsumerKind {
+        self.kind
+    }
+
+    pub(crate) fn topic(&self) -> &TopicInfo {
+        &self.topic
+    }
+
+    pub(crate) fn log(&self) -> &FailureLog {
+        &self.log
+    }
+
+    pub(crate) fn count_retry(&self) {
+        self.retries.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn retries(&self) -> u64 {
+        self.retries.load(Relaxed)
+    }
+
+    /// Set when no further attempt may start, which cuts a backoff short.
+    pub(crate) fn stopped(&self) -> &Latch {
+        &self.stopped
+    }
+
+    /// Set when a running async call must end too.
+    pub(crate) fn aborted(&self) -> &Latch {
+        &self.aborted
+    }
+
+    /// Set when its last call has ended and its handler has been dropped.
+    pub(crate) fn exited(&self) -> &Latch {
+        &self.exited
+    }
+
+    pub(crate) fn abort(&self, wakeups: &mut Wakeups) {
+        self.stopped.set_with(wakeups);
+        self.aborted.set_with(wakeups);
+    }
+}

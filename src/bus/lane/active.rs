@@ -1,0 +1,106 @@
+//! A lane of a bus that has been built.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::config::LaneSettings;
+use crate::bus::context::BusContext;
+use crate::bus::id::ConsumerId;
+use crate::bus::lifecycle::Lifecycle;
+use crate::bus::queue::column::Column;
+use crate::bus::queue::event_queue::{EventQueue, Serves};
+use crate::bus::queue::header::Address;
+use crate::bus::snapshot::{LaneKind, LaneSnapshot};
+use crate::bus::topic::active::ActiveTopic;
+use crate::bus::topic::config::DeclaredTopic;
+use crate::bus::worker::Worker;
+use crate::error::Error;
+
+pub(crate) struct ActiveLane {
+    settings: LaneSettings,
+    topics: Vec<Arc<ActiveTopic>>,
+    /// The one queue of a blocking lane. On a concurrent lane, each consumer brings its own.
+    queue: Option<Arc<EventQueue>>,
+}
+
+impl ActiveLane {
+    pub(crate) fn new(
+        bus: &Arc<BusContext>,
+        settings: LaneSettings,
+        topics: Vec<DeclaredTopic>,
+    ) -> Self {
+        let mut addresses = vec![Address::default(); topics.len()];
+        let queue = (settings.kind() == LaneKind::Blocking).then(|| {
+            let (serves, columns) =
+                (Serves::Lane { topics: topics.len() }, lay_out(&topics, &mut addresses));
+            EventQueue::new(
+                Arc::clone(bus),
+                serves,
+                columns,
+                settings.capacity(),
+                settings.overflow(),
+            )
+        });
+        let activate = |(topic, address)| {
+            Arc::new(ActiveTopic::new(
+                topic,
+                settings.clone(),
+                queue.clone(),
+                address,
+                Arc::clone(bus),
+            ))
+        };
+        let topics = topics.into_iter().zip(addresses).map(activate).collect();
+        Self { settings, topics, queue }
+    }
+
+    /// Starts a blocking lane's thread.
+    pub(crate) fn start(&self, lifecycle: &Arc<Lifecycle>) -> Result<(), Error> {
+        match &self.queue {
+            Some(queue) => Worker::new(Arc::clone(queue), 0).spawn_thread(lifecycle, self.name()),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.settings.name()
+    }
+
+    pub(crate) fn topics(&self) -> &[Arc<ActiveTopic>] {
+        &self.topics
+    }
+
+    /// Each queue that may have a worker, once.
+    pub(crate) fn queues(&self) -> Vec<Arc<EventQueue>> {
+        match &self.queue {
+            Some(queue) => vec![Arc::clone(queue)],
+            None => self.topics.iter().flat_map(|topic| topic.queues()).collect(),
+        }
+    }
+
+    pub(crate) fn snapshot(
+        &self,
+        publishes_to: impl Fn(ConsumerId) -> Vec<String>,
+    ) -> LaneSnapshot {
+        LaneSnapshot {
+            name: self.name().to_owned(),
+            kind: self.settings.kind(),
+            topics: self.topics.iter().map(|topic| topic.snapshot(&publishes_to)).collect(),
+            queue: self.queue.as_deref().map(EventQueue::snapshot),
+        }
+    }
+}
+
+/// Makes a blocking lane's columns, and gives each topic its address. Topics of one type share a
+/// column, so that many of them cost no more than a few.
+fn lay_out(topics: &[DeclaredTopic], addresses: &mut [Address]) -> Vec<Column> {
+    let (mut columns, mut by_type) = (Vec::new(), HashMap::new());
+    for (index, (topic, address)) in topics.iter().zip(addresses).enumerate() {
+        let column = by_type.entry(topic.event_type()).or_insert_with(|| {
+            columns.push(topic.new_column());
+            columns.len() - 1
+        });
+        *address = Address::new(index, *column);
+    }
+    columns
+}

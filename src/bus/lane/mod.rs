@@ -1,0 +1,4 @@
+//! Lanes: which consumers share a queue.
+
+pub(crate) mod active;
+pub(crate) mod config;

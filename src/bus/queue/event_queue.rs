@@ -1,0 +1,253 @@
+//! One queue of a bus: a blocking lane's, or a consumer's own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::backlog::Backlog;
+use super::column::{AnyEvent, Column};
+use super::dispatcher::Dispatcher;
+use super::envelope::Envelope;
+use super::header::{Address, Header};
+use super::incoming::Incoming;
+use super::job::Job;
+use super::key_order::KeyOrder;
+use super::members::{Handlers, Member};
+use super::undelivered::{Abandoned, Displaced};
+use crate::bus::consumer_info::ConsumerInfo;
+use crate::bus::context::BusContext;
+use crate::bus::epoch::{Epoch, EpochGuard};
+use crate::bus::id::{ConsumerId, QueueId};
+use crate::bus::key::Key;
+use crate::bus::leader::Leader;
+use crate::bus::shutdown_report::Remains;
+use crate::bus::snapshot::{ConsumerSnapshot, QueueSnapshot};
+use crate::channel::overflow::{Overflow, Room};
+use crate::channel::{Buffer, Queue, TailGuard, Ticket, Wakeups};
+use crate::metrics::Moment;
+
+pub(crate) type Tail<'a> = TailGuard<'a, Dispatcher>;
+
+/// Who takes a queue's events.
+pub(crate) enum Serves {
+    /// The thread of a blocking lane, for the consumers of this many topics.
+    Lane { topics: usize },
+    /// The threads or tasks of one consumer.
+    Handler { workers: usize, key_order: Option<KeyOrder> },
+    /// A user's own code, whenever it likes.
+    Stream,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Lane,
+    Handler,
+    Stream,
+}
+
+pub(crate) struct EventQueue {
+    id: QueueId,
+    kind: Kind,
+    bus: Arc<BusContext>,
+    /// Empty, and only a pattern for others.
+    columns: Vec<Column>,
+    leader: Option<Arc<Leader>>,
+    queue: Queue<Dispatcher>,
+}
+
+impl EventQueue {
+    pub(crate) fn new(
+        bus: Arc<BusContext>,
+        serves: Serves,
+        columns: Vec<Column>,
+        capacity: usize,
+        overflow: Overflow,
+    ) -> Arc<Self> {
+        let (kind, topics, workers, key_order) = match serves {
+            Serves::Lane { topics } => (Kind::Lane, topics, Some(1), None),
+            Serves::Handler { workers, key_order } => (Kind::Handler, 1, Some(workers), key_order),
+            Serves::Stream => (Kind::Stream, 1, None, None),
+        };
+        let copies = (bus.has_hook() && kind != Kind::Stream).then_some(&*columns);
+        let head = Dispatcher::new(Backlog::new(&columns, key_order), topics, workers, copies);
+        Arc::new(Self {
+            id: QueueId::fresh(),
+            kind,
+            bus,
+            leader: (workers > Some(1)).then(Arc::default),
+            queue: Queue::new(capacity, overflow, head, Incoming::new(&columns)),
+            columns,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn id(&self) -> QueueId {
+        self.id
+    }
+
+    pub(crate) fn bus(&self) -> &BusContext {
+        &self.bus
+    }
+
+    #[inline]
+    pub(crate) fn channel(&self) -> &Queue<Dispatcher> {
+        &self.queue
+    }
+
+    pub(crate) fn is_shared_by_lane(&self) -> bool {
+        self.kind == Kind::Lane
+    }
+
+    pub(crate) fn new_job(&self, worker: usize) -> Job {
+        Job::new(worker, Column::empty_like(&self.columns), self.leader.clone())
+    }
+
+    /// Whether an event can go in without waiting: there is room, or it replaces a waiting one. If
+    /// that one's call begins first, the room that it leaves will do, except at capacity 0.
+    #[inline(always)]
+    pub(crate) fn admits(
+        &self,
+        tail: &mut Tail<'_>,
+        topic: Address,
+        key: Option<&Key>,
+        ticket: &Ticket,
+    ) -> bool {
+        let replaces = |tail: &mut Tail<'_>, key| {
+            tail.with_head(|head, tail| head.backlog().find(tail, topic, key).is_some())
+        };
+        tail.has_room(ticket)
+            || key.is_some_and(|key| self.queue.capacity() > 0 && replaces(tail, key))
+    }
+
+    /// Adds an event, and gives any that it displaces.
+    #[inline(always)]
+    pub(crate) fn push<T: Send + Sync + 'static>(
+        &self,
+        tail: &mut Tail<'_>,
+        mut header: Header,
+        mut event: T,
+    ) -> Option<Displaced> {
+        let guard = |epoch| self.guard(epoch);
+        if header.key().is_some_and(|key| tail.buffer().candidates(key).next().is_some()) {
+            match tail.with_head(|head, tail| head.coalesce(tail, (header, event), guard)) {
+                Ok(replaced) => return Some(replaced),
+                Err(unused) => (header, event) = unused,
+            }
+        }
+        let evicted = match tail.make_room(|head| head.evict_for(&header)) {
+            Room::Found => None,
+            Room::Evicted(oldest) => Some(oldest),
+            Room::Rejected => return Some(self.reject(tail, header, Box::new(event))),
+        };
+        tail.push(|incoming| incoming.push(header, event, guard));
+        evicted
+    }
+
+    #[inline(never)]
+    fn reject(&self, tail: &mut Tail<'_>, header: Header, event: Box<AnyEvent>) -> Displaced {
+        let guard = self.guard(header.epoch());
+        tail.with_head(|head, _| head.count_dropped(Envelope::new(header, Some(event), guard)))
+    }
+
+    /// Nobody waits for a stream, so its events keep no epoch from being over.
+    pub(crate) fn guard(&self, epoch: Epoch) -> Option<EpochGuard> {
+        (self.kind != Kind::Stream).then(|| self.bus.epochs().guard(epoch)).flatten()
+    }
+
+    pub(crate) fn add(
+        &self,
+        topic: Address,
+        member: Member,
+        replay: Option<Envelope>,
+        wakeups: &mut Wakeups,
+    ) {
+        self.queue.lock_tail(wakeups).with_head(|head, _| head.add(topic, member, replay));
+    }
+
+    /// Gives up on the consumer's deliveries that have not begun, and takes its idle handlers. With
+    /// `keep_series` it stays a member; otherwise it is removed, and a queue of its own is closed.
+    pub(crate) fn cancel(
+        &self,
+        consumer: (Address, ConsumerId),
+        keep_series: bool,
+        wakeups: &mut Wakeups,
+    ) -> Option<(Abandoned, Handlers)> {
+        let mut tail = self.queue.lock_tail(wakeups);
+        if self.kind != Kind::Lane {
+            tail.close();
+        }
+        tail.with_head(|head, tail| {
+            let abandoned = head.abandon_for(tail, consumer, self.bus.epochs())?;
+            let handlers = head.take_handlers(Some(consumer));
+            if !keep_series {
+                head.remove(consumer.0, consumer.1);
+            }
+            Some((abandoned, handlers))
+        })
+    }
+
+    /// Closes it. A stream keeps what it holds; all else is abandoned, running calls too.
+    pub(crate) fn stop(&self, remains: &mut Remains, wakeups: &mut Wakeups) -> Option<Abandoned> {
+        let mut tail = self.queue.lock_tail(wakeups);
+        tail.close();
+        if self.kind == Kind::Stream {
+            remains.add_unread(tail.with_head(|head, tail| head.len() + tail.len()));
+            return None;
+        }
+        let abandoned =
+            tail.with_head(|head, tail| head.abandon_all(tail, self.bus.epochs(), remains));
+        drop(tail);
+        // Only now, or a call could end by it and be missing from the remains.
+        let head = self.queue.lock_head();
+        head.members().by_topic().flatten().for_each(|member| member.consumer().abort(wakeups));
+        Some(abandoned)
+    }
+
+    pub(crate) fn snapshot(&self) -> QueueSnapshot {
+        let (capacity, overflow) = (self.queue.capacity(), self.queue.overflow());
+        QueueSnapshot { depth: self.queue.len(), capacity, overflow }
+    }
+
+    pub(crate) fn consumer_snapshots(
+        &self,
+        topic: Address,
+        publishes_to: impl Fn(ConsumerId) -> Vec<String>,
+    ) -> Vec<ConsumerSnapshot> {
+        let own_queue = (self.kind != Kind::Lane).then(|| self.snapshot());
+        let head = self.queue.lock_head();
+        let read = |member: &Member| {
+            let calls = head.calls().filter(|(_, caller, _)| caller.id() == member.id());
+            let mut snapshot = ConsumerSnapshot::new(member.consumer(), member.tally());
+            snapshot.queue = own_queue;
+            snapshot.running_calls = member.running_calls();
+            snapshot.running_for = self.age_of_oldest(calls.map(|(.., began)| began));
+            snapshot.publishes_to = publishes_to(member.id());
+            snapshot
+        };
+        head.members().of(topic).iter().filter(|member| !member.is_cancelled()).map(read).collect()
+    }
+
+    /// The age of the oldest call that a cancelled consumer of the topic is still running.
+    pub(crate) fn cancelled_running_for(&self, topic: Address) -> Option<Duration> {
+        let head = self.queue.lock_head();
+        let calls = head.calls().filter(|&(of, member, _)| of == topic && member.is_cancelled());
+        self.age_of_oldest(calls.map(|(.., began)| began))
+    }
+
+    /// If it keeps publishers waiting, the consumer of its oldest running call, with that call's age.
+    /// With no call running, as for a stream that is not being read, it is the first consumer.
+    pub(crate) fn culprit(&self) -> Option<(Arc<ConsumerInfo>, Option<Duration>)> {
+        if self.queue.lock_tail(&mut Wakeups::default()).has_room(Ticket::NONE) {
+            return None;
+        }
+        let head = self.queue.lock_head();
+        let (member, began) = match head.calls().min_by_key(|&(.., began)| began) {
+            Some((_, member, began)) => (member, Some(began)),
+            None => (head.members().by_topic().flatten().next()?, None),
+        };
+        Some((Arc::clone(member.consumer()), self.age_of_oldest(began)))
+    }
+
+    fn age_of_oldest(&self, calls: impl IntoIterator<Item = Moment>) -> Option<Duration> {
+        calls.into_iter().min().map(|began| self.bus.clock().since(began))
+    }
+}

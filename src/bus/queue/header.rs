@@ -1,0 +1,146 @@
+//! What travels with an event.
+
+use std::sync::Arc;
+
+use crate::bus::caller::Caller;
+use crate::bus::epoch::Epoch;
+use crate::bus::id::PublisherId;
+use crate::bus::key::Key;
+use crate::bus::receipt::Promise;
+
+/// Where a queue keeps one topic's events and consumers. A consumer's own queue has only the default.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Address {
+    topic: u32,
+    column: u32,
+}
+
+impl Address {
+    pub(crate) fn new(topic: usize, column: usize) -> Self {
+        let narrow = |index| u32::try_from(index).expect("so many topics would not fit in memory");
+        Self { topic: narrow(topic), column: narrow(column) }
+    }
+
+    #[inline]
+    pub(crate) fn topic(self) -> usize {
+        self.topic as usize
+    }
+
+    #[inline]
+    pub(crate) fn column(self) -> usize {
+        self.column as usize
+    }
+}
+
+/// A topic numbers its consumers as they register, and never uses a number twice. So "the consumers
+/// that it had then" are those below some number.
+pub(crate) type ConsumerNumber = u64;
+
+#[derive(Clone)]
+pub(crate) struct Header {
+    address: Address,
+    /// It is for the consumers below this number.
+    audience: ConsumerNumber,
+    epoch: Epoch,
+    publisher: PublisherId,
+    from_hook: bool,
+    extras: Option<Arc<Extras>>,
+}
+
+/// What only some events have, out of line so that the others do not pay for it. An event's queues
+/// share it.
+pub(crate) struct Extras {
+    key: Option<Key>,
+    promise: Option<Promise>,
+    span: Option<tracing::Span>,
+}
+
+impl Extras {
+    /// `None` if there are none.
+    #[inline]
+    pub(crate) fn new(
+        key: Option<Key>,
+        promise: Option<Promise>,
+        span: Option<tracing::Span>,
+    ) -> Option<Arc<Self>> {
+        let has_any = key.is_some() || promise.is_some() || span.is_some();
+        has_any.then(|| Arc::new(Self { key, promise, span }))
+    }
+
+    /// The key by which the event coalesces.
+    pub(crate) fn key(&self) -> Option<&Key> {
+        self.key.as_ref()
+    }
+
+    pub(crate) fn promise(&self) -> Option<&Promise> {
+        self.promise.as_ref()
+    }
+
+    /// The span in which the event was published, on a traced lane.
+    pub(crate) fn span(&self) -> Option<&tracing::Span> {
+        self.span.as_ref()
+    }
+}
+
+impl Header {
+    #[inline]
+    pub(crate) fn new(
+        publisher: PublisherId,
+        caller: Caller,
+        epoch: Epoch,
+        audience: ConsumerNumber,
+    ) -> Self {
+        let from_hook = matches!(caller, Caller::Hook { .. });
+        Self { address: Address::default(), audience, epoch, publisher, from_hook, extras: None }
+    }
+
+    /// A copy for one queue.
+    #[inline]
+    pub(crate) fn addressed(&self, address: Address, extras: Option<Arc<Extras>>) -> Self {
+        Self { address, extras, ..*self }
+    }
+
+    /// Moves it to `epoch` if that is earlier.
+    pub(crate) fn no_later_than(self, epoch: Epoch) -> Self {
+        Self { epoch: self.epoch.min(epoch), ..self }
+    }
+
+    #[inline]
+    pub(crate) fn address(&self) -> Address {
+        self.address
+    }
+
+    #[inline]
+    pub(crate) fn audience(&self) -> ConsumerNumber {
+        self.audience
+    }
+
+    #[inline]
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    #[inline]
+    pub(crate) fn publisher(&self) -> PublisherId {
+        self.publisher
+    }
+
+    pub(crate) fn is_from_hook(&self) -> bool {
+        self.from_hook
+    }
+
+    #[inline]
+    pub(crate) fn extras(&self) -> Option<&Extras> {
+        self.extras.as_deref()
+    }
+
+    #[inline]
+    pub(crate) fn into_extras(self) -> Option<Arc<Extras>> {
+        self.extras
+    }
+
+    #[inline]
+    pub(crate) fn key(&self) -> Option<&Key> {
+        self.extras()?.key()
+    }
+}

@@ -1,0 +1,117 @@
+//! Deliveries that failed, and how they are reported. None of this may run under a lock.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::backlog::Removed;
+use super::column::AnyEvent;
+use super::envelope::Envelope;
+use super::header::{ConsumerNumber, Extras, Header};
+use crate::bus::caller::as_hook;
+use crate::bus::consumer_info::ConsumerInfo;
+use crate::bus::context::BusContext;
+use crate::bus::failure::{Failure, FailureKind};
+use crate::bus::topic_info::TopicInfo;
+use crate::error::HandlerError;
+use crate::unwind;
+
+/// Tells the event's receipt, the log and the hook of one failure. The hook is not told of the
+/// events that it published itself.
+pub(crate) fn report(
+    kind: FailureKind,
+    topic: &TopicInfo,
+    consumer: Option<&ConsumerInfo>,
+    (header, event): (&Header, Option<&AnyEvent>),
+    error: Option<&HandlerError>,
+) {
+    if let Some(promise) = header.extras().and_then(Extras::promise) {
+        promise.fail(kind, error);
+    }
+    let (bus, name) = (topic.bus(), consumer.map(ConsumerInfo::name));
+    let failure = Failure::new(kind, topic.lane(), topic.name(), name, error, event);
+    let log = consumer.map_or(topic.log(), ConsumerInfo::log);
+    unwind::contain(|| log.write(&failure, bus.age_nanos()));
+    if !header.is_from_hook()
+        && let Some(hook) = bus.hook()
+    {
+        as_hook(bus.id(), header.epoch(), || unwind::contain(|| hook(&failure)));
+    }
+}
+
+/// Reports that `consumers` will not get an event, then drops it.
+pub(crate) fn report_each<'a>(
+    kind: FailureKind,
+    envelope: Envelope,
+    consumers: impl IntoIterator<Item = &'a Arc<ConsumerInfo>>,
+    bus: &BusContext,
+) {
+    for consumer in consumers {
+        report(kind, consumer.topic(), Some(consumer), (envelope.header(), envelope.event()), None);
+    }
+    // Its epoch holds up a flush, so the event's `Drop` must not wait for one.
+    as_hook(bus.id(), envelope.header().epoch(), || unwind::discard(envelope));
+}
+
+pub(crate) type Consumers = SmallVec<[Arc<ConsumerInfo>; 2]>;
+
+/// An event that a publish leaves for after the unlock.
+pub(crate) enum Displaced {
+    /// By the overflow policy. It has been counted for these consumers.
+    Dropped(Envelope, Consumers),
+    /// By a newer one with its key, or by the topic's retained clone. That is no failure.
+    Superseded(Envelope),
+    /// Its topic has no consumer.
+    Unconsumed(Envelope),
+}
+
+impl Displaced {
+    /// `topic` is the one that was published to.
+    pub(crate) fn report(self, topic: &TopicInfo) {
+        match self {
+            Self::Dropped(envelope, consumers) => {
+                report_each(FailureKind::Dropped, envelope, &consumers, topic.bus());
+            }
+            Self::Superseded(envelope) => envelope.discard(),
+            Self::Unconsumed(envelope) => {
+                let (kind, event) =
+                    (FailureKind::NoConsumers, (envelope.header(), envelope.event()));
+                report(kind, topic, None, event, None);
+                report_each(kind, envelope, [], topic.bus());
+            }
+        }
+    }
+}
+
+/// A queue's consumers at one moment, by topic.
+pub(crate) type Recipients = Vec<Vec<(ConsumerNumber, Arc<ConsumerInfo>)>>;
+
+/// The deliveries that a cancel or a shutdown has given up on. They have been counted.
+pub(crate) struct Abandoned {
+    /// Copies of the events that workers have, each with the consumers that were not done with it.
+    in_progress: Vec<(Envelope, Consumers)>,
+    waiting: Removed,
+    recipients: Recipients,
+}
+
+impl Abandoned {
+    pub(crate) fn new(
+        in_progress: Vec<(Envelope, Consumers)>,
+        waiting: Removed,
+        recipients: Recipients,
+    ) -> Self {
+        Self { in_progress, waiting, recipients }
+    }
+
+    pub(crate) fn report(self, bus: &BusContext) {
+        for (envelope, consumers) in self.in_progress {
+            report_each(FailureKind::Abandoned, envelope, &consumers, bus);
+        }
+        for envelope in self.waiting {
+            let (topic, numbers) = (envelope.header().address().topic(), envelope.recipients());
+            let all = self.recipients.get(topic).into_iter().flatten();
+            let owed = all.filter(|(number, _)| numbers.contains(number));
+            report_each(FailureKind::Abandoned, envelope, owed.map(|(_, consumer)| consumer), bus);
+        }
+    }
+}

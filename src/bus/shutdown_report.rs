@@ -1,0 +1,97 @@
+//! What was left when a bus stopped.
+
+use std::fmt;
+
+use super::consumer_info::{ConsumerInfo, ConsumerKind};
+
+/// Adds up what each queue still had.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Remains {
+    abandoned: u64,
+    unread: u64,
+    stuck_consumers: Vec<String>,
+    stuck_threads: usize,
+}
+
+impl Remains {
+    pub(crate) fn add_abandoned(&mut self, deliveries: usize) {
+        self.abandoned += deliveries as u64;
+    }
+
+    pub(crate) fn add_unread(&mut self, events: usize) {
+        self.unread += events as u64;
+    }
+
+    /// For each call that was running.
+    pub(crate) fn add_stuck(&mut self, consumer: &ConsumerInfo) {
+        self.stuck_threads += usize::from(consumer.kind() == ConsumerKind::Sync);
+        if !self.stuck_consumers.iter().any(|name| name == consumer.name()) {
+            self.stuck_consumers.push(consumer.name().to_owned());
+        }
+    }
+
+    /// Workers that cannot be expected to exit.
+    pub(crate) fn stuck_threads(&self) -> usize {
+        self.stuck_threads
+    }
+
+    pub(crate) fn log(&self) {
+        let Self { abandoned, unread, stuck_consumers, .. } = self;
+        match abandoned {
+            0 => tracing::info!(unread, "the bus has drained"),
+            _ => tracing::warn!(abandoned, unread, ?stuck_consumers, "shutdown's grace ran out"),
+        }
+    }
+}
+
+/// How a shutdown went. Every caller gets the same report.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ShutdownReport {
+    clean: bool,
+    abandoned: u64,
+    unread: u64,
+    stuck_consumers: Vec<String>,
+}
+
+impl ShutdownReport {
+    pub(crate) fn new(remains: Remains, all_exited: bool) -> Self {
+        Self {
+            clean: all_exited && remains.abandoned == 0,
+            abandoned: remains.abandoned,
+            unread: remains.unread,
+            stuck_consumers: remains.stuck_consumers,
+        }
+    }
+
+    /// The drain ended in time, every handler has been dropped, and no thread or task is left.
+    /// Unread events in streams do not count against that: they can still be read.
+    pub fn is_clean(&self) -> bool {
+        self.clean
+    }
+
+    /// Deliveries (events times consumers) given up when the grace ran out, running calls included.
+    pub fn abandoned(&self) -> u64 {
+        self.abandoned
+    }
+
+    /// Events that streams still held.
+    pub fn unread(&self) -> u64 {
+        self.unread
+    }
+
+    /// The names of the consumers that had a call running when the grace ran out.
+    pub fn stuck_consumers(&self) -> &[String] {
+        &self.stuck_consumers
+    }
+}
+
+impl fmt::Display for ShutdownReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if self.clean { "clean" } else { "not clean" })?;
+        write!(f, ", {} abandoned, {} unread", self.abandoned, self.unread)?;
+        if !self.stuck_consumers.is_empty() {
+            write!(f, ", stuck: {:?}", self.stuck_consumers)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,462 @@
+//! A topic of a bus that has been built. Every event is published by [`ActiveTopic::publish`].
+
+use std::any::Any;
+use std::collections::{BTreeSet, HashSet};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::task::Waker;
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+
+use super::admission::{Admission, Refusal};
+use super::config::{DeclaredTopic, Event};
+use super::draft::Draft;
+use super::subscribers::{Deferred, Subscribers};
+use super::waiters::{Waiter, Waiters};
+use crate::bus::caller::Caller;
+use crate::bus::consumer_info::ConsumerInfo;
+use crate::bus::context::BusContext;
+use crate::bus::id::{ConsumerId, PublisherId, QueueId};
+use crate::bus::key::Key;
+use crate::bus::lane::config::LaneSettings;
+use crate::bus::publish_error::PublishErrorKind;
+use crate::bus::queue::envelope::Envelope;
+use crate::bus::queue::event_queue::EventQueue;
+use crate::bus::queue::header::{Address, ConsumerNumber, Header};
+use crate::bus::queue::members::{Handlers, Member};
+use crate::bus::queue::undelivered::Displaced;
+use crate::bus::shutdown_report::Remains;
+use crate::bus::snapshot::{BusState, TopicSnapshot};
+use crate::bus::topic_info::TopicInfo;
+use crate::channel::Wakeups;
+use crate::common::log_limit::LogLimit;
+use crate::error::{Error, ErrorKind};
+use crate::sync::Mutex;
+use crate::unwind;
+
+/// What a publisher does if it must wait for room.
+pub(crate) enum IfFull<'a> {
+    Refuse,
+    /// Try again soon, without being woken.
+    Retry(&'a mut Waiter),
+    Wait(&'a mut Waiter, &'a Waker),
+}
+
+/// Why a consumer leaves.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Leaving {
+    /// Its running calls may finish.
+    Cancelled,
+    /// Its running calls never will.
+    RuntimeGone,
+}
+
+pub(crate) struct ActiveTopic {
+    declared: DeclaredTopic,
+    info: Arc<TopicInfo>,
+    lane: LaneSettings,
+    /// The queue of a blocking lane.
+    lane_queue: Option<Arc<EventQueue>>,
+    address: Address,
+    /// Publishes that returned an error.
+    refused: AtomicU64,
+    stall_log: LogLimit,
+    /// Taken before any queue's locks.
+    state: CachePadded<Mutex<State>>,
+}
+
+struct State {
+    stage: BusState,
+    subscribers: Subscribers,
+    next_consumer: ConsumerNumber,
+    published: u64,
+    unconsumed: u64,
+    /// The last event, as a `(T, PublisherId)`.
+    retained: Option<Box<dyn Any + Send>>,
+    waiters: Waiters,
+    consumer_names: HashSet<String>,
+    /// The consumers whose handlers have published here.
+    publishing_consumers: BTreeSet<ConsumerId>,
+    /// The queues of cancelled consumers, whose last calls may still be running.
+    departed: Vec<Weak<EventQueue>>,
+}
+
+impl ActiveTopic {
+    pub(crate) fn new(
+        declared: DeclaredTopic,
+        lane: LaneSettings,
+        lane_queue: Option<Arc<EventQueue>>,
+        address: Address,
+        bus: Arc<BusContext>,
+    ) -> Self {
+        let state = State {
+            stage: BusState::Running,
+            subscribers: Subscribers::new(address),
+            next_consumer: 0,
+            published: 0,
+            unconsumed: 0,
+            retained: None,
+            waiters: Waiters::default(),
+            consumer_names: HashSet::new(),
+            publishing_consumers: BTreeSet::new(),
+            departed: Vec::new(),
+        };
+        Self {
+            info: Arc::new(TopicInfo::new(declared.name().into(), lane.name().into(), bus)),
+            declared,
+            lane,
+            lane_queue,
+            address,
+            refused: AtomicU64::new(0),
+            stall_log: LogLimit::default(),
+            state: Mutex::new(state).into(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn declared(&self) -> &DeclaredTopic {
+        &self.declared
+    }
+
+    pub(crate) fn info(&self) -> &Arc<TopicInfo> {
+        &self.info
+    }
+
+    #[inline]
+    pub(crate) fn lane(&self) -> &LaneSettings {
+        &self.lane
+    }
+
+    pub(crate) fn lane_queue(&self) -> Option<&Arc<EventQueue>> {
+        self.lane_queue.as_ref()
+    }
+
+    /// Accepts the event for every consumer, or for none. `Full` means that it must wait for room.
+    #[inline(always)]
+    pub(crate) fn publish<T: Event>(
+        &self,
+        draft: &mut Draft<T>,
+        mut if_full: IfFull<'_>,
+    ) -> Result<(), PublishErrorKind> {
+        let bus = self.info.bus();
+        let caller = bus.caller();
+        let key = draft.key().map(Key::hash);
+        let mut to_retain =
+            self.declared.retains().then(|| (draft.event().clone(), draft.publisher()));
+        let mut deferred = Deferred::new();
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
+
+        let header =
+            Header::new(draft.publisher(), caller, bus.epoch_for(caller), state.next_consumer);
+        let accepted = if !state.is_open_to(caller) {
+            Err(Refusal::Final(PublishErrorKind::Closed))
+        } else if state.subscribers.queues().is_empty() {
+            self.accept_unconsumed(state, header, draft, &mut deferred);
+            Ok(())
+        } else {
+            let waiter = if_full.waiter();
+            let place = waiter.as_ref().and_then(|waiter| state.waiters.place_of(waiter));
+            let admission = Admission::new(caller, waiter.is_some(), place);
+            state.subscribers.push_to_all(&header, draft, &admission, &mut deferred)
+        };
+        let result = match accepted {
+            Ok(()) => {
+                state.count_accepted(caller, &mut to_retain);
+                self.stop_waiting_in(state, if_full.waiter(), key, deferred.wakeups());
+                Ok(())
+            }
+            Err(refusal) => Err(self.refuse(state, refusal, if_full, key, deferred.wakeups())),
+        };
+
+        drop(guard);
+        deferred.finish(&self.info);
+        unwind::discard(to_retain);
+        result
+    }
+
+    /// For a publish that was held up, and has timed out, been refused or been cancelled.
+    pub(crate) fn stop_waiting(&self, waiter: &mut Waiter, key: Option<u64>) {
+        let mut wakeups = Wakeups::default();
+        self.stop_waiting_in(&mut self.state.lock(), Some(waiter), key, &mut wakeups);
+    }
+
+    pub(crate) fn count_refusal(&self) {
+        self.refused.fetch_add(1, Relaxed);
+    }
+
+    /// Logs who is at fault for a publisher's wait.
+    pub(crate) fn warn_of_stall(&self, waited: Duration) {
+        let Some(suppressed) = self.stall_log.admit(self.info.bus().age_nanos()) else {
+            return;
+        };
+        let queues = self.state.lock().subscribers.queues().to_vec();
+        for (consumer, running_for) in queues.iter().filter_map(|queue| queue.culprit()) {
+            tracing::warn!(
+                consumer = consumer.name(),
+                consumer_topic = consumer.topic().name(),
+                lane = self.info.lane(),
+                topic = self.info.name(),
+                ?waited,
+                call_running_for = running_for.map(tracing::field::debug),
+                suppressed,
+                "a publisher is held up by a consumer whose queue is full",
+            );
+        }
+    }
+
+    /// From here on the consumer is owed every event that the topic accepts.
+    pub(crate) fn join<T: Event>(
+        &self,
+        consumer: &Arc<ConsumerInfo>,
+        queue: &Arc<EventQueue>,
+        handlers: Handlers,
+    ) -> Result<(), Error> {
+        let mut wakeups = Wakeups::default();
+        let state = &mut *self.state.lock();
+        state.check_may_join(consumer)?;
+        let replay = state.retained.as_ref().map(|retained| {
+            let (event, publisher): &(T, PublisherId) = retained.downcast_ref().expect(CHECKED);
+            let epoch = self.info.bus().epoch_for(self.info.bus().caller());
+            let header = Header::new(*publisher, Caller::Outside, epoch, state.next_consumer + 1);
+            let (header, event) = (header.addressed(self.address, None), Box::new(event.clone()));
+            Envelope::new(header, Some(event), queue.guard(epoch)).into_replay()
+        });
+        let member = Member::new(state.next_consumer, Arc::clone(consumer), handlers);
+        queue.add(self.address, member, replay, &mut wakeups);
+        state.next_consumer += 1;
+        state.consumer_names.insert(consumer.name().to_owned());
+        state.subscribers.add(queue);
+        Ok(())
+    }
+
+    /// Unregisters the consumer, and reports what was waiting for it. Leaving twice does no harm.
+    pub(crate) fn leave(&self, consumer: &ConsumerInfo, queue: &Arc<EventQueue>, why: Leaving) {
+        let bus = self.info.bus();
+        // A flush covers the reports, even those of a stream's events.
+        let _guard = bus.epochs().guard(bus.epochs().current());
+        let mut wakeups = Wakeups::default();
+        let mut state = self.state.lock();
+        // After shutdown it stays a member, so that a last scrape has every series.
+        let is_stopped = state.stage == BusState::Stopped;
+        let cancelled = queue.cancel((self.address, consumer.id()), is_stopped, &mut wakeups);
+        if cancelled.is_some() && !is_stopped {
+            state.remove(consumer, queue, &mut wakeups);
+        }
+        consumer.stopped().set_with(&mut wakeups);
+        let mut calls = None;
+        if why == Leaving::RuntimeGone {
+            if !queue.is_shared_by_lane() {
+                calls = queue.stop(&mut Remains::default(), &mut wakeups);
+            }
+            consumer.abort(&mut wakeups);
+        }
+
+        drop(state);
+        drop(wakeups);
+        calls.into_iter().for_each(|calls| calls.report(bus));
+        if let Some((waiting, handlers)) = cancelled {
+            waiting.report(bus);
+            handlers.into_iter().for_each(unwind::discard);
+        }
+    }
+
+    /// Forgets that a consumer, now gone, ever published here.
+    pub(crate) fn forget(&self, consumer: ConsumerId, queue: QueueId) {
+        let mut state = self.state.lock();
+        state.publishing_consumers.remove(&consumer);
+        state.waiters.forget(queue);
+    }
+
+    /// From now on only handlers and the hook may publish.
+    pub(crate) fn begin_drain(&self, wakeups: &mut Wakeups) {
+        let mut state = self.state.lock();
+        state.stage = BusState::Draining;
+        state.waiters.wake_all(wakeups);
+    }
+
+    /// From now on nobody may publish. Gives the retained event, to be dropped outside any lock.
+    pub(crate) fn stop(&self, wakeups: &mut Wakeups) -> Option<Box<dyn Any + Send>> {
+        let mut state = self.state.lock();
+        state.stage = BusState::Stopped;
+        state.waiters.wake_all(wakeups);
+        state.retained.take()
+    }
+
+    /// The queues of its consumers, and of cancelled ones that may still be running a call.
+    pub(crate) fn queues(&self) -> Vec<Arc<EventQueue>> {
+        if let Some(queue) = &self.lane_queue {
+            return vec![Arc::clone(queue)];
+        }
+        let state = self.state.lock();
+        let departed = state.departed.iter().filter_map(Weak::upgrade);
+        state.subscribers.queues().iter().cloned().chain(departed).collect()
+    }
+
+    pub(crate) fn publishing_consumers(&self) -> Vec<ConsumerId> {
+        self.state.lock().publishing_consumers.iter().copied().collect()
+    }
+
+    /// It takes each lock briefly, and so does not hold up the traffic.
+    pub(crate) fn snapshot(
+        &self,
+        publishes_to: impl Fn(ConsumerId) -> Vec<String>,
+    ) -> TopicSnapshot {
+        // Consumers are read first, so that they never seem to have had more than was published.
+        let (queues, address) = (self.queues(), self.address);
+        let consumers = queues.iter().flat_map(|it| it.consumer_snapshots(address, &publishes_to));
+        let consumers = consumers.collect();
+        let cancelled_running_for =
+            queues.iter().filter_map(|it| it.cancelled_running_for(address)).max();
+        let state = self.state.lock();
+        TopicSnapshot {
+            name: self.info.name().to_owned(),
+            event_type: self.declared.event_type_name(),
+            published: state.published,
+            refused: self.refused.load(Relaxed),
+            no_consumers: state.unconsumed,
+            cancelled: self.info.cancelled(),
+            cancelled_running_for,
+            waiting_publishers: state.waiters.len(),
+            publisher_wait: state.waiters.total_time(self.info.bus().age_nanos()),
+            consumers,
+        }
+    }
+
+    /// A retained event that has no consumer yet is not a failure.
+    #[cold]
+    fn accept_unconsumed<T: Event>(
+        &self,
+        state: &mut State,
+        header: Header,
+        draft: &mut Draft<T>,
+        deferred: &mut Deferred<T>,
+    ) {
+        let guard = self.info.bus().epochs().guard(header.epoch());
+        let event = draft.take_event().map(|event| Box::new(event) as _);
+        let envelope =
+            Envelope::new(header.addressed(self.address, draft.take_extras()), event, guard);
+        state.unconsumed += u64::from(!self.declared.retains());
+        deferred.displace(match self.declared.retains() {
+            true => Displaced::Superseded(envelope),
+            false => Displaced::Unconsumed(envelope),
+        });
+    }
+
+    #[cold]
+    fn refuse(
+        &self,
+        state: &mut State,
+        refusal: Refusal,
+        mut if_full: IfFull<'_>,
+        key: Option<u64>,
+        wakeups: &mut Wakeups,
+    ) -> PublishErrorKind {
+        let blocked = match refusal {
+            Refusal::Final(kind) => return kind,
+            Refusal::MustWait(blocked) => blocked,
+        };
+        let bus = self.info.bus();
+        if let Some(waiter) = if_full.waiter() {
+            state.waiters.hold_up(waiter, &blocked, || bus.age_nanos());
+        }
+        if let IfFull::Wait(waiter, waker) = if_full {
+            state.waiters.wait(waiter, bus.caller().queue(), blocked, waker, wakeups);
+            key.inspect(|&hash| state.waiters.wait_for_key(hash, waker));
+        }
+        PublishErrorKind::Full
+    }
+
+    #[inline(always)]
+    fn stop_waiting_in(
+        &self,
+        state: &mut State,
+        waiter: Option<&mut Waiter>,
+        key: Option<u64>,
+        wakeups: &mut Wakeups,
+    ) {
+        if let Some(waiter) = waiter.filter(|waiter| waiter.is_held_up()) {
+            state.waiters.leave(waiter, self.info.bus().age_nanos(), wakeups);
+        }
+        if let Some(hash) = key {
+            state.waiters.wake_key(hash, wakeups);
+        }
+    }
+}
+
+const CHECKED: &str = "the topic's type was checked";
+
+impl IfFull<'_> {
+    #[inline(always)]
+    fn waiter(&mut self) -> Option<&mut Waiter> {
+        match self {
+            Self::Refuse => None,
+            Self::Retry(waiter) | Self::Wait(waiter, _) => Some(waiter),
+        }
+    }
+}
+
+impl State {
+    #[inline]
+    fn is_open_to(&self, caller: Caller) -> bool {
+        match self.stage {
+            BusState::Running => true,
+            BusState::Draining => !caller.is_outside(),
+            BusState::Stopped => false,
+        }
+    }
+
+    /// `to_retain` changes places with the retained event, which must be dropped after the unlock.
+    #[inline(always)]
+    fn count_accepted<T: Event>(
+        &mut self,
+        caller: Caller,
+        to_retain: &mut Option<(T, PublisherId)>,
+    ) {
+        self.published += 1;
+        if let Caller::Handler { consumer: Some(consumer), .. } = caller
+            && !self.publishing_consumers.contains(&consumer)
+        {
+            self.publishing_consumers.insert(consumer);
+        }
+        match (to_retain.as_mut(), &mut self.retained) {
+            (None, _) => {}
+            (Some(newer), Some(older)) => {
+                std::mem::swap(newer, older.downcast_mut().expect(CHECKED))
+            }
+            (Some(_), None) => self.retained = to_retain.take().map(|first| Box::new(first) as _),
+        }
+    }
+
+    fn check_may_join(&self, consumer: &ConsumerInfo) -> Result<(), Error> {
+        let (name, topic) = (consumer.name(), consumer.topic().name());
+        if self.stage != BusState::Running {
+            let message = format!(
+                "consumer {name:?} cannot join topic {topic:?}: the bus has been shut down; \
+                 register consumers before shutdown"
+            );
+            return Err(Error::new(ErrorKind::Closed, message));
+        }
+        if self.consumer_names.contains(name) {
+            let message = format!(
+                "topic {topic:?} already has a consumer named {name:?}; \
+                 choose another name, or cancel that consumer first"
+            );
+            return Err(Error::new(ErrorKind::DuplicateName, message));
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, consumer: &ConsumerInfo, queue: &Arc<EventQueue>, wakeups: &mut Wakeups) {
+        self.consumer_names.remove(consumer.name());
+        if !queue.is_shared_by_lane() {
+            self.departed.retain(|queue| queue.strong_count() > 0);
+            self.departed.push(Arc::downgrade(queue));
+        }
+        if !queue.is_shared_by_lane() || self.consumer_names.is_empty() {
+            self.subscribers.remove(queue);
+            self.waiters.wake_all(wakeups);
+        }
+    }
+}

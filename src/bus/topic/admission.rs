@@ -1,0 +1,79 @@
+//! Whether a publisher that finds a queue full is refused, waits, or goes over its capacity.
+
+use std::sync::Arc;
+
+use super::draft::Draft;
+use super::waiters::Blocked;
+use crate::bus::caller::Caller;
+use crate::bus::id::QueueId;
+use crate::bus::publish_error::PublishErrorKind;
+use crate::bus::queue::event_queue::{EventQueue, Tail};
+use crate::bus::queue::header::Address;
+use crate::channel::{Buffer, Ticket};
+
+/// How far over its capacity a queue goes to break cycles. Only a runaway loop needs more.
+const MOST_OVER_CAPACITY: usize = 65_536;
+
+pub(crate) enum Refusal {
+    Final(PublishErrorKind),
+    MustWait(Blocked),
+}
+
+/// One try of one publisher.
+pub(crate) struct Admission<'a> {
+    caller: Caller,
+    may_wait: bool,
+    /// Its place in one queue's wait list, if its turn has come.
+    place: Option<(QueueId, &'a Ticket)>,
+}
+
+impl<'a> Admission<'a> {
+    #[inline]
+    pub(crate) fn new(
+        caller: Caller,
+        may_wait: bool,
+        place: Option<(QueueId, &'a Ticket)>,
+    ) -> Self {
+        Self { caller, may_wait, place }
+    }
+
+    /// `Ok` if the event may be pushed to this queue.
+    #[inline(always)]
+    pub(crate) fn check<T>(
+        &self,
+        queue: &Arc<EventQueue>,
+        tail: &mut Tail<'_>,
+        topic: Address,
+        draft: &Draft<T>,
+    ) -> Result<(), Refusal> {
+        let ticket = match self.place {
+            Some((waited_for, ticket)) if waited_for == queue.id() => ticket,
+            _ => Ticket::NONE,
+        };
+        if queue.admits(tail, topic, draft.key(), ticket) {
+            Ok(())
+        } else {
+            self.when_full(queue, tail)
+        }
+    }
+
+    #[cold]
+    fn when_full(&self, queue: &Arc<EventQueue>, tail: &mut Tail<'_>) -> Result<(), Refusal> {
+        let wait = |edge| Err(Refusal::MustWait(Blocked::new(Arc::clone(queue), edge)));
+        match self.caller {
+            _ if !self.may_wait => return Err(Refusal::Final(PublishErrorKind::Full)),
+            Caller::Outside => return wait(None),
+            Caller::Handler { queue: own, .. } => {
+                if let edge @ Some(_) = queue.bus().waits().try_wait(own, queue.id()) {
+                    return wait(edge);
+                }
+            }
+            Caller::Hook { .. } => {}
+        }
+        let depth = tail.with_head(|head, tail| head.len() + tail.len());
+        if depth >= queue.channel().capacity().saturating_add(MOST_OVER_CAPACITY) {
+            return Err(Refusal::Final(PublishErrorKind::WouldDeadlock));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,8 @@
+//! Topics: who is subscribed, and publishing to all of their queues or to none.
+
+pub(crate) mod active;
+mod admission;
+pub(crate) mod config;
+pub(crate) mod draft;
+mod subscribers;
+pub(crate) mod waiters;

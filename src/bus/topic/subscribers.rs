@@ -1,0 +1,192 @@
+//! The queues that one topic publishes to.
+
+use std::any::Any;
+use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::admission::{Admission, Refusal};
+use super::draft::Draft;
+use crate::bus::queue::event_queue::EventQueue;
+use crate::bus::queue::header::{Address, Header};
+use crate::bus::queue::undelivered::Displaced;
+use crate::bus::topic_info::TopicInfo;
+use crate::channel::Wakeups;
+
+/// What a publish finds under the topic's lock, and must deal with after it.
+pub(crate) struct Deferred<T> {
+    wakeups: Wakeups,
+    displaced: SmallVec<[Displaced; 1]>,
+    /// The event's clones. Some are left if the next one panics.
+    clones: Vec<T>,
+}
+
+impl<T> Deferred<T> {
+    #[inline(always)]
+    pub(crate) fn new() -> Self {
+        Self { wakeups: Wakeups::default(), displaced: SmallVec::new(), clones: Vec::new() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn wakeups(&mut self) -> &mut Wakeups {
+        &mut self.wakeups
+    }
+
+    pub(crate) fn displace(&mut self, displaced: Displaced) {
+        self.displaced.push(displaced);
+    }
+
+    /// It wakes first, so that a slow hook delays nobody.
+    #[inline(always)]
+    pub(crate) fn finish(&mut self, topic: &TopicInfo) {
+        self.wakeups.wake_now();
+        if !self.displaced.is_empty() {
+            self.displaced.drain(..).for_each(|displaced| displaced.report(topic));
+        }
+    }
+}
+
+pub(crate) struct Subscribers {
+    /// In order of registration.
+    queues: Vec<Arc<EventQueue>>,
+    /// Where the topic is in each of them.
+    address: Address,
+    /// Which queue to ask for room first. It was full the last time, and so is likely to be again.
+    last_full: usize,
+    /// An empty `Vec` of events, kept for its memory.
+    spare_clones: Option<Box<dyn Any + Send>>,
+}
+
+impl Subscribers {
+    pub(crate) fn new(address: Address) -> Self {
+        Self { queues: Vec::new(), address, last_full: 0, spare_clones: None }
+    }
+
+    #[inline]
+    pub(crate) fn queues(&self) -> &[Arc<EventQueue>] {
+        &self.queues
+    }
+
+    /// A blocking lane's queue is added only once.
+    pub(crate) fn add(&mut self, queue: &Arc<EventQueue>) {
+        if self.queues.last().is_none_or(|last| last.id() != queue.id()) {
+            self.queues.push(Arc::clone(queue));
+        }
+    }
+
+    pub(crate) fn remove(&mut self, queue: &EventQueue) {
+        self.queues.retain(|other| other.id() != queue.id());
+    }
+
+    /// Puts the event in every queue or in none. There is at least one.
+    ///
+    /// Until all are known to have room, the first keeps its own by staying locked, and the others
+    /// by a reservation.
+    #[inline(always)]
+    pub(crate) fn push_to_all<T: Clone + Send + Sync + 'static>(
+        &mut self,
+        header: &Header,
+        draft: &mut Draft<T>,
+        admission: &Admission<'_>,
+        deferred: &mut Deferred<T>,
+    ) -> Result<(), Refusal> {
+        let others = self.queues.len() - 1;
+        if others > 0 {
+            self.reserve_others(draft, admission, &mut deferred.wakeups)?;
+            self.swap_spare_clones(&mut deferred.clones);
+        }
+        let first = &self.queues[0];
+        let mut tail = first.channel().lock_tail(&mut deferred.wakeups);
+        // All clones are made before any push, so that one which panics has published nothing.
+        let prepared = (admission.check(first, &mut tail, self.address, draft))
+            .map(|()| clone_into(&mut deferred.clones, draft.event(), others));
+        if !matches!(prepared, Ok(Ok(()))) {
+            drop(tail);
+            self.release_others(others, &mut deferred.wakeups);
+            if let Ok(Err(panic)) = prepared {
+                resume_unwind(panic);
+            }
+            self.swap_spare_clones(&mut deferred.clones);
+            return prepared.map(drop);
+        }
+
+        let extras = if others > 0 { draft.extras().clone() } else { draft.take_extras() };
+        let event = draft.take_event().expect("not yet accepted");
+        if let Some(displaced) =
+            first.push(&mut tail, header.addressed(self.address, extras), event)
+        {
+            deferred.displaced.push(displaced);
+        }
+        drop(tail);
+        if others > 0 {
+            self.push_to_others(header, draft, deferred);
+            self.swap_spare_clones(&mut deferred.clones);
+        }
+        Ok(())
+    }
+
+    /// The indexes of the queues but the first, starting with the one that was last full.
+    fn others(&self) -> impl Iterator<Item = usize> + use<> {
+        let start = self.last_full.clamp(1, self.queues.len());
+        (start..self.queues.len()).chain(1..start)
+    }
+
+    #[inline(never)]
+    fn reserve_others<T>(
+        &mut self,
+        draft: &Draft<T>,
+        admission: &Admission<'_>,
+        wakeups: &mut Wakeups,
+    ) -> Result<(), Refusal> {
+        for (reserved, at) in self.others().enumerate() {
+            let mut tail = self.queues[at].channel().lock_tail(wakeups);
+            if let Err(refusal) = admission.check(&self.queues[at], &mut tail, self.address, draft)
+            {
+                drop(tail);
+                self.release_others(reserved, wakeups);
+                self.last_full = at;
+                return Err(refusal);
+            }
+            tail.reserve();
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn release_others(&self, reserved: usize, wakeups: &mut Wakeups) {
+        for at in self.others().take(reserved) {
+            let mut tail = self.queues[at].channel().lock_tail(wakeups);
+            tail.release();
+            tail.pass_room_on();
+        }
+    }
+
+    #[inline(never)]
+    fn push_to_others<T: Send + Sync + 'static>(
+        &self,
+        header: &Header,
+        draft: &Draft<T>,
+        deferred: &mut Deferred<T>,
+    ) {
+        for (queue, event) in self.queues[1..].iter().zip(deferred.clones.drain(..)) {
+            let mut tail = queue.channel().lock_tail(&mut deferred.wakeups);
+            tail.release();
+            let header = header.addressed(self.address, draft.extras().clone());
+            if let Some(displaced) = queue.push(&mut tail, header, event) {
+                deferred.displaced.push(displaced);
+            }
+        }
+    }
+
+    fn swap_spare_clones<T: Send + 'static>(&mut self, clones: &mut Vec<T>) {
+        let spare = self.spare_clones.get_or_insert_with(|| Box::new(Vec::<T>::new()));
+        mem::swap(clones, spare.downcast_mut().expect("the topic's type was checked"));
+    }
+}
+
+#[inline(always)]
+fn clone_into<T: Clone>(clones: &mut Vec<T>, event: &T, count: usize) -> std::thread::Result<()> {
+    catch_unwind(AssertUnwindSafe(|| (0..count).for_each(|_| clones.push(event.clone()))))
+}

@@ -1,0 +1,259 @@
+//! The publishers that wait for room in one topic's queues.
+//!
+//! Those that are held up for the same reason stand in one [`Line`]: outsiders in one, and the
+//! handlers of each queue in another. A line has one place in the wait list of a full queue, and that
+//! place's permit goes to its first publisher. If that one finds another queue full, it moves the
+//! place there, and the rest of the line sleeps on.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+use std::time::Duration;
+
+use crate::bus::cycles::Edge;
+use crate::bus::id::QueueId;
+use crate::bus::key::ByHash;
+use crate::bus::queue::event_queue::EventQueue;
+use crate::channel::{Runs, Spin, Ticket, WaitList, Wakeups};
+use crate::sync::Mutex;
+
+/// The queue whose handlers the publishers are; `None` for outsiders.
+type Origin = Option<QueueId>;
+
+/// The full queue that holds a publisher up.
+pub(crate) struct Blocked {
+    queue: Arc<EventQueue>,
+    /// Tells cycle detection of the wait, if the publisher is a handler.
+    _edge: Option<Edge>,
+}
+
+impl Blocked {
+    pub(crate) fn new(queue: Arc<EventQueue>, edge: Option<Edge>) -> Self {
+        Self { queue, _edge: edge }
+    }
+}
+
+/// One publish's standing among a topic's [`Waiters`]. The default has not been held up.
+#[derive(Default)]
+pub(crate) struct Waiter {
+    /// The capacity of the queue that first held it up.
+    held_up_by: Option<usize>,
+    origin: Origin,
+    ticket: Ticket,
+}
+
+impl Waiter {
+    #[inline]
+    pub(crate) fn is_held_up(&self) -> bool {
+        self.held_up_by.is_some()
+    }
+
+    /// The pauses that it may take before it gets in line.
+    pub(crate) fn spin(&self, runs: Runs) -> Spin {
+        Spin::for_room(runs, self.held_up_by.unwrap_or(0))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Waiters {
+    lines: BTreeMap<Origin, Line>,
+    /// By the hash of their coalescing key. Once one gets in, the others need no room.
+    by_key: ByHash<Vec<Waker>>,
+    time: WaitTime,
+}
+
+impl Waiters {
+    /// If it is this publisher's turn, the place that its line has in a queue's wait list.
+    #[inline]
+    pub(crate) fn place_of(&self, waiter: &Waiter) -> Option<(QueueId, &Ticket)> {
+        let line = waiter.ticket.is_issued().then(|| &self.lines[&waiter.origin])?;
+        let (blocked, ticket) = line.place.as_ref()?;
+        line.publishers.0.lock().is_turn_of(&waiter.ticket).then_some((blocked.queue.id(), ticket))
+    }
+
+    /// Counts the publisher's time from now on, though it may not be in line yet.
+    pub(crate) fn hold_up(
+        &mut self,
+        waiter: &mut Waiter,
+        by: &Blocked,
+        now_nanos: impl FnOnce() -> u64,
+    ) {
+        if !waiter.is_held_up() {
+            waiter.held_up_by = Some(by.queue.channel().capacity());
+            self.time.start(now_nanos());
+        }
+    }
+
+    /// Puts the publisher in line, or leaves it there with a new waker.
+    pub(crate) fn wait(
+        &mut self,
+        waiter: &mut Waiter,
+        origin: Origin,
+        blocked: Blocked,
+        waker: &Waker,
+        wakeups: &mut Wakeups,
+    ) {
+        // A future may be made in a handler and go on in a task of its own.
+        if waiter.origin != origin {
+            self.leave_line(waiter, wakeups);
+            waiter.origin = origin;
+        }
+        let line = self.lines.entry(origin).or_insert_with(Line::new);
+        line.wait(&mut waiter.ticket, waker, blocked, wakeups);
+    }
+
+    pub(crate) fn wait_for_key(&mut self, hash: u64, waker: &Waker) {
+        let wakers = self.by_key.entry(hash).or_default();
+        if !wakers.last().is_some_and(|last| last.will_wake(waker)) {
+            wakers.push(waker.clone());
+        }
+    }
+
+    pub(crate) fn wake_key(&mut self, hash: u64, wakeups: &mut Wakeups) {
+        if !self.by_key.is_empty() {
+            self.by_key.remove(&hash).into_iter().flatten().for_each(|waker| wakeups.wake(waker));
+        }
+    }
+
+    /// For a publisher that was held up, however its wait has ended.
+    pub(crate) fn leave(&mut self, waiter: &mut Waiter, now_nanos: u64, wakeups: &mut Wakeups) {
+        waiter.held_up_by = None;
+        self.time.stop(now_nanos);
+        self.leave_line(waiter, wakeups);
+    }
+
+    /// For when the queues or the bus's state have changed: every publisher must look again.
+    pub(crate) fn wake_all(&mut self, wakeups: &mut Wakeups) {
+        for line in self.lines.values_mut() {
+            line.give_up_place(wakeups);
+            line.publishers.0.lock().wake_all(wakeups);
+        }
+    }
+
+    /// Forgets the line of a queue that is gone.
+    pub(crate) fn forget(&mut self, queue: QueueId) {
+        if self.lines.get(&Some(queue)).is_some_and(|line| line.len == 0) {
+            self.lines.remove(&Some(queue));
+        }
+    }
+
+    /// How many are in line.
+    pub(crate) fn len(&self) -> usize {
+        self.lines.values().map(|line| line.len).sum()
+    }
+
+    /// The time that publishers have waited, unfinished waits included.
+    pub(crate) fn total_time(&self, now_nanos: u64) -> Duration {
+        self.time.total(now_nanos)
+    }
+
+    fn leave_line(&mut self, waiter: &mut Waiter, wakeups: &mut Wakeups) {
+        if waiter.ticket.is_issued() {
+            let line = self.lines.get_mut(&waiter.origin).expect("it has a publisher");
+            line.leave(&mut waiter.ticket, wakeups);
+        }
+    }
+}
+
+struct Line {
+    publishers: Arc<Publishers>,
+    len: usize,
+    /// Wakes the first of them.
+    waker: Waker,
+    /// There is one whenever a publisher is asleep.
+    place: Option<(Blocked, Ticket)>,
+}
+
+/// Apart from the topic's lock, since a queue's worker wakes them.
+#[derive(Default)]
+struct Publishers(Mutex<WaitList>);
+
+impl Wake for Publishers {
+    fn wake(self: Arc<Self>) {
+        let mut wakeups = Wakeups::default();
+        self.0.lock().grant(1, &mut wakeups);
+    }
+}
+
+impl Line {
+    fn new() -> Self {
+        let publishers = Arc::<Publishers>::default();
+        Self { waker: Arc::clone(&publishers).into(), publishers, len: 0, place: None }
+    }
+
+    fn wait(
+        &mut self,
+        ticket: &mut Ticket,
+        waker: &Waker,
+        blocked: Blocked,
+        wakeups: &mut Wakeups,
+    ) {
+        self.len += usize::from(!ticket.is_issued());
+        let mut publishers = self.publishers.0.lock();
+        let was_its_turn = publishers.is_turn_of(ticket);
+        publishers.wait(ticket, waker, wakeups);
+        drop(publishers);
+        if was_its_turn || self.place.is_none() {
+            self.give_up_place(wakeups);
+            self.take_place(blocked, wakeups);
+        }
+    }
+
+    fn leave(&mut self, ticket: &mut Ticket, wakeups: &mut Wakeups) {
+        self.len -= 1;
+        let mut publishers = self.publishers.0.lock();
+        let was_its_turn = publishers.is_turn_of(ticket);
+        publishers.leave(ticket, wakeups);
+        drop(publishers);
+        // The place's permit is spent. The next publisher needs another, after the other lines.
+        if (was_its_turn || self.len == 0)
+            && let Some(blocked) = self.give_up_place(wakeups)
+            && self.len > 0
+        {
+            self.take_place(blocked, wakeups);
+        }
+    }
+
+    fn take_place(&mut self, blocked: Blocked, wakeups: &mut Wakeups) {
+        let mut ticket = Ticket::default();
+        blocked.queue.channel().lock_tail(wakeups).wait(&mut ticket, &self.waker);
+        self.place = Some((blocked, ticket));
+    }
+
+    fn give_up_place(&mut self, wakeups: &mut Wakeups) -> Option<Blocked> {
+        let (blocked, mut ticket) = self.place.take()?;
+        blocked.queue.channel().lock_tail(wakeups).stop_waiting(&mut ticket);
+        Some(blocked)
+    }
+}
+
+/// Adds up the time that publishers have waited.
+#[derive(Clone, Copy, Default)]
+struct WaitTime {
+    publishers: usize,
+    earlier_nanos: u128,
+    changed_nanos: u64,
+}
+
+impl WaitTime {
+    fn start(&mut self, now_nanos: u64) {
+        self.advance(now_nanos);
+        self.publishers += 1;
+    }
+
+    fn stop(&mut self, now_nanos: u64) {
+        self.advance(now_nanos);
+        self.publishers -= 1;
+    }
+
+    fn total(mut self, now_nanos: u64) -> Duration {
+        self.advance(now_nanos);
+        Duration::from_nanos_u128(self.earlier_nanos)
+    }
+
+    fn advance(&mut self, now_nanos: u64) {
+        let passed = now_nanos.saturating_sub(self.changed_nanos);
+        self.earlier_nanos += u128::from(passed) * self.publishers as u128;
+        self.changed_nanos += passed;
+    }
+}

@@ -1,0 +1,59 @@
+//! How a task that is never made to wait still shares its thread.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::task::{Context, Poll, Waker};
+
+use tokio::runtime::{Handle, RuntimeFlavor};
+
+/// Goes to the back of the run queue, where an idle worker can take the task. tokio's `yield_now`
+/// hides it until the queue is empty, which keeps a busy pair of tasks on one thread.
+pub(crate) fn yield_once() -> impl Future<Output = ()> {
+    let mut yielded = false;
+    poll_fn(move |cx| poll_yield(cx, &mut yielded))
+}
+
+/// Spends some of a tokio task's budget, and yields once if there is none left.
+#[inline]
+pub(crate) fn cooperate() -> impl Future<Output = ()> {
+    let mut yielded = false;
+    poll_fn(move |cx| if has_budget() { Poll::Ready(()) } else { poll_yield(cx, &mut yielded) })
+}
+
+/// Spends budget one time in four, since an operation takes a fraction of the time of tokio's own.
+#[inline(always)]
+fn has_budget() -> bool {
+    thread_local! {
+        static OPERATIONS: Cell<u8> = const { Cell::new(0) };
+    }
+    let has_budget = !OPERATIONS.get().is_multiple_of(4) || spend_budget();
+    // After a refusal the next must ask again, or a `select` of two would never yield.
+    OPERATIONS.set(OPERATIONS.get().wrapping_add(u8::from(has_budget)));
+    has_budget
+}
+
+#[inline(never)]
+fn spend_budget() -> bool {
+    let spent = tokio::task::coop::poll_proceed(&mut Context::from_waker(Waker::noop()));
+    spent.map(|spent| spent.made_progress()).is_ready()
+}
+
+fn poll_yield(cx: &Context<'_>, yielded: &mut bool) -> Poll<()> {
+    if std::mem::replace(yielded, true) {
+        return Poll::Ready(());
+    }
+    cx.waker().wake_by_ref();
+    Poll::Pending
+}
+
+/// Lets another of the runtime's threads run the task that this one has just woken.
+///
+/// tokio keeps the task that was woken last for the waker's own thread, where it would wait for as
+/// long as the waker computes. An empty task takes its place.
+pub(crate) fn share_woken_task() {
+    if let Ok(runtime) = Handle::try_current()
+        && runtime.runtime_flavor() == RuntimeFlavor::MultiThread
+    {
+        runtime.spawn(async {});
+    }
+}

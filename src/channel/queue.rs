@@ -1,0 +1,400 @@
+//! The close-safe queue under the public channel, both kinds of lane, and streams.
+//!
+//! It has two buffers, with a lock each. Senders push at the *tail*, and receivers take from the
+//! *head*. A receiver that finds the head empty swaps the two, so the ends meet once a batch and not
+//! once an item. Whoever takes both locks takes the tail's first, and can then reach every item.
+//!
+//! Two notes, each written under both locks, let either end work alone in between:
+//!
+//! - The tail has the head's length. That can only have fallen since, so a sender who finds room by
+//!   it has room. One who does not looks at the head, which makes the capacity exact.
+//! - The head has whether a sender is asleep. If so, whoever unlocks the head next goes on to the
+//!   tail, and shares out any room that there is now.
+
+use std::future::poll_fn;
+use std::mem;
+use std::ops::{Deref, DerefMut};
+use std::task::{Poll, Waker};
+
+use crossbeam_utils::CachePadded;
+
+use super::buffer::{Buffer, HeadBuffer};
+use super::overflow::{Overflow, Room};
+use super::spin::Spin;
+use super::timer::Runs;
+use super::wait_list::{Ticket, WaitList};
+use super::wakeups::Wakeups;
+use crate::sync::{Mutex, MutexGuard};
+
+/// A batch of this many items is worth a visit to the tail, however large the queue.
+const LARGE_BATCH: usize = 256;
+
+pub(crate) struct Queue<B: HeadBuffer> {
+    capacity: usize,
+    overflow: Overflow,
+    tail: CachePadded<Mutex<Tail<B::Tail>>>,
+    head: CachePadded<Mutex<Head<B>>>,
+}
+
+struct Tail<B> {
+    buffer: B,
+    /// No less than the head's length.
+    head_len: usize,
+    /// Room that senders have [reserved](TailGuard::reserve).
+    reserved: usize,
+    closed: bool,
+    senders: WaitList,
+    /// None is asleep while there is an item that no other has a permit for.
+    receivers: WaitList,
+}
+
+struct Head<B> {
+    buffer: B,
+    /// Items that are kept for woken receivers. Any that were woken since have theirs at the tail.
+    kept: usize,
+    sender_is_asleep: bool,
+    /// How many items the last refill found.
+    batch: usize,
+}
+
+impl<B: HeadBuffer> Queue<B> {
+    /// At capacity 0, there is room for one item for each receiver that is ready for one.
+    pub(crate) fn new(capacity: usize, overflow: Overflow, head: B, tail: B::Tail) -> Self {
+        let (senders, receivers) = Default::default();
+        let tail =
+            Tail { buffer: tail, head_len: 0, reserved: 0, closed: false, senders, receivers };
+        let head = Head { buffer: head, kept: 0, sender_is_asleep: false, batch: 0 };
+        Self { capacity, overflow, tail: Mutex::new(tail).into(), head: Mutex::new(head).into() }
+    }
+
+    pub(crate) fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    pub(crate) fn overflow(&self) -> Overflow {
+        self.overflow
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        let tail = self.tail.lock();
+        tail.buffer.len() + self.head.lock().buffer.len()
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.tail.lock().closed
+    }
+
+    #[inline(always)]
+    pub(crate) fn lock_tail<'a>(&'a self, wakeups: &'a mut Wakeups) -> TailGuard<'a, B> {
+        TailGuard { queue: self, tail: self.tail.lock(), wakeups }
+    }
+
+    #[inline(always)]
+    pub(crate) fn lock_head(&self) -> HeadGuard<'_, B> {
+        HeadGuard::new(self, self.head.lock())
+    }
+
+    #[inline(always)]
+    pub(crate) fn try_lock_head(&self) -> Option<HeadGuard<'_, B>> {
+        self.head.try_lock().map(|head| HeadGuard::new(self, head))
+    }
+
+    /// Waits until there is an item for this receiver, and gives the head with it; `None` once the
+    /// queue is closed and has none. If cancelled, it passes its turn on.
+    pub(crate) async fn wait_for_item(&self, runs: Runs) -> Option<HeadGuard<'_, B>> {
+        let batch = self.head.lock().batch;
+        let mut spin = Spin::new(runs, self.capacity, batch);
+        // A receiver that keeps up would come for every few items, so it lets more gather.
+        if (2..(self.capacity / 4).min(LARGE_BATCH)).contains(&batch) {
+            spin.pause().await;
+        }
+        loop {
+            if let Poll::Ready(head) = self.poll_item(&mut Ticket::default(), None) {
+                return head;
+            }
+            if !spin.pause().await {
+                break;
+            }
+        }
+        let mut waiter = ReceiveWaiter { queue: self, ticket: Ticket::default() };
+        poll_fn(|cx| self.poll_item(&mut waiter.ticket, Some(cx.waker()))).await
+    }
+
+    /// One try of [`Self::wait_for_item`]. With a waker, a receiver that finds nothing is left
+    /// waiting, until it is given the head or [stops](Self::stop_receiving).
+    pub(crate) fn poll_item(
+        &self,
+        ticket: &mut Ticket,
+        waker: Option<&Waker>,
+    ) -> Poll<Option<HeadGuard<'_, B>>> {
+        let mut wakeups = Wakeups::default();
+        let tail = &mut *self.tail.lock();
+        let mut head = self.head.lock();
+        let pushed = tail.buffer.len();
+        head.buffer.refill(&mut tail.buffer);
+
+        // After the close nothing is kept for anyone: "closed" must mean "empty".
+        let kept = if tail.closed { 0 } else { tail.receivers.kept_from(ticket) };
+        let has_item = head.buffer.available() + tail.buffer.len() > kept;
+        if has_item {
+            tail.receivers.leave(ticket, &mut wakeups);
+            head.batch = pushed;
+        } else if let Some(waker) = waker {
+            tail.receivers.wait(ticket, waker, &mut wakeups);
+            head.batch = 0;
+        }
+        self.exchange_notes(tail, &mut head);
+        if has_item {
+            return Poll::Ready(Some(HeadGuard::new(self, head)));
+        }
+        // At capacity 0, a receiver makes room by waiting.
+        self.grant_room(tail, &mut head, &mut wakeups);
+        if tail.closed { Poll::Ready(None) } else { Poll::Pending }
+    }
+
+    /// Gives up a receiver's place, and passes on any item that was kept for it.
+    #[inline]
+    pub(crate) fn stop_receiving(&self, ticket: &mut Ticket) {
+        if ticket.is_issued() {
+            let mut wakeups = Wakeups::default();
+            let mut tail = self.lock_tail(&mut wakeups);
+            tail.tail.receivers.leave(ticket, tail.wakeups);
+            tail.with_head(|_, _| ());
+        }
+    }
+
+    /// Gives up a sender's place, and passes on any room that was kept for it.
+    #[inline]
+    pub(crate) fn stop_sending(&self, ticket: &mut Ticket) {
+        if ticket.is_issued() {
+            self.lock_tail(&mut Wakeups::default()).stop_waiting(ticket);
+        }
+    }
+
+    /// The room that there is, which takes both locks to tell.
+    fn room(&self, tail: &Tail<B::Tail>, head: &Head<B>) -> usize {
+        self.limit(tail, head).saturating_sub(head.buffer.len() + tail.buffer.len() + tail.reserved)
+    }
+
+    /// How many items may wait at this moment.
+    fn limit(&self, tail: &Tail<B::Tail>, head: &Head<B>) -> usize {
+        match self.capacity {
+            0 => head.buffer.idle_receivers().unwrap_or(tail.receivers.len()),
+            capacity => capacity,
+        }
+    }
+
+    fn grant_room(&self, tail: &mut Tail<B::Tail>, head: &mut Head<B>, wakeups: &mut Wakeups) {
+        tail.senders.grant(self.room(tail, head), wakeups);
+        self.exchange_notes(tail, head);
+    }
+
+    fn exchange_notes(&self, tail: &mut Tail<B::Tail>, head: &mut Head<B>) {
+        tail.head_len = head.buffer.len();
+        head.kept = if tail.closed { 0 } else { tail.receivers.permits() };
+        head.sender_is_asleep = tail.senders.any_asleep();
+    }
+}
+
+/// A receiver's place, which is given up however its wait ends.
+struct ReceiveWaiter<'a, B: HeadBuffer> {
+    queue: &'a Queue<B>,
+    ticket: Ticket,
+}
+
+impl<B: HeadBuffer> Drop for ReceiveWaiter<'_, B> {
+    fn drop(&mut self) {
+        self.queue.stop_receiving(&mut self.ticket);
+    }
+}
+
+/// The senders' end, locked.
+pub(crate) struct TailGuard<'a, B: HeadBuffer> {
+    queue: &'a Queue<B>,
+    tail: MutexGuard<'a, Tail<B::Tail>>,
+    wakeups: &'a mut Wakeups,
+}
+
+impl<B: HeadBuffer> TailGuard<'_, B> {
+    #[inline]
+    pub(crate) fn buffer(&self) -> &B::Tail {
+        &self.tail.buffer
+    }
+
+    #[inline]
+    pub(crate) fn is_closed(&self) -> bool {
+        self.tail.closed
+    }
+
+    /// Whether the ticket's holder may push without waiting, as all may if the queue drops items.
+    #[inline(always)]
+    pub(crate) fn has_room(&mut self, ticket: &Ticket) -> bool {
+        self.is_known_to_hold(self.tail.senders.len() + 1)
+            || self.queue.overflow != Overflow::Wait
+            || self.look_for_room(ticket)
+    }
+
+    /// Keeps room for a push that comes under a later lock, after [`Self::release`].
+    pub(crate) fn reserve(&mut self) {
+        self.tail.reserved += 1;
+    }
+
+    /// Ends a reservation. Follow it with a push, or with [`Self::pass_room_on`].
+    pub(crate) fn release(&mut self) {
+        self.tail.reserved -= 1;
+    }
+
+    /// Applies the overflow policy, before a push. `pop_oldest` may spare the oldest item, and the new
+    /// one is then rejected.
+    #[inline(always)]
+    pub(crate) fn make_room<T>(&mut self, pop_oldest: impl FnOnce(&mut B) -> Option<T>) -> Room<T> {
+        if self.queue.overflow == Overflow::Wait || self.is_known_to_hold(1) {
+            return Room::Found;
+        }
+        self.apply_overflow_policy(pop_oldest)
+    }
+
+    /// Has `push` add one item. If there is no room for it, the queue goes over its capacity.
+    #[inline(always)]
+    pub(crate) fn push(&mut self, push: impl FnOnce(&mut B::Tail)) {
+        let Tail { buffer, receivers, .. } = &mut *self.tail;
+        push(buffer);
+        if receivers.any_asleep() {
+            receivers.grant(receivers.permits() + 1, self.wakeups);
+        }
+    }
+
+    /// Has `waker` woken when there is room for the ticket's holder, which may be at once.
+    pub(crate) fn wait(&mut self, ticket: &mut Ticket, waker: &Waker) {
+        self.tail.senders.wait(ticket, waker, self.wakeups);
+        self.with_head(|_, _| ());
+    }
+
+    /// Gives up the ticket's place, and passes on any room that is left.
+    pub(crate) fn stop_waiting(&mut self, ticket: &mut Ticket) {
+        self.tail.senders.leave(ticket, self.wakeups);
+        self.pass_room_on();
+    }
+
+    /// For when room that was kept has not been used.
+    pub(crate) fn pass_room_on(&mut self) {
+        if self.tail.senders.any_asleep() {
+            self.with_head(|_, _| ());
+        }
+    }
+
+    /// Lets `change` reach every item. Then it wakes whoever can go on, so no change can forget to.
+    #[inline(never)]
+    pub(crate) fn with_head<R>(&mut self, change: impl FnOnce(&mut B, &mut B::Tail) -> R) -> R {
+        let (tail, head) = (&mut *self.tail, &mut *self.queue.head.lock());
+        let result = change(&mut head.buffer, &mut tail.buffer);
+        tail.receivers.grant(head.buffer.available() + tail.buffer.len(), self.wakeups);
+        self.queue.grant_room(tail, head, self.wakeups);
+        result
+    }
+
+    /// Wakes every waiter, and is true for the one call that closed the queue. Senders must then
+    /// push no more; receivers can still take what is there.
+    pub(crate) fn close(&mut self) -> bool {
+        self.tail.senders.wake_all(self.wakeups);
+        self.tail.receivers.wake_all(self.wakeups);
+        !mem::replace(&mut self.tail.closed, true)
+    }
+
+    /// Whether there is room for `more` items, going by the note of the head's length.
+    #[inline(always)]
+    fn is_known_to_hold(&self, more: usize) -> bool {
+        let Tail { buffer, head_len, reserved, .. } = &*self.tail;
+        buffer.len() + head_len + reserved + more <= self.queue.capacity
+    }
+
+    #[inline(never)]
+    fn look_for_room(&mut self, ticket: &Ticket) -> bool {
+        let (tail, head) = (&mut *self.tail, &mut *self.queue.head.lock());
+        // Room that has been made but not yet shared out belongs to those who wait.
+        self.queue.grant_room(tail, head, self.wakeups);
+        self.queue.room(tail, head) > tail.senders.kept_from(ticket)
+    }
+
+    #[inline(never)]
+    fn apply_overflow_policy<T>(
+        &mut self,
+        pop_oldest: impl FnOnce(&mut B) -> Option<T>,
+    ) -> Room<T> {
+        let (tail, head) = (&mut *self.tail, &mut *self.queue.head.lock());
+        let room = if head.buffer.len() + tail.buffer.len() < self.queue.limit(tail, head) {
+            Room::Found
+        } else if self.queue.overflow == Overflow::DropOldest {
+            head.buffer.refill(&mut tail.buffer);
+            pop_oldest(&mut head.buffer).map_or(Room::Rejected, Room::Evicted)
+        } else {
+            Room::Rejected
+        };
+        self.queue.exchange_notes(tail, head);
+        room
+    }
+}
+
+/// The receivers' end, locked. Items may be taken through it, but not added.
+pub(crate) struct HeadGuard<'a, B: HeadBuffer> {
+    head: MutexGuard<'a, Head<B>>,
+    /// Declared last, so that it is dropped after the unlock.
+    grant_room: GrantRoom<'a, B>,
+}
+
+impl<'a, B: HeadBuffer> HeadGuard<'a, B> {
+    #[inline(always)]
+    fn new(queue: &'a Queue<B>, head: MutexGuard<'a, Head<B>>) -> Self {
+        Self { head, grant_room: GrantRoom { queue, is_due: false } }
+    }
+
+    /// How many items are here that are not kept for woken receivers.
+    #[inline]
+    pub(crate) fn unclaimed(&self) -> usize {
+        self.head.buffer.available().saturating_sub(self.head.kept)
+    }
+}
+
+impl<B: HeadBuffer> Deref for HeadGuard<'_, B> {
+    type Target = B;
+
+    #[inline(always)]
+    fn deref(&self) -> &B {
+        &self.head.buffer
+    }
+}
+
+impl<B: HeadBuffer> DerefMut for HeadGuard<'_, B> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut B {
+        &mut self.head.buffer
+    }
+}
+
+impl<B: HeadBuffer> Drop for HeadGuard<'_, B> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.grant_room.is_due = self.head.sender_is_asleep;
+    }
+}
+
+struct GrantRoom<'a, B: HeadBuffer> {
+    queue: &'a Queue<B>,
+    is_due: bool,
+}
+
+impl<B: HeadBuffer> GrantRoom<'_, B> {
+    #[cold]
+    fn run(&self) {
+        self.queue.lock_tail(&mut Wakeups::default()).with_head(|_, _| ());
+    }
+}
+
+impl<B: HeadBuffer> Drop for GrantRoom<'_, B> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.is_due {
+            self.run();
+        }
+    }
+}
