@@ -6,6 +6,7 @@ use std::pin::pin;
 
 use super::epoch::Epoch;
 use super::id::{BusId, ConsumerId, QueueId};
+use super::lineage::Lineage;
 use crate::sync::per_thread;
 
 /// Who the running code is to one bus.
@@ -52,6 +53,12 @@ impl Caller {
     #[inline]
     pub(crate) fn is_outside(self) -> bool {
         matches!(self, Self::Outside)
+    }
+
+    /// That of what it publishes.
+    #[inline]
+    pub(crate) fn lineage(self) -> Lineage {
+        if matches!(self, Self::Hook { .. }) { Lineage::HOOK } else { Lineage::ORDINARY }
     }
 
     /// The queue that cannot move while this caller waits.

@@ -15,6 +15,7 @@ mod key;
 mod lane;
 mod leader;
 mod lifecycle;
+mod lineage;
 mod mermaid;
 #[cfg(all(test, lanebus_loom))]
 mod models;

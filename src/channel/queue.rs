@@ -244,14 +244,10 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         self.tail.reserved -= 1;
     }
 
-    /// Applies the overflow policy, before a push. `pop_oldest` may spare the oldest item, and the new
-    /// one is then rejected.
+    /// If so, [apply the overflow policy](Self::apply_overflow_policy) before a push.
     #[inline(always)]
-    pub(crate) fn make_room<T>(&mut self, pop_oldest: impl FnOnce(&mut B) -> Option<T>) -> Room<T> {
-        if self.queue.overflow == Overflow::Wait || self.is_known_to_hold(1) {
-            return Room::Found;
-        }
-        self.apply_overflow_policy(pop_oldest)
+    pub(crate) fn may_have_to_drop(&self) -> bool {
+        self.queue.overflow != Overflow::Wait && !self.is_known_to_hold(1)
     }
 
     /// Has `push` add one item. If there is no room for it, the queue goes over its capacity.
@@ -316,8 +312,10 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         self.queue.room(tail, head) > tail.senders.kept_from(ticket)
     }
 
+    /// Makes room for one item, if there is none. `pop_oldest` may spare the oldest item, and the new
+    /// one is then rejected.
     #[inline(never)]
-    fn apply_overflow_policy<T>(
+    pub(crate) fn apply_overflow_policy<T>(
         &mut self,
         pop_oldest: impl FnOnce(&mut B) -> Option<T>,
     ) -> Room<T> {

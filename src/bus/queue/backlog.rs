@@ -126,7 +126,7 @@ impl Backlog {
         let (replaced, misfit) =
             key_order.replace(position, Envelope::new(header, Some(event), guard));
         if let Some(newer) = misfit {
-            tail.index_next(newer.header());
+            tail.index_next(newer.header().address(), newer.header().key().expect("it coalesces"));
             tail.envelopes_mut().push_envelope(newer);
         }
         replaced

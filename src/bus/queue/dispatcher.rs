@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::backlog::Backlog;
 use super::column::{AnyEvent, Column};
 use super::envelope::Envelope;
+use super::envelopes::Position;
 use super::header::{Address, Header};
 use super::incoming::Incoming;
 use super::job::Job;
@@ -16,6 +17,7 @@ use super::undelivered::{Abandoned, Consumers, Displaced, Recipients};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::epoch::{Epoch, EpochGuard, Epochs};
 use crate::bus::id::ConsumerId;
+use crate::bus::lineage::Lineage;
 use crate::bus::shutdown_report::Remains;
 use crate::channel::{Buffer, HeadBuffer};
 use crate::metrics::{Moment, Operation};
@@ -196,29 +198,25 @@ impl Dispatcher {
         })
     }
 
-    /// Has the event replace a waiting one with its key, or hands it back if there is none.
-    pub(crate) fn coalesce<T: Send + Sync + 'static>(
+    /// Puts a newer event in the place of the one at `position`.
+    pub(crate) fn coalesce(
         &mut self,
         tail: &mut Incoming,
-        (header, event): (Header, T),
+        position: Position,
+        (header, event): (Header, Box<AnyEvent>),
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
-    ) -> Result<Displaced, (Header, T)> {
-        let found = header.key().and_then(|key| self.backlog.find(tail, header.address(), key));
-        let Some(position) = found else {
-            return Err((header, event));
-        };
-        let event: Box<AnyEvent> = Box::new(event);
+    ) -> Displaced {
         let replaced = self.backlog.replace(tail, position, header, event, guard);
         let recipients =
             self.members.recipients(replaced.header().address(), replaced.recipients());
         recipients.for_each(|member| member.count(Operation::Coalesced));
-        Ok(Displaced::Superseded(replaced))
+        Displaced::Superseded(replaced)
     }
 
     /// Drops the oldest event to make room for `newer`, if there is one that it may push out.
-    pub(crate) fn evict_for(&mut self, newer: &Header) -> Option<Displaced> {
+    pub(crate) fn evict_for(&mut self, newer: Lineage) -> Option<Displaced> {
         // If the hook's event could push out another's, the hook would be called for that.
-        if newer.is_from_hook() && !self.backlog.oldest()?.is_from_hook() {
+        if newer.is_from_hook() && !self.backlog.oldest()?.lineage().is_from_hook() {
             return None;
         }
         let oldest = self.backlog.pop_oldest()?;

@@ -2,12 +2,13 @@
 
 use std::collections::VecDeque;
 use std::mem;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::column::{AnyEvent, Column};
 use super::envelope::Envelope;
-use super::header::{Address, Header};
+use super::header::{Address, Extras, Header, Metadata};
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::channel::trim;
 
@@ -88,13 +89,14 @@ impl Envelopes {
     #[inline(always)]
     pub(crate) fn push<T: 'static>(
         &mut self,
-        header: Header,
+        metadata: Metadata,
+        extras: Option<Arc<Extras>>,
         event: T,
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
-        self.add_to_epoch(header.epoch(), guard);
-        self.columns[header.address().column()].typed().push_back(event);
-        self.headers.push_back(header);
+        self.add_to_epoch(metadata.epoch(), guard);
+        self.columns[metadata.address().column()].typed().push_back(event);
+        self.headers.push_back(Header::new(metadata, extras));
     }
 
     pub(crate) fn push_envelope(&mut self, envelope: Envelope) {

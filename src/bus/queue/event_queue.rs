@@ -7,7 +7,7 @@ use super::backlog::Backlog;
 use super::column::{AnyEvent, Column};
 use super::dispatcher::Dispatcher;
 use super::envelope::Envelope;
-use super::header::{Address, Header};
+use super::header::{Address, Extras, Header, Metadata};
 use super::incoming::Incoming;
 use super::job::Job;
 use super::key_order::KeyOrder;
@@ -118,28 +118,62 @@ impl EventQueue {
             || key.is_some_and(|key| self.queue.capacity() > 0 && replaces(tail, key))
     }
 
-    /// Adds an event, and gives any that it displaces.
+    /// Adds an event, and gives `displace` any that it pushes out. That may be the event itself.
     #[inline(always)]
     pub(crate) fn push<T: Send + Sync + 'static>(
         &self,
         tail: &mut Tail<'_>,
-        mut header: Header,
+        metadata: Metadata,
+        mut extras: Option<Arc<Extras>>,
         mut event: T,
-    ) -> Option<Displaced> {
-        let guard = |epoch| self.guard(epoch);
-        if header.key().is_some_and(|key| tail.buffer().candidates(key).next().is_some()) {
-            match tail.with_head(|head, tail| head.coalesce(tail, (header, event), guard)) {
-                Ok(replaced) => return Some(replaced),
-                Err(unused) => (header, event) = unused,
+        displace: impl FnOnce(Displaced),
+    ) {
+        let key = extras.as_deref().and_then(Extras::key);
+        if key.is_some_and(|key| tail.buffer().candidates(key).next().is_some()) {
+            match self.coalesce(tail, metadata, extras, event) {
+                Ok(replaced) => return displace(replaced),
+                Err(unused) => (extras, event) = unused,
             }
         }
-        let evicted = match tail.make_room(|head| head.evict_for(&header)) {
-            Room::Found => None,
-            Room::Evicted(oldest) => Some(oldest),
-            Room::Rejected => return Some(self.reject(tail, header, Box::new(event))),
-        };
-        tail.push(|incoming| incoming.push(header, event, guard));
-        evicted
+        if tail.may_have_to_drop() {
+            let lineage = metadata.lineage();
+            match tail.apply_overflow_policy(move |head| head.evict_for(lineage)) {
+                Room::Found => {}
+                Room::Evicted(oldest) => displace(oldest),
+                Room::Rejected => {
+                    return displace(self.reject(
+                        tail,
+                        Header::new(metadata, extras),
+                        Box::new(event),
+                    ));
+                }
+            }
+        }
+        tail.push(
+            #[inline(always)]
+            |incoming| incoming.push(metadata, extras, event, |epoch| self.guard(epoch)),
+        );
+    }
+
+    /// Has the event replace a waiting one with its key, or hands it back if there is none.
+    #[inline(never)]
+    fn coalesce<T: Send + Sync + 'static>(
+        &self,
+        tail: &mut Tail<'_>,
+        metadata: Metadata,
+        extras: Option<Arc<Extras>>,
+        event: T,
+    ) -> Result<Displaced, (Option<Arc<Extras>>, T)> {
+        tail.with_head(|head, tail| {
+            let key = extras.as_deref().and_then(Extras::key);
+            let Some(position) =
+                key.and_then(|key| head.backlog().find(tail, metadata.address(), key))
+            else {
+                return Err((extras, event));
+            };
+            let newer = (Header::new(metadata, extras), Box::new(event) as _);
+            Ok(head.coalesce(tail, position, newer, |epoch| self.guard(epoch)))
+        })
     }
 
     #[inline(never)]

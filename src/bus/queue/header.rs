@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::bus::caller::Caller;
 use crate::bus::epoch::Epoch;
 use crate::bus::id::PublisherId;
 use crate::bus::key::Key;
+use crate::bus::lineage::Lineage;
 use crate::bus::receipt::Promise;
 
 /// Where a queue keeps one topic's events and consumers. A consumer's own queue has only the default.
@@ -36,14 +36,20 @@ impl Address {
 /// that it had then" are those below some number.
 pub(crate) type ConsumerNumber = u64;
 
-#[derive(Clone)]
-pub(crate) struct Header {
+/// What every event has. It is whole words and `Copy`, so it can stay in registers on its way.
+#[derive(Clone, Copy)]
+pub(crate) struct Metadata {
     address: Address,
     /// It is for the consumers below this number.
     audience: ConsumerNumber,
     epoch: Epoch,
     publisher: PublisherId,
-    from_hook: bool,
+    lineage: Lineage,
+}
+
+#[derive(Clone)]
+pub(crate) struct Header {
+    metadata: Metadata,
     extras: Option<Arc<Extras>>,
 }
 
@@ -82,51 +88,69 @@ impl Extras {
     }
 }
 
-impl Header {
+impl Metadata {
     #[inline]
     pub(crate) fn new(
-        publisher: PublisherId,
-        caller: Caller,
-        epoch: Epoch,
+        address: Address,
         audience: ConsumerNumber,
+        epoch: Epoch,
+        publisher: PublisherId,
+        lineage: Lineage,
     ) -> Self {
-        let from_hook = matches!(caller, Caller::Hook { .. });
-        Self { address: Address::default(), audience, epoch, publisher, from_hook, extras: None }
-    }
-
-    /// A copy for one queue.
-    #[inline]
-    pub(crate) fn addressed(&self, address: Address, extras: Option<Arc<Extras>>) -> Self {
-        Self { address, extras, ..*self }
-    }
-
-    /// Moves it to `epoch` if that is earlier.
-    pub(crate) fn no_later_than(self, epoch: Epoch) -> Self {
-        Self { epoch: self.epoch.min(epoch), ..self }
+        Self { address, audience, epoch, publisher, lineage }
     }
 
     #[inline]
-    pub(crate) fn address(&self) -> Address {
+    pub(crate) fn address(self) -> Address {
         self.address
     }
 
     #[inline]
-    pub(crate) fn audience(&self) -> ConsumerNumber {
-        self.audience
-    }
-
-    #[inline]
-    pub(crate) fn epoch(&self) -> Epoch {
+    pub(crate) fn epoch(self) -> Epoch {
         self.epoch
     }
 
     #[inline]
-    pub(crate) fn publisher(&self) -> PublisherId {
-        self.publisher
+    pub(crate) fn lineage(self) -> Lineage {
+        self.lineage
+    }
+}
+
+impl Header {
+    #[inline]
+    pub(crate) fn new(metadata: Metadata, extras: Option<Arc<Extras>>) -> Self {
+        Self { metadata, extras }
     }
 
-    pub(crate) fn is_from_hook(&self) -> bool {
-        self.from_hook
+    /// Moves it to `epoch` if that is earlier.
+    pub(crate) fn no_later_than(mut self, epoch: Epoch) -> Self {
+        self.metadata.epoch = self.metadata.epoch.min(epoch);
+        self
+    }
+
+    #[inline]
+    pub(crate) fn address(&self) -> Address {
+        self.metadata.address
+    }
+
+    #[inline]
+    pub(crate) fn audience(&self) -> ConsumerNumber {
+        self.metadata.audience
+    }
+
+    #[inline]
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.metadata.epoch
+    }
+
+    #[inline]
+    pub(crate) fn publisher(&self) -> PublisherId {
+        self.metadata.publisher
+    }
+
+    #[inline]
+    pub(crate) fn lineage(&self) -> Lineage {
+        self.metadata.lineage
     }
 
     #[inline]

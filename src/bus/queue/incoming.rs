@@ -1,10 +1,12 @@
 //! The tail of a queue of events.
 
+use std::sync::Arc;
+
 use smallvec::SmallVec;
 
 use super::column::Column;
 use super::envelopes::{Envelopes, Position};
-use super::header::Header;
+use super::header::{Address, Extras, Header, Metadata};
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::key::{ByHash, Key};
 use crate::channel::Buffer;
@@ -43,19 +45,22 @@ impl Incoming {
     #[inline(always)]
     pub(crate) fn push<T: 'static>(
         &mut self,
-        header: Header,
+        metadata: Metadata,
+        extras: Option<Arc<Extras>>,
         event: T,
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
-        if header.key().is_some() {
-            self.index_next(&header);
+        if let Some(key) = extras.as_deref().and_then(Extras::key) {
+            self.index_next(metadata.address(), key);
         }
-        self.envelopes.push(header, event, guard);
+        self.envelopes.push(metadata, extras, event, guard);
     }
 
     /// Lists the event that is about to be pushed.
-    pub(crate) fn index_next(&mut self, header: &Header) {
-        self.index(self.envelopes.end(header.address()), header);
+    pub(crate) fn index_next(&mut self, topic: Address, key: &Key) {
+        let listed = self.by_key.entry(key.hash()).or_default();
+        listed.retain(|other| *other >= self.oldest);
+        listed.push(self.envelopes.end(topic));
     }
 
     /// The positions at which an event with this key may be waiting.
@@ -85,17 +90,11 @@ impl Incoming {
             return;
         }
         self.by_key = ByHash::default();
-        at_head.for_each(|(position, header)| self.index(position, header));
-        let own = self.envelopes.positions().filter_map(|(at, header)| Some((at, header.key()?)));
-        own.for_each(|(position, key)| self.by_key.entry(key.hash()).or_default().push(position));
-    }
-
-    fn index(&mut self, position: Position, header: &Header) {
-        if let Some(key) = header.key() {
-            let listed = self.by_key.entry(key.hash()).or_default();
-            listed.retain(|other| *other >= self.oldest);
-            listed.push(position);
-        }
+        let mut list = |(position, header): (Position, &Header)| {
+            header.key().inspect(|key| self.by_key.entry(key.hash()).or_default().push(position));
+        };
+        at_head.for_each(&mut list);
+        self.envelopes.positions().for_each(list);
     }
 }
 

@@ -32,7 +32,7 @@ pub(crate) fn report(
     let failure = Failure::new(kind, topic.lane(), topic.name(), name, error, event);
     let log = consumer.map_or(topic.log(), ConsumerInfo::log);
     unwind::contain(|| log.write(&failure, bus.age_nanos()));
-    if !header.is_from_hook()
+    if !header.lineage().is_from_hook()
         && let Some(hook) = bus.hook()
     {
         as_hook(bus.id(), header.epoch(), || unwind::contain(|| hook(&failure)));

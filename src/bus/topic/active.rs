@@ -20,10 +20,11 @@ use crate::bus::context::BusContext;
 use crate::bus::id::{ConsumerId, PublisherId, QueueId};
 use crate::bus::key::Key;
 use crate::bus::lane::config::LaneSettings;
+use crate::bus::lineage::Lineage;
 use crate::bus::publish_error::PublishErrorKind;
 use crate::bus::queue::envelope::Envelope;
 use crate::bus::queue::event_queue::EventQueue;
-use crate::bus::queue::header::{Address, ConsumerNumber, Header};
+use crate::bus::queue::header::{Address, ConsumerNumber, Header, Metadata};
 use crate::bus::queue::members::{Handlers, Member};
 use crate::bus::queue::undelivered::Displaced;
 use crate::bus::shutdown_report::Remains;
@@ -148,18 +149,19 @@ impl ActiveTopic {
         let mut guard = self.state.lock();
         let state = &mut *guard;
 
-        let header =
-            Header::new(draft.publisher(), caller, bus.epoch_for(caller), state.next_consumer);
+        let (audience, epoch) = (state.next_consumer, bus.epoch_for(caller));
+        let metadata =
+            Metadata::new(self.address, audience, epoch, draft.publisher(), caller.lineage());
         let accepted = if !state.is_open_to(caller) {
             Err(Refusal::Final(PublishErrorKind::Closed))
         } else if state.subscribers.queues().is_empty() {
-            self.accept_unconsumed(state, header, draft, &mut deferred);
+            self.accept_unconsumed(state, metadata, draft, &mut deferred);
             Ok(())
         } else {
             let waiter = if_full.waiter();
             let place = waiter.as_ref().and_then(|waiter| state.waiters.place_of(waiter));
             let admission = Admission::new(caller, waiter.is_some(), place);
-            state.subscribers.push_to_all(&header, draft, &admission, &mut deferred)
+            state.subscribers.push_to_all(metadata, draft, &admission, &mut deferred)
         };
         let result = match accepted {
             Ok(()) => {
@@ -219,8 +221,10 @@ impl ActiveTopic {
         let replay = state.retained.as_ref().map(|retained| {
             let (event, publisher): &(T, PublisherId) = retained.downcast_ref().expect(CHECKED);
             let epoch = self.info.bus().epoch_for(self.info.bus().caller());
-            let header = Header::new(*publisher, Caller::Outside, epoch, state.next_consumer + 1);
-            let (header, event) = (header.addressed(self.address, None), Box::new(event.clone()));
+            let audience = state.next_consumer + 1;
+            let metadata =
+                Metadata::new(self.address, audience, epoch, *publisher, Lineage::ORDINARY);
+            let (header, event) = (Header::new(metadata, None), Box::new(event.clone()));
             Envelope::new(header, Some(event), queue.guard(epoch)).into_replay()
         });
         let member = Member::new(state.next_consumer, Arc::clone(consumer), handlers);
@@ -329,14 +333,13 @@ impl ActiveTopic {
     fn accept_unconsumed<T: Event>(
         &self,
         state: &mut State,
-        header: Header,
+        metadata: Metadata,
         draft: &mut Draft<T>,
         deferred: &mut Deferred<T>,
     ) {
-        let guard = self.info.bus().epochs().guard(header.epoch());
+        let guard = self.info.bus().epochs().guard(metadata.epoch());
         let event = draft.take_event().map(|event| Box::new(event) as _);
-        let envelope =
-            Envelope::new(header.addressed(self.address, draft.take_extras()), event, guard);
+        let envelope = Envelope::new(Header::new(metadata, draft.take_extras()), event, guard);
         state.unconsumed += u64::from(!self.declared.retains());
         deferred.displace(match self.declared.retains() {
             true => Displaced::Superseded(envelope),

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::admission::{Admission, Refusal};
 use super::draft::Draft;
 use crate::bus::queue::event_queue::EventQueue;
-use crate::bus::queue::header::{Address, Header};
+use crate::bus::queue::header::{Address, Metadata};
 use crate::bus::queue::undelivered::Displaced;
 use crate::bus::topic_info::TopicInfo;
 use crate::channel::Wakeups;
@@ -87,7 +87,7 @@ impl Subscribers {
     #[inline(always)]
     pub(crate) fn push_to_all<T: Clone + Send + Sync + 'static>(
         &mut self,
-        header: &Header,
+        metadata: Metadata,
         draft: &mut Draft<T>,
         admission: &Admission<'_>,
         deferred: &mut Deferred<T>,
@@ -114,14 +114,10 @@ impl Subscribers {
 
         let extras = if others > 0 { draft.extras().clone() } else { draft.take_extras() };
         let event = draft.take_event().expect("not yet accepted");
-        if let Some(displaced) =
-            first.push(&mut tail, header.addressed(self.address, extras), event)
-        {
-            deferred.displaced.push(displaced);
-        }
+        first.push(&mut tail, metadata, extras, event, |it| deferred.displaced.push(it));
         drop(tail);
         if others > 0 {
-            self.push_to_others(header, draft, deferred);
+            self.push_to_others(metadata, draft, deferred);
             self.swap_spare_clones(&mut deferred.clones);
         }
         Ok(())
@@ -166,17 +162,15 @@ impl Subscribers {
     #[inline(never)]
     fn push_to_others<T: Send + Sync + 'static>(
         &self,
-        header: &Header,
+        metadata: Metadata,
         draft: &Draft<T>,
         deferred: &mut Deferred<T>,
     ) {
         for (queue, event) in self.queues[1..].iter().zip(deferred.clones.drain(..)) {
             let mut tail = queue.channel().lock_tail(&mut deferred.wakeups);
             tail.release();
-            let header = header.addressed(self.address, draft.extras().clone());
-            if let Some(displaced) = queue.push(&mut tail, header, event) {
-                deferred.displaced.push(displaced);
-            }
+            let extras = draft.extras().clone();
+            queue.push(&mut tail, metadata, extras, event, |it| deferred.displaced.push(it));
         }
     }
 
