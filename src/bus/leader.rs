@@ -5,49 +5,95 @@
 //! quick calls need no switch of task or thread.
 
 use std::future::poll_fn;
+use std::mem;
+use std::sync::Arc;
 use std::task::Poll;
 
-use crate::channel::{Ticket, WaitList, Wakeups};
+use crate::channel::{Ticket, WaitList, Wakeups, share_woken_task};
 use crate::sync::Mutex;
 
+/// The workers of one queue.
 #[derive(Default)]
-pub(crate) struct Leader(Mutex<State>);
+pub(crate) struct Pool(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    is_taken: bool,
+    has_leader: bool,
     followers: WaitList,
 }
 
-impl Leader {
-    pub(crate) fn try_lead(&self) -> bool {
-        !std::mem::replace(&mut self.0.lock().is_taken, true)
+/// One worker's standing. A queue's only worker has no pool, and always leads.
+pub(crate) struct Leadership {
+    pool: Option<Arc<Pool>>,
+    leads: bool,
+}
+
+impl Leadership {
+    pub(crate) fn new(pool: Option<Arc<Pool>>) -> Self {
+        Self { leads: pool.is_none(), pool }
     }
 
-    /// It is cancelled only when all of the workers are.
-    pub(crate) async fn wait_to_lead(&self) {
-        let mut ticket = Ticket::default();
+    /// Whether it leads now.
+    #[inline(always)]
+    pub(crate) fn try_lead(&mut self) -> bool {
+        if !self.leads
+            && let Some(pool) = &self.pool
+        {
+            self.leads = !mem::replace(&mut pool.0.lock().has_leader, true);
+        }
+        self.leads
+    }
+
+    #[inline(always)]
+    pub(crate) fn leads(&self) -> bool {
+        self.leads
+    }
+
+    /// For a follower. It is cancelled only when all of the workers are.
+    pub(crate) async fn wait_to_lead(&mut self) {
+        let (pool, mut ticket) = (self.pool.as_ref().expect("it follows"), Ticket::default());
         poll_fn(|cx| {
             let mut wakeups = Wakeups::default();
-            let state = &mut *self.0.lock();
-            if state.is_taken {
+            let state = &mut *pool.0.lock();
+            if mem::replace(&mut state.has_leader, true) {
                 state.followers.wait(&mut ticket, cx.waker(), &mut wakeups);
                 return Poll::Pending;
             }
-            state.is_taken = true;
             state.followers.leave(&mut ticket, &mut wakeups);
             Poll::Ready(())
         })
         .await;
+        self.leads = true;
     }
 
-    /// Wakes a follower unless one is awake already, and says whether it did.
-    pub(crate) fn step_down(&self) -> bool {
+    /// Lets another worker take an event, and wakes one unless one is awake already.
+    #[inline(always)]
+    pub(crate) fn step_down(&mut self) {
+        if let Some(pool) = &self.pool
+            && mem::take(&mut self.leads)
+            && pool.hand_over()
+        {
+            share_woken_task();
+        }
+    }
+}
+
+impl Pool {
+    /// Says whether it woke a follower.
+    fn hand_over(&self) -> bool {
         let mut wakeups = Wakeups::default();
         let state = &mut *self.0.lock();
-        state.is_taken = false;
-        let was_awake = state.followers.permits();
+        state.has_leader = false;
+        let were_awake = state.followers.permits();
         state.followers.grant(1, &mut wakeups);
-        state.followers.permits() > was_awake
+        state.followers.permits() > were_awake
+    }
+}
+
+impl Drop for Leadership {
+    fn drop(&mut self) {
+        if let Some(pool) = self.pool.as_ref().filter(|_| self.leads) {
+            pool.hand_over();
+        }
     }
 }

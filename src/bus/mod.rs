@@ -19,7 +19,6 @@ mod lineage;
 mod mermaid;
 #[cfg(all(test, lanebus_loom))]
 mod models;
-mod publish;
 mod publish_error;
 mod publisher;
 mod queue;

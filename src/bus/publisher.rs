@@ -10,11 +10,13 @@ use tokio::runtime::Handle;
 
 use super::core::{CarriedTicker, Core};
 use super::id::PublisherId;
-use super::publish::Publish;
-use super::publish_error::{PublishError, PublishErrorKind};
+use super::publish_error::PublishError;
+use super::publish_error::PublishErrorKind::{self, Full};
 use super::receipt::{Promise, Receipt};
-use super::topic::active::ActiveTopic;
+use super::topic::active::{ActiveTopic, IfFull};
 use super::topic::config::Event;
+use super::topic::draft::Draft;
+use super::topic::wait::wait_for_room;
 use crate::channel::{Latch, Runs, block_on, cooperate};
 use crate::error::Error;
 
@@ -76,20 +78,20 @@ impl<T: Event> Publisher<T> {
         event: T,
         limit: Duration,
     ) -> Result<(), PublishError<T>> {
-        let mut publish = self.prepare(event, None);
-        let result = match publish.try_before_waiting() {
-            Err(PublishErrorKind::Full) => publish.wait_blocking(limit),
+        let mut draft = Draft::new(event, self.id);
+        let result = match self.first_try(&mut draft, None) {
+            Err(Full) => self.wait_blocking(&mut draft, limit),
             settled => settled,
         };
-        self.hand_back(result, &mut publish)
+        self.hand_back(result, &mut draft)
     }
 
     /// Publishes an event unless it would have to wait. It never goes over a queue's capacity.
     #[inline]
     pub fn try_publish(&self, event: T) -> Result<(), PublishError<T>> {
-        let mut publish = self.prepare(event, None);
-        let result = publish.try_once();
-        self.hand_back(result, &mut publish)
+        let mut draft = Draft::new(event, self.id);
+        let result = self.first_try(&mut draft, None);
+        self.hand_back(result, &mut draft)
     }
 
     /// As [`publish`](Self::publish), with a receipt for what becomes of the event. Untracked
@@ -127,13 +129,12 @@ impl<T: Event> Publisher<T> {
     async fn publish_all(&self, events: &mut Vec<T>, runs: Runs) -> Result<(), PublishError<()>> {
         let mut batch = Batch { rest: std::mem::take(events).into(), first: None, home: events };
         while let Some(event) = batch.rest.pop_front() {
-            let publish = batch.first.insert(Publish::new(&self.topic, self.id, event));
-            publish.prepare(None);
+            let draft = batch.first.insert(Draft::new(event, self.id));
             if runs == Runs::AsTask {
                 cooperate().await;
             }
-            let result = match publish.try_before_waiting() {
-                Err(PublishErrorKind::Full) => publish.wait(Duration::MAX, runs).await,
+            let result = match self.first_try(draft, None) {
+                Err(Full) => wait_for_room(&self.topic, draft, Duration::MAX, runs).await,
                 settled => settled,
             };
             result.map_err(|kind| self.refuse(kind, ()))?;
@@ -142,35 +143,53 @@ impl<T: Event> Publisher<T> {
     }
 
     #[inline(always)]
-    async fn publish_as_task(
+    #[allow(clippy::manual_async_fn, reason = "the body of an `async fn` cannot be marked inline")]
+    fn publish_as_task(
         &self,
         event: T,
         promise: Option<Promise>,
         limit: Duration,
-    ) -> Result<(), PublishError<T>> {
-        cooperate().await;
-        let mut publish = self.prepare(event, promise);
-        let result = match publish.try_before_waiting() {
-            Err(PublishErrorKind::Full) => publish.wait(limit, Runs::AsTask).await,
-            settled => settled,
-        };
-        self.hand_back(result, &mut publish)
+    ) -> impl Future<Output = Result<(), PublishError<T>>> + Send {
+        let mut draft = Draft::new(event, self.id);
+        #[inline(always)]
+        async move {
+            cooperate().await;
+            let result = match self.first_try(&mut draft, promise) {
+                Err(Full) => wait_for_room(&self.topic, &mut draft, limit, Runs::AsTask).await,
+                settled => settled,
+            };
+            self.hand_back(result, &mut draft)
+        }
     }
 
-    #[inline(always)]
-    fn prepare(&self, event: T, promise: Option<Promise>) -> Publish<'_, T> {
-        let mut publish = Publish::new(&self.topic, self.id, event);
-        publish.prepare(promise);
-        publish
+    /// Gives the event what its topic and lane ask for, and publishes it if there is room. A panic in
+    /// its key function is the caller's.
+    #[inline]
+    fn first_try(
+        &self,
+        draft: &mut Draft<T>,
+        promise: Option<Promise>,
+    ) -> Result<(), PublishErrorKind> {
+        let (key_of, is_traced) =
+            (self.topic.declared().coalesce_by(), self.topic.lane().is_traced());
+        if key_of.is_some() || is_traced || promise.is_some() {
+            draft.add_extras(key_of, promise, is_traced);
+        }
+        self.topic.publish(draft, IfFull::Refuse)
+    }
+
+    #[inline(never)]
+    fn wait_blocking(&self, draft: &mut Draft<T>, limit: Duration) -> Result<(), PublishErrorKind> {
+        block_on(wait_for_room(&self.topic, draft, limit, Runs::OnThread))
     }
 
     #[inline(always)]
     fn hand_back(
         &self,
         result: Result<(), PublishErrorKind>,
-        publish: &mut Publish<'_, T>,
+        draft: &mut Draft<T>,
     ) -> Result<(), PublishError<T>> {
-        result.map_err(|kind| self.refuse(kind, publish.take_event().expect("it was refused")))
+        result.map_err(|kind| self.refuse(kind, draft.take_event().expect("it was refused")))
     }
 
     #[cold]
@@ -181,15 +200,15 @@ impl<T: Event> Publisher<T> {
 }
 
 /// A caller's events while they are being published. What is left goes back on drop.
-struct Batch<'a, T: Event> {
-    first: Option<Publish<'a, T>>,
+struct Batch<'a, T> {
+    first: Option<Draft<T>>,
     rest: VecDeque<T>,
     home: &'a mut Vec<T>,
 }
 
-impl<T: Event> Drop for Batch<'_, T> {
+impl<T> Drop for Batch<'_, T> {
     fn drop(&mut self) {
-        if let Some(event) = self.first.as_mut().and_then(Publish::take_event) {
+        if let Some(event) = self.first.as_mut().and_then(Draft::take_event) {
             self.rest.push_front(event);
         }
         *self.home = std::mem::take(&mut self.rest).into();

@@ -8,7 +8,9 @@ use super::epoch::Epoch;
 use super::failure::{FailureKind, Hook};
 use super::id::ConsumerId;
 use super::lifecycle::Lifecycle;
-use super::queue::dispatcher::{Next, Take};
+use super::queue::backlog::Take;
+use super::queue::call::Call;
+use super::queue::dispatcher::Next;
 use super::queue::event_queue::EventQueue;
 use super::queue::job::Job;
 use super::queue::outcome::Outcome;
@@ -32,8 +34,8 @@ struct LentHandler;
 impl Dispatch for LentHandler {
     #[inline(always)]
     fn call(&mut self, job: &mut Job) -> impl Future<Output = Outcome> + Send {
-        job.step_down();
-        std::future::ready(job.call_handler())
+        job.call().leadership().step_down();
+        std::future::ready(job.run_handler())
     }
 }
 
@@ -85,7 +87,8 @@ impl Worker {
         Caller::Handler { queue, consumer: None, epoch: Epoch::default() }.enter(bus);
         self.begin_slice();
         loop {
-            let take = if self.job.may_take() { Take::Any } else { Take::SameKey };
+            let take =
+                if self.job.call().leadership().try_lead() { Take::Any } else { Take::SameKey };
             let Some((consumer, epoch)) = self.begin_call(take) else {
                 if self.wait_for_work(runs).await {
                     continue;
@@ -118,34 +121,38 @@ impl Worker {
                 self.stopwatch.restart();
                 head
             });
-            if let Some((operation, nanos)) = self.ended.take() {
-                head.end_call(&mut self.job, operation, nanos);
+            if let Some((operation, nanos)) = self.ended.take()
+                && !head.end_call(&mut self.job, operation, nanos)
+            {
+                drop(head);
+                self.job.drop_handler();
+                self.stopwatch.restart();
+                continue;
             }
             let next = head.next_call(&mut self.job, take, self.stopwatch.started());
             drop(head);
 
             self.job.release_spent_guard();
             match next {
-                Next::Call { consumer, epoch } => return Some((consumer, epoch)),
+                Next::Call(consumer, epoch) => return Some((consumer, epoch)),
                 Next::Wait => return None,
-                Next::DropLeftovers => {
-                    self.job.drop_leftovers();
-                    self.stopwatch.restart();
-                }
+                Next::DropEvent => self.job.call().slot().clear(),
+                Next::CleanUp => self.job.clean_up(),
             }
+            self.stopwatch.restart();
         }
     }
 
     #[inline(always)]
     pub(crate) fn end_call(&mut self, outcome: Outcome) {
-        self.job.step_down();
-        match FailureKind::of(outcome.operation()) {
-            None => {
-                self.job.drop_event_if_done();
-                self.ended = Some((outcome.operation(), self.lap()));
-            }
-            Some(kind) => self.fail(kind, outcome),
+        self.job.call().leadership().step_down();
+        if !matches!(outcome, Outcome::Success | Outcome::Filtered) {
+            return self.fail(outcome);
         }
+        let operation = outcome.operation();
+        drop(outcome);
+        self.job.drop_event_if_done();
+        self.ended = Some((operation, self.lap()));
     }
 
     /// Records the call that has ended, and lets its event go, without taking another. The queue has
@@ -155,8 +162,9 @@ impl Worker {
         self.job.release_guard();
     }
 
-    pub(crate) fn job(&mut self) -> &mut Job {
-        &mut self.job
+    #[inline]
+    pub(crate) fn call(&mut self) -> &mut Call {
+        self.job.call()
     }
 
     /// Keeps the time since the last call from being charged to the next.
@@ -174,14 +182,12 @@ impl Worker {
 
     /// Waits to lead, or else for the head to be refilled. False once the queue is closed.
     async fn wait_for_work(&mut self, runs: Runs) -> bool {
-        if !self.job.may_take() && self.job.try_lead() {
-            return true;
-        }
         self.job.release_guard();
-        let is_open = match self.job.may_take() {
+        let leadership = self.job.call().leadership();
+        let is_open = match leadership.leads() {
             true => self.queue.channel().wait_for_item(runs).await.is_some(),
             false => {
-                self.job.wait_to_lead().await;
+                leadership.wait_to_lead().await;
                 true
             }
         };
@@ -192,20 +198,24 @@ impl Worker {
 
     /// Records a failure before reporting it, so that a shutdown cannot report it too.
     #[cold]
-    fn fail(&mut self, kind: FailureKind, outcome: Outcome) {
+    fn fail(&mut self, outcome: Outcome) {
+        let kind = FailureKind::of(outcome.operation()).expect("it is a failure");
         let nanos = self.lap();
         let mut head = self.queue.channel().lock_head();
         let call = head.describe_call(&mut self.job);
-        head.end_call(&mut self.job, outcome.operation(), nanos);
+        let returned_handler = head.end_call(&mut self.job, outcome.operation(), nanos);
         drop(head);
 
         let error = outcome.into_error();
         if let Some((consumer, header)) = &call {
-            let event = (header, self.job.any_event());
+            let event = (header, self.job.call().any_event());
             report(kind, consumer.topic(), Some(consumer), event, error.as_ref());
         }
         unwind::discard(call);
         unwind::discard(error);
+        if !returned_handler {
+            self.job.drop_handler();
+        }
         self.stopwatch.restart();
     }
 }

@@ -49,7 +49,7 @@ impl<T> HeadBuffer for VecDeque<T> {
     }
 }
 
-/// Gives memory back after a burst; call it after removing from `buffer`. Shrinking by halves keeps
+/// Gives memory back after a burst; call it when removing from `buffer`. Shrinking by halves keeps
 /// the cost for each item constant.
 #[inline]
 pub(crate) fn trim<T>(buffer: &mut VecDeque<T>) {

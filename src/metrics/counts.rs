@@ -166,9 +166,9 @@ impl Tally {
         &self.durations
     }
 
-    /// For a delivery that ended with no call.
-    pub(crate) fn count(&mut self, operation: Operation) {
-        self.counts.add(operation, 1);
+    /// For deliveries that ended with no call.
+    pub(crate) fn count(&mut self, operation: Operation, deliveries: u64) {
+        self.counts.add(operation, deliveries);
     }
 
     #[inline]

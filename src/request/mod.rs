@@ -3,6 +3,7 @@
 mod error;
 pub mod link;
 mod on_bus;
+mod reply;
 
 pub(crate) use error::Reason;
 pub use error::{RequestError, RequestErrorKind};

@@ -2,14 +2,14 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::error::{Reason, RequestError};
+use super::reply::{self, Responder};
 use crate::bus::{Event, PublishErrorKind, Publisher, Receipt};
-use crate::channel::{self, Runs, block_on};
+use crate::channel::{Runs, block_on};
 use crate::error::HandlerError;
 
 /// A question of type `Q` that wants an `R`. Make one with [`Publisher::request`].
@@ -39,8 +39,7 @@ pub struct Request<Q, R>(Arc<Shared<Q, R>>);
 struct Shared<Q, R> {
     body: Q,
     deadline: Option<Instant>,
-    answered: AtomicBool,
-    caller: channel::Sender<Result<R, HandlerError>>,
+    responder: Responder<Result<R, HandlerError>>,
 }
 
 impl<Q: Event, R: Send + 'static> Request<Q, R> {
@@ -52,12 +51,12 @@ impl<Q: Event, R: Send + 'static> Request<Q, R> {
     /// Answers the caller. The first answer wins: this is false if it came second or the caller has
     /// gone.
     pub fn reply(&self, response: R) -> bool {
-        self.answer(Ok(response))
+        self.0.responder.send(Ok(response))
     }
 
     /// As [`reply`](Self::reply), but the answer is an error.
     pub fn fail(&self, error: impl Into<HandlerError>) -> bool {
-        self.answer(Err(error.into()))
+        self.0.responder.send(Err(error.into()))
     }
 
     /// How much longer the caller means to wait; `Duration::MAX` if it has no limit.
@@ -68,16 +67,12 @@ impl<Q: Event, R: Send + 'static> Request<Q, R> {
 
     /// Whether the caller has stopped waiting: it was answered, timed out or was cancelled.
     pub fn is_caller_gone(&self) -> bool {
-        self.0.caller.is_closed()
+        self.0.responder.caller_gone().is_set()
     }
 
     /// Resolves when the caller stops waiting. Cancelling it costs nothing.
     pub async fn caller_gone(&self) {
-        self.0.caller.closed().await;
-    }
-
-    fn answer(&self, answer: Result<R, HandlerError>) -> bool {
-        !self.0.answered.swap(true, Ordering::Relaxed) && self.0.caller.try_send(answer).is_ok()
+        self.0.responder.caller_gone().wait().await;
     }
 }
 
@@ -128,12 +123,11 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
             );
             return Err(Reason::Failed(HandlerError::permanent(why)).into_error());
         }
-        let (caller, answers) = channel::bounded(1);
+        let (responder, answer) = reply::channel();
         let request = Request(Arc::new(Shared {
             body,
             deadline: Instant::now().checked_add(limit),
-            answered: AtomicBool::new(false),
-            caller,
+            responder,
         }));
 
         let exchange = async {
@@ -143,7 +137,7 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
                     _ => Reason::Failed(refusal.to_string().into()),
                 })?;
             let receipt = receipt.insert(accepted);
-            if let Some(answer) = answers.recv().await {
+            if let Some(answer) = answer.wait().await {
                 return answer.map_err(Reason::Failed);
             }
             // An async handler drops its request before the bus learns what it returned.
@@ -152,9 +146,8 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
         };
         let result = runs.within(limit, exchange).await.unwrap_or_else(|| {
             // An answer for which `reply` was true must reach the caller, however late.
-            answers.close();
-            answers
-                .try_recv()
+            answer
+                .close()
                 .map_or(Err(Reason::TimedOut(None)), |answer| answer.map_err(Reason::Failed))
         });
         result.map_err(Reason::into_error)

@@ -8,7 +8,7 @@ use crossbeam_channel::{Sender, TrySendError, select};
 
 use super::policy::Policy;
 use super::registration::Registration;
-use crate::bus::queue::job::{Job, ThreadHandler};
+use crate::bus::queue::call::{Call, ThreadHandler};
 use crate::bus::queue::outcome::Outcome;
 use crate::bus::topic::active::Leaving;
 use crate::bus::topic::config::Event;
@@ -26,11 +26,11 @@ enum Unsent {
 }
 
 impl<T: Event> ThreadHandler for Forwarder<T> {
-    fn call(&mut self, job: &mut Job) -> Outcome {
-        if let Some(outcome) = self.policy.screen(job) {
+    fn run(&mut self, call: &mut Call) -> Outcome {
+        if let Some(outcome) = self.policy.screen(call) {
             return outcome;
         }
-        match unwind::catch(|| self.send(job.own_event(true))) {
+        match unwind::catch(|| self.send(call.own_event(true))) {
             Ok(Ok(())) => Outcome::Success,
             Ok(Err(Unsent::Interrupted)) => Outcome::Abandoned(None),
             Ok(Err(Unsent::ReceiverGone)) => {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::bus::queue::job::Job;
+use crate::bus::queue::call::Call;
 use crate::bus::topic::config::Event;
 use crate::error::HandlerError;
 
@@ -29,9 +29,9 @@ pub trait Handler<T>: Send + 'static {
 
 pub(super) trait AsyncHandler<T>: Send + 'static {
     /// This runs a user's code too, and so may panic.
-    fn call(
+    fn handle(
         &mut self,
-        job: &mut Job,
+        call: &mut Call,
         is_last_attempt: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send;
 }
@@ -40,12 +40,12 @@ pub(super) struct Borrowing<H>(pub(super) H);
 
 impl<T: Event, H: Handler<T>> AsyncHandler<T> for Borrowing<H> {
     #[inline(always)]
-    fn call(
+    fn handle(
         &mut self,
-        job: &mut Job,
+        call: &mut Call,
         _: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send {
-        self.0.handle(job.event())
+        self.0.handle(call.event())
     }
 }
 
@@ -57,13 +57,13 @@ where
     F: Future<Output = Result<(), HandlerError>> + Send,
 {
     #[inline(always)]
-    fn call(
+    fn handle(
         &mut self,
-        job: &mut Job,
+        call: &mut Call,
         is_last_attempt: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send {
-        let future = (self.0)(job.own_event(is_last_attempt));
-        job.step_down();
+        let future = (self.0)(call.own_event(is_last_attempt));
+        call.leadership().step_down();
         future
     }
 }

@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use tokio::runtime::Handle;
 
-use super::call::{AsyncCall, OnLaneThread, SyncCall};
 use super::handler::AsyncHandler;
 use super::options::{Form, Options};
 use super::policy::Policy;
 use super::registration::Registration;
+use super::runner::{AsyncRunner, OnLaneThread, SyncRunner};
 use super::spawn::{spawn_worker, watch_runtime};
 use super::stream::EventStream;
 use super::subscription::Subscription;
 use crate::bus::core::Core;
-use crate::bus::queue::job::ThreadHandler;
+use crate::bus::queue::call::ThreadHandler;
 use crate::bus::queue::members::Handlers;
 use crate::bus::topic::active::{ActiveTopic, Leaving};
 use crate::bus::topic::config::Event;
@@ -53,7 +53,7 @@ impl<T: Event> Launch<T> {
     where
         H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static,
     {
-        self.on_threads(handlers, |handler, policy, _| SyncCall::new(handler, policy))
+        self.on_threads(handlers, |handler, policy, _| SyncRunner::new(handler, policy))
     }
 
     pub(super) fn async_handlers(
@@ -75,8 +75,8 @@ impl<T: Event> Launch<T> {
             registration.join::<T>(Handlers::new())?;
             let policy = Arc::new(self.policy);
             for (index, handler) in handlers.into_iter().enumerate() {
-                let call = AsyncCall::new(handler, Arc::clone(&policy), Runs::AsTask);
-                spawn_worker(lifecycle, &runtime, &registration, index, call);
+                let runner = AsyncRunner::new(handler, Arc::clone(&policy), Runs::AsTask);
+                spawn_worker(lifecycle, &runtime, &registration, index, runner);
             }
         }
         // A runtime that has shut down drops a new task at once.

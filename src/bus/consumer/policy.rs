@@ -9,7 +9,7 @@ use crate::backoff::{Backoff, Schedule};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::core::Core;
 use crate::bus::id::{PublisherId, QueueId};
-use crate::bus::queue::job::Job;
+use crate::bus::queue::call::Call;
 use crate::bus::queue::outcome::Outcome;
 use crate::bus::topic::config::Event;
 use crate::channel::Runs;
@@ -71,56 +71,62 @@ impl<T: Event> Policy<T> {
 
     /// The outcome, if the event does not get past the filters.
     #[inline(always)]
-    pub(super) fn screen(&self, job: &mut Job) -> Option<Outcome> {
-        if job.is_withdrawn() || self.ignored.iter().any(|&id| job.publisher() == Some(id)) {
+    pub(super) fn screen(&self, call: &mut Call) -> Option<Outcome> {
+        let has_filters = !self.filters.is_empty() || !self.ignored.is_empty();
+        if has_filters || call.is_withdrawn() { self.apply_filters(call) } else { None }
+    }
+
+    /// On a traced lane, the span of a call. It runs the subscriber, which may panic.
+    #[inline(always)]
+    pub(super) fn span(&self, call: &Call) -> Option<Span> {
+        self.is_traced.then(|| self.new_span(call))
+    }
+
+    #[inline(always)]
+    pub(super) fn retries(&self) -> Retries<'_> {
+        let left = self.retry.as_ref().map_or(0, |(attempts, _)| attempts - 1);
+        let backoff = self.retry.as_ref().map(|(_, backoff)| backoff);
+        Retries { left, backoff, schedule: None, consumer: self.consumer() }
+    }
+
+    #[inline(never)]
+    fn apply_filters(&self, call: &mut Call) -> Option<Outcome> {
+        if call.is_withdrawn() || self.ignored.iter().any(|&id| call.publisher() == Some(id)) {
             return Some(Outcome::Filtered);
         }
-        match unwind::catch(|| self.filters.iter().all(|keep| keep(job.event()))) {
+        match unwind::catch(|| self.filters.iter().all(|keep| keep(call.event()))) {
             Ok(true) => None,
             Ok(false) => Some(Outcome::Filtered),
             Err(panic) => Some(Outcome::Panic(panic)),
         }
     }
 
-    /// On a traced lane, the span of a call. It runs the subscriber, which may panic.
-    #[inline(always)]
-    pub(super) fn span(&self, job: &Job) -> Option<Span> {
-        self.is_traced.then(|| self.new_span(job))
-    }
-
-    #[inline(always)]
-    pub(super) fn attempts(&self) -> Attempts<'_> {
-        let retries_left = self.retry.as_ref().map_or(0, |(attempts, _)| attempts - 1);
-        let backoff = self.retry.as_ref().map(|(_, backoff)| backoff);
-        Attempts { retries_left, backoff, schedule: None, consumer: self.consumer() }
-    }
-
     #[inline(never)]
-    fn new_span(&self, job: &Job) -> Span {
+    fn new_span(&self, call: &Call) -> Span {
         let (consumer, topic) = (self.consumer().name(), self.consumer().topic());
         let span = tracing::info_span!(parent: None, "handle", lane = topic.lane(), topic = topic.name(), consumer);
-        span.follows_from(job.publisher_span());
+        span.follows_from(call.publisher_span());
         span
     }
 }
 
-/// One delivery's attempts.
-pub(super) struct Attempts<'a> {
-    retries_left: u32,
+/// What is left after a delivery's first attempt.
+pub(super) struct Retries<'a> {
+    left: u32,
     backoff: Option<&'a Backoff>,
     schedule: Option<Schedule>,
     consumer: &'a ConsumerInfo,
 }
 
-impl Attempts<'_> {
+impl Retries<'_> {
     #[inline]
-    pub(super) fn is_last(&self) -> bool {
-        self.retries_left == 0
+    pub(super) fn are_used_up(&self) -> bool {
+        self.left == 0
     }
 
     #[inline]
-    pub(super) fn is_retry_due(&self, attempt: &Outcome) -> bool {
-        !self.is_last() && attempt.is_transient()
+    pub(super) fn is_one_due(&self, attempt: &Outcome) -> bool {
+        !self.are_used_up() && attempt.is_transient()
     }
 
     /// Waits until the retry that is due. If the consumer is stopped first, gives the final outcome.
@@ -130,7 +136,7 @@ impl Attempts<'_> {
         if runs.within(delay, self.consumer.stopped().wait()).await.is_some() {
             return Some(Outcome::Abandoned(attempt.into_error()));
         }
-        self.retries_left -= 1;
+        self.left -= 1;
         self.consumer.count_retry();
         unwind::discard(attempt);
         None

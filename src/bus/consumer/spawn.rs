@@ -18,7 +18,7 @@ pub(super) fn spawn_worker(
     runtime: &Handle,
     registration: &Registration,
     index: usize,
-    call: impl Dispatch + 'static,
+    runner: impl Dispatch + 'static,
 ) {
     let counted = lifecycle.count_worker();
     let worker = Worker::new(Arc::clone(registration.queue()), index);
@@ -27,9 +27,9 @@ pub(super) fn spawn_worker(
     sync::spawn_task(runtime, async move {
         let _counted = counted;
         let run = std::pin::pin!(per_task(async move {
-            let (mut worker, mut call) = (worker, call);
-            consumer.aborted().interrupts(worker.run(&mut call, Runs::AsTask)).await;
-            unwind::discard(call);
+            let (mut worker, mut runner) = (worker, runner);
+            consumer.aborted().interrupts(worker.run(&mut runner, Runs::AsTask)).await;
+            unwind::discard(runner);
         }));
         // Declared last, so that the consumer has left by the time its call is dropped.
         let leave = leave;

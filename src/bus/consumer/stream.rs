@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::policy::Policy;
 use super::registration::Registration;
-use crate::bus::queue::dispatcher::Take;
+use crate::bus::queue::backlog::Take;
 use crate::bus::queue::outcome::Outcome;
 use crate::bus::topic::active::Leaving;
 use crate::bus::topic::config::Event;
@@ -104,8 +104,8 @@ impl<T: Event> EventStream<T> {
                     None => return Poll::Ready(None),
                 }
             }
-            let Some(outcome) = policy.screen(worker.job()) else {
-                let event = worker.job().own_event(true);
+            let Some(outcome) = policy.screen(worker.call()) else {
+                let event = worker.call().own_event(true);
                 worker.end_call(Outcome::Success);
                 worker.finish_event();
                 return Poll::Ready(Some(event));

@@ -5,18 +5,28 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::column::{AnyEvent, Column};
+use super::column::Column;
 use super::envelope::Envelope;
 use super::envelopes::{Envelopes, Position};
 use super::header::{Address, ConsumerNumber, Header};
 use super::incoming::Incoming;
 use super::job::Job;
 use super::key_order::KeyOrder;
+use super::slot::{AnyEvent, Slot};
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::key::Key;
 
 /// Events that have been taken out of a queue, oldest first.
 pub(crate) type Removed = Box<dyn Iterator<Item = Envelope>>;
+
+/// Which events a worker may take.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Take {
+    Nothing,
+    /// Those that wait for the key that it holds.
+    SameKey,
+    Any,
+}
 
 /// Its three parts are in order of age.
 pub(crate) struct Backlog {
@@ -60,27 +70,34 @@ impl Backlog {
         self.replays.push_front(replay);
     }
 
-    /// Gives `job` the next event with the key that its worker holds, or else lets that key go.
-    #[inline]
-    pub(crate) fn take_same_key(&mut self, job: &mut Job) -> Option<Header> {
-        let envelope = self.key_order.as_mut()?.resume(job.worker())?;
-        Some(job.load(envelope))
-    }
-
-    /// Gives `job` the oldest event that it can run, and says which consumer it is for first.
+    /// Gives `job` the oldest event that it can run, and a clone to its slot in `copies`. Says which
+    /// consumer the event is for first.
     #[inline(always)]
-    pub(crate) fn take(&mut self, job: &mut Job) -> Option<(Header, ConsumerNumber)> {
-        if !self.replays.is_empty() {
-            return self.take_replay(job);
+    pub(crate) fn take(
+        &mut self,
+        job: &mut Job,
+        take: Take,
+        copies: &mut [Slot],
+        header: &mut Option<Header>,
+    ) -> Option<ConsumerNumber> {
+        if (self.key_order.is_some() || !self.replays.is_empty())
+            && let Some(single) = self.take_single(job, take)
+        {
+            let first_recipient = single.recipients().start;
+            *header = Some(job.load(single, copies));
+            return Some(first_recipient);
         }
-        if self.key_order.is_some() {
-            self.claim_first_free_key(job);
+        if take != Take::Any {
+            return None;
         }
-        Some((job.load_first(&mut self.batch)?, 0))
+        self.batch.pop_into(job, copies, header).map(|()| 0)
     }
 
     pub(crate) fn oldest(&self) -> Option<&Header> {
-        self.singles().map(Envelope::header).chain(self.batch.headers()).next()
+        self.singles()
+            .map(Envelope::header)
+            .chain(self.batch.runs().map(|(header, _)| header))
+            .next()
     }
 
     pub(crate) fn pop_oldest(&mut self) -> Option<Envelope> {
@@ -132,21 +149,21 @@ impl Backlog {
         replaced
     }
 
-    /// The topic and the recipients of each event in the queue.
+    /// The topic and the recipients of the events in the queue, with how many in a row have them.
     pub(crate) fn recipients<'a>(
         &'a self,
         tail: &'a Incoming,
-    ) -> impl Iterator<Item = (Address, Range<ConsumerNumber>)> {
-        let singles = self.singles().map(|single| (single.header().address(), single.recipients()));
-        let headers = self.batch.headers().chain(tail.envelopes().headers());
-        singles.chain(headers.map(|header| (header.address(), 0..header.audience())))
+    ) -> impl Iterator<Item = (Address, Range<ConsumerNumber>, usize)> {
+        let singles = self.singles().map(|it| (it.header().address(), it.recipients(), 1));
+        let runs = self.batch.runs().chain(tail.envelopes().runs());
+        singles.chain(runs.map(|(header, events)| (header.address(), 0..header.audience(), events)))
     }
 
     pub(crate) fn take_all(&mut self, tail: &mut Incoming) -> Removed {
         let singles: Vec<_> = std::iter::from_fn(|| self.pop_single()).collect();
         let (older, newer) = (self.batch.take_all(), tail.envelopes_mut().take_all());
         self.reindex(tail);
-        Box::new(singles.into_iter().chain(older).chain(newer))
+        Box::new(singles.into_iter().chain(older.into_envelopes()).chain(newer.into_envelopes()))
     }
 
     /// The events for a consumer that is leaving. They are taken if it is their topic's last, and
@@ -173,24 +190,32 @@ impl Backlog {
         if older.len() + newer.len() > 0 {
             self.reindex(tail);
         }
-        Box::new(singles.chain(older).chain(newer))
+        Box::new(singles.chain(older.into_envelopes()).chain(newer.into_envelopes()))
     }
 
-    #[cold]
-    fn take_replay(&mut self, job: &mut Job) -> Option<(Header, ConsumerNumber)> {
-        let replay = self.replays.pop_front()?;
+    /// An event that waited for the worker's key, or a replay. If there is neither, the first of the
+    /// batch is one that the worker can run.
+    #[inline(never)]
+    fn take_single(&mut self, job: &mut Job, take: Take) -> Option<Envelope> {
+        let key_order = self.key_order.as_mut().filter(|_| take != Take::Nothing);
+        let same_key = key_order.and_then(|key_order| key_order.resume(job.worker()));
+        if same_key.is_some() || take != Take::Any {
+            return same_key;
+        }
+        let Some(replay) = self.replays.pop_front() else {
+            self.claim_first_free_key(job);
+            return None;
+        };
         // It is the consumer's first event, so its key is free.
         if let Some(key_order) = &mut self.key_order
-            && let Some(Err(panic)) = replay.event().map(|it| key_order.claim(job.worker(), it))
+            && let Err(panic) = key_order.claim(job.worker(), replay.event()?)
         {
             job.fail_first_call(panic);
         }
-        let first_recipient = replay.recipients().start;
-        Some((job.load(replay), first_recipient))
+        Some(replay)
     }
 
     /// Sets events aside until the first of the batch, if any is left, has a key that `job` now holds.
-    #[inline(never)]
     fn claim_first_free_key(&mut self, job: &mut Job) {
         while let Some(key_order) = &mut self.key_order
             && let Some((position, event)) = self.batch.front()

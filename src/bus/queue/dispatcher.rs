@@ -5,14 +5,18 @@
 
 use std::sync::Arc;
 
-use super::backlog::Backlog;
-use super::column::{AnyEvent, Column};
+use smallvec::smallvec;
+
+use super::backlog::{Backlog, Take};
+use super::column::Column;
+use super::delivery::Delivery;
 use super::envelope::Envelope;
 use super::envelopes::Position;
 use super::header::{Address, Header};
 use super::incoming::Incoming;
 use super::job::Job;
 use super::members::{Handlers, Member, Members};
+use super::slot::AnyEvent;
 use super::undelivered::{Abandoned, Consumers, Displaced, Recipients};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::epoch::{Epoch, EpochGuard, Epochs};
@@ -25,140 +29,75 @@ use crate::metrics::{Moment, Operation};
 pub(crate) struct Dispatcher {
     backlog: Backlog,
     members: Members,
-    workers: Vec<WorkerSlot>,
+    /// One for each worker.
+    deliveries: Vec<Delivery>,
     /// A stream's reader is ready for an event only while it waits for one.
     is_stream: bool,
-    busy_workers: usize,
-}
-
-// Written for each event, so it must not share a cache line with what another core is using.
-#[repr(align(128))]
-struct WorkerSlot {
-    delivery: Option<Delivery>,
-    /// With a failure hook, a clone of the worker's event, to report if the handler keeps that.
-    copies: Option<Vec<Column>>,
-}
-
-/// An event on its way to each of its recipients in turn.
-struct Delivery {
-    header: Header,
-    /// Which of the topic's members is being called, or is the first that may be next.
-    member: usize,
-    call_began: Option<Moment>,
-}
-
-/// Which events a worker may take.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Take {
-    Nothing,
-    /// Those that wait for the key that it holds.
-    SameKey,
-    Any,
+    in_progress: usize,
 }
 
 /// What a worker is to do after the unlock.
 pub(crate) enum Next {
     /// A call has begun.
-    Call {
-        consumer: ConsumerId,
-        epoch: Epoch,
-    },
-    /// Drop its leftovers, and ask again.
-    DropLeftovers,
+    Call(ConsumerId, Epoch),
+    /// Drop its event, which no recipient is left for, and ask again.
+    DropEvent,
+    /// Clean up after its event, and ask again.
+    CleanUp,
     Wait,
 }
 
 /// For workers.
 impl Dispatcher {
-    /// Records the worker's call, unless a shutdown has counted it as abandoned already.
+    /// Records the worker's call, and takes its handler back. False if the consumer is gone, or a
+    /// shutdown has counted the call as abandoned: the worker must then drop the handler.
     #[inline(always)]
-    pub(crate) fn end_call(&mut self, job: &mut Job, operation: Operation, nanos: u64) {
-        let Some(delivery) = &mut self.workers[job.worker()].delivery else {
-            return;
+    pub(crate) fn end_call(&mut self, job: &mut Job, operation: Operation, nanos: u64) -> bool {
+        let Some((topic, at)) = self.deliveries[job.worker()].end_call() else {
+            return false;
         };
-        let (topic, at) = (delivery.header.address(), delivery.member);
-        (delivery.member, delivery.call_began) = (at + 1, None);
         let member = &mut self.members.of_mut(topic)[at];
         member.end_call(operation, nanos);
         if member.is_cancelled() {
             self.remove_if_finished(topic, at);
-        } else if let Some(handler) = job.take_handler() {
-            member.return_handler(handler);
+            return false;
         }
-    }
-
-    /// What it takes to report the worker's call, unless a shutdown has done that already. If the
-    /// handler took the event, `job` is given the copy.
-    pub(crate) fn describe_call(&mut self, job: &mut Job) -> Option<(Arc<ConsumerInfo>, Header)> {
-        let WorkerSlot { delivery, copies } = &mut self.workers[job.worker()];
-        let Delivery { header, member, .. } = delivery.as_ref()?;
-        if let (None, Some(copies)) = (job.any_event(), copies) {
-            job.take_copy(copies);
-        }
-        Some((Arc::clone(self.members.of(header.address())[*member].consumer()), header.clone()))
+        member.swap_handler(job);
+        true
     }
 
     /// Begins the call for the event's next recipient, or else for the first of another event's.
     #[inline(always)]
     pub(crate) fn next_call(&mut self, job: &mut Job, take: Take, now: Moment) -> Next {
-        // A handler that could not be returned is of a consumer that is gone.
-        if job.has_handler() {
-            return Next::DropLeftovers;
+        let delivery = &mut self.deliveries[job.worker()];
+        if delivery.is_in_progress() {
+            if !job.call().is_last()
+                && let Some((consumer, epoch)) = delivery.begin_call(job, &mut self.members, now)
+            {
+                return Next::Call(consumer, epoch);
+            }
+            if job.needs_cleanup() && job.call().any_event().is_some() {
+                return Next::DropEvent;
+            }
+            delivery.finish(job);
+            self.in_progress -= 1;
         }
-        let slot = &mut self.workers[job.worker()];
-        loop {
-            if let Some(delivery) = &mut slot.delivery
-                && let Some(call) = delivery.begin_call(&mut self.members, job, now)
-            {
-                return call;
-            }
-            if !job.has_leftovers()
-                && let Some(finished) = slot.delivery.take()
-            {
-                self.busy_workers -= 1;
-                job.take_leftovers(finished.header, slot.copies.as_deref_mut());
-            }
-            if job.has_leftovers() {
-                return Next::DropLeftovers;
-            }
-
-            let same_key = (take != Take::Nothing).then(|| self.backlog.take_same_key(job));
-            let (header, first_recipient) = match same_key.flatten() {
-                Some(header) => (header, 0),
-                None if take != Take::Any => return Next::Wait,
-                None => match self.backlog.take(job) {
-                    Some(taken) => taken,
-                    None => return Next::Wait,
-                },
-            };
-            if let Some(copies) = &mut slot.copies {
-                job.copy_event(copies);
-            }
-            let members = self.members.of(header.address()).iter();
-            let member = members.take_while(|member| member.number() < first_recipient).count();
-            slot.delivery = Some(Delivery { header, member, call_began: None });
-            self.busy_workers += 1;
+        if job.needs_cleanup() {
+            return Next::CleanUp;
+        }
+        if !delivery.begin(job, take, &mut self.backlog, &self.members) {
+            return Next::Wait;
+        }
+        self.in_progress += 1;
+        match delivery.begin_call(job, &mut self.members, now) {
+            Some((consumer, epoch)) => Next::Call(consumer, epoch),
+            None => Next::DropEvent,
         }
     }
-}
 
-impl Delivery {
-    #[inline(always)]
-    fn begin_call(&mut self, members: &mut Members, job: &mut Job, now: Moment) -> Option<Next> {
-        let members = members.of_mut(self.header.address());
-        let is_recipient = |member: &Member| member.number() < self.header.audience();
-        let is_last = !members.get(self.member + 1).is_some_and(is_recipient);
-        let member = members.get_mut(self.member).filter(|member| is_recipient(member))?;
-        job.begin_call(member.begin_call(), is_last);
-        self.call_began = Some(now);
-        Some(Next::Call { consumer: member.id(), epoch: self.header.epoch() })
-    }
-
-    /// Whether the call for this member of the topic is still to begin.
-    fn is_before(&self, topic: Address, at: usize, member: &Member) -> bool {
-        self.header.address() == topic
-            && member.number() < self.header.audience()
-            && at >= self.member + usize::from(self.call_began.is_some())
+    /// What it takes to report the worker's call, unless a shutdown has done that already.
+    pub(crate) fn describe_call(&mut self, job: &mut Job) -> Option<(Arc<ConsumerInfo>, Header)> {
+        self.deliveries[job.worker()].describe_call(job, &self.members)
     }
 }
 
@@ -169,15 +108,15 @@ impl Dispatcher {
         backlog: Backlog,
         topics: usize,
         workers: Option<usize>,
-        copies: Option<&[Column]>,
+        copies: &[Column],
     ) -> Self {
-        let slot = |_| WorkerSlot { delivery: None, copies: copies.map(Column::empty_like) };
+        let delivery = |_| Delivery::new(copies.iter().map(Column::new_slot).collect());
         Self {
             backlog,
             members: Members::new(topics),
-            workers: (0..workers.unwrap_or(1)).map(slot).collect(),
+            deliveries: (0..workers.unwrap_or(1)).map(delivery).collect(),
             is_stream: workers.is_none(),
-            busy_workers: 0,
+            in_progress: 0,
         }
     }
 
@@ -191,11 +130,7 @@ impl Dispatcher {
 
     /// The running calls, each with its topic and the time at which it began.
     pub(crate) fn calls(&self) -> impl Iterator<Item = (Address, &Member, Moment)> {
-        self.workers.iter().filter_map(|slot| {
-            let Delivery { header, member, call_began } = slot.delivery.as_ref()?;
-            let began = (*call_began)?;
-            Some((header.address(), &self.members.of(header.address())[*member], began))
-        })
+        self.deliveries.iter().filter_map(|delivery| delivery.call(&self.members))
     }
 
     /// Puts a newer event in the place of the one at `position`.
@@ -209,7 +144,7 @@ impl Dispatcher {
         let replaced = self.backlog.replace(tail, position, header, event, guard);
         let recipients =
             self.members.recipients(replaced.header().address(), replaced.recipients());
-        recipients.for_each(|member| member.count(Operation::Coalesced));
+        recipients.for_each(|member| member.count(Operation::Coalesced, 1));
         Displaced::Superseded(replaced)
     }
 
@@ -226,7 +161,7 @@ impl Dispatcher {
     pub(crate) fn count_dropped(&mut self, dropped: Envelope) -> Displaced {
         let mut consumers = Consumers::new();
         for member in self.members.recipients(dropped.header().address(), dropped.recipients()) {
-            member.count(Operation::Dropped);
+            member.count(Operation::Dropped, 1);
             consumers.push(Arc::clone(member.consumer()));
         }
         Displaced::Dropped(dropped, consumers)
@@ -251,16 +186,12 @@ impl Dispatcher {
         let members = self.members.of(topic);
         let (number, info) = (members[at].number(), members[at].consumer());
 
-        let is_owed = |slot: &&WorkerSlot| {
-            slot.delivery.as_ref().is_some_and(|it| it.is_before(topic, at, &members[at]))
-        };
-        let copy = |slot: &WorkerSlot| {
-            Some((slot.copy(epochs)?, [info].map(Arc::clone).into_iter().collect()))
-        };
-        let in_progress: Vec<_> = self.workers.iter().filter(is_owed).filter_map(copy).collect();
+        let copies =
+            self.deliveries.iter().filter_map(|it| it.copy_for(topic, at, &members[at], epochs));
+        let in_progress: Vec<_> = copies.map(|copy| (copy, smallvec![Arc::clone(info)])).collect();
         let waiting = (self.backlog.recipients(tail))
-            .filter(|(address, numbers)| *address == topic && numbers.contains(&number));
-        let deliveries = in_progress.len() + waiting.count();
+            .filter(|(address, numbers, _)| *address == topic && numbers.contains(&number));
+        let deliveries = in_progress.len() + waiting.map(|(.., events)| events).sum::<usize>();
         info.topic().count_cancelled(Operation::Abandoned, deliveries as u64);
 
         let is_last = members.iter().filter(|member| !member.is_cancelled()).count() == 1;
@@ -295,34 +226,13 @@ impl Dispatcher {
         epochs: &Epochs,
         remains: &mut Remains,
     ) -> Abandoned {
-        let mut in_progress = Vec::new();
-        for slot in &mut self.workers {
-            let Some(Delivery { header, member: at, call_began }) = slot.delivery.take() else {
-                continue;
-            };
-            self.busy_workers -= 1;
-            let mut consumers = Consumers::new();
-            let members = self.members.of_mut(header.address())[at..].iter_mut();
-            for member in members.take_while(|member| member.number() < header.audience()) {
-                if consumers.is_empty() && call_began.is_some() {
-                    member.end_call(Operation::Abandoned, 0);
-                    remains.add_stuck(member.consumer());
-                } else {
-                    member.count(Operation::Abandoned);
-                }
-                consumers.push(Arc::clone(member.consumer()));
-            }
-            remains.add_abandoned(consumers.len());
-            let copy = slot.copies.as_mut().map(|copies| &mut copies[header.address().column()]);
-            let guard = epochs.guard(header.epoch());
-            in_progress
-                .push((Envelope::new(header, copy.and_then(Column::pop_front), guard), consumers));
-        }
-
-        for (topic, numbers) in self.backlog.recipients(tail) {
+        let abandon = |it: &mut Delivery| it.abandon(&mut self.members, epochs, remains);
+        let in_progress = self.deliveries.iter_mut().filter_map(abandon).collect();
+        self.in_progress = 0;
+        for (topic, numbers, events) in self.backlog.recipients(tail) {
             for member in self.members.recipients(topic, numbers) {
-                member.count(Operation::Abandoned);
-                remains.add_abandoned(1);
+                member.count(Operation::Abandoned, events);
+                remains.add_abandoned(events);
             }
         }
         Abandoned::new(in_progress, self.backlog.take_all(tail), self.recipients())
@@ -347,22 +257,7 @@ impl Dispatcher {
             return;
         }
         self.members.of_mut(topic).remove(at);
-        for delivery in self.workers.iter_mut().filter_map(|slot| slot.delivery.as_mut()) {
-            if delivery.header.address() == topic && delivery.member > at {
-                delivery.member -= 1;
-            }
-        }
-    }
-}
-
-impl WorkerSlot {
-    /// A copy of the worker's event, which leaves its own copy for the other recipients.
-    fn copy(&self, epochs: &Epochs) -> Option<Envelope> {
-        let header = self.delivery.as_ref()?.header.clone();
-        let column = self.copies.as_ref().map(|copies| &copies[header.address().column()]);
-        let event = column.and_then(|column| column.clone_at(column.start()));
-        let guard = epochs.guard(header.epoch());
-        Some(Envelope::new(header, event, guard))
+        self.deliveries.iter_mut().for_each(|delivery| delivery.note_removal(topic, at));
     }
 }
 
@@ -386,6 +281,6 @@ impl HeadBuffer for Dispatcher {
     }
 
     fn idle_receivers(&self) -> Option<usize> {
-        (!self.is_stream).then(|| self.workers.len() - self.busy_workers)
+        (!self.is_stream).then(|| self.deliveries.len() - self.in_progress)
     }
 }

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::column::AnyEvent;
 use super::header::{ConsumerNumber, Header};
+use super::slot::AnyEvent;
 use crate::bus::epoch::EpochGuard;
 use crate::unwind;
 

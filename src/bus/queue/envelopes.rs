@@ -1,88 +1,93 @@
 //! Events in order, with their headers: the buffer at either end of a queue.
 
 use std::collections::VecDeque;
-use std::mem;
 use std::sync::Arc;
+use std::{iter, mem};
 
-use smallvec::SmallVec;
-
-use super::column::{AnyEvent, Column};
+use super::column::Column;
 use super::envelope::Envelope;
+use super::guards::Guards;
 use super::header::{Address, Extras, Header, Metadata};
+use super::job::Job;
+use super::slot::{AnyEvent, Slot};
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::channel::trim;
 
 /// Where an event is in its queue. It stays the same as the queue moves.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position {
-    /// Counts through all of the queue's events.
-    number: u64,
+    /// Counts through all of the queue's runs.
+    run: u64,
     /// Its index in its column.
     index: u64,
 }
 
 impl Position {
-    pub(crate) const FIRST: Self = Self { number: 0, index: 0 };
+    pub(crate) const FIRST: Self = Self { run: 0, index: 0 };
 }
 
 pub(crate) struct Envelopes {
-    headers: VecDeque<Header>,
+    /// The headers, run-length encoded.
+    runs: VecDeque<Run>,
+    /// The number of the first.
+    first_run: u64,
     /// The events, by type.
     columns: Vec<Column>,
-    /// The number of the first.
-    start: u64,
-    /// One guard serves all events of an epoch. Sorted by epoch.
-    guards: SmallVec<[SharedGuard; 2]>,
+    len: usize,
+    /// Each run uses one.
+    guards: Guards,
 }
 
-struct SharedGuard {
-    epoch: Epoch,
-    events: usize,
-    guard: Option<EpochGuard>,
+/// Events in a row that have one header. One with extras is alone.
+struct Run {
+    header: Header,
+    len: usize,
 }
 
 impl Envelopes {
     pub(crate) fn new(columns: &[Column]) -> Self {
-        let columns = Column::empty_like(columns);
-        Self { headers: VecDeque::new(), columns, start: 0, guards: SmallVec::new() }
+        let columns = columns.iter().map(Column::new_column).collect();
+        Self { runs: VecDeque::new(), first_run: 0, columns, len: 0, guards: Guards::default() }
     }
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.headers.len()
+        self.len
     }
 
-    pub(crate) fn headers(&self) -> impl Iterator<Item = &Header> {
-        self.headers.iter()
+    /// Each header, with how many events in a row have it.
+    pub(crate) fn runs(&self) -> impl Iterator<Item = (&Header, usize)> {
+        self.runs.iter().map(|run| (&run.header, run.len))
     }
 
-    /// Each header with its event's position.
+    /// Each event's position and header.
     pub(crate) fn positions(&self) -> impl Iterator<Item = (Position, &Header)> {
-        let mut indexes: Vec<_> = self.columns.iter().map(Column::start).collect();
-        (self.start..).zip(&self.headers).map(move |(number, header)| {
+        let mut indexes: Vec<_> = self.columns.iter().map(|it| it.indexes().start).collect();
+        (self.first_run..).zip(self.runs()).flat_map(move |(run, (header, len))| {
             let next = &mut indexes[header.address().column()];
-            (Position { number, index: mem::replace(next, *next + 1) }, header)
+            let own = mem::replace(next, *next + len as u64)..*next;
+            own.map(move |index| (Position { run, index }, header))
         })
     }
 
     /// No event here, or pushed later, comes before this.
     pub(crate) fn start(&self) -> Position {
-        Position { number: self.start, index: 0 }
+        Position { run: self.first_run, index: 0 }
     }
 
-    /// The position that the next event with this address will have.
-    pub(crate) fn end(&self, address: Address) -> Position {
-        let index = self.columns[address.column()].end();
-        Position { number: self.start + self.len() as u64, index }
+    /// The position that the next event of this topic will have, if it has extras.
+    pub(crate) fn end(&self, topic: Address) -> Position {
+        Position { run: self.next_run(), index: self.columns[topic.column()].indexes().end }
     }
 
+    /// For an event that has extras.
     pub(crate) fn header_at(&self, position: Position) -> Option<&Header> {
-        self.headers.get(position.number.checked_sub(self.start)? as usize)
+        Some(&self.runs.get(position.run.checked_sub(self.first_run)? as usize)?.header)
     }
 
     pub(crate) fn front(&self) -> Option<(Position, &AnyEvent)> {
-        let column = &self.columns[self.headers.front()?.address().column()];
-        Some((Position { number: self.start, index: column.start() }, column.front()?))
+        let column = &self.columns[self.runs.front()?.header.address().column()];
+        Some((Position { run: self.first_run, index: column.indexes().start }, column.front()?))
     }
 
     /// `guard` is asked for one only if this is the first event of its epoch here.
@@ -94,41 +99,43 @@ impl Envelopes {
         event: T,
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
-        self.add_to_epoch(metadata.epoch(), guard);
-        self.columns[metadata.address().column()].typed().push_back(event);
-        self.headers.push_back(Header::new(metadata, extras));
+        self.columns[metadata.address().column()].push(event);
+        self.push_header(metadata, extras, guard);
     }
 
     pub(crate) fn push_envelope(&mut self, envelope: Envelope) {
         let (header, event, guard) = envelope.open();
-        self.add_to_epoch(header.epoch(), |_| guard);
-        self.columns[header.address().column()].push_back(event);
-        self.headers.push_back(header);
+        self.columns[header.address().column()].push_boxed(event);
+        self.push_header(header.metadata(), header.into_extras(), |_| guard);
     }
 
-    /// Moves the first event to its column of `into`. The taker needs a guard for it, and is given
-    /// one unless it has one for the epoch `guarded` and this has more of that.
+    /// Gives the first event to a worker, and a clone to its slot in `copies`. Its header is
+    /// written where it will stay, since moving one through return values is slow.
     #[inline(always)]
     pub(crate) fn pop_into(
         &mut self,
-        into: &mut [Column],
-        guarded: Option<Epoch>,
-    ) -> Option<(Header, Option<EpochGuard>)> {
-        let header = self.pop_header()?;
-        let column = header.address().column();
-        self.columns[column].pop_into(&mut into[column]);
-        let guard = self.take_from_epoch(header.epoch(), guarded != Some(header.epoch()));
-        Some((header, guard))
+        job: &mut Job,
+        copies: &mut [Slot],
+        header: &mut Option<Header>,
+    ) -> Option<()> {
+        let metadata = self.runs.front()?.header.metadata();
+        let (extras, guard) = self.pop_header(!job.has_guard_for(metadata.epoch()));
+        let column = metadata.address().column();
+        let slot = job.begin_event(header.insert(Header::new(metadata, extras)), guard);
+        if let Err(panic) = self.columns[column].pop_into(slot, copies.get_mut(column)) {
+            job.fail_first_call(panic);
+        }
+        Some(())
     }
 
     pub(crate) fn pop_front(&mut self) -> Option<Envelope> {
-        let header = self.pop_header()?;
-        let event = self.columns[header.address().column()].pop_front();
-        let guard = self.take_from_epoch(header.epoch(), true);
-        Some(Envelope::new(header, event, guard))
+        let metadata = self.runs.front()?.header.metadata();
+        let (extras, guard) = self.pop_header(true);
+        let event = self.columns[metadata.address().column()].pop_boxed();
+        Some(Envelope::new(Header::new(metadata, extras), event, guard))
     }
 
-    /// Puts another event of the same topic in the place of the one at `position`, and gives that.
+    /// Puts another event of the same topic in the place of one that has extras, and gives that.
     pub(crate) fn replace(
         &mut self,
         position: Position,
@@ -136,34 +143,35 @@ impl Envelopes {
         mut event: Box<AnyEvent>,
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) -> Envelope {
-        self.add_to_epoch(header.epoch(), guard);
+        self.guards.add_user(header.epoch(), guard);
         self.columns[header.address().column()].swap_at(position.index, &mut *event);
-        let old = mem::replace(&mut self.headers[(position.number - self.start) as usize], header);
-        let guard = self.take_from_epoch(old.epoch(), false);
+        let run = &mut self.runs[(position.run - self.first_run) as usize];
+        let old = mem::replace(&mut run.header, header);
+        let guard = self.guards.remove_user(old.epoch());
         Envelope::new(old, Some(event), guard)
     }
 
-    /// Changes places with `newer`, which goes on numbering from its own last event.
+    /// Changes places with `newer`, which goes on numbering from its own last run.
     pub(crate) fn swap_with_newer(&mut self, newer: &mut Self) {
         mem::swap(self, newer);
-        newer.start = self.start + self.len() as u64;
+        newer.first_run = self.next_run();
     }
 
     /// Takes all the events, which moves none of them.
     pub(crate) fn take_all(&mut self) -> Self {
-        let empty = Self { start: self.start, ..Self::new(&self.columns) };
+        let empty = Self { first_run: self.first_run, ..Self::new(&self.columns) };
         mem::replace(self, empty)
     }
 
-    /// Takes one topic's events. Those that are left have new positions.
+    /// Takes one topic's events. If there are any, those that are left have new positions.
     pub(crate) fn take_topic(&mut self, topic: Address) -> Self {
-        let of_topic = self.headers().filter(|header| header.address() == topic).count();
+        let of_topic = self.runs().filter(|(header, _)| header.address() == topic).count();
         if of_topic == 0 {
             return Self::new(&self.columns);
         }
         let mut taken = self.take_all();
-        if of_topic < taken.len() {
-            for envelope in taken.take_all() {
+        if of_topic < taken.runs.len() {
+            for envelope in taken.take_all().into_envelopes() {
                 let is_taken = envelope.header().address() == topic;
                 if is_taken { &mut taken } else { &mut *self }.push_envelope(envelope);
             }
@@ -175,57 +183,56 @@ impl Envelopes {
     pub(crate) fn copy_topic(&self, topic: Address, with_events: bool) -> Vec<Envelope> {
         let copy = |(position, header): (Position, &Header)| {
             let event = with_events.then(|| self.columns[topic.column()].clone_at(position.index));
-            let guard = self.find_epoch(header.epoch()).ok().map(|at| &self.guards[at].guard);
-            Envelope::new(header.clone(), event.flatten(), guard.cloned().flatten())
+            Envelope::new(header.clone(), event.flatten(), self.guards.share(header.epoch()))
         };
         self.positions().filter(|(_, header)| header.address() == topic).map(copy).collect()
     }
 
-    #[inline(always)]
-    fn pop_header(&mut self) -> Option<Header> {
-        let header = self.headers.pop_front()?;
-        self.start += 1;
-        trim(&mut self.headers);
-        Some(header)
+    pub(crate) fn into_envelopes(mut self) -> impl Iterator<Item = Envelope> {
+        iter::from_fn(move || self.pop_front())
+    }
+
+    fn next_run(&self) -> u64 {
+        self.first_run + self.runs.len() as u64
     }
 
     #[inline(always)]
-    fn find_epoch(&self, epoch: Epoch) -> Result<usize, usize> {
-        match &*self.guards {
-            [only] if only.epoch == epoch => Ok(0),
-            guards => guards.binary_search_by_key(&epoch, |shared| shared.epoch),
-        }
-    }
-
-    #[inline(always)]
-    fn add_to_epoch(&mut self, epoch: Epoch, guard: impl FnOnce(Epoch) -> Option<EpochGuard>) {
-        match self.find_epoch(epoch) {
-            Ok(at) => self.guards[at].events += 1,
-            Err(at) => {
-                self.guards.insert(at, SharedGuard { epoch, events: 1, guard: guard(epoch) })
+    fn push_header(
+        &mut self,
+        metadata: Metadata,
+        extras: Option<Arc<Extras>>,
+        guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
+    ) {
+        self.len += 1;
+        match (self.runs.back_mut(), extras) {
+            (Some(Run { header, len }), None)
+                if header.metadata() == metadata && header.extras().is_none() =>
+            {
+                *len += 1;
+            }
+            (_, extras) => {
+                self.guards.add_user(metadata.epoch(), guard);
+                self.runs.push_back(Run { header: Header::new(metadata, extras), len: 1 });
             }
         }
     }
 
-    /// Gives the guard itself with the epoch's last event, since it must not be dropped under a lock.
+    /// Gives its extras, and a guard for its epoch if the caller needs one or this no longer does.
     #[inline(always)]
-    fn take_from_epoch(&mut self, epoch: Epoch, needs_guard: bool) -> Option<EpochGuard> {
-        let at = self.find_epoch(epoch).expect("each event is counted");
-        let shared = &mut self.guards[at];
-        shared.events -= 1;
-        match shared.events {
-            0 => self.guards.remove(at).guard,
-            _ if needs_guard => shared.guard.clone(),
-            _ => None,
+    fn pop_header(&mut self, needs_guard: bool) -> (Option<Arc<Extras>>, Option<EpochGuard>) {
+        let run = self.runs.front_mut().expect("it is not empty");
+        let (epoch, mut extras, mut guard) = (run.header.epoch(), None, None);
+        self.len -= 1;
+        run.len -= 1;
+        if run.len == 0 {
+            trim(&mut self.runs);
+            extras = self.runs.pop_front().and_then(|run| run.header.into_extras());
+            guard = self.guards.remove_user(epoch);
+            self.first_run += 1;
         }
-    }
-}
-
-impl IntoIterator for Envelopes {
-    type Item = Envelope;
-    type IntoIter = Box<dyn Iterator<Item = Envelope>>;
-
-    fn into_iter(mut self) -> Self::IntoIter {
-        Box::new(std::iter::from_fn(move || self.pop_front()))
+        if needs_guard && guard.is_none() {
+            guard = self.guards.share(epoch);
+        }
+        (extras, guard)
     }
 }

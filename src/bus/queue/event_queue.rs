@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::backlog::Backlog;
-use super::column::{AnyEvent, Column};
+use super::call::Call;
+use super::column::Column;
 use super::dispatcher::Dispatcher;
 use super::envelope::Envelope;
 use super::header::{Address, Extras, Header, Metadata};
@@ -12,13 +13,14 @@ use super::incoming::Incoming;
 use super::job::Job;
 use super::key_order::KeyOrder;
 use super::members::{Handlers, Member};
+use super::slot::AnyEvent;
 use super::undelivered::{Abandoned, Displaced};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::id::{ConsumerId, QueueId};
 use crate::bus::key::Key;
-use crate::bus::leader::Leader;
+use crate::bus::leader::{Leadership, Pool};
 use crate::bus::shutdown_report::Remains;
 use crate::bus::snapshot::{ConsumerSnapshot, QueueSnapshot};
 use crate::channel::overflow::{Overflow, Room};
@@ -50,7 +52,7 @@ pub(crate) struct EventQueue {
     bus: Arc<BusContext>,
     /// Empty, and only a pattern for others.
     columns: Vec<Column>,
-    leader: Option<Arc<Leader>>,
+    pool: Option<Arc<Pool>>,
     queue: Queue<Dispatcher>,
 }
 
@@ -67,13 +69,13 @@ impl EventQueue {
             Serves::Handler { workers, key_order } => (Kind::Handler, 1, Some(workers), key_order),
             Serves::Stream => (Kind::Stream, 1, None, None),
         };
-        let copies = (bus.has_hook() && kind != Kind::Stream).then_some(&*columns);
+        let copies = if bus.has_hook() && kind != Kind::Stream { &*columns } else { &[] };
         let head = Dispatcher::new(Backlog::new(&columns, key_order), topics, workers, copies);
         Arc::new(Self {
             id: QueueId::fresh(),
             kind,
             bus,
-            leader: (workers > Some(1)).then(Arc::default),
+            pool: (workers > Some(1)).then(Arc::default),
             queue: Queue::new(capacity, overflow, head, Incoming::new(&columns)),
             columns,
         })
@@ -98,7 +100,8 @@ impl EventQueue {
     }
 
     pub(crate) fn new_job(&self, worker: usize) -> Job {
-        Job::new(worker, Column::empty_like(&self.columns), self.leader.clone())
+        let slots = self.columns.iter().map(Column::new_slot).collect();
+        Job::new(worker, Call::new(slots, Leadership::new(self.pool.clone())))
     }
 
     /// Whether an event can go in without waiting: there is room, or it replaces a waiting one. If

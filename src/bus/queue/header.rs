@@ -37,7 +37,7 @@ impl Address {
 pub(crate) type ConsumerNumber = u64;
 
 /// What every event has. It is whole words and `Copy`, so it can stay in registers on its way.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Metadata {
     address: Address,
     /// It is for the consumers below this number.
@@ -120,6 +120,11 @@ impl Header {
     #[inline]
     pub(crate) fn new(metadata: Metadata, extras: Option<Arc<Extras>>) -> Self {
         Self { metadata, extras }
+    }
+
+    #[inline]
+    pub(crate) fn metadata(&self) -> Metadata {
+        self.metadata
     }
 
     /// Moves it to `epoch` if that is earlier.

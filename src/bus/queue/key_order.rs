@@ -8,9 +8,9 @@ use std::hash::{BuildHasher, Hash, RandomState};
 
 use smallvec::SmallVec;
 
-use super::column::AnyEvent;
 use super::envelope::Envelope;
 use super::envelopes::Position;
+use super::slot::AnyEvent;
 use crate::bus::key::ByHash;
 use crate::error::HandlerError;
 use crate::unwind;

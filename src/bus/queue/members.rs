@@ -3,15 +3,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
 use super::header::{Address, ConsumerNumber};
-use super::job::ThreadHandler;
+use crossbeam_utils::CachePadded;
+
+use super::call::ThreadHandler;
+use super::job::Job;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::id::ConsumerId;
 use crate::metrics::{Operation, Tally};
 
-pub(crate) type Handlers = SmallVec<[Box<dyn ThreadHandler>; 1]>;
+pub(crate) type Handlers = Vec<Box<dyn ThreadHandler>>;
 
 // Written for each event, so it must not share a cache line with what another core is using.
 #[repr(align(128))]
@@ -19,9 +20,9 @@ pub(crate) struct Member {
     number: ConsumerNumber,
     id: ConsumerId,
     consumer: Arc<ConsumerInfo>,
-    /// Those that no thread is running. Keeping them here lets a cancel drop them while the lane is
+    /// By worker, except while lent. Keeping them here lets a cancel drop them while the lane is
     /// busy with someone else. A task owns its handler.
-    handlers: Handlers,
+    handlers: Box<[CachePadded<Option<Box<dyn ThreadHandler>>>]>,
     running_calls: usize,
     /// It is here only until its running calls have ended.
     is_cancelled: bool,
@@ -34,6 +35,7 @@ impl Member {
         consumer: Arc<ConsumerInfo>,
         handlers: Handlers,
     ) -> Self {
+        let handlers = handlers.into_iter().map(|handler| Some(handler).into()).collect();
         let (id, tally) = (consumer.id(), Tally::default());
         Self { number, id, consumer, handlers, running_calls: 0, is_cancelled: false, tally }
     }
@@ -75,20 +77,22 @@ impl Member {
         self.is_cancelled = true;
     }
 
-    /// Lends a handler, if it keeps any.
-    #[inline]
-    pub(crate) fn begin_call(&mut self) -> Option<Box<dyn ThreadHandler>> {
+    #[inline(always)]
+    pub(crate) fn begin_call(&mut self, job: &mut Job) {
         self.running_calls += 1;
-        self.handlers.pop()
+        self.swap_handler(job);
     }
 
-    #[inline]
-    pub(crate) fn return_handler(&mut self, handler: Box<dyn ThreadHandler>) {
-        self.handlers.push(handler);
+    /// Lends the worker its handler, if it keeps one, or takes that back.
+    #[inline(always)]
+    pub(crate) fn swap_handler(&mut self, job: &mut Job) {
+        if let Some(handler) = self.handlers.get_mut(job.worker()) {
+            job.swap_handler(handler);
+        }
     }
 
     pub(crate) fn take_handlers(&mut self) -> Handlers {
-        std::mem::take(&mut self.handlers)
+        self.handlers.iter_mut().filter_map(|handler| handler.take()).collect()
     }
 
     #[inline]
@@ -101,9 +105,9 @@ impl Member {
         }
     }
 
-    /// For a delivery that ended with no call.
-    pub(crate) fn count(&mut self, operation: Operation) {
-        self.tally.count(operation);
+    /// For deliveries that ended with no call.
+    pub(crate) fn count(&mut self, operation: Operation, deliveries: usize) {
+        self.tally.count(operation, deliveries as u64);
     }
 }
 

@@ -11,15 +11,19 @@
 //! hands it to its caller, to be reported or dropped after the unlock.
 
 pub(crate) mod backlog;
+pub(crate) mod call;
 pub(crate) mod column;
+mod delivery;
 pub(crate) mod dispatcher;
 pub(crate) mod envelope;
 pub(crate) mod envelopes;
 pub(crate) mod event_queue;
+mod guards;
 pub(crate) mod header;
 pub(crate) mod incoming;
 pub(crate) mod job;
 pub(crate) mod key_order;
 pub(crate) mod members;
 pub(crate) mod outcome;
+pub(crate) mod slot;
 pub(crate) mod undelivered;

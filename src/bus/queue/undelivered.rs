@@ -5,9 +5,9 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::backlog::Removed;
-use super::column::AnyEvent;
 use super::envelope::Envelope;
 use super::header::{ConsumerNumber, Extras, Header};
+use super::slot::AnyEvent;
 use crate::bus::caller::as_hook;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;

@@ -13,7 +13,7 @@ use super::admission::{Admission, Refusal};
 use super::config::{DeclaredTopic, Event};
 use super::draft::Draft;
 use super::subscribers::{Deferred, Subscribers};
-use super::waiters::{Waiter, Waiters};
+use super::waiters::{Blocked, Waiter, Waiters};
 use crate::bus::caller::Caller;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
@@ -169,7 +169,10 @@ impl ActiveTopic {
                 self.stop_waiting_in(state, if_full.waiter(), key, deferred.wakeups());
                 Ok(())
             }
-            Err(refusal) => Err(self.refuse(state, refusal, if_full, key, deferred.wakeups())),
+            Err(Refusal::Final(kind)) => Err(kind),
+            Err(Refusal::MustWait(blocked)) => {
+                Err(self.hold_up(state, blocked, if_full, key, deferred.wakeups()))
+            }
         };
 
         drop(guard);
@@ -348,18 +351,14 @@ impl ActiveTopic {
     }
 
     #[cold]
-    fn refuse(
+    fn hold_up(
         &self,
         state: &mut State,
-        refusal: Refusal,
+        blocked: Blocked,
         mut if_full: IfFull<'_>,
         key: Option<u64>,
         wakeups: &mut Wakeups,
     ) -> PublishErrorKind {
-        let blocked = match refusal {
-            Refusal::Final(kind) => return kind,
-            Refusal::MustWait(blocked) => blocked,
-        };
         let bus = self.info.bus();
         if let Some(waiter) = if_full.waiter() {
             state.waiters.hold_up(waiter, &blocked, || bus.age_nanos());

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use crate::bus::id::PublisherId;
-use crate::bus::key::Key;
+use crate::bus::key::{Key, KeyFn};
 use crate::bus::queue::header::Extras;
+use crate::bus::receipt::Promise;
 
 /// It stays with its publisher through each try, until acceptance empties it.
 pub(crate) struct Draft<T> {
@@ -19,9 +20,16 @@ impl<T> Draft<T> {
         Self { event: Some(event), publisher, extras: None }
     }
 
-    #[inline]
-    pub(crate) fn set_extras(&mut self, extras: Option<Arc<Extras>>) {
-        self.extras = extras;
+    #[inline(never)]
+    pub(crate) fn add_extras(
+        &mut self,
+        key_of: Option<&KeyFn<T>>,
+        promise: Option<Promise>,
+        is_traced: bool,
+    ) {
+        let key = key_of.map(|key_of| key_of(self.event()));
+        let span = is_traced.then(tracing::Span::current).filter(|span| !span.is_none());
+        self.extras = Extras::new(key, promise, span);
     }
 
     #[inline]

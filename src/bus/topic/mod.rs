@@ -5,4 +5,5 @@ mod admission;
 pub(crate) mod config;
 pub(crate) mod draft;
 mod subscribers;
-pub(crate) mod waiters;
+pub(crate) mod wait;
+mod waiters;

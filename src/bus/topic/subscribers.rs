@@ -18,6 +18,11 @@ use crate::channel::Wakeups;
 /// What a publish finds under the topic's lock, and must deal with after it.
 pub(crate) struct Deferred<T> {
     wakeups: Wakeups,
+    /// Apart, so that a publish with none pays only for a tag.
+    events: Option<Events<T>>,
+}
+
+struct Events<T> {
     displaced: SmallVec<[Displaced; 1]>,
     /// The event's clones. Some are left if the next one panics.
     clones: Vec<T>,
@@ -26,7 +31,7 @@ pub(crate) struct Deferred<T> {
 impl<T> Deferred<T> {
     #[inline(always)]
     pub(crate) fn new() -> Self {
-        Self { wakeups: Wakeups::default(), displaced: SmallVec::new(), clones: Vec::new() }
+        Self { wakeups: Wakeups::default(), events: None }
     }
 
     #[inline(always)]
@@ -35,16 +40,28 @@ impl<T> Deferred<T> {
     }
 
     pub(crate) fn displace(&mut self, displaced: Displaced) {
-        self.displaced.push(displaced);
+        Events::of(&mut self.events).displaced.push(displaced);
     }
 
     /// It wakes first, so that a slow hook delays nobody.
     #[inline(always)]
     pub(crate) fn finish(&mut self, topic: &TopicInfo) {
         self.wakeups.wake_now();
-        if !self.displaced.is_empty() {
-            self.displaced.drain(..).for_each(|displaced| displaced.report(topic));
+        if self.events.is_some() {
+            self.report(topic);
         }
+    }
+
+    #[inline(never)]
+    fn report(&mut self, topic: &TopicInfo) {
+        let displaced = self.events.iter_mut().flat_map(|events| events.displaced.drain(..));
+        displaced.for_each(|displaced| displaced.report(topic));
+    }
+}
+
+impl<T> Events<T> {
+    fn of(events: &mut Option<Self>) -> &mut Self {
+        events.get_or_insert_with(|| Self { displaced: SmallVec::new(), clones: Vec::new() })
     }
 }
 
@@ -92,33 +109,33 @@ impl Subscribers {
         admission: &Admission<'_>,
         deferred: &mut Deferred<T>,
     ) -> Result<(), Refusal> {
+        let Deferred { wakeups, events } = deferred;
         let others = self.queues.len() - 1;
         if others > 0 {
-            self.reserve_others(draft, admission, &mut deferred.wakeups)?;
-            self.swap_spare_clones(&mut deferred.clones);
+            self.reserve_others(draft, admission, wakeups)?;
         }
         let first = &self.queues[0];
-        let mut tail = first.channel().lock_tail(&mut deferred.wakeups);
-        // All clones are made before any push, so that one which panics has published nothing.
-        let prepared = (admission.check(first, &mut tail, self.address, draft))
-            .map(|()| clone_into(&mut deferred.clones, draft.event(), others));
-        if !matches!(prepared, Ok(Ok(()))) {
+        let mut tail = first.channel().lock_tail(wakeups);
+        if let Err(refusal) = admission.check(first, &mut tail, self.address, draft) {
             drop(tail);
-            self.release_others(others, &mut deferred.wakeups);
-            if let Ok(Err(panic)) = prepared {
-                resume_unwind(panic);
-            }
-            self.swap_spare_clones(&mut deferred.clones);
-            return prepared.map(drop);
+            self.release_others(others, wakeups);
+            return Err(refusal);
+        }
+        // All clones are made before any push, so that one which panics has published nothing.
+        if others > 0
+            && let Err(panic) = make_clones(draft.event(), others, &mut self.spare_clones, events)
+        {
+            drop(tail);
+            self.release_others(others, wakeups);
+            resume_unwind(panic);
         }
 
         let extras = if others > 0 { draft.extras().clone() } else { draft.take_extras() };
         let event = draft.take_event().expect("not yet accepted");
-        first.push(&mut tail, metadata, extras, event, |it| deferred.displaced.push(it));
+        first.push(&mut tail, metadata, extras, event, |it| Events::of(events).displaced.push(it));
         drop(tail);
         if others > 0 {
-            self.push_to_others(metadata, draft, deferred);
-            self.swap_spare_clones(&mut deferred.clones);
+            self.push_to_others(metadata, draft, wakeups, Events::of(events));
         }
         Ok(())
     }
@@ -161,26 +178,37 @@ impl Subscribers {
 
     #[inline(never)]
     fn push_to_others<T: Send + Sync + 'static>(
-        &self,
+        &mut self,
         metadata: Metadata,
         draft: &Draft<T>,
-        deferred: &mut Deferred<T>,
+        wakeups: &mut Wakeups,
+        Events { displaced, clones }: &mut Events<T>,
     ) {
-        for (queue, event) in self.queues[1..].iter().zip(deferred.clones.drain(..)) {
-            let mut tail = queue.channel().lock_tail(&mut deferred.wakeups);
+        for (queue, event) in self.queues[1..].iter().zip(clones.drain(..)) {
+            let mut tail = queue.channel().lock_tail(wakeups);
             tail.release();
-            let extras = draft.extras().clone();
-            queue.push(&mut tail, metadata, extras, event, |it| deferred.displaced.push(it));
+            queue.push(&mut tail, metadata, draft.extras().clone(), event, |it| displaced.push(it));
         }
-    }
-
-    fn swap_spare_clones<T: Send + 'static>(&mut self, clones: &mut Vec<T>) {
-        let spare = self.spare_clones.get_or_insert_with(|| Box::new(Vec::<T>::new()));
-        mem::swap(clones, spare.downcast_mut().expect("the topic's type was checked"));
+        swap_with_spare(clones, &mut self.spare_clones);
     }
 }
 
-#[inline(always)]
-fn clone_into<T: Clone>(clones: &mut Vec<T>, event: &T, count: usize) -> std::thread::Result<()> {
+#[inline(never)]
+fn make_clones<T: Clone + Send + 'static>(
+    event: &T,
+    count: usize,
+    spare: &mut Option<Box<dyn Any + Send>>,
+    events: &mut Option<Events<T>>,
+) -> std::thread::Result<()> {
+    let clones = &mut Events::of(events).clones;
+    swap_with_spare(clones, spare);
     catch_unwind(AssertUnwindSafe(|| (0..count).for_each(|_| clones.push(event.clone()))))
+}
+
+fn swap_with_spare<T: Send + 'static>(
+    clones: &mut Vec<T>,
+    spare: &mut Option<Box<dyn Any + Send>>,
+) {
+    let spare = spare.get_or_insert_with(|| Box::new(Vec::<T>::new()));
+    mem::swap(clones, spare.downcast_mut().expect("the topic's type was checked"));
 }

@@ -1,0 +1,52 @@
+//! The epoch guards of one buffer's events.
+
+use smallvec::SmallVec;
+
+use crate::bus::epoch::{Epoch, EpochGuard};
+
+/// One guard serves all that a buffer has of an epoch, since publishers and workers would contend for
+/// the count of a guard for each event.
+#[derive(Default)]
+pub(crate) struct Guards(SmallVec<[Shared; 2]>);
+
+/// They are sorted by epoch.
+struct Shared {
+    epoch: Epoch,
+    users: usize,
+    guard: Option<EpochGuard>,
+}
+
+impl Guards {
+    /// `guard` is asked for one only if this is the epoch's first user.
+    #[inline]
+    pub(crate) fn add_user(
+        &mut self,
+        epoch: Epoch,
+        guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
+    ) {
+        match self.find(epoch) {
+            Ok(at) => self.0[at].users += 1,
+            Err(at) => self.0.insert(at, Shared { epoch, users: 1, guard: guard(epoch) }),
+        }
+    }
+
+    /// Gives the last user the guard itself, since that must not be dropped under a lock.
+    #[inline]
+    pub(crate) fn remove_user(&mut self, epoch: Epoch) -> Option<EpochGuard> {
+        let at = self.find(epoch).expect("each user is counted");
+        self.0[at].users -= 1;
+        if self.0[at].users > 0 { None } else { self.0.remove(at).guard }
+    }
+
+    pub(crate) fn share(&self, epoch: Epoch) -> Option<EpochGuard> {
+        self.0[self.find(epoch).ok()?].guard.clone()
+    }
+
+    #[inline(always)]
+    fn find(&self, epoch: Epoch) -> Result<usize, usize> {
+        match &*self.0 {
+            [only] if only.epoch == epoch => Ok(0),
+            all => all.binary_search_by_key(&epoch, |shared| shared.epoch),
+        }
+    }
+}
