@@ -30,6 +30,8 @@ pub(crate) mod models;
 pub(crate) mod overflow;
 mod park;
 mod queue;
+#[cfg(all(test, not(lanebus_loom)))]
+mod queue_tests;
 mod receiver;
 mod sender;
 mod shared;

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use super::{A, B, KINDS, LaneKind, Rig, Turnstile, lane};
+use super::{A, B, Gate, KINDS, LaneKind, Rig, lane};
 use crate::bus::{Bus, PublishErrorKind, Publisher};
 use crate::channel::models::harness::{Log, Task, check, check_each, pairs};
 
@@ -56,14 +56,14 @@ fn a_ring_of_two_does_not_deadlock() {
 fn a_wait_that_has_ended_closes_no_cycle() {
     check_each(2, KINDS, |kind| {
         let rig = Rig::two_lanes(kind, 0);
-        let steps = Turnstile::default();
+        let steps = Gate::default();
         for (from, to) in [(A, B), (B, A)] {
             let (onward, steps) = (rig.publisher(&to), steps.clone());
             rig.handle(&from, move |point| {
-                steps.pass(point);
+                steps.stop_at(point);
                 let refused = onward.publish_blocking_timeout(0, Duration::ZERO);
                 assert_eq!(refused.unwrap_err().kind(), PublishErrorKind::TimedOut);
-                steps.pass(point + 1);
+                steps.stop_at(point + 1);
             });
         }
         rig.publish(&A, 10);
@@ -99,17 +99,17 @@ fn a_handler_that_overfills_its_own_queue_still_waits_for_another() {
 }
 
 #[test]
-fn a_publisher_called_in_vain_gives_its_room_to_a_handler() {
+fn a_publisher_woken_in_vain_gives_its_room_to_a_handler() {
     check(3, || {
         let rig = Rig::new(LaneKind::Concurrent, 1);
         let (outsider, own_topic) = (rig.publisher(&A), rig.publisher(&A));
-        let steps = Turnstile::default();
+        let steps = Gate::default();
         let inside = steps.clone();
         let consumer = rig.handle(&A, move |event| match event {
-            1 => inside.pass(1),
+            1 => inside.stop_at(1),
             2 => {
                 own_topic.publish_blocking(3).unwrap();
-                inside.pass(2);
+                inside.stop_at(2);
                 own_topic.publish_blocking(4).unwrap();
             }
             _ => {}
@@ -119,15 +119,15 @@ fn a_publisher_called_in_vain_gives_its_room_to_a_handler() {
             rig.publish(&A, event);
             assert_eq!(stream.recv_blocking(), Some(event));
         }
-        let mut called = Task::waiting(outsider.publish(9));
+        let mut woken = Task::waiting(outsider.publish(9));
         steps.release(1);
 
         // The stream's last place is kept for the outsider, but 3 has filled the other queue.
         steps.wait_until_at(2);
         steps.release(2);
-        assert!(!called.poll());
+        assert!(!woken.poll());
         consumer.handled.wait_for(2);
-        drop(called);
+        drop(woken);
         rig.finish();
     });
 }

@@ -1,6 +1,6 @@
 //! A flush waits for earlier events and what follows from them, and for nothing else.
 
-use super::{A, B, KINDS, Lane, LaneKind, ROOMY, Rig, Topic, Turnstile};
+use super::{A, B, Gate, KINDS, Lane, LaneKind, ROOMY, Rig, Topic};
 use crate::bus::FailureKind;
 use crate::channel::models::harness::{Task, check, check_each, spawn};
 
@@ -85,7 +85,7 @@ fn a_flush_covers_the_failure_hook() {
 }
 
 #[test]
-fn an_epoch_that_coalescing_closes_gets_no_pass() {
+fn a_flush_waits_for_a_replacement_but_not_for_the_event_after_it() {
     check(4, || {
         let rig = Rig::with([mixed_lane()]);
         let ((_, calls), _) = (rig.hold(&A), rig.record(&LATEST));
@@ -106,15 +106,15 @@ fn an_epoch_that_coalescing_closes_gets_no_pass() {
 
 /// Has a handler on the lane of [`B`] publish to each of `topics` in turn, in the bus's first
 /// epoch. It stops before each publish and after the last, at points numbered from 0.
-fn relay_in_first_epoch(rig: &Rig, topics: &[Topic<u32>]) -> Turnstile {
+fn relay_in_first_epoch(rig: &Rig, topics: &[Topic<u32>]) -> Gate {
     let publishers: Vec<_> = topics.iter().map(|topic| rig.publisher(topic)).collect();
-    let steps = Turnstile::default();
+    let steps = Gate::default();
     let inside = steps.clone();
     rig.handle(&B, move |event| {
-        inside.pass(0);
+        inside.stop_at(0);
         for (point, publisher) in (1..).zip(&publishers) {
             publisher.publish_blocking(event).unwrap();
-            inside.pass(point);
+            inside.stop_at(point);
         }
     });
     rig.publish(&B, 9);
@@ -122,7 +122,7 @@ fn relay_in_first_epoch(rig: &Rig, topics: &[Topic<u32>]) -> Turnstile {
 }
 
 #[test]
-fn an_epoch_that_a_busy_worker_closes_loses_its_pass() {
+fn a_flush_covers_a_handlers_events_behind_later_ones() {
     check(2, || {
         let rig = Rig::with([mixed_lane(), Lane::blocking("relay").topic(&B)]);
         let ((consumer, calls), _) = (rig.hold(&A), rig.record(&LATEST));
@@ -147,7 +147,7 @@ fn an_epoch_that_a_busy_worker_closes_loses_its_pass() {
 }
 
 #[test]
-fn an_epoch_that_coalescing_closes_loses_its_pass() {
+fn a_flush_waits_for_a_handlers_replacement_but_not_for_the_event_after_it() {
     check(2, || {
         let rig = Rig::with([mixed_lane(), Lane::blocking("relay").topic(&B)]);
         let ((_, calls), _) = (rig.hold(&A), rig.record(&LATEST));
@@ -206,7 +206,7 @@ fn a_worker_that_has_later_events_in_line_still_ends_a_flush() {
 }
 
 #[test]
-fn a_handler_does_not_use_an_outsiders_pass() {
+fn a_flush_waits_for_a_handlers_event_that_follows_an_outsiders() {
     check(2, || {
         let rig = Rig::two_lanes(LaneKind::Blocking, ROOMY);
         let (consumer, calls) = rig.hold(&A);

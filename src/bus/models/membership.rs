@@ -24,7 +24,7 @@ fn an_event_reaches_a_new_consumer_or_is_reported() {
 }
 
 #[test]
-fn an_earlier_pass_does_not_cover_a_new_queue() {
+fn a_new_consumer_gets_only_later_events() {
     check(5, || {
         let rig = Rig::new(LaneKind::Concurrent, ROOMY);
         let _earlier = rig.stream("earlier");
@@ -118,10 +118,26 @@ fn losing_a_runtime_releases_publishers_and_flushes() {
 
 #[test]
 fn a_cancel_or_a_deadline_cuts_a_backoff_short() {
+    const DROPPED: u32 = 0;
+
+    struct LogsItsDrop(Log<u32>);
+
+    impl LogsItsDrop {
+        fn push(&self, event: u32) {
+            self.0.push(event);
+        }
+    }
+
+    impl Drop for LogsItsDrop {
+        fn drop(&mut self) {
+            self.push(DROPPED);
+        }
+    }
+
     check_each(4, pairs(&KINDS, &[false, true]), |(kind, by_deadline)| {
         let rig = Rig::new(kind, ROOMY);
         let attempts = Log::default();
-        let log = attempts.clone();
+        let log = LogsItsDrop(attempts.clone());
         let backoff = Backoff::exponential(Duration::from_secs(1));
         let consumer = rig.bus.consumer(&A, "failing").retry(2, backoff);
         let subscription = consumer.handle(move |&event| {
@@ -133,10 +149,12 @@ fn a_cancel_or_a_deadline_cuts_a_backoff_short() {
 
         if by_deadline {
             rig.bus.shutdown_blocking(Duration::ZERO);
+            // The cancel would wake it too.
+            attempts.wait_for(DROPPED);
         }
         subscription.unwrap().cancel_blocking();
         assert_eq!(rig.failures.entries(), [(FailureKind::Abandoned, 1)]);
-        assert_eq!(attempts.entries(), [1]);
+        assert_eq!(attempts.entries(), [1, DROPPED]);
     });
 }
 
@@ -176,7 +194,7 @@ fn a_retained_topic_has_no_gap_or_repeat_for_a_new_consumer() {
 }
 
 #[test]
-fn a_replay_takes_room_that_no_pass_gives_away() {
+fn a_replay_counts_against_the_capacity() {
     check(3, || {
         let both = lane(LaneKind::Blocking, "both", 3).topic(&A);
         let rig = Rig::with([both.topic(B.retain_last())]);

@@ -1,17 +1,21 @@
 //! loom models of the bus. A model waits for its events before it shuts the bus down, since a
 //! shutdown wakes everyone and would hide a lost wake-up.
 
+mod coalescing;
 mod cycles;
+mod dropping;
 mod flush;
+mod lines;
 mod membership;
 mod shutdown;
 mod waking;
+mod workers;
 
 use std::time::Duration;
 
 use tokio::runtime::Runtime;
 
-use super::lane::LaneKind;
+use super::snapshot::{LaneKind, Operation};
 use super::{Bus, EventStream, FailureKind, Lane, Publisher, Subscription, Topic};
 use crate::channel::models::harness::Log;
 
@@ -20,8 +24,13 @@ const B: Topic<u32> = Topic::new("b");
 
 const KINDS: [LaneKind; 2] = [LaneKind::Blocking, LaneKind::Concurrent];
 
-/// More room than any model needs, so that publishes take the express path.
+/// More room than any model needs, so that no publish waits.
 const ROOMY: usize = 8;
+
+/// Events with the same tens have the same key.
+fn key(event: &u32) -> u32 {
+    event / 10
+}
 
 fn lane(kind: LaneKind, name: &str, capacity: usize) -> Lane {
     match kind {
@@ -87,11 +96,11 @@ impl Rig {
     }
 
     /// Registers a consumer whose calls last until they are released.
-    fn hold(&self, topic: &Topic<u32>) -> (Consumer, Turnstile) {
-        let turnstile = Turnstile::default();
-        let inside = turnstile.clone();
-        let consumer = self.handle(topic, move |event| inside.pass(event));
-        (consumer, turnstile)
+    fn hold(&self, topic: &Topic<u32>) -> (Consumer, Gate) {
+        let gate = Gate::default();
+        let inside = gate.clone();
+        let consumer = self.handle(topic, move |event| inside.stop_at(event));
+        (consumer, gate)
     }
 
     /// Registers an async consumer of [`A`] whose calls never end, and logs those that begin.
@@ -117,6 +126,15 @@ impl Rig {
         loom::stop_exploring();
         assert!(self.bus.shutdown_blocking(Duration::MAX).is_clean());
     }
+
+    /// As [`Self::finish`], and gives the counts of the first consumer of [`A`].
+    fn finish_and_count<const N: usize>(self, operations: [Operation; N]) -> [usize; N] {
+        let bus = self.bus.clone();
+        self.finish();
+        let snapshot = bus.snapshot();
+        let counts = &snapshot.topic("a").unwrap().consumers[0].counts;
+        operations.map(|operation| counts.get(operation) as usize)
+    }
 }
 
 struct Consumer {
@@ -126,13 +144,13 @@ struct Consumer {
 
 /// Stops a handler at a numbered point until the model releases it.
 #[derive(Clone, Default)]
-struct Turnstile {
+struct Gate {
     reached: Log<u32>,
     released: Log<u32>,
 }
 
-impl Turnstile {
-    fn pass(&self, point: u32) {
+impl Gate {
+    fn stop_at(&self, point: u32) {
         self.reached.push(point);
         self.released.wait_for(point);
     }

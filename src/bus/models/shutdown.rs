@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{A, B, KINDS, LaneKind, ROOMY, Rig, Turnstile};
+use super::{A, B, Gate, KINDS, LaneKind, ROOMY, Rig};
 use crate::bus::snapshot::{BusState, Operation};
 use crate::bus::{FailureKind, PublishErrorKind, Publisher};
 use crate::channel::models::harness::{Log, Task, check, check_each, idle_runtime, pairs, spawn};
@@ -81,13 +81,13 @@ fn a_drain_accepts_a_handlers_events_and_no_outsiders() {
     check_each(4, KINDS, |kind| {
         let rig = Rig::new(kind, ROOMY);
         let (outsider, own_lane) = (rig.publisher(&A), rig.publisher(&A));
-        let calls = Turnstile::default();
+        let calls = Gate::default();
         let inside = calls.clone();
         let consumer = rig.handle(&A, move |event| {
             if event == 1 {
-                inside.pass(1);
+                inside.stop_at(1);
                 own_lane.publish_blocking(2).unwrap();
-                inside.pass(2);
+                inside.stop_at(2);
             }
         });
         rig.publish(&A, 1);

@@ -51,7 +51,7 @@ fn two_publishers_both_get_room() {
 }
 
 #[test]
-fn an_express_publish_never_leaves_a_worker_asleep() {
+fn a_publish_that_finds_room_never_leaves_a_worker_asleep() {
     check_each(4, KINDS, |kind| {
         let rig = Rig::new(kind, ROOMY);
         let consumer = rig.record(&A);
@@ -64,7 +64,7 @@ fn an_express_publish_never_leaves_a_worker_asleep() {
 }
 
 #[test]
-fn an_express_publish_never_leaves_a_stream_asleep() {
+fn a_publish_that_finds_room_never_leaves_a_stream_asleep() {
     check(5, || {
         let rig = Rig::new(LaneKind::Concurrent, ROOMY);
         let (mut stream, publisher) = (rig.stream("reader"), rig.publisher(&A));
@@ -112,7 +112,7 @@ fn a_stuck_queue_takes_exactly_its_capacity() {
 }
 
 #[test]
-fn tracked_events_use_up_their_pass() {
+fn tracked_events_count_against_the_capacity() {
     check_each(3, KINDS, |kind| {
         let rig = Rig::new(kind, 3);
         let ((_, calls), publisher) = (rig.hold(&A), rig.publisher(&A));
@@ -128,7 +128,7 @@ fn tracked_events_use_up_their_pass() {
 }
 
 #[test]
-fn a_batch_uses_up_its_pass() {
+fn a_batch_counts_against_the_capacity() {
     check_each(3, KINDS, |kind| {
         let rig = Rig::new(kind, 3);
         let ((_, calls), publisher) = (rig.hold(&A), rig.publisher(&A));
@@ -160,7 +160,7 @@ fn a_cancelled_batch_keeps_what_found_no_room() {
 }
 
 #[test]
-fn a_pass_does_not_cover_a_topic_without_consumers() {
+fn a_topic_without_consumers_is_reported_on_a_busy_lane() {
     check(5, || {
         let rig = Rig::with([lane(LaneKind::Blocking, "both", ROOMY).topic(&A).topic(&B)]);
         rig.record(&A);
@@ -208,7 +208,7 @@ fn waiting_publishers_are_served_in_order() {
 }
 
 #[test]
-fn a_pass_leaves_room_for_a_waiting_publisher() {
+fn later_publishes_leave_room_for_a_waiting_publisher() {
     check(4, || {
         let rig = Rig::new(LaneKind::Concurrent, 2);
         let (mut stream, publisher) = (rig.stream("reader"), rig.publisher(&A));
@@ -225,7 +225,7 @@ fn a_pass_leaves_room_for_a_waiting_publisher() {
 }
 
 #[test]
-fn an_event_that_needs_no_room_earns_no_pass_past_the_line() {
+fn a_replacement_lets_no_other_event_past_the_line() {
     check(3, || {
         let both = lane(LaneKind::Blocking, "both", 2).topic(&A);
         let rig = Rig::with([both.topic(B.coalesce_by(|_| ()))]);

@@ -1,6 +1,7 @@
-//! loom models of the channel and the latch.
+//! loom models of the channel, its queue and the latch.
 
 pub(crate) mod harness;
+mod queue;
 
 use std::time::Duration;
 
