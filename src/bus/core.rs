@@ -7,6 +7,7 @@ use std::sync::{Arc, Weak};
 use tokio::runtime::Handle;
 
 use super::context::BusContext;
+use super::event::Event;
 use super::failure::Hook;
 use super::id::{ConsumerId, QueueId};
 use super::lane::active::ActiveLane;
@@ -14,7 +15,7 @@ use super::lane::config::{Lane, LaneSettings};
 use super::lifecycle::Lifecycle;
 use super::snapshot::Snapshot;
 use super::topic::active::ActiveTopic;
-use super::topic::config::{DeclaredTopic, Event, Topic};
+use super::topic::config::{DeclaredTopic, Topic};
 use crate::error::{Error, ErrorKind, check_name};
 use crate::metrics::{TickerSnapshot, TickerState};
 use crate::sync::Mutex;

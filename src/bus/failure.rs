@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::fmt;
 
-use super::topic::config::Event;
+use super::event::Event;
 use crate::common::log_limit::LogLimit;
 use crate::error::HandlerError;
 use crate::metrics::Operation;

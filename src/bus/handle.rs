@@ -8,6 +8,7 @@ use tokio::runtime::Handle;
 
 use super::consumer::builder::ConsumerBuilder;
 use super::core::Core;
+use super::event::Event;
 use super::exposition;
 use super::failure::{Failure, Hook};
 use super::lane::config::Lane;
@@ -15,7 +16,7 @@ use super::publisher::Publisher;
 use super::shutdown::{begin_drain, shutdown};
 use super::shutdown_report::ShutdownReport;
 use super::snapshot::Snapshot;
-use super::topic::config::{Event, Topic};
+use super::topic::config::Topic;
 use crate::channel::{Runs, block_on};
 use crate::error::{Error, ErrorKind};
 use crate::metrics;

@@ -3,17 +3,20 @@
 use std::any::Any;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher, RandomState};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::channel::Wakeups;
 use crate::unwind;
 
 pub(crate) type KeyFn<T> = Box<dyn Fn(&T) -> Key + Send + Sync>;
 
 /// Only the keys of one [`KeyFn`] are ever equal.
+#[derive(Clone)]
 pub(crate) struct Key {
     hash: u64,
-    value: Box<dyn KeyValue>,
+    value: Arc<dyn KeyValue>,
 }
 
 pub(crate) fn key_fn<T, K>(key_of: impl Fn(&T) -> K + Send + Sync + 'static) -> KeyFn<T>
@@ -23,7 +26,7 @@ where
     let hasher = RandomState::new();
     Box::new(move |event| {
         let key = key_of(event);
-        Key { hash: hasher.hash_one(&key), value: Box::new(Mutex::new(key)) }
+        Key { hash: hasher.hash_one(&key), value: Arc::new(Mutex::new(key)) }
     })
 }
 
@@ -36,6 +39,11 @@ impl Key {
     pub(crate) fn equals(&self, other: &Self) -> bool {
         self.hash == other.hash
             && unwind::catch(|| self.value.equals(&*other.value)).unwrap_or(false)
+    }
+
+    /// Has it dropped after the unlock, since that runs a user's code.
+    pub(crate) fn discard(self, wakeups: &mut Wakeups) {
+        wakeups.discard_shared(self.value);
     }
 }
 

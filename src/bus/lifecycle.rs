@@ -150,6 +150,19 @@ impl Lifecycle {
         self.state.lock().has_had_threads
     }
 
+    /// Starts a thread that shutdown waits for.
+    pub(crate) fn spawn_worker_thread(
+        self: &Arc<Self>,
+        name: &str,
+        work: impl FnOnce() + Send + 'static,
+    ) -> Result<(), Error> {
+        let counted = self.count_worker();
+        self.spawn_thread(name, move || {
+            work();
+            drop(counted);
+        })
+    }
+
     pub(crate) fn spawn_thread(
         &self,
         name: &str,

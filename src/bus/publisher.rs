@@ -9,12 +9,12 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 
 use super::core::{CarriedTicker, Core};
+use super::event::Event;
 use super::id::PublisherId;
 use super::publish_error::PublishError;
 use super::publish_error::PublishErrorKind::{self, Full};
 use super::receipt::{Promise, Receipt};
 use super::topic::active::{ActiveTopic, IfFull};
-use super::topic::config::Event;
 use super::topic::draft::Draft;
 use super::topic::wait::wait_for_room;
 use crate::channel::{Latch, Runs, block_on, cooperate};

@@ -5,18 +5,16 @@ use std::sync::Arc;
 
 use super::caller::Caller;
 use super::epoch::Epoch;
+use super::event::Event;
 use super::failure::{FailureKind, Hook};
-use super::id::ConsumerId;
-use super::lifecycle::Lifecycle;
+use super::leader::Leadership;
 use super::queue::backlog::Take;
-use super::queue::call::Call;
+use super::queue::call::{Call, LentHandler, ThreadHandler};
 use super::queue::dispatcher::Next;
 use super::queue::event_queue::EventQueue;
-use super::queue::job::Job;
 use super::queue::outcome::Outcome;
 use super::queue::undelivered::report;
 use crate::channel::{Runs, block_on, yield_once};
-use crate::error::Error;
 use crate::metrics::{Operation, Stopwatch};
 use crate::unwind;
 
@@ -24,24 +22,32 @@ use crate::unwind;
 const TIME_SLICE_NANOS: u64 = 100_000;
 
 /// Makes a worker's calls. It never unwinds.
-pub(crate) trait Dispatch: Send {
-    fn call(&mut self, job: &mut Job) -> impl Future<Output = Outcome> + Send;
+pub(crate) trait Runner<T>: Send {
+    const RUNS: Runs;
+
+    fn call(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send;
 }
 
-/// A thread calls the handler that its queue lends it with each call.
-struct LentHandler;
+/// Each call blocks the worker's thread.
+pub(crate) struct OnThread<H>(pub(crate) H);
 
-impl Dispatch for LentHandler {
+impl<T: Event, H: ThreadHandler<T>> Runner<T> for OnThread<H> {
+    const RUNS: Runs = Runs::OnThread;
+
     #[inline(always)]
-    fn call(&mut self, job: &mut Job) -> impl Future<Output = Outcome> + Send {
-        job.call().leadership().step_down();
-        std::future::ready(job.run_handler())
+    fn call(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send {
+        call.leadership().step_down();
+        std::future::ready(self.0.run(call))
     }
 }
 
+/// [`Worker::run_column`] for one column's type.
+pub(crate) type RunColumn = fn(&mut Worker, usize) -> Option<usize>;
+
 pub(crate) struct Worker {
     queue: Arc<EventQueue>,
-    job: Job,
+    /// Which of the queue's workers it is.
+    index: usize,
     /// The end of one call is the start of the next.
     stopwatch: Stopwatch,
     /// A call that ended well, with its nanoseconds. One lock records it and begins the next.
@@ -52,125 +58,131 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
-    /// `index` says which of the queue's workers it is.
     pub(crate) fn new(queue: Arc<EventQueue>, index: usize) -> Self {
-        let stopwatch = Stopwatch::new(queue.bus().clock().clone());
         Self {
-            job: queue.new_job(index),
-            slice_nanos: 0,
-            stopwatch,
+            index,
+            stopwatch: Stopwatch::new(queue.bus().clock().clone()),
             ended: None,
+            slice_nanos: 0,
             _keeps_hook_alive: queue.bus().hook(),
             queue,
         }
     }
 
-    /// Starts a thread that runs it, and then drops the handlers that the queue keeps.
-    pub(crate) fn spawn_thread(
-        mut self,
-        lifecycle: &Arc<Lifecycle>,
-        name: &str,
-    ) -> Result<(), Error> {
-        let counted = lifecycle.count_worker();
-        lifecycle.spawn_thread(name, move || {
-            block_on(self.run(&mut LentHandler, Runs::OnThread));
-            let handlers = self.queue.channel().lock_head().take_handlers(None);
-            handlers.into_iter().for_each(unwind::discard);
-            unwind::discard(self);
-            drop(counted);
-        })
+    /// Serves a consumer's own queue until it is closed.
+    pub(crate) async fn serve<T: Event>(&mut self, runner: &mut impl Runner<T>) {
+        self.start();
+        self.run(runner, 0).await;
     }
 
-    /// Delivers events until the queue is closed.
-    pub(crate) async fn run(&mut self, dispatch: &mut impl Dispatch, runs: Runs) {
+    /// Serves a blocking lane until its queue is closed, and then drops its handlers.
+    pub(crate) fn serve_lane(mut self, columns: &[RunColumn]) {
+        self.start();
+        let mut next = Some(0);
+        while let Some(column) = next {
+            next = columns[column](&mut self, column);
+        }
+        let handlers = self.queue.channel().lock_head().take_handlers();
+        handlers.into_iter().for_each(unwind::discard);
+        unwind::discard(self);
+    }
+
+    pub(crate) fn run_column<T: Event>(&mut self, column: usize) -> Option<usize> {
+        block_on(self.run::<T, _>(&mut OnThread(LentHandler), column))
+    }
+
+    /// Delivers the events of one column, and gives the next event's column when that is another.
+    /// `None` once the queue is closed.
+    async fn run<T: Event, R: Runner<T>>(
+        &mut self,
+        runner: &mut R,
+        column: usize,
+    ) -> Option<usize> {
         let (bus, queue) = (self.queue.bus().id(), self.queue.id());
-        Caller::Handler { queue, consumer: None, epoch: Epoch::default() }.enter(bus);
-        self.begin_slice();
+        let call = &mut self.new_call(column);
         loop {
-            let take =
-                if self.job.call().leadership().try_lead() { Take::Any } else { Take::SameKey };
-            let Some((consumer, epoch)) = self.begin_call(take) else {
-                if self.wait_for_work(runs).await {
-                    continue;
+            let take = if call.leadership().try_lead() { Take::Any } else { Take::SameKey };
+            match self.begin_call(call, take) {
+                Next::Call(consumer, epoch) => {
+                    Caller::Handler { queue, consumer: Some(consumer), epoch }.enter(bus);
                 }
-                return;
-            };
-            Caller::Handler { queue, consumer: Some(consumer), epoch }.enter(bus);
-            let outcome = match self.job.take_panic() {
-                None => dispatch.call(&mut self.job).await,
+                Next::OtherColumn(column) => return Some(column),
+                _ if self.wait_for_work(call.leadership(), R::RUNS).await => continue,
+                _ => return None,
+            }
+            let outcome = match call.take_panic() {
+                None => runner.call(call).await,
                 Some(panic) => Outcome::Panic(panic),
             };
-            self.end_call(outcome);
+            self.end_call(call, outcome);
 
-            if runs == Runs::AsTask && self.slice_nanos > TIME_SLICE_NANOS {
-                self.finish_event();
+            if R::RUNS == Runs::AsTask && self.slice_nanos > TIME_SLICE_NANOS {
+                self.finish_event(call);
                 yield_once().await;
                 self.begin_slice();
             }
         }
     }
 
-    /// Records the call that has ended, and begins the next if the head has one.
     #[inline(always)]
-    pub(crate) fn begin_call(&mut self, take: Take) -> Option<(ConsumerId, Epoch)> {
-        loop {
-            let queue = self.queue.channel();
-            let mut head = queue.try_lock_head().unwrap_or_else(|| {
-                // No call is charged for the wait.
-                let head = queue.lock_head();
-                self.stopwatch.restart();
-                head
-            });
-            if let Some((operation, nanos)) = self.ended.take()
-                && !head.end_call(&mut self.job, operation, nanos)
-            {
-                drop(head);
-                self.job.drop_handler();
-                self.stopwatch.restart();
-                continue;
-            }
-            let next = head.next_call(&mut self.job, take, self.stopwatch.started());
-            drop(head);
+    pub(crate) fn new_call<T: Event>(&self, column: usize) -> Call<T> {
+        Call::new(self.index, column, self.queue.leadership())
+    }
 
-            self.job.release_spent_guard();
+    /// Records the call that has ended, and begins the next if the head has one. It does any cleaning
+    /// up itself.
+    #[inline(always)]
+    pub(crate) fn begin_call<T: Event>(&mut self, call: &mut Call<T>, take: Take) -> Next {
+        loop {
+            let next = {
+                let queue = self.queue.channel();
+                let mut head = queue.lock_head_and(|| self.stopwatch.restart());
+                match self.ended.take() {
+                    Some((operation, nanos)) if !head.end_call(call, operation, nanos) => {
+                        Next::DropHandler
+                    }
+                    _ => head.next_call(call, take, self.stopwatch.started()),
+                }
+            };
+            call.drop_spent_guard();
             match next {
-                Next::Call(consumer, epoch) => return Some((consumer, epoch)),
-                Next::Wait => return None,
-                Next::DropEvent => self.job.call().slot().clear(),
-                Next::CleanUp => self.job.clean_up(),
+                Next::CleanUp => call.clean_up(),
+                Next::DropHandler => call.drop_handler(),
+                next => return next,
             }
             self.stopwatch.restart();
         }
     }
 
     #[inline(always)]
-    pub(crate) fn end_call(&mut self, outcome: Outcome) {
-        self.job.call().leadership().step_down();
-        if !matches!(outcome, Outcome::Success | Outcome::Filtered) {
-            return self.fail(outcome);
-        }
-        let operation = outcome.operation();
-        drop(outcome);
-        self.job.drop_event_if_done();
+    pub(crate) fn end_call<T: Event>(&mut self, call: &mut Call<T>, outcome: Outcome) {
+        call.leadership().step_down();
+        let operation = match outcome {
+            Outcome::Success => Operation::Success,
+            Outcome::Filtered => Operation::Filtered,
+            failure => return self.fail(call, failure),
+        };
+        call.drop_event_if_done();
         self.ended = Some((operation, self.lap()));
     }
 
     /// Records the call that has ended, and lets its event go, without taking another. The queue has
     /// one consumer.
-    pub(crate) fn finish_event(&mut self) {
-        self.begin_call(Take::Nothing);
-        self.job.release_guard();
-    }
-
-    #[inline]
-    pub(crate) fn call(&mut self) -> &mut Call {
-        self.job.call()
+    #[inline(never)]
+    pub(crate) fn finish_event<T: Event>(&mut self, call: &mut Call<T>) {
+        self.begin_call(call, Take::Nothing);
     }
 
     /// Keeps the time since the last call from being charged to the next.
     pub(crate) fn begin_slice(&mut self) {
         self.stopwatch.restart();
         self.slice_nanos = 0;
+    }
+
+    fn start(&mut self) {
+        let (bus, queue) = (self.queue.bus().id(), self.queue.id());
+        Caller::Handler { queue, consumer: None, epoch: Epoch::default() }.enter(bus);
+        self.begin_slice();
     }
 
     #[inline(always)]
@@ -181,15 +193,12 @@ impl Worker {
     }
 
     /// Waits to lead, or else for the head to be refilled. False once the queue is closed.
-    async fn wait_for_work(&mut self, runs: Runs) -> bool {
-        self.job.release_guard();
-        let leadership = self.job.call().leadership();
-        let is_open = match leadership.leads() {
-            true => self.queue.channel().wait_for_item(runs).await.is_some(),
-            false => {
-                leadership.wait_to_lead().await;
-                true
-            }
+    async fn wait_for_work(&mut self, leadership: &mut Leadership, runs: Runs) -> bool {
+        let is_open = if leadership.leads() {
+            self.queue.channel().wait_for_item(runs).await.is_some()
+        } else {
+            leadership.wait_to_lead().await;
+            true
         };
         // It may not have had to wait, so its slice goes on.
         self.stopwatch.restart();
@@ -198,24 +207,31 @@ impl Worker {
 
     /// Records a failure before reporting it, so that a shutdown cannot report it too.
     #[cold]
-    fn fail(&mut self, outcome: Outcome) {
+    fn fail<T: Event>(&mut self, call: &mut Call<T>, outcome: Outcome) {
         let kind = FailureKind::of(outcome.operation()).expect("it is a failure");
         let nanos = self.lap();
         let mut head = self.queue.channel().lock_head();
-        let call = head.describe_call(&mut self.job);
-        let returned_handler = head.end_call(&mut self.job, outcome.operation(), nanos);
+        let described = head.describe_call(call);
+        let is_member = head.end_call(call, outcome.operation(), nanos);
         drop(head);
 
         let error = outcome.into_error();
-        if let Some((consumer, header)) = &call {
-            let event = (header, self.job.call().any_event());
+        if let Some((consumer, header)) = &described {
+            let event = (header, call.any_event());
             report(kind, consumer.topic(), Some(consumer), event, error.as_ref());
         }
-        unwind::discard(call);
+        unwind::discard(described);
         unwind::discard(error);
-        if !returned_handler {
-            self.job.drop_handler();
+        if !is_member {
+            call.drop_handler();
         }
         self.stopwatch.restart();
+    }
+}
+
+impl Drop for Worker {
+    /// A task may be dropped in the middle of a call.
+    fn drop(&mut self) {
+        let _dropped_after_the_unlock = self.queue.channel().lock_head().take_guard(self.index);
     }
 }

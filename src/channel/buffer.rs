@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::mem;
 
+use super::wakeups::Wakeups;
+
 /// A buffer up to this size is kept, so that steady traffic allocates nothing.
 const KEPT_BYTES: usize = 64 * 1024;
 
@@ -19,6 +21,9 @@ pub(crate) trait HeadBuffer: Buffer {
 
     /// Takes over the tail's items, if its own have run out.
     fn refill(&mut self, tail: &mut Self::Tail);
+
+    /// Lets go of what an empty queue has no use for.
+    fn release_unused(&mut self, _tail: &mut Self::Tail, _is_closed: bool, _: &mut Wakeups) {}
 
     /// How many items a receiver could take now, if some may have to be passed over.
     #[inline]

@@ -94,9 +94,15 @@ impl<B: HeadBuffer> Queue<B> {
         HeadGuard::new(self, self.head.lock())
     }
 
+    /// As [`Self::lock_head`], and runs `if_delayed` if it had to wait for the lock.
     #[inline(always)]
-    pub(crate) fn try_lock_head(&self) -> Option<HeadGuard<'_, B>> {
-        self.head.try_lock().map(|head| HeadGuard::new(self, head))
+    pub(crate) fn lock_head_and(&self, if_delayed: impl FnOnce()) -> HeadGuard<'_, B> {
+        let head = self.head.try_lock().unwrap_or_else(|| {
+            let head = self.head.lock();
+            if_delayed();
+            head
+        });
+        HeadGuard::new(self, head)
     }
 
     /// Waits until there is an item for this receiver, and gives the head with it; `None` once the
@@ -146,6 +152,9 @@ impl<B: HeadBuffer> Queue<B> {
         self.exchange_notes(tail, &mut head);
         if has_item {
             return Poll::Ready(Some(HeadGuard::new(self, head)));
+        }
+        if head.buffer.len() + tail.buffer.len() == 0 {
+            head.buffer.release_unused(&mut tail.buffer, tail.closed, &mut wakeups);
         }
         // At capacity 0, a receiver makes room by waiting.
         self.grant_room(tail, &mut head, &mut wakeups);
@@ -219,6 +228,12 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
     #[inline]
     pub(crate) fn buffer(&self) -> &B::Tail {
         &self.tail.buffer
+    }
+
+    /// For a change that adds and removes no item.
+    #[inline]
+    pub(crate) fn buffer_mut(&mut self) -> (&mut B::Tail, &mut Wakeups) {
+        (&mut self.tail.buffer, self.wakeups)
     }
 
     #[inline]

@@ -13,9 +13,10 @@ use super::stream::EventStream;
 use super::subscription::Subscription;
 use crate::backoff::Backoff;
 use crate::bus::core::Core;
+use crate::bus::event::Event;
 use crate::bus::publisher::Publisher;
 use crate::bus::queue::key_order::KeyOrder;
-use crate::bus::topic::config::{Event, Topic};
+use crate::bus::topic::config::Topic;
 use crate::channel::overflow::Overflow;
 use crate::error::{Error, HandlerError};
 

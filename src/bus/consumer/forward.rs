@@ -8,10 +8,10 @@ use crossbeam_channel::{Sender, TrySendError, select};
 
 use super::policy::Policy;
 use super::registration::Registration;
+use crate::bus::event::Event;
 use crate::bus::queue::call::{Call, ThreadHandler};
 use crate::bus::queue::outcome::Outcome;
 use crate::bus::topic::active::Leaving;
-use crate::bus::topic::config::Event;
 use crate::unwind;
 
 pub(super) struct Forwarder<T> {
@@ -25,8 +25,8 @@ enum Unsent {
     Interrupted,
 }
 
-impl<T: Event> ThreadHandler for Forwarder<T> {
-    fn run(&mut self, call: &mut Call) -> Outcome {
+impl<T: Event> ThreadHandler<T> for Forwarder<T> {
+    fn run(&mut self, call: &mut Call<T>) -> Outcome {
         if let Some(outcome) = self.policy.screen(call) {
             return outcome;
         }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::bus::event::Event;
 use crate::bus::queue::call::Call;
-use crate::bus::topic::config::Event;
 use crate::error::HandlerError;
 
 /// An async consumer that owns state, for [`handle_with`](crate::ConsumerBuilder::handle_with).
@@ -31,7 +31,7 @@ pub(super) trait AsyncHandler<T>: Send + 'static {
     /// This runs a user's code too, and so may panic.
     fn handle(
         &mut self,
-        call: &mut Call,
+        call: &mut Call<T>,
         is_last_attempt: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send;
 }
@@ -42,7 +42,7 @@ impl<T: Event, H: Handler<T>> AsyncHandler<T> for Borrowing<H> {
     #[inline(always)]
     fn handle(
         &mut self,
-        call: &mut Call,
+        call: &mut Call<T>,
         _: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send {
         self.0.handle(call.event())
@@ -59,7 +59,7 @@ where
     #[inline(always)]
     fn handle(
         &mut self,
-        call: &mut Call,
+        call: &mut Call<T>,
         is_last_attempt: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send {
         let future = (self.0)(call.own_event(is_last_attempt));

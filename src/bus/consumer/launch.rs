@@ -9,15 +9,14 @@ use super::options::{Form, Options};
 use super::policy::Policy;
 use super::registration::Registration;
 use super::runner::{AsyncRunner, OnLaneThread, SyncRunner};
-use super::spawn::{spawn_worker, watch_runtime};
+use super::spawn::{spawn_task, spawn_thread, watch_runtime};
 use super::stream::EventStream;
 use super::subscription::Subscription;
 use crate::bus::core::Core;
-use crate::bus::queue::call::ThreadHandler;
-use crate::bus::queue::members::Handlers;
+use crate::bus::event::Event;
+use crate::bus::queue::call::{LaneHandler, ThreadHandler};
 use crate::bus::topic::active::{ActiveTopic, Leaving};
-use crate::bus::topic::config::Event;
-use crate::bus::worker::Worker;
+
 use crate::channel::Runs;
 use crate::error::{Error, ErrorKind, HandlerError};
 
@@ -72,11 +71,11 @@ impl<T: Event> Launch<T> {
             watch_runtime(lifecycle, &runtime, &registration);
         } else {
             let _counted = lifecycle.count_worker();
-            registration.join::<T>(Handlers::new())?;
+            registration.join::<T>(None)?;
             let policy = Arc::new(self.policy);
             for (index, handler) in handlers.into_iter().enumerate() {
                 let runner = AsyncRunner::new(handler, Arc::clone(&policy), Runs::AsTask);
-                spawn_worker(lifecycle, &runtime, &registration, index, runner);
+                spawn_task(lifecycle, &runtime, &registration, index, runner);
             }
         }
         // A runtime that has shut down drops a new task at once.
@@ -87,29 +86,27 @@ impl<T: Event> Launch<T> {
     }
 
     /// Has the lane's thread, or threads of the consumer's own, call what `wrap` makes of `handlers`.
-    pub(super) fn on_threads<H, W: ThreadHandler + 'static>(
+    pub(super) fn on_threads<H, W: ThreadHandler<T>>(
         self,
         handlers: impl IntoIterator<Item = H>,
         wrap: impl Fn(H, Arc<Policy<T>>, &Registration) -> W,
     ) -> Result<Subscription, Error> {
-        let Self { workers, registration, core, policy } = self;
+        let Self { registration, core, policy, .. } = self;
         // A shutdown that begins just after the join must wait for threads not yet started.
         let _counted = core.lifecycle().count_worker();
         let (policy, of) = (Arc::new(policy), &registration);
-        let wrap = move |handler| Box::new(wrap(handler, Arc::clone(&policy), of)) as _;
-        registration.join::<T>(handlers.into_iter().map(wrap).collect())?;
-        if !registration.queue().is_shared_by_lane() {
-            for index in 0..workers {
-                Worker::new(Arc::clone(registration.queue()), index)
-                    .spawn_thread(core.lifecycle(), registration.consumer().name())
-                    .inspect_err(|_| registration.leave(Leaving::Cancelled))?;
-            }
+        let mut handlers = handlers.into_iter().map(move |it| wrap(it, Arc::clone(&policy), of));
+        let is_on_lane = of.queue().is_shared_by_lane();
+        of.join::<T>(is_on_lane.then(|| handlers.next()).flatten().map(LaneHandler::new))?;
+        for (index, handler) in handlers.enumerate() {
+            spawn_thread(core.lifecycle(), of, index, handler)
+                .inspect_err(|_| of.leave(Leaving::Cancelled))?;
         }
         Ok(Subscription::new(registration))
     }
 
     pub(super) fn stream(self) -> Result<EventStream<T>, Error> {
-        self.registration.join::<T>(Handlers::new())?;
+        self.registration.join::<T>(None)?;
         Ok(EventStream::new(self.registration, self.policy))
     }
 }

@@ -8,12 +8,12 @@ use super::registration::Registration;
 use crate::backoff::Backoff;
 use crate::bus::consumer_info::{ConsumerInfo, ConsumerKind};
 use crate::bus::core::Core;
+use crate::bus::event::Event;
 use crate::bus::exposition::RESERVED_CONSUMER_NAMES;
 use crate::bus::publisher::Publisher;
 use crate::bus::queue::event_queue::{EventQueue, Serves};
 use crate::bus::queue::key_order::KeyOrder;
 use crate::bus::topic::active::ActiveTopic;
-use crate::bus::topic::config::Event;
 use crate::channel::overflow::Overflow;
 use crate::error::{Error, ErrorKind, check_name};
 

@@ -8,10 +8,10 @@ use tracing::Span;
 use crate::backoff::{Backoff, Schedule};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::core::Core;
+use crate::bus::event::Event;
 use crate::bus::id::{PublisherId, QueueId};
 use crate::bus::queue::call::Call;
 use crate::bus::queue::outcome::Outcome;
-use crate::bus::topic::config::Event;
 use crate::channel::Runs;
 use crate::unwind;
 
@@ -71,14 +71,14 @@ impl<T: Event> Policy<T> {
 
     /// The outcome, if the event does not get past the filters.
     #[inline(always)]
-    pub(super) fn screen(&self, call: &mut Call) -> Option<Outcome> {
+    pub(super) fn screen(&self, call: &mut Call<T>) -> Option<Outcome> {
         let has_filters = !self.filters.is_empty() || !self.ignored.is_empty();
         if has_filters || call.is_withdrawn() { self.apply_filters(call) } else { None }
     }
 
     /// On a traced lane, the span of a call. It runs the subscriber, which may panic.
     #[inline(always)]
-    pub(super) fn span(&self, call: &Call) -> Option<Span> {
+    pub(super) fn span(&self, call: &Call<T>) -> Option<Span> {
         self.is_traced.then(|| self.new_span(call))
     }
 
@@ -90,7 +90,7 @@ impl<T: Event> Policy<T> {
     }
 
     #[inline(never)]
-    fn apply_filters(&self, call: &mut Call) -> Option<Outcome> {
+    fn apply_filters(&self, call: &mut Call<T>) -> Option<Outcome> {
         if call.is_withdrawn() || self.ignored.iter().any(|&id| call.publisher() == Some(id)) {
             return Some(Outcome::Filtered);
         }
@@ -102,7 +102,7 @@ impl<T: Event> Policy<T> {
     }
 
     #[inline(never)]
-    fn new_span(&self, call: &Call) -> Span {
+    fn new_span(&self, call: &Call<T>) -> Span {
         let (consumer, topic) = (self.consumer().name(), self.consumer().topic());
         let span = tracing::info_span!(parent: None, "handle", lane = topic.lane(), topic = topic.name(), consumer);
         span.follows_from(call.publisher_span());

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use crate::bus::consumer_info::ConsumerInfo;
+use crate::bus::event::Event;
+use crate::bus::queue::call::LaneHandler;
 use crate::bus::queue::event_queue::EventQueue;
-use crate::bus::queue::members::Handlers;
 use crate::bus::topic::active::{ActiveTopic, Leaving};
-use crate::bus::topic::config::Event;
 use crate::error::Error;
 
 #[derive(Clone)]
@@ -34,8 +34,8 @@ impl Registration {
         &self.queue
     }
 
-    pub(super) fn join<T: Event>(&self, handlers: Handlers) -> Result<(), Error> {
-        self.topic.join::<T>(&self.consumer, &self.queue, handlers)?;
+    pub(super) fn join<T: Event>(&self, handler: Option<LaneHandler>) -> Result<(), Error> {
+        self.topic.join::<T>(&self.consumer, &self.queue, handler)?;
         let (topic, consumer) = (self.topic.info(), self.consumer.name());
         tracing::debug!(lane = topic.lane(), topic = topic.name(), consumer, "consumer registered");
         Ok(())

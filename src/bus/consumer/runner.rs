@@ -11,10 +11,10 @@ use tracing::Span;
 use super::handler::AsyncHandler;
 use super::policy::Policy;
 use crate::bus::queue::call::{Call, ThreadHandler};
-use crate::bus::queue::job::Job;
+
+use crate::bus::event::Event;
 use crate::bus::queue::outcome::Outcome;
-use crate::bus::topic::config::Event;
-use crate::bus::worker::Dispatch;
+use crate::bus::worker::Runner;
 use crate::channel::{Runs, block_on};
 use crate::error::HandlerError;
 use crate::unwind::{self, Untrusted};
@@ -30,8 +30,10 @@ impl<T, H> SyncRunner<T, H> {
     }
 }
 
-impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError> + Send> ThreadHandler for SyncRunner<T, H> {
-    fn run(&mut self, call: &mut Call) -> Outcome {
+impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static> ThreadHandler<T>
+    for SyncRunner<T, H>
+{
+    fn run(&mut self, call: &mut Call<T>) -> Outcome {
         if let Some(outcome) = self.policy.screen(call) {
             return outcome;
         }
@@ -45,7 +47,7 @@ impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError> + Send> ThreadHandler fo
 
 impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError>> SyncRunner<T, H> {
     #[inline(always)]
-    fn attempts(&mut self, call: &mut Call) -> Outcome {
+    fn attempts(&mut self, call: &mut Call<T>) -> Outcome {
         match (self.handler)(call.event()) {
             Ok(()) => Outcome::Success,
             Err(error) => self.retry(call, Outcome::Error(error)),
@@ -53,7 +55,7 @@ impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError>> SyncRunner<T, H> {
     }
 
     #[cold]
-    fn retry(&mut self, call: &mut Call, mut outcome: Outcome) -> Outcome {
+    fn retry(&mut self, call: &mut Call<T>, mut outcome: Outcome) -> Outcome {
         let mut retries = self.policy.retries();
         while retries.is_one_due(&outcome) {
             if let Some(last) = block_on(retries.back_off(outcome, Runs::OnThread)) {
@@ -78,7 +80,7 @@ impl<T: Event, H: AsyncHandler<T>> AsyncRunner<T, H> {
 
     #[inline(always)]
     #[allow(clippy::manual_async_fn, reason = "the body of an `async fn` cannot be marked inline")]
-    fn run(&mut self, call: &mut Call) -> impl Future<Output = Outcome> + Send {
+    fn run(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send {
         #[inline(always)]
         async move {
             let Self { handler, policy, runs } = self;
@@ -116,10 +118,11 @@ impl<T: Event, H: AsyncHandler<T>> AsyncRunner<T, H> {
     }
 }
 
-impl<T: Event, H: AsyncHandler<T>> Dispatch for AsyncRunner<T, H> {
+impl<T: Event, H: AsyncHandler<T>> Runner<T> for AsyncRunner<T, H> {
+    const RUNS: Runs = Runs::AsTask;
     #[inline(always)]
-    fn call(&mut self, job: &mut Job) -> impl Future<Output = Outcome> + Send {
-        self.run(job.call())
+    fn call(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send {
+        self.run(call)
     }
 }
 
@@ -170,8 +173,8 @@ impl<T: Event, H: AsyncHandler<T>> OnLaneThread<T, H> {
     }
 }
 
-impl<T: Event, H: AsyncHandler<T>> ThreadHandler for OnLaneThread<T, H> {
-    fn run(&mut self, call: &mut Call) -> Outcome {
+impl<T: Event, H: AsyncHandler<T>> ThreadHandler<T> for OnLaneThread<T, H> {
+    fn run(&mut self, call: &mut Call<T>) -> Outcome {
         let (_runtime, policy) = (self.runtime.enter(), Arc::clone(&self.runner.policy));
         let call = policy.consumer().aborted().interrupts(self.runner.run(call));
         block_on(call).unwrap_or(Outcome::Abandoned(None))

@@ -1,4 +1,4 @@
-//! The tasks of async consumers, and what happens when their runtime goes away.
+//! The threads and tasks of consumers, and what happens when their runtime goes away.
 
 use std::sync::Arc;
 
@@ -6,19 +6,22 @@ use tokio::runtime::Handle;
 
 use super::registration::Registration;
 use crate::bus::caller::per_task;
+use crate::bus::event::Event;
 use crate::bus::lifecycle::Lifecycle;
+use crate::bus::queue::call::ThreadHandler;
 use crate::bus::topic::active::Leaving;
-use crate::bus::worker::{Dispatch, Worker};
-use crate::channel::Runs;
+use crate::bus::worker::{OnThread, Runner, Worker};
+use crate::channel::block_on;
+use crate::error::Error;
 use crate::{sync, unwind};
 
 /// Starts a task that runs one of the consumer's workers, until its queue closes or it is aborted.
-pub(super) fn spawn_worker(
+pub(super) fn spawn_task<T: Event>(
     lifecycle: &Arc<Lifecycle>,
     runtime: &Handle,
     registration: &Registration,
     index: usize,
-    runner: impl Dispatch + 'static,
+    runner: impl Runner<T> + 'static,
 ) {
     let counted = lifecycle.count_worker();
     let worker = Worker::new(Arc::clone(registration.queue()), index);
@@ -28,7 +31,7 @@ pub(super) fn spawn_worker(
         let _counted = counted;
         let run = std::pin::pin!(per_task(async move {
             let (mut worker, mut runner) = (worker, runner);
-            consumer.aborted().interrupts(worker.run(&mut runner, Runs::AsTask)).await;
+            consumer.aborted().interrupts(worker.serve(&mut runner)).await;
             unwind::discard(runner);
         }));
         // Declared last, so that the consumer has left by the time its call is dropped.
@@ -36,6 +39,22 @@ pub(super) fn spawn_worker(
         run.await;
         leave.call_off();
     });
+}
+
+/// Starts a thread that runs one of the consumer's workers, until its queue closes.
+pub(super) fn spawn_thread<T: Event>(
+    lifecycle: &Arc<Lifecycle>,
+    registration: &Registration,
+    index: usize,
+    handler: impl ThreadHandler<T>,
+) -> Result<(), Error> {
+    let mut worker = Worker::new(Arc::clone(registration.queue()), index);
+    lifecycle.spawn_worker_thread(registration.consumer().name(), move || {
+        let mut runner = OnThread(handler);
+        block_on(worker.serve(&mut runner));
+        unwind::discard(runner);
+        unwind::discard(worker);
+    })
 }
 
 /// An async handler on a blocking lane has no task, so this one notices if its runtime goes away.

@@ -9,10 +9,11 @@ use std::time::Duration;
 
 use super::policy::Policy;
 use super::registration::Registration;
+use crate::bus::event::Event;
 use crate::bus::queue::backlog::Take;
+use crate::bus::queue::dispatcher::Next;
 use crate::bus::queue::outcome::Outcome;
 use crate::bus::topic::active::Leaving;
-use crate::bus::topic::config::Event;
 use crate::bus::worker::Worker;
 use crate::channel::{Obstacle, RecvError, Ticket, block_within, cooperate};
 
@@ -96,24 +97,25 @@ impl<T: Event> EventStream<T> {
     fn poll_take(&mut self, waker: Option<&Waker>, most_turned_away: usize) -> Poll<Option<T>> {
         let Self { registration, worker, ticket, policy } = self;
         let (worker, mut turned_away) = (worker.get_mut(), 0_usize);
+        let call = &mut worker.new_call(0);
         worker.begin_slice();
         loop {
-            if ticket.is_issued() || worker.begin_call(Take::Any).is_none() {
+            if ticket.is_issued() || matches!(worker.begin_call(call, Take::Any), Next::Wait) {
                 match ready!(registration.queue().channel().poll_item(ticket, waker)) {
                     Some(_) => continue,
                     None => return Poll::Ready(None),
                 }
             }
-            let Some(outcome) = policy.screen(worker.call()) else {
-                let event = worker.call().own_event(true);
-                worker.end_call(Outcome::Success);
-                worker.finish_event();
+            let Some(outcome) = policy.screen(call) else {
+                let event = call.own_event(true);
+                worker.end_call(call, Outcome::Success);
+                worker.finish_event(call);
                 return Poll::Ready(Some(event));
             };
-            worker.end_call(outcome);
+            worker.end_call(call, outcome);
             turned_away += 1;
             if turned_away == most_turned_away {
-                worker.finish_event();
+                worker.finish_event(call);
                 waker.inspect(|waker| waker.wake_by_ref());
                 return Poll::Pending;
             }

@@ -1,7 +1,8 @@
 //! The declaration of a lane.
 
+use crate::bus::event::Event;
 use crate::bus::snapshot::LaneKind;
-use crate::bus::topic::config::{DeclaredTopic, Event, TopicConfig};
+use crate::bus::topic::config::{DeclaredTopic, TopicConfig};
 use crate::channel::overflow::Overflow;
 
 /// A set of topics that are delivered in one way. Lanes never hold each other up.

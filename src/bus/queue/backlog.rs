@@ -3,18 +3,15 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use smallvec::SmallVec;
-
+use super::call::Call;
 use super::column::Column;
 use super::envelope::Envelope;
 use super::envelopes::{Envelopes, Position};
 use super::header::{Address, ConsumerNumber, Header};
 use super::incoming::Incoming;
-use super::job::Job;
 use super::key_order::KeyOrder;
-use super::slot::{AnyEvent, Slot};
 use crate::bus::epoch::{Epoch, EpochGuard};
-use crate::bus::key::Key;
+use crate::bus::event::{AnyEvent, Event};
 
 /// Events that have been taken out of a queue, oldest first.
 pub(crate) type Removed = Box<dyn Iterator<Item = Envelope>>;
@@ -55,14 +52,17 @@ impl Backlog {
     }
 
     pub(crate) fn refill(&mut self, tail: &mut Incoming) {
-        if self.batch.len() == 0 && tail.envelopes().len() > 0 {
-            self.batch.swap_with_newer(tail.envelopes_mut());
+        let (newer, keys) = tail.parts();
+        if self.batch.len() == 0 && newer.len() > 0 {
+            self.batch.swap_with_newer(newer);
         }
         let set_aside = self.set_aside().next().map(|(position, _)| position);
-        tail.note_oldest(set_aside.unwrap_or(self.batch.start()));
-        if tail.is_index_stale(self.len()) {
-            self.reindex(tail);
-        }
+        keys.note_oldest(set_aside.unwrap_or(self.batch.start()));
+    }
+
+    #[inline(always)]
+    pub(crate) fn batch(&mut self) -> &mut Envelopes {
+        &mut self.batch
     }
 
     /// It goes first, where no later event can overtake it by coalescing.
@@ -70,99 +70,99 @@ impl Backlog {
         self.replays.push_front(replay);
     }
 
-    /// Gives `job` the oldest event that it can run, and a clone to its slot in `copies`. Says which
-    /// consumer the event is for first.
+    /// Whether [`Self::take_single`] has anything to do.
     #[inline(always)]
-    pub(crate) fn take(
+    pub(crate) fn may_have_single(&self) -> bool {
+        self.key_order.is_some() || !self.replays.is_empty()
+    }
+
+    /// An event that waited for the worker's key, or a replay. If there is neither, the first of the
+    /// batch is one that the worker can run. An error is the column of a replay that `call` cannot take.
+    #[inline(never)]
+    pub(crate) fn take_single<T: Event>(
         &mut self,
-        job: &mut Job,
+        call: &mut Call<T>,
         take: Take,
-        copies: &mut [Slot],
-        header: &mut Option<Header>,
-    ) -> Option<ConsumerNumber> {
-        if (self.key_order.is_some() || !self.replays.is_empty())
-            && let Some(single) = self.take_single(job, take)
+    ) -> Result<Option<Envelope>, usize> {
+        let key_order = self.key_order.as_mut().filter(|_| take != Take::Nothing);
+        let same_key = key_order.and_then(|key_order| key_order.resume(call.worker()));
+        if same_key.is_some() || take != Take::Any {
+            return Ok(same_key);
+        }
+        let Some(replay) = self.replays.front() else {
+            self.claim_first_free_key(call);
+            return Ok(None);
+        };
+        if replay.header().address().column() != call.column() {
+            return Err(replay.header().address().column());
+        }
+        // It is the consumer's first event, so its key is free.
+        if let (Some(key_order), Some(event)) = (&mut self.key_order, replay.event())
+            && let Err(panic) = key_order.claim(call.worker(), event)
         {
-            let first_recipient = single.recipients().start;
-            *header = Some(job.load(single, copies));
-            return Some(first_recipient);
+            call.fail_first_call(panic);
         }
-        if take != Take::Any {
-            return None;
-        }
-        self.batch.pop_into(job, copies, header).map(|()| 0)
+        Ok(self.replays.pop_front())
     }
 
     pub(crate) fn oldest(&self) -> Option<&Header> {
-        self.singles()
-            .map(Envelope::header)
-            .chain(self.batch.runs().map(|(header, _)| header))
-            .next()
+        self.singles().map(Envelope::header).next().or(self.batch.first_header())
     }
 
     pub(crate) fn pop_oldest(&mut self) -> Option<Envelope> {
-        self.pop_single().or_else(|| self.batch.pop_front())
+        self.pop_single().or_else(|| self.batch.pop_envelope())
     }
 
-    /// Where the topic's event with this coalescing key waits, if one does.
-    pub(crate) fn find(&self, tail: &mut Incoming, topic: Address, key: &Key) -> Option<Position> {
-        let candidates: SmallVec<[Position; 2]> = tail.candidates(key).collect();
-        candidates.into_iter().find(|&position| {
-            let header = self.header_at(tail, position);
-            match header.and_then(Header::key).filter(|other| other.hash() == key.hash()) {
-                Some(other) => header.map(Header::address) == Some(topic) && other.equals(key),
-                None => {
-                    tail.unlist(key, position);
-                    false
-                }
-            }
-        })
+    /// The header of the event at `position`, if it is still waiting.
+    pub(crate) fn header_at<'a>(
+        &'a self,
+        tail: &'a Envelopes,
+        position: Position,
+    ) -> Option<&'a Header> {
+        let set_aside = || Some(self.key_order.as_ref()?.get(position)?.header());
+        self.batch.header_at(position).or_else(|| tail.header_at(position)).or_else(set_aside)
     }
 
-    /// Puts a newer event in the place of the one at `position`, and gives that one.
+    /// Puts a newer event in the place of the one at `position`, and gives that one. If the newer has
+    /// to go to the back instead, it also gives its position.
     ///
     /// The newer takes the earlier of their epochs, so that a flush which covered the old event waits
     /// for the new one.
     pub(crate) fn replace(
         &mut self,
-        tail: &mut Incoming,
+        tail: &mut Envelopes,
         position: Position,
-        header: Header,
-        event: Box<AnyEvent>,
+        (header, event): (Header, Box<AnyEvent>),
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
-    ) -> Envelope {
-        let older = self.header_at(tail, position).expect("it has just been found");
-        let header = header.no_later_than(older.epoch());
-        for envelopes in [&mut self.batch, tail.envelopes_mut()] {
+    ) -> (Envelope, Option<Position>) {
+        let older = self.header_at(tail, position).expect("it is waiting");
+        let (end, header) = (tail.end(header.address()), header.no_later_than(older.epoch()));
+        for envelopes in [&mut self.batch, tail] {
             if envelopes.header_at(position).is_some() {
-                return envelopes.replace(position, header, event, guard);
+                return (envelopes.replace(position, header, event, guard), None);
             }
         }
         let key_order = self.key_order.as_mut().expect("it is set aside");
         let guard = guard(header.epoch());
         let (replaced, misfit) =
             key_order.replace(position, Envelope::new(header, Some(event), guard));
-        if let Some(newer) = misfit {
-            tail.index_next(newer.header().address(), newer.header().key().expect("it coalesces"));
-            tail.envelopes_mut().push_envelope(newer);
-        }
-        replaced
+        (replaced, misfit.map(|newer| tail.push_envelope(newer)).map(|()| end))
     }
 
     /// The topic and the recipients of the events in the queue, with how many in a row have them.
     pub(crate) fn recipients<'a>(
         &'a self,
-        tail: &'a Incoming,
+        tail: &'a Envelopes,
     ) -> impl Iterator<Item = (Address, Range<ConsumerNumber>, usize)> {
         let singles = self.singles().map(|it| (it.header().address(), it.recipients(), 1));
-        let runs = self.batch.runs().chain(tail.envelopes().runs());
+        let runs = self.batch.runs().chain(tail.runs());
         singles.chain(runs.map(|(header, events)| (header.address(), 0..header.audience(), events)))
     }
 
-    pub(crate) fn take_all(&mut self, tail: &mut Incoming) -> Removed {
+    pub(crate) fn take_all(&mut self, tail: &mut Envelopes) -> Removed {
         let singles: Vec<_> = std::iter::from_fn(|| self.pop_single()).collect();
-        let (older, newer) = (self.batch.take_all(), tail.envelopes_mut().take_all());
-        self.reindex(tail);
+        let (older, newer) = (self.batch.take_all(), tail.take_all());
+
         Box::new(singles.into_iter().chain(older.into_envelopes()).chain(newer.into_envelopes()))
     }
 
@@ -170,7 +170,7 @@ impl Backlog {
     /// otherwise copied, with clones of the events or with none.
     pub(crate) fn take_for(
         &mut self,
-        tail: &mut Incoming,
+        tail: &mut Envelopes,
         (topic, consumer): (Address, ConsumerNumber),
         is_last: bool,
         with_events: bool,
@@ -184,49 +184,25 @@ impl Backlog {
         let singles = replay.into_iter().chain(set_aside).collect::<Vec<_>>().into_iter();
         if !is_last {
             let copy = |envelopes: &Envelopes| envelopes.copy_topic(topic, with_events);
-            return Box::new(singles.chain(copy(&self.batch)).chain(copy(tail.envelopes())));
+            return Box::new(singles.chain(copy(&self.batch)).chain(copy(tail)));
         }
-        let (older, newer) = (self.batch.take_topic(topic), tail.envelopes_mut().take_topic(topic));
-        if older.len() + newer.len() > 0 {
-            self.reindex(tail);
-        }
+        let (older, newer) = (self.batch.take_topic(topic), tail.take_topic(topic));
+
         Box::new(singles.chain(older.into_envelopes()).chain(newer.into_envelopes()))
     }
 
-    /// An event that waited for the worker's key, or a replay. If there is neither, the first of the
-    /// batch is one that the worker can run.
-    #[inline(never)]
-    fn take_single(&mut self, job: &mut Job, take: Take) -> Option<Envelope> {
-        let key_order = self.key_order.as_mut().filter(|_| take != Take::Nothing);
-        let same_key = key_order.and_then(|key_order| key_order.resume(job.worker()));
-        if same_key.is_some() || take != Take::Any {
-            return same_key;
-        }
-        let Some(replay) = self.replays.pop_front() else {
-            self.claim_first_free_key(job);
-            return None;
-        };
-        // It is the consumer's first event, so its key is free.
-        if let Some(key_order) = &mut self.key_order
-            && let Err(panic) = key_order.claim(job.worker(), replay.event()?)
-        {
-            job.fail_first_call(panic);
-        }
-        Some(replay)
-    }
-
-    /// Sets events aside until the first of the batch, if any is left, has a key that `job` now holds.
-    fn claim_first_free_key(&mut self, job: &mut Job) {
+    /// Sets events aside until the first of the batch, if any is left, has a key that the worker now holds.
+    fn claim_first_free_key<T: Event>(&mut self, call: &mut Call<T>) {
         while let Some(key_order) = &mut self.key_order
-            && let Some((position, event)) = self.batch.front()
+            && let Some((position, event)) = self.batch.first_event()
         {
-            match key_order.claim(job.worker(), event) {
+            match key_order.claim(call.worker(), event) {
                 Ok(Some(holder)) => {
-                    let envelope = self.batch.pop_front().expect("it has a front");
+                    let envelope = self.batch.pop_envelope().expect("it has a front");
                     key_order.set_aside(position, holder, envelope);
                 }
                 Ok(None) => return,
-                Err(panic) => return job.fail_first_call(panic),
+                Err(panic) => return call.fail_first_call(panic),
             }
         }
     }
@@ -242,16 +218,5 @@ impl Backlog {
 
     fn pop_single(&mut self) -> Option<Envelope> {
         self.replays.pop_front().or_else(|| self.key_order.as_mut()?.pop_oldest())
-    }
-
-    fn header_at<'a>(&'a self, tail: &'a Incoming, position: Position) -> Option<&'a Header> {
-        let set_aside = || Some(self.key_order.as_ref()?.get(position)?.header());
-        (self.batch.header_at(position).or_else(|| tail.envelopes().header_at(position)))
-            .or_else(set_aside)
-    }
-
-    fn reindex(&self, tail: &mut Incoming) {
-        let set_aside = self.set_aside().map(|(position, envelope)| (position, envelope.header()));
-        tail.reindex(set_aside.chain(self.batch.positions()));
     }
 }

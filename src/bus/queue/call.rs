@@ -1,54 +1,82 @@
-//! What a consumer's code is given for one call.
+//! A worker's side of a delivery: what it takes out of the queue's lock.
+
+use std::any::Any;
+use std::mem::{self, needs_drop};
+use std::sync::Arc;
 
 use super::header::{Extras, Header};
 use super::outcome::Outcome;
-use super::slot::{AnyEvent, Slot};
+use crate::bus::epoch::EpochGuard;
+use crate::bus::event::{AnyEvent, CHECKED, Event};
 use crate::bus::id::PublisherId;
 use crate::bus::leader::Leadership;
 use crate::bus::receipt::Promise;
+use crate::error::HandlerError;
+use crate::unwind;
 
 /// A consumer's handler, with its filters and retries, as a thread runs it. It never unwinds.
-pub(crate) trait ThreadHandler: Send {
-    fn run(&mut self, call: &mut Call) -> Outcome;
+pub(crate) trait ThreadHandler<T>: Send + 'static {
+    fn run(&mut self, call: &mut Call<T>) -> Outcome;
 }
 
-/// A worker has one, which serves call after call.
-pub(crate) struct Call {
-    /// One for each of the queue's columns. The event is in the one at `column`.
-    slots: Vec<Slot>,
+/// A [`ThreadHandler`] as a blocking lane keeps it, among those of other types.
+pub(crate) struct LaneHandler(Box<ErasedHandler>);
+
+type ErasedHandler = dyn FnMut(&mut dyn Any) -> Outcome + Send;
+
+impl LaneHandler {
+    pub(crate) fn new<T: Event>(mut handler: impl ThreadHandler<T>) -> Self {
+        Self(Box::new(move |call| handler.run(call.downcast_mut().expect(CHECKED))))
+    }
+}
+
+/// Runs the handler that a blocking lane has lent for the call.
+pub(crate) struct LentHandler;
+
+impl<T: Event> ThreadHandler<T> for LentHandler {
+    #[inline(always)]
+    fn run(&mut self, call: &mut Call<T>) -> Outcome {
+        let mut handler = call.handler.take().expect("each of a lane's consumers has a handler");
+        let outcome = handler.0(call);
+        call.handler = Some(handler);
+        outcome
+    }
+}
+
+/// One serves call after call, for as long as the events are of its column.
+pub(crate) struct Call<T> {
+    /// Which of the queue's workers makes it.
+    worker: usize,
     column: usize,
+    leadership: Leadership,
+    event: Option<T>,
     publisher: Option<PublisherId>,
     publisher_span: Option<tracing::Id>,
     is_withdrawn: bool,
     is_last: bool,
-    leadership: Leadership,
+    /// From the event's `Clone` or its key function. It fails the first call.
+    panic: Option<HandlerError>,
+    handler: Option<LaneHandler>,
+    /// What the queue is done with, but must not drop under its lock.
+    spent_copy: Option<T>,
+    spent_extras: Option<Arc<Extras>>,
+    spent_guard: Option<EpochGuard>,
 }
 
-impl Call {
-    pub(crate) fn new(slots: Vec<Slot>, leadership: Leadership) -> Self {
-        let (column, publisher, publisher_span, is_withdrawn, is_last) = Default::default();
-        Self { slots, column, publisher, publisher_span, is_withdrawn, is_last, leadership }
-    }
-
+/// For a consumer's code.
+impl<T: Event> Call<T> {
     #[inline(always)]
-    pub(crate) fn event<T: 'static>(&mut self) -> &T {
-        self.slot().typed().as_ref().expect("given away only by the last attempt")
+    pub(crate) fn event(&self) -> &T {
+        self.event.as_ref().expect("given away only by the last attempt")
     }
 
     /// The event itself if nobody needs it afterwards, and otherwise a clone.
     #[inline(always)]
-    pub(crate) fn own_event<T: Clone + 'static>(&mut self, is_last_attempt: bool) -> T {
+    pub(crate) fn own_event(&mut self, is_last_attempt: bool) -> T {
         let is_spare = self.is_last && is_last_attempt;
-        let event = self.slot().typed::<T>();
-        if is_spare { event.take() } else { event.clone() }.expect("given away only once")
+        if is_spare { self.event.take() } else { self.event.clone() }.expect("given away only once")
     }
 
-    /// `None` if the handler took it.
-    pub(crate) fn any_event(&self) -> Option<&AnyEvent> {
-        self.slots[self.column].get()
-    }
-
-    #[inline]
     pub(crate) fn publisher(&self) -> Option<PublisherId> {
         self.publisher
     }
@@ -58,63 +86,143 @@ impl Call {
     }
 
     /// Whether its publisher no longer wants it handled.
-    #[inline]
     pub(crate) fn is_withdrawn(&self) -> bool {
         self.is_withdrawn
     }
 
+    pub(crate) fn leadership(&mut self) -> &mut Leadership {
+        &mut self.leadership
+    }
+}
+
+/// For its worker, outside the lock.
+impl<T: Event> Call<T> {
+    #[inline(always)]
+    pub(crate) fn new(worker: usize, column: usize, leadership: Leadership) -> Self {
+        Self {
+            worker,
+            column,
+            leadership,
+            event: None,
+            publisher: None,
+            publisher_span: None,
+            is_withdrawn: false,
+            is_last: false,
+            panic: None,
+            handler: None,
+            spent_copy: None,
+            spent_extras: None,
+            spent_guard: None,
+        }
+    }
+
+    /// `None` if the handler took it.
+    pub(crate) fn any_event(&self) -> Option<&AnyEvent> {
+        self.event.as_ref().map(|event| event as _)
+    }
+
+    pub(crate) fn take_panic(&mut self) -> Option<HandlerError> {
+        self.panic.take()
+    }
+
+    /// Drops the event if no other consumer needs it, so that its `Drop` counts as part of the call.
+    #[inline(always)]
+    pub(crate) fn drop_event_if_done(&mut self) {
+        if needs_drop::<T>() && self.is_last {
+            unwind::discard(self.event.take());
+        }
+    }
+
+    /// Drops what is left of a finished event.
+    pub(crate) fn clean_up(&mut self) {
+        self.drop_events();
+        unwind::discard(self.spent_extras.take());
+        (self.publisher_span, self.is_withdrawn, self.panic) = (None, false, None);
+    }
+
+    /// Drops the handler of a consumer that has left its lane.
+    pub(crate) fn drop_handler(&mut self) {
+        unwind::discard(self.handler.take());
+    }
+
+    #[inline(always)]
+    pub(crate) fn drop_spent_guard(&mut self) {
+        if self.spent_guard.is_some() {
+            self.spent_guard = None;
+        }
+    }
+}
+
+/// For its queue, under the head's lock.
+impl<T: Event> Call<T> {
+    pub(crate) fn worker(&self) -> usize {
+        self.worker
+    }
+
+    pub(crate) fn column(&self) -> usize {
+        self.column
+    }
+
+    /// An event that it still has is overwritten, and so must have no `Drop`.
+    #[inline(always)]
+    pub(crate) fn put_event(&mut self, event: T) {
+        self.event = Some(event);
+    }
+
+    #[inline(always)]
+    pub(crate) fn read(&mut self, header: &Header) {
+        self.publisher = Some(header.publisher());
+        if let Some(extras) = header.extras() {
+            self.publisher_span = extras.span().and_then(tracing::Span::id);
+            self.is_withdrawn = extras.promise().is_some_and(Promise::is_withdrawn);
+        }
+    }
+
+    pub(crate) fn fail_first_call(&mut self, panic: HandlerError) {
+        self.panic = Some(panic);
+    }
+
     /// Whether no other consumer needs the event after this one.
-    #[inline]
     pub(crate) fn is_last(&self) -> bool {
         self.is_last
     }
 
-    #[inline]
     pub(crate) fn set_last(&mut self, is_last: bool) {
         self.is_last = is_last;
     }
 
-    #[inline]
-    pub(crate) fn leadership(&mut self) -> &mut Leadership {
-        &mut self.leadership
-    }
-
+    /// Borrows a handler, or gives it back.
     #[inline(always)]
-    pub(crate) fn slot(&mut self) -> &mut Slot {
-        &mut self.slots[self.column]
+    pub(crate) fn swap_handler(&mut self, other: &mut Option<LaneHandler>) {
+        mem::swap(&mut self.handler, other);
     }
 
-    /// Gives the slot in which to put the event.
+    /// Takes what the queue kept of a finished event, and says if it must now be
+    /// [cleaned up](Self::clean_up).
     #[inline(always)]
-    pub(crate) fn begin_event(&mut self, header: &Header) -> &mut Slot {
-        (self.column, self.publisher) = (header.address().column(), Some(header.publisher()));
-        if let Some(extras) = header.extras() {
-            self.read(extras);
+    pub(crate) fn take_remains(&mut self, copy: Option<T>, extras: Option<Arc<Extras>>) -> bool {
+        let has_event = needs_drop::<T>() && (self.event.is_some() || copy.is_some());
+        let has_remains = has_event || extras.is_some();
+        if has_remains {
+            (self.spent_copy, self.spent_extras) = (copy, extras);
         }
-        self.slot()
+        has_remains
     }
 
-    /// Takes the queue's copy, if there is one, in place of an event that it no longer has.
-    pub(crate) fn take_copy(&mut self, copies: &mut [Slot]) {
-        if let (None, Some(copy)) = (self.any_event(), copies.get_mut(self.column)) {
-            std::mem::swap(self.slot(), copy);
-        }
-    }
-
-    /// Drops the event, and what was read from its extras.
-    pub(crate) fn forget_event(&mut self) {
-        self.slot().clear();
-        (self.publisher_span, self.is_withdrawn) = (None, false);
-    }
-
-    fn read(&mut self, extras: &Extras) {
-        self.publisher_span = extras.span().and_then(tracing::Span::id);
-        self.is_withdrawn = extras.promise().is_some_and(Promise::is_withdrawn);
+    pub(crate) fn take_spent_guard(&mut self, guard: Option<EpochGuard>) {
+        self.spent_guard = guard;
     }
 }
 
-impl Drop for Call {
+impl<T> Call<T> {
+    fn drop_events(&mut self) {
+        unwind::discard(self.event.take());
+        unwind::discard(self.spent_copy.take());
+    }
+}
+
+impl<T> Drop for Call<T> {
     fn drop(&mut self) {
-        self.slots.iter_mut().for_each(Slot::clear);
+        self.drop_events();
     }
 }

@@ -4,16 +4,16 @@ use std::any::Any;
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::slot::{AnyEvent, CHECKED, Slot};
+use super::slot::Slot;
+use crate::bus::event::{AnyEvent, CHECKED, Event};
 use crate::channel::trim;
-use crate::error::HandlerError;
 use crate::unwind;
 
 /// A queue keeps its events in a column for each type, so that none has to be boxed.
 pub(crate) struct Column(Box<dyn AnyColumn>);
 
 impl Column {
-    pub(crate) fn of<T: Clone + Send + Sync + 'static>() -> Self {
+    pub(crate) fn of<T: Event>() -> Self {
         Self(Box::new(Typed::<T> { events: VecDeque::new(), popped: 0 }))
     }
 
@@ -31,32 +31,8 @@ impl Column {
         self.0.indexes()
     }
 
-    pub(crate) fn front(&self) -> Option<&AnyEvent> {
-        self.0.front()
-    }
-
-    #[inline(always)]
-    pub(crate) fn push<T: 'static>(&mut self, event: T) {
-        let column: &mut dyn Any = &mut *self.0;
-        column.downcast_mut::<Typed<T>>().expect(CHECKED).events.push_back(event);
-    }
-
-    pub(crate) fn push_boxed(&mut self, event: Box<AnyEvent>) {
-        self.0.push_boxed(event);
-    }
-
-    /// Moves the first event into `slot`, and a clone into `copy`. An error is the clone's panic.
-    #[inline(always)]
-    pub(crate) fn pop_into(
-        &mut self,
-        slot: &mut Slot,
-        copy: Option<&mut Slot>,
-    ) -> Result<(), HandlerError> {
-        self.0.pop_into(slot, copy)
-    }
-
-    pub(crate) fn pop_boxed(&mut self) -> Option<Box<AnyEvent>> {
-        self.0.pop_boxed()
+    pub(crate) fn get(&self, index: u64) -> &AnyEvent {
+        self.0.get(index)
     }
 
     /// `None` if the clone panics.
@@ -64,8 +40,32 @@ impl Column {
         unwind::catch(|| self.0.clone_at(index)).ok()
     }
 
+    #[inline(always)]
+    pub(crate) fn push<T: Event>(&mut self, event: T) {
+        self.typed().events.push_back(event);
+    }
+
+    #[inline(always)]
+    pub(crate) fn pop<T: Event>(&mut self) -> T {
+        self.typed().pop()
+    }
+
+    pub(crate) fn push_boxed(&mut self, event: Box<AnyEvent>) {
+        self.0.push_boxed(event);
+    }
+
+    pub(crate) fn pop_boxed(&mut self) -> Box<AnyEvent> {
+        self.0.pop_boxed()
+    }
+
     pub(crate) fn swap_at(&mut self, index: u64, event: &mut AnyEvent) {
         self.0.swap_at(index, event);
+    }
+
+    #[inline(always)]
+    fn typed<T: Event>(&mut self) -> &mut Typed<T> {
+        let column: &mut dyn Any = &mut *self.0;
+        column.downcast_mut().expect(CHECKED)
     }
 }
 
@@ -73,11 +73,10 @@ trait AnyColumn: Any + Send + Sync {
     fn new_column(&self) -> Column;
     fn new_slot(&self) -> Slot;
     fn indexes(&self) -> Range<u64>;
-    fn front(&self) -> Option<&AnyEvent>;
-    fn push_boxed(&mut self, event: Box<AnyEvent>);
-    fn pop_into(&mut self, slot: &mut Slot, copy: Option<&mut Slot>) -> Result<(), HandlerError>;
-    fn pop_boxed(&mut self) -> Option<Box<AnyEvent>>;
+    fn get(&self, index: u64) -> &AnyEvent;
     fn clone_at(&self, index: u64) -> Box<AnyEvent>;
+    fn push_boxed(&mut self, event: Box<AnyEvent>);
+    fn pop_boxed(&mut self) -> Box<AnyEvent>;
     fn swap_at(&mut self, index: u64, event: &mut AnyEvent);
 }
 
@@ -90,14 +89,14 @@ struct Typed<T> {
 
 impl<T> Typed<T> {
     #[inline(always)]
-    fn pop(&mut self) -> Option<T> {
+    fn pop(&mut self) -> T {
         trim(&mut self.events);
         self.popped += 1;
-        self.events.pop_front()
+        self.events.pop_front().expect("each header has its event")
     }
 }
 
-impl<T: Clone + Send + Sync + 'static> AnyColumn for Typed<T> {
+impl<T: Event> AnyColumn for Typed<T> {
     fn new_column(&self) -> Column {
         Column::of::<T>()
     }
@@ -110,31 +109,20 @@ impl<T: Clone + Send + Sync + 'static> AnyColumn for Typed<T> {
         self.popped..self.popped + self.events.len() as u64
     }
 
-    fn front(&self) -> Option<&AnyEvent> {
-        self.events.front().map(|event| event as _)
+    fn get(&self, index: u64) -> &AnyEvent {
+        &self.events[(index - self.popped) as usize]
+    }
+
+    fn clone_at(&self, index: u64) -> Box<AnyEvent> {
+        Box::new(self.events[(index - self.popped) as usize].clone())
     }
 
     fn push_boxed(&mut self, event: Box<AnyEvent>) {
         self.events.push_back(*event.downcast().expect(CHECKED));
     }
 
-    fn pop_into(&mut self, slot: &mut Slot, copy: Option<&mut Slot>) -> Result<(), HandlerError> {
-        let (slot, copy) = (slot.typed(), copy.map(Slot::typed));
-        let event = slot.insert(self.pop().expect("each header has its event"));
-        match copy {
-            Some(copy) => {
-                unwind::catch(|| *copy = Some(event.clone())).inspect_err(|_| *copy = None)
-            }
-            None => Ok(()),
-        }
-    }
-
-    fn pop_boxed(&mut self) -> Option<Box<AnyEvent>> {
-        Some(Box::new(self.pop()?))
-    }
-
-    fn clone_at(&self, index: u64) -> Box<AnyEvent> {
-        Box::new(self.events[(index - self.popped) as usize].clone())
+    fn pop_boxed(&mut self) -> Box<AnyEvent> {
+        Box::new(self.pop())
     }
 
     fn swap_at(&mut self, index: u64, event: &mut AnyEvent) {

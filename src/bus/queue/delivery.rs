@@ -1,16 +1,18 @@
-//! What a queue keeps of the event that one worker has.
+//! The queue's side of a delivery: what it keeps of the event that one worker has.
 
+use std::mem::{self, needs_drop};
 use std::sync::Arc;
 
-use super::backlog::{Backlog, Take};
+use super::call::Call;
 use super::envelope::Envelope;
-use super::header::{Address, Header};
-use super::job::Job;
+use super::envelopes::Envelopes;
+use super::header::{Address, Header, Metadata};
 use super::members::{Member, Members};
 use super::slot::Slot;
 use super::undelivered::Consumers;
 use crate::bus::consumer_info::ConsumerInfo;
-use crate::bus::epoch::{Epoch, Epochs};
+use crate::bus::epoch::{Epoch, EpochGuard};
+use crate::bus::event::{CHECKED, Event};
 use crate::bus::id::ConsumerId;
 use crate::bus::shutdown_report::Remains;
 use crate::metrics::{Moment, Operation};
@@ -26,6 +28,9 @@ pub(crate) struct Delivery {
     /// Which of the topic's members is being called, or is the first that may be next.
     member: usize,
     call_began: Option<Moment>,
+    /// It is kept until the epoch changes or the worker waits.
+    guard: Option<EpochGuard>,
+    guarded: Option<Epoch>,
     /// With a failure hook, a slot for each column. One has a clone of the event, to report if the
     /// handler keeps the event itself.
     copies: Vec<Slot>,
@@ -34,7 +39,7 @@ pub(crate) struct Delivery {
 /// For its worker.
 impl Delivery {
     pub(crate) fn new(copies: Vec<Slot>) -> Self {
-        Self { header: None, member: 0, call_began: None, copies }
+        Self { header: None, member: 0, call_began: None, guard: None, guarded: None, copies }
     }
 
     #[inline(always)]
@@ -42,33 +47,47 @@ impl Delivery {
         self.header.is_some()
     }
 
-    /// Gives `job` an event from the backlog, if there is one that it may take.
+    /// Gives `call` the first event of `batch`, whose metadata this is.
     #[inline(always)]
-    pub(crate) fn begin(
+    pub(crate) fn begin<T: Event>(
         &mut self,
-        job: &mut Job,
-        take: Take,
-        backlog: &mut Backlog,
+        call: &mut Call<T>,
+        batch: &mut Envelopes,
+        metadata: Metadata,
+    ) {
+        if self.guarded != Some(metadata.epoch()) {
+            call.take_spent_guard(self.guard(metadata.epoch(), batch.guard(metadata.epoch())));
+        }
+        // If the batch gives up its guard, this one keeps that from being the last.
+        let (extras, _guard) = batch.pop_header();
+        call.read(self.header.insert(Header::new(metadata, extras)));
+        call.put_event(batch.pop_event(call.column()));
+        self.member = 0;
+        self.keep_copy(call);
+    }
+
+    /// Gives `call` a replay, or an event that has waited for its key.
+    pub(crate) fn begin_with<T: Event>(
+        &mut self,
+        call: &mut Call<T>,
+        envelope: Envelope,
         members: &Members,
-    ) -> bool {
-        let Some(first_recipient) = backlog.take(job, take, &mut self.copies, &mut self.header)
-        else {
-            return false;
-        };
-        self.member = match (first_recipient, &self.header) {
-            (1.., Some(replay)) => {
-                members.of(replay.address()).partition_point(|it| it.number() < first_recipient)
-            }
-            _ => 0,
-        };
-        true
+    ) {
+        let first_recipient = envelope.recipients().start;
+        let (header, event, guard) = envelope.open();
+        call.take_spent_guard(self.guard(header.epoch(), guard));
+        self.member =
+            members.of(header.address()).partition_point(|it| it.number() < first_recipient);
+        call.read(self.header.insert(header));
+        call.put_event(*event.downcast().expect(CHECKED));
+        self.keep_copy(call);
     }
 
     /// Begins the call for the next recipient, if any is left.
     #[inline(always)]
-    pub(crate) fn begin_call(
+    pub(crate) fn begin_call<T: Event>(
         &mut self,
-        job: &mut Job,
+        call: &mut Call<T>,
         members: &mut Members,
         now: Moment,
     ) -> Option<(ConsumerId, Epoch)> {
@@ -77,8 +96,9 @@ impl Delivery {
         let (member, later) =
             members.of_mut(header.address()).get_mut(self.member..)?.split_first_mut()?;
         is_recipient(member).then(|| {
-            job.call().set_last(!later.first().is_some_and(is_recipient));
-            member.begin_call(job);
+            call.set_last(!later.first().is_some_and(is_recipient));
+            member.begin_call();
+            call.swap_handler(member.handler());
             self.call_began = Some(now);
             (member.id(), header.epoch())
         })
@@ -93,26 +113,56 @@ impl Delivery {
         Some(called)
     }
 
-    /// Leaves `job` whatever is still to be dropped. It must have dropped the event itself.
+    /// Leaves `call` whatever is still to be dropped, and says if there is anything.
     #[inline(always)]
-    pub(crate) fn finish(&mut self, job: &mut Job) {
-        match self.header.take() {
-            Some(header) if job.needs_cleanup() => {
-                job.take_remains(header.into_extras(), &mut self.copies)
-            }
-            _ => {}
-        }
+    pub(crate) fn finish<T: Event>(&mut self, call: &mut Call<T>) -> bool {
+        let extras = self.header.as_mut().and_then(Header::take_extras);
+        self.header = None;
+        // A copy that has no `Drop` can stay, and be overwritten.
+        let copy = needs_drop::<T>().then(|| self.take_copy(call.column())).flatten();
+        call.take_remains(copy, extras)
     }
 
-    /// What it takes to report the running call. If the handler took the event, `job` gets the copy.
-    pub(crate) fn describe_call(
+    /// For a worker that has no event, and must no longer hold up a flush.
+    pub(crate) fn take_guard(&mut self) -> Option<EpochGuard> {
+        self.guarded = None;
+        self.guard.take()
+    }
+
+    /// What it takes to report the running call. If the handler took the event, `call` gets the copy.
+    pub(crate) fn describe_call<T: Event>(
         &mut self,
-        job: &mut Job,
+        call: &mut Call<T>,
         members: &Members,
     ) -> Option<(Arc<ConsumerInfo>, Header)> {
         let (_, member, _) = self.call(members)?;
-        job.call().take_copy(&mut self.copies);
+        if call.any_event().is_none()
+            && let Some(copy) = self.take_copy(call.column())
+        {
+            call.put_event(copy);
+        }
         Some((Arc::clone(member.consumer()), self.header.clone()?))
+    }
+
+    /// Gives the guard that it had.
+    fn guard(&mut self, epoch: Epoch, guard: Option<EpochGuard>) -> Option<EpochGuard> {
+        self.guarded = Some(epoch);
+        mem::replace(&mut self.guard, guard)
+    }
+
+    #[inline(always)]
+    fn keep_copy<T: Event>(&mut self, call: &mut Call<T>) {
+        if let Some(copy) = self.copies.get_mut(call.column()).map(Slot::typed)
+            && let Err(panic) = unwind::catch(|| *copy = Some(call.event().clone()))
+        {
+            *copy = None;
+            call.fail_first_call(panic);
+        }
+    }
+
+    #[inline(always)]
+    fn take_copy<T: Event>(&mut self, column: usize) -> Option<T> {
+        self.copies.get_mut(column)?.typed().take()
     }
 }
 
@@ -125,19 +175,12 @@ impl Delivery {
     }
 
     /// A copy of the event, if its call for this member of the topic is still to begin.
-    pub(crate) fn copy_for(
-        &self,
-        topic: Address,
-        at: usize,
-        member: &Member,
-        epochs: &Epochs,
-    ) -> Option<Envelope> {
+    pub(crate) fn copy_for(&self, topic: Address, at: usize, member: &Member) -> Option<Envelope> {
         let header = self.header.as_ref().filter(|header| header.address() == topic)?;
         let is_later = at >= self.member + usize::from(self.call_began.is_some());
         (is_later && member.number() < header.audience()).then(|| {
-            let copy = self.copies.get(topic.column());
-            let event = copy.and_then(|copy| unwind::catch(|| copy.cloned()).ok()?);
-            Envelope::new(header.clone(), event, epochs.guard(header.epoch()))
+            let event = self.copies.get(topic.column()).and_then(Slot::cloned);
+            Envelope::new(header.clone(), event, self.guard.clone())
         })
     }
 
@@ -153,7 +196,6 @@ impl Delivery {
     pub(crate) fn abandon(
         &mut self,
         members: &mut Members,
-        epochs: &Epochs,
         remains: &mut Remains,
     ) -> Option<(Envelope, Consumers)> {
         let header = self.header.take()?;
@@ -170,7 +212,6 @@ impl Delivery {
         }
         remains.add_abandoned(consumers.len());
         let event = self.copies.get_mut(header.address().column()).and_then(Slot::take);
-        let guard = epochs.guard(header.epoch());
-        Some((Envelope::new(header, event, guard), consumers))
+        Some((Envelope::new(header, event, self.guard.clone()), consumers))
     }
 }

@@ -8,22 +8,22 @@ use std::sync::Arc;
 use smallvec::smallvec;
 
 use super::backlog::{Backlog, Take};
+use super::call::{Call, LaneHandler};
 use super::column::Column;
 use super::delivery::Delivery;
 use super::envelope::Envelope;
-use super::envelopes::Position;
+use super::envelopes::{Envelopes, Position};
 use super::header::{Address, Header};
 use super::incoming::Incoming;
-use super::job::Job;
-use super::members::{Handlers, Member, Members};
-use super::slot::AnyEvent;
+use super::members::{Member, Members};
 use super::undelivered::{Abandoned, Consumers, Displaced, Recipients};
 use crate::bus::consumer_info::ConsumerInfo;
-use crate::bus::epoch::{Epoch, EpochGuard, Epochs};
+use crate::bus::epoch::{Epoch, EpochGuard};
+use crate::bus::event::{AnyEvent, Event};
 use crate::bus::id::ConsumerId;
 use crate::bus::lineage::Lineage;
 use crate::bus::shutdown_report::Remains;
-use crate::channel::{Buffer, HeadBuffer};
+use crate::channel::{Buffer, HeadBuffer, Wakeups};
 use crate::metrics::{Moment, Operation};
 
 pub(crate) struct Dispatcher {
@@ -40,20 +40,27 @@ pub(crate) struct Dispatcher {
 pub(crate) enum Next {
     /// A call has begun.
     Call(ConsumerId, Epoch),
-    /// Drop its event, which no recipient is left for, and ask again.
-    DropEvent,
+    /// The next event is of another type.
+    OtherColumn(usize),
     /// Clean up after its event, and ask again.
     CleanUp,
+    /// Drop the handler that it was lent, whose consumer is gone, and ask again.
+    DropHandler,
     Wait,
 }
 
 /// For workers.
 impl Dispatcher {
-    /// Records the worker's call, and takes its handler back. False if the consumer is gone, or a
-    /// shutdown has counted the call as abandoned: the worker must then drop the handler.
+    /// Records the worker's call, and takes back a handler that was lent for it. False if the
+    /// consumer is gone, or a shutdown has counted the call as abandoned.
     #[inline(always)]
-    pub(crate) fn end_call(&mut self, job: &mut Job, operation: Operation, nanos: u64) -> bool {
-        let Some((topic, at)) = self.deliveries[job.worker()].end_call() else {
+    pub(crate) fn end_call<T: Event>(
+        &mut self,
+        call: &mut Call<T>,
+        operation: Operation,
+        nanos: u64,
+    ) -> bool {
+        let Some((topic, at)) = self.deliveries[call.worker()].end_call() else {
             return false;
         };
         let member = &mut self.members.of_mut(topic)[at];
@@ -62,42 +69,76 @@ impl Dispatcher {
             self.remove_if_finished(topic, at);
             return false;
         }
-        member.swap_handler(job);
+        call.swap_handler(member.handler());
         true
     }
 
     /// Begins the call for the event's next recipient, or else for the first of another event's.
     #[inline(always)]
-    pub(crate) fn next_call(&mut self, job: &mut Job, take: Take, now: Moment) -> Next {
-        let delivery = &mut self.deliveries[job.worker()];
+    pub(crate) fn next_call<T: Event>(
+        &mut self,
+        call: &mut Call<T>,
+        take: Take,
+        now: Moment,
+    ) -> Next {
+        let Self { backlog, members, deliveries, in_progress, .. } = self;
+        let delivery = &mut deliveries[call.worker()];
         if delivery.is_in_progress() {
-            if !job.call().is_last()
-                && let Some((consumer, epoch)) = delivery.begin_call(job, &mut self.members, now)
+            if !call.is_last()
+                && let Some((consumer, epoch)) = delivery.begin_call(call, members, now)
             {
                 return Next::Call(consumer, epoch);
             }
-            if job.needs_cleanup() && job.call().any_event().is_some() {
-                return Next::DropEvent;
+            *in_progress -= 1;
+            if delivery.finish(call) {
+                return Next::CleanUp;
             }
-            delivery.finish(job);
-            self.in_progress -= 1;
         }
-        if job.needs_cleanup() {
-            return Next::CleanUp;
+        if let Err(next) = Self::take_event(backlog, members, delivery, call, take) {
+            return next;
         }
-        if !delivery.begin(job, take, &mut self.backlog, &self.members) {
-            return Next::Wait;
-        }
-        self.in_progress += 1;
-        match delivery.begin_call(job, &mut self.members, now) {
-            Some((consumer, epoch)) => Next::Call(consumer, epoch),
-            None => Next::DropEvent,
-        }
+        *in_progress += 1;
+        let begun = delivery.begin_call(call, members, now);
+        begun.map_or(Next::CleanUp, |(consumer, epoch)| Next::Call(consumer, epoch))
     }
 
     /// What it takes to report the worker's call, unless a shutdown has done that already.
-    pub(crate) fn describe_call(&mut self, job: &mut Job) -> Option<(Arc<ConsumerInfo>, Header)> {
-        self.deliveries[job.worker()].describe_call(job, &self.members)
+    pub(crate) fn describe_call<T: Event>(
+        &mut self,
+        call: &mut Call<T>,
+    ) -> Option<(Arc<ConsumerInfo>, Header)> {
+        self.deliveries[call.worker()].describe_call(call, &self.members)
+    }
+
+    pub(crate) fn take_guard(&mut self, worker: usize) -> Option<EpochGuard> {
+        self.deliveries[worker].take_guard()
+    }
+
+    /// Begins the delivery of the oldest event that the worker can run.
+    #[inline(always)]
+    fn take_event<T: Event>(
+        backlog: &mut Backlog,
+        members: &Members,
+        delivery: &mut Delivery,
+        call: &mut Call<T>,
+        take: Take,
+    ) -> Result<(), Next> {
+        if backlog.may_have_single()
+            && let Some(single) = backlog.take_single(call, take).map_err(Next::OtherColumn)?
+        {
+            delivery.begin_with(call, single, members);
+            return Ok(());
+        }
+        let first = backlog.batch().first_header().filter(|_| take == Take::Any);
+        let Some(metadata) = first.map(Header::metadata) else {
+            call.take_spent_guard(delivery.take_guard());
+            return Err(Next::Wait);
+        };
+        if metadata.address().column() != call.column() {
+            return Err(Next::OtherColumn(metadata.address().column()));
+        }
+        delivery.begin(call, backlog.batch(), metadata);
+        Ok(())
     }
 }
 
@@ -133,19 +174,24 @@ impl Dispatcher {
         self.deliveries.iter().filter_map(|delivery| delivery.call(&self.members))
     }
 
-    /// Puts a newer event in the place of the one at `position`.
+    /// Whether the event that was put at `position` is still waiting.
+    pub(crate) fn has(&self, tail: &Incoming, position: Position) -> bool {
+        self.backlog.header_at(tail.envelopes(), position).is_some()
+    }
+
+    /// See [`Backlog::replace`].
     pub(crate) fn coalesce(
         &mut self,
-        tail: &mut Incoming,
+        tail: &mut Envelopes,
         position: Position,
-        (header, event): (Header, Box<AnyEvent>),
+        newer: (Header, Box<AnyEvent>),
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
-    ) -> Displaced {
-        let replaced = self.backlog.replace(tail, position, header, event, guard);
+    ) -> (Displaced, Option<Position>) {
+        let (replaced, moved_to) = self.backlog.replace(tail, position, newer, guard);
         let recipients =
             self.members.recipients(replaced.header().address(), replaced.recipients());
         recipients.for_each(|member| member.count(Operation::Coalesced, 1));
-        Displaced::Superseded(replaced)
+        (Displaced::Superseded(replaced), moved_to)
     }
 
     /// Drops the oldest event to make room for `newer`, if there is one that it may push out.
@@ -178,16 +224,14 @@ impl Dispatcher {
     /// consumer's. `None` if it has been removed already.
     pub(crate) fn abandon_for(
         &mut self,
-        tail: &mut Incoming,
+        tail: &mut Envelopes,
         (topic, consumer): (Address, ConsumerId),
-        epochs: &Epochs,
     ) -> Option<Abandoned> {
         let at = self.find(topic, consumer)?;
         let members = self.members.of(topic);
         let (number, info) = (members[at].number(), members[at].consumer());
 
-        let copies =
-            self.deliveries.iter().filter_map(|it| it.copy_for(topic, at, &members[at], epochs));
+        let copies = self.deliveries.iter().filter_map(|it| it.copy_for(topic, at, &members[at]));
         let in_progress: Vec<_> = copies.map(|copy| (copy, smallvec![Arc::clone(info)])).collect();
         let waiting = (self.backlog.recipients(tail))
             .filter(|(address, numbers, _)| *address == topic && numbers.contains(&number));
@@ -210,23 +254,23 @@ impl Dispatcher {
         }
     }
 
-    /// Takes the idle handlers of one consumer, or of all, to be dropped after the unlock.
-    pub(crate) fn take_handlers(&mut self, of: Option<(Address, ConsumerId)>) -> Handlers {
-        match of {
-            Some((topic, consumer)) => (self.find(topic, consumer))
-                .map_or_else(Handlers::new, |at| self.members.of_mut(topic)[at].take_handlers()),
-            None => self.members.iter_mut().flat_map(Member::take_handlers).collect(),
-        }
+    /// Takes a lane's handler for this consumer, unless it is lent.
+    pub(crate) fn take_handler(
+        &mut self,
+        topic: Address,
+        consumer: ConsumerId,
+    ) -> Option<LaneHandler> {
+        let at = self.find(topic, consumer)?;
+        self.members.of_mut(topic)[at].handler().take()
+    }
+
+    pub(crate) fn take_handlers(&mut self) -> Vec<LaneHandler> {
+        self.members.iter_mut().filter_map(|member| member.handler().take()).collect()
     }
 
     /// Gives up on every delivery, waiting or in progress.
-    pub(crate) fn abandon_all(
-        &mut self,
-        tail: &mut Incoming,
-        epochs: &Epochs,
-        remains: &mut Remains,
-    ) -> Abandoned {
-        let abandon = |it: &mut Delivery| it.abandon(&mut self.members, epochs, remains);
+    pub(crate) fn abandon_all(&mut self, tail: &mut Envelopes, remains: &mut Remains) -> Abandoned {
+        let abandon = |it: &mut Delivery| it.abandon(&mut self.members, remains);
         let in_progress = self.deliveries.iter_mut().filter_map(abandon).collect();
         self.in_progress = 0;
         for (topic, numbers, events) in self.backlog.recipients(tail) {
@@ -273,6 +317,10 @@ impl HeadBuffer for Dispatcher {
 
     fn refill(&mut self, tail: &mut Incoming) {
         self.backlog.refill(tail);
+    }
+
+    fn release_unused(&mut self, tail: &mut Incoming, is_closed: bool, wakeups: &mut Wakeups) {
+        tail.parts().1.trim(is_closed, wakeups);
     }
 
     #[inline]

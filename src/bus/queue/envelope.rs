@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::header::{ConsumerNumber, Header};
-use super::slot::AnyEvent;
 use crate::bus::epoch::EpochGuard;
+use crate::bus::event::AnyEvent;
 use crate::unwind;
 
 /// An event in a box, with its header: one that is replayed, waits for its key, or has been removed.

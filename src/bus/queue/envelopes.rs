@@ -8,22 +8,17 @@ use super::column::Column;
 use super::envelope::Envelope;
 use super::guards::Guards;
 use super::header::{Address, Extras, Header, Metadata};
-use super::job::Job;
-use super::slot::{AnyEvent, Slot};
 use crate::bus::epoch::{Epoch, EpochGuard};
+use crate::bus::event::{AnyEvent, Event};
 use crate::channel::trim;
 
 /// Where an event is in its queue. It stays the same as the queue moves.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position {
     /// Counts through all of the queue's runs.
     run: u64,
     /// Its index in its column.
     index: u64,
-}
-
-impl Position {
-    pub(crate) const FIRST: Self = Self { run: 0, index: 0 };
 }
 
 pub(crate) struct Envelopes {
@@ -38,7 +33,10 @@ pub(crate) struct Envelopes {
     guards: Guards,
 }
 
-/// Events in a row that have one header. One with extras is alone.
+/// Events in a row that have one header. One that has extras or may be replaced is alone.
+///
+/// A run whose events were taken out stays, empty, so that the others keep their numbers. The first
+/// is never empty.
 struct Run {
     header: Header,
     len: usize,
@@ -57,17 +55,7 @@ impl Envelopes {
 
     /// Each header, with how many events in a row have it.
     pub(crate) fn runs(&self) -> impl Iterator<Item = (&Header, usize)> {
-        self.runs.iter().map(|run| (&run.header, run.len))
-    }
-
-    /// Each event's position and header.
-    pub(crate) fn positions(&self) -> impl Iterator<Item = (Position, &Header)> {
-        let mut indexes: Vec<_> = self.columns.iter().map(|it| it.indexes().start).collect();
-        (self.first_run..).zip(self.runs()).flat_map(move |(run, (header, len))| {
-            let next = &mut indexes[header.address().column()];
-            let own = mem::replace(next, *next + len as u64)..*next;
-            own.map(move |index| (Position { run, index }, header))
-        })
+        self.runs.iter().filter(|run| run.len > 0).map(|run| (&run.header, run.len))
     }
 
     /// No event here, or pushed later, comes before this.
@@ -75,67 +63,90 @@ impl Envelopes {
         Position { run: self.first_run, index: 0 }
     }
 
-    /// The position that the next event of this topic will have, if it has extras.
+    /// The position that the next event of this topic will have, if it begins a run.
     pub(crate) fn end(&self, topic: Address) -> Position {
         Position { run: self.next_run(), index: self.columns[topic.column()].indexes().end }
     }
 
-    /// For an event that has extras.
+    /// For an event that is alone in its run. `None` if it is not here.
     pub(crate) fn header_at(&self, position: Position) -> Option<&Header> {
-        Some(&self.runs.get(position.run.checked_sub(self.first_run)? as usize)?.header)
+        let run = self.runs.get(position.run.checked_sub(self.first_run)? as usize)?;
+        (run.len > 0).then_some(&run.header)
     }
 
-    pub(crate) fn front(&self) -> Option<(Position, &AnyEvent)> {
-        let column = &self.columns[self.runs.front()?.header.address().column()];
-        Some((Position { run: self.first_run, index: column.indexes().start }, column.front()?))
+    #[inline(always)]
+    pub(crate) fn first_header(&self) -> Option<&Header> {
+        self.runs.front().map(|run| &run.header)
+    }
+
+    pub(crate) fn first_event(&self) -> Option<(Position, &AnyEvent)> {
+        let column = &self.columns[self.first_header()?.address().column()];
+        let index = column.indexes().start;
+        Some((Position { run: self.first_run, index }, column.get(index)))
+    }
+
+    /// Another guard for an epoch that it has events of.
+    pub(crate) fn guard(&self, epoch: Epoch) -> Option<EpochGuard> {
+        self.guards.share(epoch)
     }
 
     /// `guard` is asked for one only if this is the first event of its epoch here.
     #[inline(always)]
-    pub(crate) fn push<T: 'static>(
+    pub(crate) fn push<T: Event>(
         &mut self,
-        metadata: Metadata,
-        extras: Option<Arc<Extras>>,
-        event: T,
+        (metadata, extras, event): (Metadata, Option<Arc<Extras>>, T),
+        is_replaceable: bool,
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
         self.columns[metadata.address().column()].push(event);
-        self.push_header(metadata, extras, guard);
+        self.len += 1;
+        if let (None, false, Some(last)) = (&extras, is_replaceable, self.runs.back_mut())
+            && last.len > 0
+            && last.header.metadata() == metadata
+            && last.header.extras().is_none()
+        {
+            last.len += 1;
+        } else {
+            self.push_run(Header::new(metadata, extras), 1, guard);
+        }
     }
 
     pub(crate) fn push_envelope(&mut self, envelope: Envelope) {
         let (header, event, guard) = envelope.open();
         self.columns[header.address().column()].push_boxed(event);
-        self.push_header(header.metadata(), header.into_extras(), |_| guard);
+        self.len += 1;
+        self.push_run(header, 1, |_| guard);
     }
 
-    /// Gives the first event to a worker, and a clone to its slot in `copies`. Its header is
-    /// written where it will stay, since moving one through return values is slow.
+    /// Removes the first header, and gives its extras, with its epoch's guard if it was the last to
+    /// need that. Follow it with [`Self::pop_event`].
     #[inline(always)]
-    pub(crate) fn pop_into(
-        &mut self,
-        job: &mut Job,
-        copies: &mut [Slot],
-        header: &mut Option<Header>,
-    ) -> Option<()> {
-        let metadata = self.runs.front()?.header.metadata();
-        let (extras, guard) = self.pop_header(!job.has_guard_for(metadata.epoch()));
-        let column = metadata.address().column();
-        let slot = job.begin_event(header.insert(Header::new(metadata, extras)), guard);
-        if let Err(panic) = self.columns[column].pop_into(slot, copies.get_mut(column)) {
-            job.fail_first_call(panic);
+    pub(crate) fn pop_header(&mut self) -> (Option<Arc<Extras>>, Option<EpochGuard>) {
+        let run = self.runs.front_mut().expect("it is not empty");
+        self.len -= 1;
+        run.len -= 1;
+        if run.len > 0 {
+            return (None, None);
         }
-        Some(())
+        let popped = (run.header.take_extras(), self.guards.remove_user(run.header.epoch()));
+        self.pop_empty_runs();
+        popped
     }
 
-    pub(crate) fn pop_front(&mut self) -> Option<Envelope> {
-        let metadata = self.runs.front()?.header.metadata();
-        let (extras, guard) = self.pop_header(true);
+    #[inline(always)]
+    pub(crate) fn pop_event<T: Event>(&mut self, column: usize) -> T {
+        self.columns[column].pop()
+    }
+
+    pub(crate) fn pop_envelope(&mut self) -> Option<Envelope> {
+        let metadata = self.first_header()?.metadata();
+        let (extras, guard) = self.pop_header();
+        let guard = guard.or_else(|| self.guard(metadata.epoch()));
         let event = self.columns[metadata.address().column()].pop_boxed();
-        Some(Envelope::new(Header::new(metadata, extras), event, guard))
+        Some(Envelope::new(Header::new(metadata, extras), Some(event), guard))
     }
 
-    /// Puts another event of the same topic in the place of one that has extras, and gives that.
+    /// Puts another event of the same topic in the place of one that is alone in its run, and gives that.
     pub(crate) fn replace(
         &mut self,
         position: Position,
@@ -159,37 +170,45 @@ impl Envelopes {
 
     /// Takes all the events, which moves none of them.
     pub(crate) fn take_all(&mut self) -> Self {
-        let empty = Self { first_run: self.first_run, ..Self::new(&self.columns) };
+        let empty = Self { first_run: self.next_run(), ..Self::new(&self.columns) };
         mem::replace(self, empty)
     }
 
-    /// Takes one topic's events. If there are any, those that are left have new positions.
+    /// Takes one topic's events. Those of other columns keep their positions.
     pub(crate) fn take_topic(&mut self, topic: Address) -> Self {
-        let of_topic = self.runs().filter(|(header, _)| header.address() == topic).count();
-        if of_topic == 0 {
-            return Self::new(&self.columns);
-        }
-        let mut taken = self.take_all();
-        if of_topic < taken.runs.len() {
-            for envelope in taken.take_all().into_envelopes() {
-                let is_taken = envelope.header().address() == topic;
-                if is_taken { &mut taken } else { &mut *self }.push_envelope(envelope);
+        let (mut taken, column) = (Self::new(&self.columns), topic.column());
+        let mut events =
+            mem::replace(&mut self.columns[column], taken.columns[column].new_column());
+        let in_column = |run: &&mut Run| run.len > 0 && run.header.address().column() == column;
+        for Run { header, len } in self.runs.iter_mut().filter(in_column) {
+            let is_taken = header.address() == topic;
+            let into = if is_taken { &mut taken.columns } else { &mut self.columns };
+            (0..*len).for_each(|_| into[column].push_boxed(events.pop_boxed()));
+            if is_taken {
+                (self.len, taken.len) = (self.len - *len, taken.len + *len);
+                let moved = Header::new(header.metadata(), header.take_extras());
+                taken.push_run(moved, mem::take(len), |epoch| self.guards.share(epoch));
+                self.guards.remove_user(header.epoch());
             }
         }
+        self.pop_empty_runs();
         taken
     }
 
     /// Copies of one topic's envelopes, with clones of the events or with none.
     pub(crate) fn copy_topic(&self, topic: Address, with_events: bool) -> Vec<Envelope> {
-        let copy = |(position, header): (Position, &Header)| {
-            let event = with_events.then(|| self.columns[topic.column()].clone_at(position.index));
-            Envelope::new(header.clone(), event.flatten(), self.guards.share(header.epoch()))
+        let column = &self.columns[topic.column()];
+        let in_column = self.runs().filter(|run| run.0.address().column() == topic.column());
+        let headers = in_column.flat_map(|(header, len)| iter::repeat_n(header, len));
+        let copy = |(header, index): (&Header, u64)| {
+            let event = with_events.then(|| column.clone_at(index)).flatten();
+            Envelope::new(header.clone(), event, self.guard(header.epoch()))
         };
-        self.positions().filter(|(_, header)| header.address() == topic).map(copy).collect()
+        headers.zip(column.indexes()).filter(|it| it.0.address() == topic).map(copy).collect()
     }
 
     pub(crate) fn into_envelopes(mut self) -> impl Iterator<Item = Envelope> {
-        iter::from_fn(move || self.pop_front())
+        iter::from_fn(move || self.pop_envelope())
     }
 
     fn next_run(&self) -> u64 {
@@ -197,42 +216,21 @@ impl Envelopes {
     }
 
     #[inline(always)]
-    fn push_header(
+    fn push_run(
         &mut self,
-        metadata: Metadata,
-        extras: Option<Arc<Extras>>,
+        header: Header,
+        len: usize,
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
-        self.len += 1;
-        match (self.runs.back_mut(), extras) {
-            (Some(Run { header, len }), None)
-                if header.metadata() == metadata && header.extras().is_none() =>
-            {
-                *len += 1;
-            }
-            (_, extras) => {
-                self.guards.add_user(metadata.epoch(), guard);
-                self.runs.push_back(Run { header: Header::new(metadata, extras), len: 1 });
-            }
-        }
+        self.guards.add_user(header.epoch(), guard);
+        self.runs.push_back(Run { header, len });
     }
 
-    /// Gives its extras, and a guard for its epoch if the caller needs one or this no longer does.
-    #[inline(always)]
-    fn pop_header(&mut self, needs_guard: bool) -> (Option<Arc<Extras>>, Option<EpochGuard>) {
-        let run = self.runs.front_mut().expect("it is not empty");
-        let (epoch, mut extras, mut guard) = (run.header.epoch(), None, None);
-        self.len -= 1;
-        run.len -= 1;
-        if run.len == 0 {
-            trim(&mut self.runs);
-            extras = self.runs.pop_front().and_then(|run| run.header.into_extras());
-            guard = self.guards.remove_user(epoch);
+    #[inline]
+    fn pop_empty_runs(&mut self) {
+        while self.runs.pop_front_if(|run| run.len == 0).is_some() {
             self.first_run += 1;
         }
-        if needs_guard && guard.is_none() {
-            guard = self.guards.share(epoch);
-        }
-        (extras, guard)
+        trim(&mut self.runs);
     }
 }

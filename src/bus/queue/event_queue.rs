@@ -4,20 +4,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::backlog::Backlog;
-use super::call::Call;
+use super::call::LaneHandler;
 use super::column::Column;
 use super::dispatcher::Dispatcher;
 use super::envelope::Envelope;
+use super::envelopes::Position;
 use super::header::{Address, Extras, Header, Metadata};
 use super::incoming::Incoming;
-use super::job::Job;
+
 use super::key_order::KeyOrder;
-use super::members::{Handlers, Member};
-use super::slot::AnyEvent;
+use super::members::Member;
 use super::undelivered::{Abandoned, Displaced};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
 use crate::bus::epoch::{Epoch, EpochGuard};
+use crate::bus::event::{AnyEvent, Event};
 use crate::bus::id::{ConsumerId, QueueId};
 use crate::bus::key::Key;
 use crate::bus::leader::{Leadership, Pool};
@@ -50,8 +51,7 @@ pub(crate) struct EventQueue {
     id: QueueId,
     kind: Kind,
     bus: Arc<BusContext>,
-    /// Empty, and only a pattern for others.
-    columns: Vec<Column>,
+
     pool: Option<Arc<Pool>>,
     queue: Queue<Dispatcher>,
 }
@@ -77,7 +77,6 @@ impl EventQueue {
             bus,
             pool: (workers > Some(1)).then(Arc::default),
             queue: Queue::new(capacity, overflow, head, Incoming::new(&columns)),
-            columns,
         })
     }
 
@@ -99,23 +98,19 @@ impl EventQueue {
         self.kind == Kind::Lane
     }
 
-    pub(crate) fn new_job(&self, worker: usize) -> Job {
-        let slots = self.columns.iter().map(Column::new_slot).collect();
-        Job::new(worker, Call::new(slots, Leadership::new(self.pool.clone())))
+    /// For a new worker.
+    #[inline]
+    pub(crate) fn leadership(&self) -> Leadership {
+        Leadership::new(self.pool.clone())
     }
 
     /// Whether an event can go in without waiting: there is room, or it replaces a waiting one. If
     /// that one's call begins first, the room that it leaves will do, except at capacity 0.
     #[inline(always)]
-    pub(crate) fn admits(
-        &self,
-        tail: &mut Tail<'_>,
-        topic: Address,
-        key: Option<&Key>,
-        ticket: &Ticket,
-    ) -> bool {
+    pub(crate) fn admits(&self, tail: &mut Tail<'_>, key: Option<&Key>, ticket: &Ticket) -> bool {
         let replaces = |tail: &mut Tail<'_>, key| {
-            tail.with_head(|head, tail| head.backlog().find(tail, topic, key).is_some())
+            let position = tail.buffer().keys().find(key);
+            position.is_some_and(|at| tail.with_head(|head, tail| head.has(tail, at)))
         };
         tail.has_room(ticket)
             || key.is_some_and(|key| self.queue.capacity() > 0 && replaces(tail, key))
@@ -123,17 +118,16 @@ impl EventQueue {
 
     /// Adds an event, and gives `displace` any that it pushes out. That may be the event itself.
     #[inline(always)]
-    pub(crate) fn push<T: Send + Sync + 'static>(
+    pub(crate) fn push<T: Event>(
         &self,
         tail: &mut Tail<'_>,
-        metadata: Metadata,
-        mut extras: Option<Arc<Extras>>,
-        mut event: T,
+        (metadata, mut extras, mut event): (Metadata, Option<Arc<Extras>>, T),
+        key: Option<&Key>,
         displace: impl FnOnce(Displaced),
     ) {
-        let key = extras.as_deref().and_then(Extras::key);
-        if key.is_some_and(|key| tail.buffer().candidates(key).next().is_some()) {
-            match self.coalesce(tail, metadata, extras, event) {
+        let same_key = key.and_then(|key| tail.buffer().keys().find(key));
+        if let (Some(key), Some(position)) = (key, same_key) {
+            match self.coalesce(tail, (metadata, extras, event), key, position) {
                 Ok(replaced) => return displace(replaced),
                 Err(unused) => (extras, event) = unused,
             }
@@ -144,39 +138,59 @@ impl EventQueue {
                 Room::Found => {}
                 Room::Evicted(oldest) => displace(oldest),
                 Room::Rejected => {
-                    return displace(self.reject(
-                        tail,
-                        Header::new(metadata, extras),
-                        Box::new(event),
-                    ));
+                    let header = Header::new(metadata, extras);
+                    return displace(self.reject(tail, header, Box::new(event)));
                 }
             }
         }
+        if let Some(key) = key {
+            Self::index_next(tail, metadata.address(), key, same_key);
+        }
         tail.push(
             #[inline(always)]
-            |incoming| incoming.push(metadata, extras, event, |epoch| self.guard(epoch)),
+            |incoming| {
+                let guard = |epoch| self.guard(epoch);
+                incoming.parts().0.push((metadata, extras, event), key.is_some(), guard);
+            },
         );
     }
 
-    /// Has the event replace a waiting one with its key, or hands it back if there is none.
+    /// Has the event replace the one at `position`, or hands it back if that has left.
     #[inline(never)]
-    fn coalesce<T: Send + Sync + 'static>(
+    fn coalesce<T: Event>(
         &self,
         tail: &mut Tail<'_>,
-        metadata: Metadata,
-        extras: Option<Arc<Extras>>,
-        event: T,
+        (metadata, extras, event): (Metadata, Option<Arc<Extras>>, T),
+        key: &Key,
+        position: Position,
     ) -> Result<Displaced, (Option<Arc<Extras>>, T)> {
-        tail.with_head(|head, tail| {
-            let key = extras.as_deref().and_then(Extras::key);
-            let Some(position) =
-                key.and_then(|key| head.backlog().find(tail, metadata.address(), key))
-            else {
+        let (replaced, moved_to) = tail.with_head(|head, tail| {
+            if !head.has(tail, position) {
                 return Err((extras, event));
-            };
+            }
             let newer = (Header::new(metadata, extras), Box::new(event) as _);
-            Ok(head.coalesce(tail, position, newer, |epoch| self.guard(epoch)))
-        })
+            Ok(head.coalesce(tail.parts().0, position, newer, |epoch| self.guard(epoch)))
+        })?;
+        if let Some(moved_to) = moved_to {
+            let (incoming, wakeups) = tail.buffer_mut();
+            incoming.parts().1.insert(key.clone(), moved_to, Some(position), wakeups);
+        }
+        Ok(replaced)
+    }
+
+    /// Lists the key of the event that is about to be pushed.
+    #[inline(never)]
+    fn index_next(tail: &mut Tail<'_>, topic: Address, key: &Key, outdated: Option<Position>) {
+        if tail.buffer().keys().is_due_for_sweep() {
+            let swept = tail.with_head(|head, tail| {
+                let (newest, keys) = tail.parts();
+                keys.sweep(|position| head.backlog().header_at(newest, position).is_some())
+            });
+            tail.buffer_mut().1.discard_shared(swept);
+        }
+        let (incoming, wakeups) = tail.buffer_mut();
+        let (envelopes, keys) = incoming.parts();
+        keys.insert(key.clone(), envelopes.end(topic), outdated, wakeups);
     }
 
     #[inline(never)]
@@ -200,25 +214,25 @@ impl EventQueue {
         self.queue.lock_tail(wakeups).with_head(|head, _| head.add(topic, member, replay));
     }
 
-    /// Gives up on the consumer's deliveries that have not begun, and takes its idle handlers. With
+    /// Gives up on the consumer's deliveries that have not begun, and takes its idle handler. With
     /// `keep_series` it stays a member; otherwise it is removed, and a queue of its own is closed.
     pub(crate) fn cancel(
         &self,
         consumer: (Address, ConsumerId),
         keep_series: bool,
         wakeups: &mut Wakeups,
-    ) -> Option<(Abandoned, Handlers)> {
+    ) -> Option<(Abandoned, Option<LaneHandler>)> {
         let mut tail = self.queue.lock_tail(wakeups);
         if self.kind != Kind::Lane {
             tail.close();
         }
         tail.with_head(|head, tail| {
-            let abandoned = head.abandon_for(tail, consumer, self.bus.epochs())?;
-            let handlers = head.take_handlers(Some(consumer));
+            let abandoned = head.abandon_for(tail.parts().0, consumer)?;
+            let handler = head.take_handler(consumer.0, consumer.1);
             if !keep_series {
                 head.remove(consumer.0, consumer.1);
             }
-            Some((abandoned, handlers))
+            Some((abandoned, handler))
         })
     }
 
@@ -230,8 +244,7 @@ impl EventQueue {
             remains.add_unread(tail.with_head(|head, tail| head.len() + tail.len()));
             return None;
         }
-        let abandoned =
-            tail.with_head(|head, tail| head.abandon_all(tail, self.bus.epochs(), remains));
+        let abandoned = tail.with_head(|head, tail| head.abandon_all(tail.parts().0, remains));
         drop(tail);
         // Only now, or a call could end by it and be missing from the remains.
         let head = self.queue.lock_head();

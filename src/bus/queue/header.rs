@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::bus::epoch::Epoch;
 use crate::bus::id::PublisherId;
-use crate::bus::key::Key;
+
 use crate::bus::lineage::Lineage;
 use crate::bus::receipt::Promise;
 
@@ -56,7 +56,6 @@ pub(crate) struct Header {
 /// What only some events have, out of line so that the others do not pay for it. An event's queues
 /// share it.
 pub(crate) struct Extras {
-    key: Option<Key>,
     promise: Option<Promise>,
     span: Option<tracing::Span>,
 }
@@ -64,18 +63,8 @@ pub(crate) struct Extras {
 impl Extras {
     /// `None` if there are none.
     #[inline]
-    pub(crate) fn new(
-        key: Option<Key>,
-        promise: Option<Promise>,
-        span: Option<tracing::Span>,
-    ) -> Option<Arc<Self>> {
-        let has_any = key.is_some() || promise.is_some() || span.is_some();
-        has_any.then(|| Arc::new(Self { key, promise, span }))
-    }
-
-    /// The key by which the event coalesces.
-    pub(crate) fn key(&self) -> Option<&Key> {
-        self.key.as_ref()
+    pub(crate) fn new(promise: Option<Promise>, span: Option<tracing::Span>) -> Option<Arc<Self>> {
+        (promise.is_some() || span.is_some()).then(|| Arc::new(Self { promise, span }))
     }
 
     pub(crate) fn promise(&self) -> Option<&Promise> {
@@ -164,12 +153,7 @@ impl Header {
     }
 
     #[inline]
-    pub(crate) fn into_extras(self) -> Option<Arc<Extras>> {
-        self.extras
-    }
-
-    #[inline]
-    pub(crate) fn key(&self) -> Option<&Key> {
-        self.extras()?.key()
+    pub(crate) fn take_extras(&mut self) -> Option<Arc<Extras>> {
+        self.extras.take()
     }
 }

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::envelope::Envelope;
 use super::envelopes::Position;
-use super::slot::AnyEvent;
+use crate::bus::event::AnyEvent;
 use crate::bus::key::ByHash;
 use crate::error::HandlerError;
 use crate::unwind;
@@ -64,7 +64,7 @@ impl KeyOrder {
 
     /// The next event with the key that `worker` holds. If there is none, it lets the key go.
     pub(crate) fn resume(&mut self, worker: Worker) -> Option<Envelope> {
-        match self.by_holder.range((worker, Position::FIRST)..).next() {
+        match self.by_holder.range((worker, Position::default())..).next() {
             Some(&(holder, position)) if holder == worker => self.remove(position),
             _ => {
                 unwind::contain(|| self.held.release(worker));

@@ -3,16 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::call::LaneHandler;
 use super::header::{Address, ConsumerNumber};
-use crossbeam_utils::CachePadded;
-
-use super::call::ThreadHandler;
-use super::job::Job;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::id::ConsumerId;
 use crate::metrics::{Operation, Tally};
-
-pub(crate) type Handlers = Vec<Box<dyn ThreadHandler>>;
 
 // Written for each event, so it must not share a cache line with what another core is using.
 #[repr(align(128))]
@@ -20,9 +15,9 @@ pub(crate) struct Member {
     number: ConsumerNumber,
     id: ConsumerId,
     consumer: Arc<ConsumerInfo>,
-    /// By worker, except while lent. Keeping them here lets a cancel drop them while the lane is
-    /// busy with someone else. A task owns its handler.
-    handlers: Box<[CachePadded<Option<Box<dyn ThreadHandler>>>]>,
+    /// A blocking lane's, except while it is lent for a call. Keeping it here lets a cancel drop it
+    /// while the lane is busy with someone else. Other workers own their handlers.
+    handler: Option<LaneHandler>,
     running_calls: usize,
     /// It is here only until its running calls have ended.
     is_cancelled: bool,
@@ -33,11 +28,10 @@ impl Member {
     pub(crate) fn new(
         number: ConsumerNumber,
         consumer: Arc<ConsumerInfo>,
-        handlers: Handlers,
+        handler: Option<LaneHandler>,
     ) -> Self {
-        let handlers = handlers.into_iter().map(|handler| Some(handler).into()).collect();
         let (id, tally) = (consumer.id(), Tally::default());
-        Self { number, id, consumer, handlers, running_calls: 0, is_cancelled: false, tally }
+        Self { number, id, consumer, handler, running_calls: 0, is_cancelled: false, tally }
     }
 
     #[inline]
@@ -77,22 +71,14 @@ impl Member {
         self.is_cancelled = true;
     }
 
-    #[inline(always)]
-    pub(crate) fn begin_call(&mut self, job: &mut Job) {
+    #[inline]
+    pub(crate) fn handler(&mut self) -> &mut Option<LaneHandler> {
+        &mut self.handler
+    }
+
+    #[inline]
+    pub(crate) fn begin_call(&mut self) {
         self.running_calls += 1;
-        self.swap_handler(job);
-    }
-
-    /// Lends the worker its handler, if it keeps one, or takes that back.
-    #[inline(always)]
-    pub(crate) fn swap_handler(&mut self, job: &mut Job) {
-        if let Some(handler) = self.handlers.get_mut(job.worker()) {
-            job.swap_handler(handler);
-        }
-    }
-
-    pub(crate) fn take_handlers(&mut self) -> Handlers {
-        self.handlers.iter_mut().filter_map(|handler| handler.take()).collect()
     }
 
     #[inline]

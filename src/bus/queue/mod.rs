@@ -21,7 +21,7 @@ pub(crate) mod event_queue;
 mod guards;
 pub(crate) mod header;
 pub(crate) mod incoming;
-pub(crate) mod job;
+mod key_index;
 pub(crate) mod key_order;
 pub(crate) mod members;
 pub(crate) mod outcome;

@@ -10,22 +10,24 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use super::admission::{Admission, Refusal};
-use super::config::{DeclaredTopic, Event};
+use super::config::DeclaredTopic;
 use super::draft::Draft;
 use super::subscribers::{Deferred, Subscribers};
 use super::waiters::{Blocked, Waiter, Waiters};
 use crate::bus::caller::Caller;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
+use crate::bus::event::{CHECKED, Event};
 use crate::bus::id::{ConsumerId, PublisherId, QueueId};
 use crate::bus::key::Key;
 use crate::bus::lane::config::LaneSettings;
 use crate::bus::lineage::Lineage;
 use crate::bus::publish_error::PublishErrorKind;
+use crate::bus::queue::call::LaneHandler;
 use crate::bus::queue::envelope::Envelope;
 use crate::bus::queue::event_queue::EventQueue;
 use crate::bus::queue::header::{Address, ConsumerNumber, Header, Metadata};
-use crate::bus::queue::members::{Handlers, Member};
+use crate::bus::queue::members::Member;
 use crate::bus::queue::undelivered::Displaced;
 use crate::bus::shutdown_report::Remains;
 use crate::bus::snapshot::{BusState, TopicSnapshot};
@@ -93,7 +95,7 @@ impl ActiveTopic {
     ) -> Self {
         let state = State {
             stage: BusState::Running,
-            subscribers: Subscribers::new(address),
+            subscribers: Subscribers::default(),
             next_consumer: 0,
             published: 0,
             unconsumed: 0,
@@ -216,7 +218,7 @@ impl ActiveTopic {
         &self,
         consumer: &Arc<ConsumerInfo>,
         queue: &Arc<EventQueue>,
-        handlers: Handlers,
+        handler: Option<LaneHandler>,
     ) -> Result<(), Error> {
         let mut wakeups = Wakeups::default();
         let state = &mut *self.state.lock();
@@ -230,7 +232,7 @@ impl ActiveTopic {
             let (header, event) = (Header::new(metadata, None), Box::new(event.clone()));
             Envelope::new(header, Some(event), queue.guard(epoch)).into_replay()
         });
-        let member = Member::new(state.next_consumer, Arc::clone(consumer), handlers);
+        let member = Member::new(state.next_consumer, Arc::clone(consumer), handler);
         queue.add(self.address, member, replay, &mut wakeups);
         state.next_consumer += 1;
         state.consumer_names.insert(consumer.name().to_owned());
@@ -263,9 +265,9 @@ impl ActiveTopic {
         drop(state);
         drop(wakeups);
         calls.into_iter().for_each(|calls| calls.report(bus));
-        if let Some((waiting, handlers)) = cancelled {
+        if let Some((waiting, handler)) = cancelled {
             waiting.report(bus);
-            handlers.into_iter().for_each(unwind::discard);
+            unwind::discard(handler);
         }
     }
 
@@ -386,8 +388,6 @@ impl ActiveTopic {
         }
     }
 }
-
-const CHECKED: &str = "the topic's type was checked";
 
 impl IfFull<'_> {
     #[inline(always)]

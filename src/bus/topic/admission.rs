@@ -8,7 +8,7 @@ use crate::bus::caller::Caller;
 use crate::bus::id::QueueId;
 use crate::bus::publish_error::PublishErrorKind;
 use crate::bus::queue::event_queue::{EventQueue, Tail};
-use crate::bus::queue::header::Address;
+
 use crate::channel::{Buffer, Ticket};
 
 /// How far over its capacity a queue goes to break cycles. Only a runaway loop needs more.
@@ -43,18 +43,14 @@ impl<'a> Admission<'a> {
         &self,
         queue: &Arc<EventQueue>,
         tail: &mut Tail<'_>,
-        topic: Address,
+
         draft: &Draft<T>,
     ) -> Result<(), Refusal> {
         let ticket = match self.place {
             Some((waited_for, ticket)) if waited_for == queue.id() => ticket,
             _ => Ticket::NONE,
         };
-        if queue.admits(tail, topic, draft.key(), ticket) {
-            Ok(())
-        } else {
-            self.when_full(queue, tail)
-        }
+        if queue.admits(tail, draft.key(), ticket) { Ok(()) } else { self.when_full(queue, tail) }
     }
 
     #[cold]

@@ -6,16 +6,10 @@ use std::fmt;
 use std::hash::Hash;
 use std::marker::PhantomData;
 
+use crate::bus::event::{CHECKED, Event};
 use crate::bus::key::{KeyFn, key_fn};
 use crate::bus::queue::column::Column;
-
-/// What a topic can carry. It is implemented for every type that qualifies; put large or
-/// non-`Clone` payloads in an `Arc`.
-///
-/// The bus may clone an event while it holds a lock, so `clone` must not use the bus.
-pub trait Event: Clone + Send + Sync + 'static {}
-
-impl<T: Clone + Send + Sync + 'static> Event for T {}
+use crate::bus::worker::{RunColumn, Worker};
 
 /// A name for a stream of events of one type. Declare it on a [`Lane`](crate::Lane).
 ///
@@ -124,6 +118,7 @@ pub(crate) struct DeclaredTopic {
     /// A `KeyFn` of the event type.
     coalesce_by: Option<Box<dyn Any + Send + Sync>>,
     new_column: fn() -> Column,
+    run_column: RunColumn,
 }
 
 impl DeclaredTopic {
@@ -137,6 +132,7 @@ impl DeclaredTopic {
             retains,
             coalesce_by: coalesce_by.map(|key| Box::new(key) as _),
             new_column: Column::of::<T>,
+            run_column: Worker::run_column::<T>,
         }
     }
 
@@ -159,11 +155,19 @@ impl DeclaredTopic {
 
     #[inline]
     pub(crate) fn coalesce_by<T: Event>(&self) -> Option<&KeyFn<T>> {
-        self.coalesce_by.as_ref().map(|key| key.downcast_ref().expect("the type was checked"))
+        self.coalesce_by.as_ref().map(|key| key.downcast_ref().expect(CHECKED))
+    }
+
+    pub(crate) fn coalesces(&self) -> bool {
+        self.coalesce_by.is_some()
     }
 
     pub(crate) fn new_column(&self) -> Column {
         (self.new_column)()
+    }
+
+    pub(crate) fn run_column(&self) -> RunColumn {
+        self.run_column
     }
 }
 

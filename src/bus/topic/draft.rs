@@ -11,13 +11,14 @@ use crate::bus::receipt::Promise;
 pub(crate) struct Draft<T> {
     event: Option<T>,
     publisher: PublisherId,
+    key: Option<Key>,
     extras: Option<Arc<Extras>>,
 }
 
 impl<T> Draft<T> {
     #[inline]
     pub(crate) fn new(event: T, publisher: PublisherId) -> Self {
-        Self { event: Some(event), publisher, extras: None }
+        Self { event: Some(event), publisher, key: None, extras: None }
     }
 
     #[inline(never)]
@@ -27,9 +28,9 @@ impl<T> Draft<T> {
         promise: Option<Promise>,
         is_traced: bool,
     ) {
-        let key = key_of.map(|key_of| key_of(self.event()));
+        self.key = key_of.map(|key_of| key_of(self.event()));
         let span = is_traced.then(tracing::Span::current).filter(|span| !span.is_none());
-        self.extras = Extras::new(key, promise, span);
+        self.extras = Extras::new(promise, span);
     }
 
     #[inline]
@@ -49,7 +50,7 @@ impl<T> Draft<T> {
 
     #[inline]
     pub(crate) fn key(&self) -> Option<&Key> {
-        self.extras.as_ref()?.key()
+        self.key.as_ref()
     }
 
     #[inline]

@@ -9,8 +9,9 @@ use smallvec::SmallVec;
 
 use super::admission::{Admission, Refusal};
 use super::draft::Draft;
+use crate::bus::event::{CHECKED, Event};
 use crate::bus::queue::event_queue::EventQueue;
-use crate::bus::queue::header::{Address, Metadata};
+use crate::bus::queue::header::Metadata;
 use crate::bus::queue::undelivered::Displaced;
 use crate::bus::topic_info::TopicInfo;
 use crate::channel::Wakeups;
@@ -65,11 +66,11 @@ impl<T> Events<T> {
     }
 }
 
+#[derive(Default)]
 pub(crate) struct Subscribers {
     /// In order of registration.
     queues: Vec<Arc<EventQueue>>,
-    /// Where the topic is in each of them.
-    address: Address,
+
     /// Which queue to ask for room first. It was full the last time, and so is likely to be again.
     last_full: usize,
     /// An empty `Vec` of events, kept for its memory.
@@ -77,10 +78,6 @@ pub(crate) struct Subscribers {
 }
 
 impl Subscribers {
-    pub(crate) fn new(address: Address) -> Self {
-        Self { queues: Vec::new(), address, last_full: 0, spare_clones: None }
-    }
-
     #[inline]
     pub(crate) fn queues(&self) -> &[Arc<EventQueue>] {
         &self.queues
@@ -102,7 +99,7 @@ impl Subscribers {
     /// Until all are known to have room, the first keeps its own by staying locked, and the others
     /// by a reservation.
     #[inline(always)]
-    pub(crate) fn push_to_all<T: Clone + Send + Sync + 'static>(
+    pub(crate) fn push_to_all<T: Event>(
         &mut self,
         metadata: Metadata,
         draft: &mut Draft<T>,
@@ -116,7 +113,7 @@ impl Subscribers {
         }
         let first = &self.queues[0];
         let mut tail = first.channel().lock_tail(wakeups);
-        if let Err(refusal) = admission.check(first, &mut tail, self.address, draft) {
+        if let Err(refusal) = admission.check(first, &mut tail, draft) {
             drop(tail);
             self.release_others(others, wakeups);
             return Err(refusal);
@@ -132,7 +129,8 @@ impl Subscribers {
 
         let extras = if others > 0 { draft.extras().clone() } else { draft.take_extras() };
         let event = draft.take_event().expect("not yet accepted");
-        first.push(&mut tail, metadata, extras, event, |it| Events::of(events).displaced.push(it));
+        let displace = |displaced| Events::of(events).displaced.push(displaced);
+        first.push(&mut tail, (metadata, extras, event), draft.key(), displace);
         drop(tail);
         if others > 0 {
             self.push_to_others(metadata, draft, wakeups, Events::of(events));
@@ -155,8 +153,7 @@ impl Subscribers {
     ) -> Result<(), Refusal> {
         for (reserved, at) in self.others().enumerate() {
             let mut tail = self.queues[at].channel().lock_tail(wakeups);
-            if let Err(refusal) = admission.check(&self.queues[at], &mut tail, self.address, draft)
-            {
+            if let Err(refusal) = admission.check(&self.queues[at], &mut tail, draft) {
                 drop(tail);
                 self.release_others(reserved, wakeups);
                 self.last_full = at;
@@ -177,7 +174,7 @@ impl Subscribers {
     }
 
     #[inline(never)]
-    fn push_to_others<T: Send + Sync + 'static>(
+    fn push_to_others<T: Event>(
         &mut self,
         metadata: Metadata,
         draft: &Draft<T>,
@@ -187,14 +184,16 @@ impl Subscribers {
         for (queue, event) in self.queues[1..].iter().zip(clones.drain(..)) {
             let mut tail = queue.channel().lock_tail(wakeups);
             tail.release();
-            queue.push(&mut tail, metadata, draft.extras().clone(), event, |it| displaced.push(it));
+            queue.push(&mut tail, (metadata, draft.extras().clone(), event), draft.key(), |it| {
+                displaced.push(it)
+            });
         }
         swap_with_spare(clones, &mut self.spare_clones);
     }
 }
 
 #[inline(never)]
-fn make_clones<T: Clone + Send + 'static>(
+fn make_clones<T: Event>(
     event: &T,
     count: usize,
     spare: &mut Option<Box<dyn Any + Send>>,
@@ -205,10 +204,7 @@ fn make_clones<T: Clone + Send + 'static>(
     catch_unwind(AssertUnwindSafe(|| (0..count).for_each(|_| clones.push(event.clone()))))
 }
 
-fn swap_with_spare<T: Send + 'static>(
-    clones: &mut Vec<T>,
-    spare: &mut Option<Box<dyn Any + Send>>,
-) {
+fn swap_with_spare<T: Event>(clones: &mut Vec<T>, spare: &mut Option<Box<dyn Any + Send>>) {
     let spare = spare.get_or_insert_with(|| Box::new(Vec::<T>::new()));
-    mem::swap(clones, spare.downcast_mut().expect("the topic's type was checked"));
+    mem::swap(clones, spare.downcast_mut().expect(CHECKED));
 }

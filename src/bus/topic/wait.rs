@@ -6,9 +6,9 @@ use std::task::Poll;
 use std::time::Duration;
 
 use super::active::{ActiveTopic, IfFull};
-use super::config::Event;
 use super::draft::Draft;
 use super::waiters::Waiter;
+use crate::bus::event::Event;
 use crate::bus::key::Key;
 use crate::bus::publish_error::PublishErrorKind::{self, Full, TimedOut};
 use crate::channel::Runs;
