@@ -7,6 +7,12 @@ pub(crate) use modelled::*;
 #[cfg(not(all(test, lanebus_loom)))]
 pub(crate) use real::*;
 
+pub(crate) fn spin_until(end: std::time::Instant) {
+    while now() < end {
+        std::hint::spin_loop();
+    }
+}
+
 #[cfg(not(all(test, lanebus_loom)))]
 mod real {
     pub(crate) use parking_lot::{Mutex, MutexGuard};

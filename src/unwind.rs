@@ -33,6 +33,15 @@ impl<'a, F: Future> Untrusted<'a, F> {
     pub(crate) fn new(future: Pin<&'a mut Option<F>>) -> Self {
         Self(future)
     }
+
+    /// For one that was given `pin!(None)`.
+    #[inline(always)]
+    pub(crate) fn make(&mut self, future: impl FnOnce() -> F) -> Result<(), HandlerError> {
+        catch(
+            #[inline(always)]
+            || self.0.set(Some(future())),
+        )
+    }
 }
 
 impl<F: Future> Future for Untrusted<'_, F> {

@@ -26,10 +26,20 @@ pub(crate) enum Caller {
     },
 }
 
-type Identity = Option<(BusId, Caller)>;
+/// What a thread or task is a worker of, and its latest call.
+#[derive(Clone, Copy)]
+struct Identity {
+    queue: Option<(BusId, QueueId)>,
+    consumer: Option<ConsumerId>,
+    epoch: Epoch,
+}
+
+impl Identity {
+    const NONE: Self = Self { queue: None, consumer: None, epoch: Epoch::FIRST };
+}
 
 per_thread! {
-    static WORKER: Cell<Identity> = Cell::new(None);
+    static WORKER: Cell<Identity> = Cell::new(Identity::NONE);
     static HOOK: Cell<Option<(BusId, Epoch)>> = Cell::new(None);
 }
 
@@ -37,17 +47,22 @@ impl Caller {
     /// A handler of one bus is an outsider to every other.
     #[inline]
     pub(crate) fn of(bus: BusId) -> Self {
-        match (HOOK.with(Cell::get), WORKER.with(Cell::get)) {
+        let Identity { queue, consumer, epoch } = WORKER.with(Cell::get);
+        match (HOOK.with(Cell::get), queue) {
             (Some((owner, epoch)), _) if owner == bus => Self::Hook { epoch },
-            (_, Some((owner, worker))) if owner == bus => worker,
+            (_, Some((owner, queue))) if owner == bus => Self::Handler { queue, consumer, epoch },
             _ => Self::Outside,
         }
     }
 
-    /// Makes this who the worker's thread or [task](per_task) is from now on.
+    /// Makes this thread or [task](per_task) a worker of the queue from now on.
+    pub(crate) fn enter_queue(bus: BusId, queue: QueueId) {
+        WORKER.with(|worker| worker.set(Identity { queue: Some((bus, queue)), ..Identity::NONE }));
+    }
+
     #[inline]
-    pub(crate) fn enter(self, bus: BusId) {
-        WORKER.with(|worker| worker.set(Some((bus, self))));
+    pub(crate) fn enter_call(consumer: ConsumerId, epoch: Epoch) {
+        WORKER.with(|it| it.set(Identity { consumer: Some(consumer), epoch, ..it.get() }));
     }
 
     #[inline]
@@ -81,7 +96,7 @@ pub(crate) async fn per_task<F: Future>(task: F) -> F::Output {
         }
     }
 
-    let (mut task, mut own) = (pin!(task), None);
+    let (mut task, mut own) = (pin!(task), Identity::NONE);
     poll_fn(|cx| {
         let own = Cell::from_mut(&mut own);
         WORKER.with(|worker| worker.swap(own));

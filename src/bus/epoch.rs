@@ -17,6 +17,10 @@ use crate::sync::{AtomicU64, Mutex};
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Epoch(u64);
 
+impl Epoch {
+    pub(crate) const FIRST: Self = Self(0);
+}
+
 /// Keeps one epoch from being over. Never drop the last under a lock: that may stop the bus.
 #[derive(Clone)]
 pub(crate) struct EpochGuard(#[allow(dead_code, reason = "only dropped")] Arc<LiveEpoch>);
@@ -42,7 +46,7 @@ struct State {
 impl Epochs {
     pub(crate) fn new() -> Arc<Self> {
         let epochs = Arc::new(Self::default());
-        epochs.begin(Epoch(0), &mut epochs.state.lock());
+        epochs.begin(Epoch::FIRST, &mut epochs.state.lock());
         epochs
     }
 

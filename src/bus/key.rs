@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::channel::Wakeups;
 use crate::unwind;
 
 pub(crate) type KeyFn<T> = Box<dyn Fn(&T) -> Key + Send + Sync>;
@@ -16,7 +15,7 @@ pub(crate) type KeyFn<T> = Box<dyn Fn(&T) -> Key + Send + Sync>;
 #[derive(Clone)]
 pub(crate) struct Key {
     hash: u64,
-    value: Arc<dyn KeyValue>,
+    value: Arc<dyn AnyValue>,
 }
 
 pub(crate) fn key_fn<T, K>(key_of: impl Fn(&T) -> K + Send + Sync + 'static) -> KeyFn<T>
@@ -26,7 +25,7 @@ where
     let hasher = RandomState::new();
     Box::new(move |event| {
         let key = key_of(event);
-        Key { hash: hasher.hash_one(&key), value: Arc::new(Mutex::new(key)) }
+        Key { hash: hasher.hash_one(&key), value: Arc::new(Value(Mutex::new(Some(key)))) }
     })
 }
 
@@ -40,21 +39,24 @@ impl Key {
         self.hash == other.hash
             && unwind::catch(|| self.value.equals(&*other.value)).unwrap_or(false)
     }
-
-    /// Has it dropped after the unlock, since that runs a user's code.
-    pub(crate) fn discard(self, wakeups: &mut Wakeups) {
-        wakeups.discard_shared(self.value);
-    }
 }
 
-trait KeyValue: Any + Send + Sync {
+trait AnyValue: Any + Send + Sync {
     fn equals(&self, other: &dyn Any) -> bool;
 }
 
-// The lock is never contended. It is there because queues share a key, which need not be `Sync`.
-impl<K: Eq + Send + 'static> KeyValue for Mutex<K> {
+/// The lock is never contended. It is there because queues share a key, which need not be `Sync`.
+struct Value<K>(Mutex<Option<K>>);
+
+impl<K: Eq + Send + 'static> AnyValue for Value<K> {
     fn equals(&self, other: &dyn Any) -> bool {
-        other.downcast_ref::<Self>().is_some_and(|other| *self.lock() == *other.lock())
+        other.downcast_ref::<Self>().is_some_and(|other| *self.0.lock() == *other.0.lock())
+    }
+}
+
+impl<K> Drop for Value<K> {
+    fn drop(&mut self) {
+        unwind::discard(self.0.get_mut().take());
     }
 }
 

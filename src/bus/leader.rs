@@ -36,10 +36,8 @@ impl Leadership {
     /// Whether it leads now.
     #[inline(always)]
     pub(crate) fn try_lead(&mut self) -> bool {
-        if !self.leads
-            && let Some(pool) = &self.pool
-        {
-            self.leads = !mem::replace(&mut pool.0.lock().has_leader, true);
+        if !self.leads {
+            self.leads = self.pool().try_lead();
         }
         self.leads
     }
@@ -51,7 +49,7 @@ impl Leadership {
 
     /// For a follower. It is cancelled only when all of the workers are.
     pub(crate) async fn wait_to_lead(&mut self) {
-        let (pool, mut ticket) = (self.pool.as_ref().expect("it follows"), Ticket::default());
+        let (pool, mut ticket) = (self.pool(), Ticket::default());
         poll_fn(|cx| {
             let mut wakeups = Wakeups::default();
             let state = &mut *pool.0.lock();
@@ -76,9 +74,18 @@ impl Leadership {
             share_woken_task();
         }
     }
+
+    #[inline]
+    fn pool(&self) -> &Pool {
+        self.pool.as_ref().expect("only a worker in a pool follows")
+    }
 }
 
 impl Pool {
+    fn try_lead(&self) -> bool {
+        !mem::replace(&mut self.0.lock().has_leader, true)
+    }
+
     /// Says whether it woke a follower.
     fn hand_over(&self) -> bool {
         let mut wakeups = Wakeups::default();

@@ -1,7 +1,7 @@
 //! Where an event comes from.
 
 /// One word, so that it costs a header no padding.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Lineage(u64);
 
 impl Lineage {

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::hint::cold_path;
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,21 +31,23 @@ use crate::error::Error;
 ///
 /// Each call of [`Bus::publisher`](crate::Bus::publisher) makes one identity, for
 /// [`ignore_from`](crate::ConsumerBuilder::ignore_from). Clones share it.
-pub struct Publisher<T> {
+pub struct Publisher<T>(Arc<Shared>, PhantomData<fn(T) -> T>);
+
+/// Behind one count, since async handlers clone a publisher for each call.
+struct Shared {
     topic: Arc<ActiveTopic>,
     id: PublisherId,
     core: Arc<Core>,
-    event: PhantomData<fn(T) -> T>,
 }
 
 impl<T: Event> Publisher<T> {
     pub(super) fn new(core: Arc<Core>, topic: Arc<ActiveTopic>) -> Self {
-        Self { topic, id: PublisherId::fresh(), core, event: PhantomData }
+        Self(Arc::new(Shared { topic, id: PublisherId::fresh(), core }), PhantomData)
     }
 
     /// The name of the topic.
     pub fn topic(&self) -> &str {
-        self.topic.info().name()
+        self.0.topic.info().name()
     }
 
     /// Publishes an event, waiting for room if a queue's policy says so.
@@ -78,7 +81,7 @@ impl<T: Event> Publisher<T> {
         event: T,
         limit: Duration,
     ) -> Result<(), PublishError<T>> {
-        let mut draft = Draft::new(event, self.id);
+        let mut draft = Draft::new(event, self.0.id);
         let result = match self.first_try(&mut draft, None) {
             Err(Full) => self.wait_blocking(&mut draft, limit),
             settled => settled,
@@ -89,7 +92,7 @@ impl<T: Event> Publisher<T> {
     /// Publishes an event unless it would have to wait. It never goes over a queue's capacity.
     #[inline]
     pub fn try_publish(&self, event: T) -> Result<(), PublishError<T>> {
-        let mut draft = Draft::new(event, self.id);
+        let mut draft = Draft::new(event, self.0.id);
         let result = self.first_try(&mut draft, None);
         self.hand_back(result, &mut draft)
     }
@@ -129,12 +132,12 @@ impl<T: Event> Publisher<T> {
     async fn publish_all(&self, events: &mut Vec<T>, runs: Runs) -> Result<(), PublishError<()>> {
         let mut batch = Batch { rest: std::mem::take(events).into(), first: None, home: events };
         while let Some(event) = batch.rest.pop_front() {
-            let draft = batch.first.insert(Draft::new(event, self.id));
+            let draft = batch.first.insert(Draft::new(event, self.0.id));
             if runs == Runs::AsTask {
                 cooperate().await;
             }
             let result = match self.first_try(draft, None) {
-                Err(Full) => wait_for_room(&self.topic, draft, Duration::MAX, runs).await,
+                Err(Full) => wait_for_room(&self.0.topic, draft, Duration::MAX, runs).await,
                 settled => settled,
             };
             result.map_err(|kind| self.refuse(kind, ()))?;
@@ -150,12 +153,15 @@ impl<T: Event> Publisher<T> {
         promise: Option<Promise>,
         limit: Duration,
     ) -> impl Future<Output = Result<(), PublishError<T>>> + Send {
-        let mut draft = Draft::new(event, self.id);
+        let mut draft = Draft::new(event, self.0.id);
         #[inline(always)]
         async move {
             cooperate().await;
             let result = match self.first_try(&mut draft, promise) {
-                Err(Full) => wait_for_room(&self.topic, &mut draft, limit, Runs::AsTask).await,
+                Err(Full) => {
+                    cold_path();
+                    wait_for_room(&self.0.topic, &mut draft, limit, Runs::AsTask).await
+                }
                 settled => settled,
             };
             self.hand_back(result, &mut draft)
@@ -171,16 +177,16 @@ impl<T: Event> Publisher<T> {
         promise: Option<Promise>,
     ) -> Result<(), PublishErrorKind> {
         let (key_of, is_traced) =
-            (self.topic.declared().coalesce_by(), self.topic.lane().is_traced());
+            (self.0.topic.declared().coalesce_by(), self.0.topic.lane().is_traced());
         if key_of.is_some() || is_traced || promise.is_some() {
             draft.add_extras(key_of, promise, is_traced);
         }
-        self.topic.publish(draft, IfFull::Refuse)
+        self.0.topic.publish(draft, IfFull::Refuse)
     }
 
     #[inline(never)]
     fn wait_blocking(&self, draft: &mut Draft<T>, limit: Duration) -> Result<(), PublishErrorKind> {
-        block_on(wait_for_room(&self.topic, draft, limit, Runs::OnThread))
+        block_on(wait_for_room(&self.0.topic, draft, limit, Runs::OnThread))
     }
 
     #[inline(always)]
@@ -194,7 +200,7 @@ impl<T: Event> Publisher<T> {
 
     #[cold]
     fn refuse<E>(&self, kind: PublishErrorKind, event: E) -> PublishError<E> {
-        self.topic.count_refusal();
+        self.0.topic.count_refusal();
         PublishError::new(kind, event)
     }
 }
@@ -218,38 +224,38 @@ impl<T> Drop for Batch<'_, T> {
 /// What consumers, requests and tickers need to know of a publisher's topic and bus.
 impl<T> Publisher<T> {
     pub(super) fn id(&self) -> PublisherId {
-        self.id
+        self.0.id
     }
 
     pub(super) fn uses(&self, topic: &ActiveTopic) -> bool {
-        std::ptr::eq(&*self.topic, topic)
+        std::ptr::eq(&*self.0.topic, topic)
     }
 
     pub(crate) fn retains(&self) -> bool {
-        self.topic.declared().retains()
+        self.0.topic.declared().retains()
     }
 
     pub(crate) fn bus_closing(&self) -> &Latch {
-        self.core.lifecycle().closing()
+        self.0.core.lifecycle().closing()
     }
 
     pub(crate) fn bus_runtime(&self) -> Option<&Handle> {
-        self.core.runtime()
+        self.0.core.runtime()
     }
 
     pub(crate) fn carry_ticker(&self, ticker: &Arc<dyn CarriedTicker>) -> Result<(), Error> {
-        self.core.carry(ticker)
+        self.0.core.carry(ticker)
     }
 }
 
 impl<T> Clone for Publisher<T> {
     fn clone(&self) -> Self {
-        Self { topic: Arc::clone(&self.topic), core: Arc::clone(&self.core), ..*self }
+        Self(Arc::clone(&self.0), PhantomData)
     }
 }
 
 impl<T> fmt::Debug for Publisher<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Publisher").field(&self.topic.info().name()).finish()
+        f.debug_tuple("Publisher").field(&self.0.topic.info().name()).finish()
     }
 }

@@ -1,20 +1,25 @@
 //! A thread, a task or a stream that takes one queue's events. Every event is delivered by
-//! [`Worker::run`], or by a stream's reader through the same steps.
+//! [`Worker::deliver`], or by a stream's reader through the same steps.
 
+use std::hint::cold_path;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 
 use super::caller::Caller;
 use super::epoch::Epoch;
 use super::event::Event;
 use super::failure::{FailureKind, Hook};
-use super::leader::Leadership;
+use super::id::ConsumerId;
+
 use super::queue::backlog::Take;
-use super::queue::call::{Call, LentHandler, ThreadHandler};
-use super::queue::dispatcher::Next;
+use super::queue::call::{Call, LaneHandler, ThreadHandler};
+use super::queue::dispatcher::NoCall;
 use super::queue::event_queue::EventQueue;
 use super::queue::outcome::Outcome;
 use super::queue::undelivered::report;
 use crate::channel::{Runs, block_on, yield_once};
+use crate::error::HandlerError;
 use crate::metrics::{Operation, Stopwatch};
 use crate::unwind;
 
@@ -26,6 +31,26 @@ pub(crate) trait Runner<T>: Send {
     const RUNS: Runs;
 
     fn call(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send;
+
+    /// Borrows the handler that a blocking lane keeps for a consumer, or gives it back.
+    fn swap_handler(&mut self, _kept: &mut Option<LaneHandler>) {}
+}
+
+/// Runs the handler that its blocking lane lends it for each call.
+struct LaneRunner(Option<LaneHandler>);
+
+impl<T: Event> Runner<T> for LaneRunner {
+    const RUNS: Runs = Runs::OnThread;
+
+    #[inline(always)]
+    fn call(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send {
+        std::future::ready(self.0.as_mut().expect("a lane has each consumer's handler").run(call))
+    }
+
+    #[inline(always)]
+    fn swap_handler(&mut self, kept: &mut Option<LaneHandler>) {
+        std::mem::swap(&mut self.0, kept);
+    }
 }
 
 /// Each call blocks the worker's thread.
@@ -41,8 +66,8 @@ impl<T: Event, H: ThreadHandler<T>> Runner<T> for OnThread<H> {
     }
 }
 
-/// [`Worker::run_column`] for one column's type.
-pub(crate) type RunColumn = fn(&mut Worker, usize) -> Option<usize>;
+/// [`Worker::deliver_column`] for one column's type.
+pub(crate) type DeliverColumn = fn(&mut Worker, usize) -> Option<usize>;
 
 pub(crate) struct Worker {
     queue: Arc<EventQueue>,
@@ -70,56 +95,74 @@ impl Worker {
     }
 
     /// Serves a consumer's own queue until it is closed.
-    pub(crate) async fn serve<T: Event>(&mut self, runner: &mut impl Runner<T>) {
+    pub(crate) async fn serve<T: Event, R: Runner<T>>(&mut self, runner: &mut R) {
+        let call = &mut self.new_call(0);
         self.start();
-        self.run(runner, 0).await;
+        loop {
+            self.deliver(runner, call).await;
+            if !call.leadership().leads() {
+                call.leadership().wait_to_lead().await;
+                self.stopwatch.restart();
+            } else if !self.wait_for_event(R::RUNS).await {
+                return;
+            }
+        }
     }
 
     /// Serves a blocking lane until its queue is closed, and then drops its handlers.
-    pub(crate) fn serve_lane(mut self, columns: &[RunColumn]) {
+    pub(crate) fn serve_lane(mut self, columns: &[DeliverColumn]) {
         self.start();
-        let mut next = Some(0);
-        while let Some(column) = next {
-            next = columns[column](&mut self, column);
+        let mut column = 0;
+        while block_on(self.wait_for_event(Runs::OnThread)) {
+            while let Some(next) = columns[column](&mut self, column) {
+                column = next;
+            }
         }
         let handlers = self.queue.channel().lock_head().take_handlers();
         handlers.into_iter().for_each(unwind::discard);
         unwind::discard(self);
     }
 
-    pub(crate) fn run_column<T: Event>(&mut self, column: usize) -> Option<usize> {
-        block_on(self.run::<T, _>(&mut OnThread(LentHandler), column))
+    /// [`Self::deliver`] for a blocking lane.
+    pub(crate) fn deliver_column<T: Event>(&mut self, column: usize) -> Option<usize> {
+        let (runner, call) = (&mut LaneRunner(None), &mut self.new_call::<T>(column));
+        match pin!(self.deliver(runner, call)).poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(next_column) => next_column,
+            Poll::Pending => unreachable!("a lane's calls block, and it never yields"),
+        }
     }
 
-    /// Delivers the events of one column, and gives the next event's column when that is another.
-    /// `None` once the queue is closed.
-    async fn run<T: Event, R: Runner<T>>(
+    /// Makes calls until the head has no event for it. If the next is of another type than `T`, it
+    /// gives that one's column.
+    #[inline(always)]
+    #[allow(clippy::manual_async_fn, reason = "the body of an `async fn` cannot be marked inline")]
+    fn deliver<T: Event, R: Runner<T>>(
         &mut self,
         runner: &mut R,
-        column: usize,
-    ) -> Option<usize> {
-        let (bus, queue) = (self.queue.bus().id(), self.queue.id());
-        let call = &mut self.new_call(column);
-        loop {
-            let take = if call.leadership().try_lead() { Take::Any } else { Take::SameKey };
-            match self.begin_call(call, take) {
-                Next::Call(consumer, epoch) => {
-                    Caller::Handler { queue, consumer: Some(consumer), epoch }.enter(bus);
-                }
-                Next::OtherColumn(column) => return Some(column),
-                _ if self.wait_for_work(call.leadership(), R::RUNS).await => continue,
-                _ => return None,
-            }
-            let outcome = match call.take_panic() {
-                None => runner.call(call).await,
-                Some(panic) => Outcome::Panic(panic),
-            };
-            self.end_call(call, outcome);
+        call: &mut Call<T>,
+    ) -> impl Future<Output = Option<usize>> {
+        #[inline(always)]
+        async move {
+            loop {
+                let take = if call.leadership().try_lead() { Take::Any } else { Take::SameKey };
+                let (consumer, epoch) =
+                    match self.begin_call(call, take, |it| runner.swap_handler(it)) {
+                        Ok(begun) => begun,
+                        Err(NoCall::OtherColumn(column)) => return Some(column),
+                        Err(_) => return None,
+                    };
+                Caller::enter_call(consumer, epoch);
+                let outcome = match call.take_panic() {
+                    None => runner.call(call).await,
+                    Some(panic) => Outcome::panicked(panic),
+                };
+                self.end_call(call, outcome, |it| runner.swap_handler(it));
 
-            if R::RUNS == Runs::AsTask && self.slice_nanos > TIME_SLICE_NANOS {
-                self.finish_event(call);
-                yield_once().await;
-                self.begin_slice();
+                if R::RUNS == Runs::AsTask && self.slice_nanos > TIME_SLICE_NANOS {
+                    self.finish_event(call);
+                    yield_once().await;
+                    self.begin_slice();
+                }
             }
         }
     }
@@ -129,48 +172,47 @@ impl Worker {
         Call::new(self.index, column, self.queue.leadership())
     }
 
-    /// Records the call that has ended, and begins the next if the head has one. It does any cleaning
-    /// up itself.
+    /// Records the call that has ended, and begins the next if the head has one.
     #[inline(always)]
-    pub(crate) fn begin_call<T: Event>(&mut self, call: &mut Call<T>, take: Take) -> Next {
+    pub(crate) fn begin_call<T: Event>(
+        &mut self,
+        call: &mut Call<T>,
+        take: Take,
+        mut swap_handler: impl FnMut(&mut Option<LaneHandler>),
+    ) -> Result<(ConsumerId, Epoch), NoCall> {
         loop {
-            let next = {
-                let queue = self.queue.channel();
-                let mut head = queue.lock_head_and(|| self.stopwatch.restart());
-                match self.ended.take() {
-                    Some((operation, nanos)) if !head.end_call(call, operation, nanos) => {
-                        Next::DropHandler
-                    }
-                    _ => head.next_call(call, take, self.stopwatch.started()),
-                }
-            };
-            call.drop_spent_guard();
-            match next {
-                Next::CleanUp => call.clean_up(),
-                Next::DropHandler => call.drop_handler(),
-                next => return next,
+            match self.visit_head(call, take, &mut swap_handler) {
+                Err(NoCall::CleanUp) => call.clean_up(),
+                Err(NoCall::DropHandler) => drop_handler(&mut swap_handler),
+                settled => return settled,
             }
+            cold_path();
             self.stopwatch.restart();
         }
     }
 
     #[inline(always)]
-    pub(crate) fn end_call<T: Event>(&mut self, call: &mut Call<T>, outcome: Outcome) {
+    pub(crate) fn end_call<T: Event>(
+        &mut self,
+        call: &mut Call<T>,
+        outcome: Outcome,
+        swap_handler: impl FnMut(&mut Option<LaneHandler>),
+    ) {
         call.leadership().step_down();
-        let operation = match outcome {
-            Outcome::Success => Operation::Success,
-            Outcome::Filtered => Operation::Filtered,
-            failure => return self.fail(call, failure),
-        };
-        call.drop_event_if_done();
-        self.ended = Some((operation, self.lap()));
+        match outcome.into_parts() {
+            (operation @ (Operation::Success | Operation::Filtered), None) => {
+                call.drop_event_if_done();
+                self.ended = Some((operation, self.lap()));
+            }
+            (operation, error) => self.fail(call, operation, error, swap_handler),
+        }
     }
 
     /// Records the call that has ended, and lets its event go, without taking another. The queue has
     /// one consumer.
     #[inline(never)]
     pub(crate) fn finish_event<T: Event>(&mut self, call: &mut Call<T>) {
-        self.begin_call(call, Take::Nothing);
+        let _ = self.begin_call(call, Take::Nothing, |_| ());
     }
 
     /// Keeps the time since the last call from being charged to the next.
@@ -179,9 +221,32 @@ impl Worker {
         self.slice_nanos = 0;
     }
 
+    #[inline(always)]
+    fn visit_head<T: Event>(
+        &mut self,
+        call: &mut Call<T>,
+        take: Take,
+        swap_handler: &mut impl FnMut(&mut Option<LaneHandler>),
+    ) -> Result<(ConsumerId, Epoch), NoCall> {
+        let next = {
+            let mut head = self.queue.channel().lock_head_and(|| self.stopwatch.restart());
+            if let Some((operation, nanos)) = self.ended.take() {
+                let Some(member) = head.end_call(call.worker(), operation, nanos) else {
+                    return Err(NoCall::DropHandler);
+                };
+                swap_handler(member.handler());
+            }
+            head.next_call(call, take, self.stopwatch.started()).map(|(member, epoch)| {
+                swap_handler(member.handler());
+                (member.id(), epoch)
+            })
+        };
+        call.drop_spent_guard();
+        next
+    }
+
     fn start(&mut self) {
-        let (bus, queue) = (self.queue.bus().id(), self.queue.id());
-        Caller::Handler { queue, consumer: None, epoch: Epoch::default() }.enter(bus);
+        Caller::enter_queue(self.queue.bus().id(), self.queue.id());
         self.begin_slice();
     }
 
@@ -192,14 +257,9 @@ impl Worker {
         nanos
     }
 
-    /// Waits to lead, or else for the head to be refilled. False once the queue is closed.
-    async fn wait_for_work(&mut self, leadership: &mut Leadership, runs: Runs) -> bool {
-        let is_open = if leadership.leads() {
-            self.queue.channel().wait_for_item(runs).await.is_some()
-        } else {
-            leadership.wait_to_lead().await;
-            true
-        };
+    /// Waits for the head to be refilled. False once the queue is closed.
+    async fn wait_for_event(&mut self, runs: Runs) -> bool {
+        let is_open = self.queue.channel().wait_for_item(runs).await.is_some();
         // It may not have had to wait, so its slice goes on.
         self.stopwatch.restart();
         is_open
@@ -207,26 +267,39 @@ impl Worker {
 
     /// Records a failure before reporting it, so that a shutdown cannot report it too.
     #[cold]
-    fn fail<T: Event>(&mut self, call: &mut Call<T>, outcome: Outcome) {
-        let kind = FailureKind::of(outcome.operation()).expect("it is a failure");
+    fn fail<T: Event>(
+        &mut self,
+        call: &mut Call<T>,
+        operation: Operation,
+        error: Option<HandlerError>,
+        mut swap_handler: impl FnMut(&mut Option<LaneHandler>),
+    ) {
+        let kind = FailureKind::of(operation).expect("it is a failure");
         let nanos = self.lap();
         let mut head = self.queue.channel().lock_head();
         let described = head.describe_call(call);
-        let is_member = head.end_call(call, outcome.operation(), nanos);
+        if let Some(member) = head.end_call(call.worker(), operation, nanos) {
+            swap_handler(member.handler());
+        }
         drop(head);
 
-        let error = outcome.into_error();
         if let Some((consumer, header)) = &described {
             let event = (header, call.any_event());
             report(kind, consumer.topic(), Some(consumer), event, error.as_ref());
         }
         unwind::discard(described);
         unwind::discard(error);
-        if !is_member {
-            call.drop_handler();
-        }
+        drop_handler(swap_handler);
         self.stopwatch.restart();
     }
+}
+
+/// Drops a lent handler that was not taken back.
+#[cold]
+fn drop_handler(mut swap_handler: impl FnMut(&mut Option<LaneHandler>)) {
+    let mut handler = None;
+    swap_handler(&mut handler);
+    unwind::discard(handler);
 }
 
 impl Drop for Worker {

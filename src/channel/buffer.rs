@@ -1,12 +1,15 @@
 //! What a [`Queue`](super::queue::Queue) keeps its items in.
 
 use std::collections::VecDeque;
-use std::mem;
+use std::mem::{self, MaybeUninit};
 
 use super::wakeups::Wakeups;
 
 /// A buffer up to this size is kept, so that steady traffic allocates nothing.
 const KEPT_BYTES: usize = 64 * 1024;
+
+/// How much of a buffer is prefetched at a time.
+const PREFETCH_BYTES: usize = 1024;
 
 /// The items at one end of a queue.
 pub(crate) trait Buffer {
@@ -52,6 +55,27 @@ impl<T> HeadBuffer for VecDeque<T> {
             mem::swap(self, tail);
         }
     }
+}
+
+/// Adds an item to a buffer at the tail.
+#[inline(always)]
+pub(crate) fn push<T>(buffer: &mut VecDeque<T>, item: T) {
+    buffer.push_back(item);
+    // A lone item is not worth it, and large ones span enough lines for the processor's own prefetch.
+    let stride = (PREFETCH_BYTES / size_of::<T>().max(1)).next_power_of_two();
+    if stride >= 8 && buffer.len() % stride == 3 {
+        prefetch(buffer, stride);
+    }
+}
+
+/// Writes to the next free places. They were last read on a receiver's core, and each unlock would
+/// wait for one cache line to come from there. Written together, the lines come together.
+#[inline(never)]
+fn prefetch<T>(buffer: &mut VecDeque<T>, places: usize) {
+    let mut items = Vec::from(mem::take(buffer));
+    let free = items.spare_capacity_mut().iter_mut().take(places);
+    free.for_each(|place| *place = MaybeUninit::zeroed());
+    *buffer = items.into();
 }
 
 /// Gives memory back after a burst; call it when removing from `buffer`. Shrinking by halves keeps

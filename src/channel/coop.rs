@@ -26,10 +26,12 @@ fn has_budget() -> bool {
     thread_local! {
         static OPERATIONS: Cell<u8> = const { Cell::new(0) };
     }
-    let has_budget = !OPERATIONS.get().is_multiple_of(4) || spend_budget();
-    // After a refusal the next must ask again, or a `select` of two would never yield.
-    OPERATIONS.set(OPERATIONS.get().wrapping_add(u8::from(has_budget)));
-    has_budget
+    OPERATIONS.with(|operations| {
+        let has_budget = !operations.get().is_multiple_of(4) || spend_budget();
+        // After a refusal the next must ask again, or a `select` of two would never yield.
+        operations.set(operations.get().wrapping_add(u8::from(has_budget)));
+        has_budget
+    })
 }
 
 #[inline(never)]

@@ -42,7 +42,7 @@ mod wakeups;
 
 use std::sync::Arc;
 
-pub(crate) use buffer::{Buffer, HeadBuffer, trim};
+pub(crate) use buffer::{Buffer, HeadBuffer, push, trim};
 pub(crate) use coop::{cooperate, share_woken_task, yield_once};
 pub(crate) use error::Obstacle;
 pub use error::{RecvError, SendError};

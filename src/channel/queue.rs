@@ -20,13 +20,13 @@ use crossbeam_utils::CachePadded;
 
 use super::buffer::{Buffer, HeadBuffer};
 use super::overflow::{Overflow, Room};
-use super::spin::Spin;
+use super::spin::{Spin, first_pause};
 use super::timer::Runs;
 use super::wait_list::{Ticket, WaitList};
 use super::wakeups::Wakeups;
 use crate::sync::{Mutex, MutexGuard};
 
-/// A batch of this many items is worth a visit to the tail, however large the queue.
+/// A batch of this many items is worth a visit to the other end, however large the queue.
 const LARGE_BATCH: usize = 256;
 
 pub(crate) struct Queue<B: HeadBuffer> {
@@ -42,6 +42,8 @@ struct Tail<B> {
     head_len: usize,
     /// Room that senders have [reserved](TailGuard::reserve).
     reserved: usize,
+    /// Whether the last look at the head found room, but not much.
+    room_was_scarce: bool,
     closed: bool,
     senders: WaitList,
     /// None is asleep while there is an item that no other has a permit for.
@@ -53,7 +55,7 @@ struct Head<B> {
     /// Items that are kept for woken receivers. Any that were woken since have theirs at the tail.
     kept: usize,
     sender_is_asleep: bool,
-    /// How many items the last refill found.
+    /// How many items the last refill found, while the queue is busy.
     batch: usize,
 }
 
@@ -61,8 +63,15 @@ impl<B: HeadBuffer> Queue<B> {
     /// At capacity 0, there is room for one item for each receiver that is ready for one.
     pub(crate) fn new(capacity: usize, overflow: Overflow, head: B, tail: B::Tail) -> Self {
         let (senders, receivers) = Default::default();
-        let tail =
-            Tail { buffer: tail, head_len: 0, reserved: 0, closed: false, senders, receivers };
+        let tail = Tail {
+            buffer: tail,
+            head_len: 0,
+            reserved: 0,
+            room_was_scarce: false,
+            closed: false,
+            senders,
+            receivers,
+        };
         let head = Head { buffer: head, kept: 0, sender_is_asleep: false, batch: 0 };
         Self { capacity, overflow, tail: Mutex::new(tail).into(), head: Mutex::new(head).into() }
     }
@@ -111,7 +120,7 @@ impl<B: HeadBuffer> Queue<B> {
         let batch = self.head.lock().batch;
         let mut spin = Spin::new(runs, self.capacity, batch);
         // A receiver that keeps up would come for every few items, so it lets more gather.
-        if (2..(self.capacity / 4).min(LARGE_BATCH)).contains(&batch) {
+        if batch > 1 && self.is_small_batch(batch) {
             spin.pause().await;
         }
         loop {
@@ -143,8 +152,9 @@ impl<B: HeadBuffer> Queue<B> {
         let kept = if tail.closed { 0 } else { tail.receivers.kept_from(ticket) };
         let has_item = head.buffer.available() + tail.buffer.len() > kept;
         if has_item {
+            // One batch after a sleep is no sign of more, unless it has held a sender up.
+            head.batch = if ticket.is_issued() && pushed < self.capacity { 0 } else { pushed };
             tail.receivers.leave(ticket, &mut wakeups);
-            head.batch = pushed;
         } else if let Some(waker) = waker {
             tail.receivers.wait(ticket, waker, &mut wakeups);
             head.batch = 0;
@@ -178,6 +188,10 @@ impl<B: HeadBuffer> Queue<B> {
         if ticket.is_issued() {
             self.lock_tail(&mut Wakeups::default()).stop_waiting(ticket);
         }
+    }
+
+    fn is_small_batch(&self, items: usize) -> bool {
+        items < (self.capacity / 4).min(LARGE_BATCH)
     }
 
     /// The room that there is, which takes both locks to tell.
@@ -232,8 +246,12 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
 
     /// For a change that adds and removes no item.
     #[inline]
-    pub(crate) fn buffer_mut(&mut self) -> (&mut B::Tail, &mut Wakeups) {
-        (&mut self.tail.buffer, self.wakeups)
+    pub(crate) fn buffer_mut(&mut self) -> &mut B::Tail {
+        &mut self.tail.buffer
+    }
+
+    pub(crate) fn wakeups(&mut self) -> &mut Wakeups {
+        self.wakeups
     }
 
     #[inline]
@@ -324,7 +342,13 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         let (tail, head) = (&mut *self.tail, &mut *self.queue.head.lock());
         // Room that has been made but not yet shared out belongs to those who wait.
         self.queue.grant_room(tail, head, self.wakeups);
-        self.queue.room(tail, head) > tail.senders.kept_from(ticket)
+        let room = self.queue.room(tail, head);
+        // A sender that keeps up would look after every few items, and slow the receiver down.
+        let is_scarce = room > 0 && self.queue.is_small_batch(room);
+        if mem::replace(&mut tail.room_was_scarce, is_scarce) && is_scarce {
+            self.wakeups.pause(first_pause(self.queue.capacity));
+        }
+        room > tail.senders.kept_from(ticket)
     }
 
     /// Makes room for one item, if there is none. `pop_oldest` may spare the oldest item, and the new

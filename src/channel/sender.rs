@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
+use super::buffer::push;
 use super::coop::cooperate;
 use super::error::{Obstacle, SendError};
 use super::park::block_within;
@@ -132,7 +133,7 @@ impl<T> Sender<T> {
             }
             return Err(Obstacle::Unready);
         }
-        tail.push(|values| values.push_back(value.take().expect("sent once")));
+        tail.push(|values| push(values, value.take().expect("sent once")));
         if ticket.is_issued() {
             tail.stop_waiting(ticket);
         }

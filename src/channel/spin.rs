@@ -21,6 +21,12 @@ const LONGEST_PAUSE: Duration = Duration::from_micros(4);
 /// another of the runtime's threads.
 const BUSY_BATCH: usize = 32;
 
+/// Time for the other end to get through a quarter of the queue.
+pub(super) fn first_pause(capacity: usize) -> Duration {
+    let items = u32::try_from(capacity.div_ceil(4)).unwrap_or(u32::MAX);
+    (ITEM_TIME * items).min(LONGEST_PAUSE).min(sync::SPIN_TIME)
+}
+
 /// A series of ever longer pauses.
 pub(crate) struct Spin {
     runs: Runs,
@@ -36,12 +42,12 @@ impl Spin {
 
     /// For a queue of this capacity, which has been moving `batch` items at a time.
     pub(crate) fn new(runs: Runs, capacity: usize, batch: usize) -> Self {
-        let is_worthwhile = capacity > 0 && (runs == Runs::OnThread || batch >= BUSY_BATCH);
-        // Time for the other end to get through a quarter of the queue.
-        let items = u32::try_from(capacity.div_ceil(4)).unwrap_or(u32::MAX);
+        let is_worthwhile =
+            capacity > 0 && batch >= if runs == Runs::AsTask { BUSY_BATCH } else { 1 };
+
         Self {
             runs,
-            next_pause: (ITEM_TIME * items).min(LONGEST_PAUSE),
+            next_pause: first_pause(capacity),
             time_left: if is_worthwhile { sync::SPIN_TIME } else { Duration::ZERO },
         }
     }
@@ -57,9 +63,7 @@ impl Spin {
             Runs::OnThread if pause >= YIELD_TIME => std::thread::yield_now(),
             Runs::OnThread => {}
         }
-        while sync::now() < began + pause {
-            std::hint::spin_loop();
-        }
+        sync::spin_until(began + pause);
         self.time_left = self.time_left.saturating_sub(pause);
         self.next_pause = (pause * 2).min(LONGEST_PAUSE);
         true

@@ -1,12 +1,13 @@
 //! Wake-ups that are decided under a lock and made after it.
 
 use std::mem::ManuallyDrop;
-use std::sync::Arc;
+
 use std::task::Waker;
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use crate::unwind;
+use crate::sync;
 
 /// Wakes its wakers when dropped. Declare it before a lock's guard, and that is after the unlock.
 // `ManuallyDrop`, so that dropping an empty one is a single comparison.
@@ -16,7 +17,8 @@ pub(crate) struct Wakeups(ManuallyDrop<Option<SmallVec<[Action; 4]>>>);
 enum Action {
     Wake(Waker),
     Discard(Waker),
-    DiscardShared(Arc<dyn Send + Sync>),
+    DiscardValue(Box<dyn Send>),
+    Pause(Duration),
 }
 
 impl Wakeups {
@@ -30,8 +32,13 @@ impl Wakeups {
     }
 
     /// For anything else whose drop may run a user's code.
-    pub(crate) fn discard_shared(&mut self, value: Arc<dyn Send + Sync>) {
-        self.0.get_or_insert_default().push(Action::DiscardShared(value));
+    pub(crate) fn discard_value(&mut self, value: impl Send + 'static) {
+        self.0.get_or_insert_default().push(Action::DiscardValue(Box::new(value)));
+    }
+
+    /// Keeps the caller away from the locks for a few microseconds, once all are woken.
+    pub(super) fn pause(&mut self, time: Duration) {
+        self.0.get_or_insert_default().push(Action::Pause(time));
     }
 
     #[inline(always)]
@@ -43,13 +50,16 @@ impl Wakeups {
 
     #[inline(never)]
     fn run(&mut self) {
+        let mut pause = None;
         for action in self.0.take().into_iter().flatten() {
             match action {
                 Action::Wake(waker) => waker.wake(),
                 Action::Discard(waker) => drop(waker),
-                Action::DiscardShared(value) => unwind::discard(value),
+                Action::DiscardValue(value) => drop(value),
+                Action::Pause(time) => pause = Some(time),
             }
         }
+        pause.inspect(|&time| sync::spin_until(sync::now() + time));
     }
 }
 

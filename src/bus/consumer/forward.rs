@@ -31,13 +31,13 @@ impl<T: Event> ThreadHandler<T> for Forwarder<T> {
             return outcome;
         }
         match unwind::catch(|| self.send(call.own_event(true))) {
-            Ok(Ok(())) => Outcome::Success,
-            Ok(Err(Unsent::Interrupted)) => Outcome::Abandoned(None),
+            Ok(Ok(())) => Outcome::SUCCESS,
+            Ok(Err(Unsent::Interrupted)) => Outcome::ABANDONED,
             Ok(Err(Unsent::ReceiverGone)) => {
                 self.registration.leave(Leaving::Cancelled);
-                Outcome::Abandoned(None)
+                Outcome::ABANDONED
             }
-            Err(panic) => Outcome::Panic(panic),
+            Err(panic) => Outcome::panicked(panic),
         }
     }
 }

@@ -17,7 +17,6 @@ use crate::bus::event::Event;
 use crate::bus::queue::call::{LaneHandler, ThreadHandler};
 use crate::bus::topic::active::{ActiveTopic, Leaving};
 
-use crate::channel::Runs;
 use crate::error::{Error, ErrorKind, HandlerError};
 
 /// A consumer whose options have been checked, and which has not joined yet.
@@ -74,7 +73,7 @@ impl<T: Event> Launch<T> {
             registration.join::<T>(None)?;
             let policy = Arc::new(self.policy);
             for (index, handler) in handlers.into_iter().enumerate() {
-                let runner = AsyncRunner::new(handler, Arc::clone(&policy), Runs::AsTask);
+                let runner = AsyncRunner::new(handler, Arc::clone(&policy));
                 spawn_task(lifecycle, &runtime, &registration, index, runner);
             }
         }

@@ -76,69 +76,72 @@ impl<T: Event> Policy<T> {
         if has_filters || call.is_withdrawn() { self.apply_filters(call) } else { None }
     }
 
-    /// On a traced lane, the span of a call. It runs the subscriber, which may panic.
     #[inline(always)]
-    pub(super) fn span(&self, call: &Call<T>) -> Option<Span> {
-        self.is_traced.then(|| self.new_span(call))
+    pub(super) fn is_traced(&self) -> bool {
+        self.is_traced
     }
 
-    #[inline(always)]
-    pub(super) fn retries(&self) -> Retries<'_> {
-        let left = self.retry.as_ref().map_or(0, |(attempts, _)| attempts - 1);
-        let backoff = self.retry.as_ref().map(|(_, backoff)| backoff);
-        Retries { left, backoff, schedule: None, consumer: self.consumer() }
-    }
-
+    /// The span of a call on a traced lane. It runs the subscriber, which may panic.
     #[inline(never)]
-    fn apply_filters(&self, call: &mut Call<T>) -> Option<Outcome> {
-        if call.is_withdrawn() || self.ignored.iter().any(|&id| call.publisher() == Some(id)) {
-            return Some(Outcome::Filtered);
-        }
-        match unwind::catch(|| self.filters.iter().all(|keep| keep(call.event()))) {
-            Ok(true) => None,
-            Ok(false) => Some(Outcome::Filtered),
-            Err(panic) => Some(Outcome::Panic(panic)),
-        }
-    }
-
-    #[inline(never)]
-    fn new_span(&self, call: &Call<T>) -> Span {
+    pub(super) fn span(&self, call: &Call<T>) -> Span {
         let (consumer, topic) = (self.consumer().name(), self.consumer().topic());
         let span = tracing::info_span!(parent: None, "handle", lane = topic.lane(), topic = topic.name(), consumer);
         span.follows_from(call.publisher_span());
         span
     }
-}
 
-/// What is left after a delivery's first attempt.
-pub(super) struct Retries<'a> {
-    left: u32,
-    backoff: Option<&'a Backoff>,
-    schedule: Option<Schedule>,
-    consumer: &'a ConsumerInfo,
-}
-
-impl Retries<'_> {
-    #[inline]
-    pub(super) fn are_used_up(&self) -> bool {
-        self.left == 0
+    /// Whether the attempt after these retries may be followed by another.
+    #[inline(always)]
+    pub(super) fn allows_another(&self, retries: &Retries) -> bool {
+        self.retry.as_ref().is_some_and(|&(attempts, _)| retries.made + 1 < attempts)
     }
 
-    #[inline]
-    pub(super) fn is_one_due(&self, attempt: &Outcome) -> bool {
-        !self.are_used_up() && attempt.is_transient()
+    #[inline(always)]
+    pub(super) fn is_retry_due(&self, retries: &Retries, attempt: &Outcome) -> bool {
+        attempt.is_transient() && self.allows_another(retries)
     }
 
     /// Waits until the retry that is due. If the consumer is stopped first, gives the final outcome.
-    pub(super) async fn back_off(&mut self, attempt: Outcome, runs: Runs) -> Option<Outcome> {
-        let backoff = self.backoff.expect("a retry is due");
-        let delay = self.schedule.get_or_insert_with(|| backoff.schedule()).next_delay();
-        if runs.within(delay, self.consumer.stopped().wait()).await.is_some() {
-            return Some(Outcome::Abandoned(attempt.into_error()));
+    pub(super) async fn back_off(
+        &self,
+        retries: &mut Retries,
+        attempt: Outcome,
+        runs: Runs,
+    ) -> Option<Outcome> {
+        let (_, backoff) = self.retry.as_ref().expect("a retry is due");
+        let delay = retries.schedule.get_or_insert_with(|| backoff.schedule()).next_delay();
+        if runs.within(delay, self.consumer().stopped().wait()).await.is_some() {
+            return Some(attempt.into_abandoned());
         }
-        self.left -= 1;
-        self.consumer.count_retry();
+        retries.made += 1;
+        self.consumer().count_retry();
         unwind::discard(attempt);
         None
+    }
+
+    #[inline(never)]
+    fn apply_filters(&self, call: &mut Call<T>) -> Option<Outcome> {
+        if call.is_withdrawn() || self.ignored.iter().any(|&id| call.publisher() == Some(id)) {
+            return Some(Outcome::FILTERED);
+        }
+        match unwind::catch(|| self.filters.iter().all(|keep| keep(call.event()))) {
+            Ok(true) => None,
+            Ok(false) => Some(Outcome::FILTERED),
+            Err(panic) => Some(Outcome::panicked(panic)),
+        }
+    }
+}
+
+/// How far one delivery is through its retries.
+#[derive(Default)]
+pub(super) struct Retries {
+    made: u32,
+    schedule: Option<Schedule>,
+}
+
+impl Retries {
+    #[inline(always)]
+    pub(super) fn reset(&mut self) {
+        (self.made, self.schedule) = (0, None);
     }
 }

@@ -1,6 +1,6 @@
 //! One call of a handler, from the filters to the last attempt.
 
-use std::future::poll_fn;
+use std::hint::cold_path;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 use tracing::Span;
 
 use super::handler::AsyncHandler;
-use super::policy::Policy;
+use super::policy::{Policy, Retries};
 use crate::bus::queue::call::{Call, ThreadHandler};
 
 use crate::bus::event::Event;
@@ -33,15 +33,16 @@ impl<T, H> SyncRunner<T, H> {
 impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static> ThreadHandler<T>
     for SyncRunner<T, H>
 {
+    #[inline(always)]
     fn run(&mut self, call: &mut Call<T>) -> Outcome {
         if let Some(outcome) = self.policy.screen(call) {
             return outcome;
         }
-        let traced = || match self.policy.span(call) {
-            None => self.attempts(call),
-            Some(span) => span.in_scope(|| self.attempts(call)),
+        let traced = || match self.policy.is_traced() {
+            false => self.attempts(call),
+            true => self.policy.span(call).in_scope(|| self.attempts(call)),
         };
-        unwind::catch(traced).unwrap_or_else(Outcome::Panic)
+        unwind::catch(traced).unwrap_or_else(Outcome::panicked)
     }
 }
 
@@ -49,19 +50,19 @@ impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError>> SyncRunner<T, H> {
     #[inline(always)]
     fn attempts(&mut self, call: &mut Call<T>) -> Outcome {
         match (self.handler)(call.event()) {
-            Ok(()) => Outcome::Success,
-            Err(error) => self.retry(call, Outcome::Error(error)),
+            Ok(()) => Outcome::SUCCESS,
+            Err(error) => self.retry(call, Outcome::returned(Err(error))),
         }
     }
 
     #[cold]
     fn retry(&mut self, call: &mut Call<T>, mut outcome: Outcome) -> Outcome {
-        let mut retries = self.policy.retries();
-        while retries.is_one_due(&outcome) {
-            if let Some(last) = block_on(retries.back_off(outcome, Runs::OnThread)) {
+        let retries = &mut Retries::default();
+        while self.policy.is_retry_due(retries, &outcome) {
+            if let Some(last) = block_on(self.policy.back_off(retries, outcome, Runs::OnThread)) {
                 return last;
             }
-            outcome = Outcome::of_call(Ok((self.handler)(call.event())));
+            outcome = Outcome::returned((self.handler)(call.event()));
         }
         outcome
     }
@@ -70,92 +71,112 @@ impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError>> SyncRunner<T, H> {
 pub(super) struct AsyncRunner<T, H> {
     handler: H,
     policy: Arc<Policy<T>>,
-    runs: Runs,
+    /// That of the running call, on a traced lane.
+    span: Option<Span>,
+    retries: Retries,
 }
 
 impl<T: Event, H: AsyncHandler<T>> AsyncRunner<T, H> {
-    pub(super) fn new(handler: H, policy: Arc<Policy<T>>, runs: Runs) -> Self {
-        Self { handler, policy, runs }
+    pub(super) fn new(handler: H, policy: Arc<Policy<T>>) -> Self {
+        Self { handler, policy, span: None, retries: Retries::default() }
     }
 
     #[inline(always)]
     #[allow(clippy::manual_async_fn, reason = "the body of an `async fn` cannot be marked inline")]
-    fn run(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send {
+    fn run(&mut self, call: &mut Call<T>, runs: Runs) -> impl Future<Output = Outcome> + Send {
         #[inline(always)]
         async move {
-            let Self { handler, policy, runs } = self;
-            if let Some(outcome) = policy.screen(call) {
+            if let Some(outcome) = self.policy.screen(call) {
                 return outcome;
             }
-            let span = match unwind::catch(|| policy.span(call)) {
-                Ok(span) => TracedBy(span),
-                Err(panic) => return Outcome::Panic(panic),
-            };
-            let mut retries = policy.retries();
-            loop {
-                let (handler, call, is_last) = (&mut *handler, &mut *call, retries.are_used_up());
-                let outcome = match span.catch(move || handler.handle(call, is_last)) {
-                    Err(panic) => Outcome::Panic(panic),
-                    Ok(attempt) => {
-                        let attempt = pin!(Some(attempt));
-                        let mut attempt = Untrusted::new(attempt);
-                        let attempt = poll_fn(|cx| span.poll(&mut attempt, cx));
-                        match policy.timeout() {
-                            None => Outcome::of_call(attempt.await),
-                            Some(limit) => (runs.within(limit, attempt).await)
-                                .map_or_else(|| Outcome::timed_out(limit), Outcome::of_call),
-                        }
-                    }
-                };
-                if !retries.is_one_due(&outcome) {
-                    return outcome;
-                }
-                if let Some(last) = retries.back_off(outcome, *runs).await {
-                    return last;
+            if self.policy.is_traced() {
+                match unwind::catch(|| self.policy.span(call)) {
+                    Ok(span) => self.span = Some(span),
+                    Err(panic) => return Outcome::panicked(panic),
                 }
             }
+            let outcome = loop {
+                let Self { handler, policy, span, retries } = self;
+                let (call, is_last) = (&mut *call, !policy.allows_another(retries));
+                // Made in place, since a handler's future may be large.
+                let future = pin!(None);
+                let mut attempt = Attempt { future: Untrusted::new(future), span };
+                let outcome = match (
+                    attempt.start(move || handler.handle(call, is_last)),
+                    policy.timeout(),
+                ) {
+                    (Err(panic), _) => Outcome::panicked(panic),
+                    (Ok(()), None) => (&mut attempt).await,
+                    (Ok(()), Some(limit)) => (runs.within(limit, &mut attempt).await)
+                        .unwrap_or_else(|| Outcome::timed_out(limit)),
+                };
+                drop(attempt);
+                if !policy.is_retry_due(retries, &outcome) {
+                    break outcome;
+                }
+                if let Some(last) = policy.back_off(retries, outcome, runs).await {
+                    break last;
+                }
+            };
+            self.retries.reset();
+            if self.span.is_some() {
+                unwind::discard(self.span.take());
+            }
+            outcome
         }
     }
 }
 
 impl<T: Event, H: AsyncHandler<T>> Runner<T> for AsyncRunner<T, H> {
     const RUNS: Runs = Runs::AsTask;
+
     #[inline(always)]
     fn call(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send {
-        self.run(call)
+        self.run(call, Runs::AsTask)
     }
 }
 
-/// The span of an async call, if it has one. Its subscriber is a user's code too, and so may panic.
-struct TracedBy(Option<Span>);
+/// A handler's future, which is polled in its call's span.
+struct Attempt<'a, F> {
+    future: Untrusted<'a, F>,
+    span: &'a Option<Span>,
+}
 
-impl TracedBy {
+impl<F: Future> Attempt<'_, F> {
     #[inline(always)]
-    fn catch<R>(&self, work: impl FnOnce() -> R) -> Result<R, HandlerError> {
-        unwind::catch(
+    fn start(&mut self, handler: impl FnOnce() -> F) -> Result<(), HandlerError> {
+        in_span(
+            self.span,
             #[inline(always)]
-            || match &self.0 {
-                None => work(),
-                Some(span) => span.in_scope(work),
-            },
+            || self.future.make(handler),
         )
-    }
-
-    #[inline(always)]
-    fn poll<F: Future>(
-        &self,
-        attempt: &mut Untrusted<'_, F>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<F::Output, HandlerError>> {
-        self.catch(|| Pin::new(attempt).poll(cx)).unwrap_or_else(|panic| Poll::Ready(Err(panic)))
+        .flatten()
     }
 }
 
-impl Drop for TracedBy {
+impl<F: Future<Output = Result<(), HandlerError>>> Future for Attempt<'_, F> {
+    type Output = Outcome;
+
     #[inline(always)]
-    fn drop(&mut self) {
-        if self.0.is_some() {
-            unwind::discard(self.0.take());
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
+        let polled = in_span(
+            self.span,
+            #[inline(always)]
+            || Pin::new(&mut self.future).poll(cx),
+        );
+        let polled = polled.unwrap_or_else(|panic| Poll::Ready(Err(panic)));
+        polled.map(|ended| ended.map_or_else(Outcome::panicked, Outcome::returned))
+    }
+}
+
+/// Runs `work`, which catches its own panics. A span's subscriber is a user's code too, and may panic.
+#[inline(always)]
+fn in_span<R>(span: &Option<Span>, work: impl FnOnce() -> R) -> Result<R, HandlerError> {
+    match span {
+        None => Ok(work()),
+        Some(span) => {
+            cold_path();
+            unwind::catch(|| span.in_scope(work))
         }
     }
 }
@@ -169,14 +190,14 @@ pub(super) struct OnLaneThread<T, H> {
 
 impl<T: Event, H: AsyncHandler<T>> OnLaneThread<T, H> {
     pub(super) fn new(handler: H, policy: Arc<Policy<T>>, runtime: Handle) -> Self {
-        Self { runner: AsyncRunner::new(handler, policy, Runs::OnThread), runtime }
+        Self { runner: AsyncRunner::new(handler, policy), runtime }
     }
 }
 
 impl<T: Event, H: AsyncHandler<T>> ThreadHandler<T> for OnLaneThread<T, H> {
     fn run(&mut self, call: &mut Call<T>) -> Outcome {
         let (_runtime, policy) = (self.runtime.enter(), Arc::clone(&self.runner.policy));
-        let call = policy.consumer().aborted().interrupts(self.runner.run(call));
-        block_on(call).unwrap_or(Outcome::Abandoned(None))
+        let call = policy.consumer().aborted().interrupts(self.runner.run(call, Runs::OnThread));
+        block_on(call).unwrap_or(Outcome::ABANDONED)
     }
 }

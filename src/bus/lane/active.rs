@@ -13,7 +13,7 @@ use crate::bus::queue::header::Address;
 use crate::bus::snapshot::{LaneKind, LaneSnapshot};
 use crate::bus::topic::active::ActiveTopic;
 use crate::bus::topic::config::DeclaredTopic;
-use crate::bus::worker::{RunColumn, Worker};
+use crate::bus::worker::{DeliverColumn, Worker};
 use crate::error::Error;
 
 pub(crate) struct ActiveLane {
@@ -22,7 +22,7 @@ pub(crate) struct ActiveLane {
     /// The one queue of a blocking lane. On a concurrent lane, each consumer brings its own.
     queue: Option<Arc<EventQueue>>,
     /// For each of that queue's columns.
-    run_columns: Vec<RunColumn>,
+    deliver_columns: Vec<DeliverColumn>,
 }
 
 impl ActiveLane {
@@ -32,10 +32,10 @@ impl ActiveLane {
         topics: Vec<DeclaredTopic>,
     ) -> Self {
         let mut addresses = vec![Address::default(); topics.len()];
-        let mut run_columns = Vec::new();
+        let mut deliver_columns = Vec::new();
         let queue = (settings.kind() == LaneKind::Blocking).then(|| {
             let (serves, columns);
-            (columns, run_columns) = lay_out(&topics, &mut addresses);
+            (columns, deliver_columns) = lay_out(&topics, &mut addresses);
             serves = Serves::Lane { topics: topics.len() };
             EventQueue::new(
                 Arc::clone(bus),
@@ -55,13 +55,13 @@ impl ActiveLane {
             ))
         };
         let topics = topics.into_iter().zip(addresses).map(activate).collect();
-        Self { settings, topics, queue, run_columns }
+        Self { settings, topics, queue, deliver_columns }
     }
 
     /// Starts a blocking lane's thread.
     pub(crate) fn start(&self, lifecycle: &Arc<Lifecycle>) -> Result<(), Error> {
         let Some(queue) = &self.queue else { return Ok(()) };
-        let (worker, columns) = (Worker::new(Arc::clone(queue), 0), self.run_columns.clone());
+        let (worker, columns) = (Worker::new(Arc::clone(queue), 0), self.deliver_columns.clone());
         lifecycle.spawn_worker_thread(self.name(), move || worker.serve_lane(&columns))
     }
 
@@ -98,19 +98,18 @@ impl ActiveLane {
 ///
 /// Topics of one type share a column, so that many of them cost no more than a few. One that coalesces
 /// has its own, so that its events keep their positions when another topic's are removed.
-fn lay_out(topics: &[DeclaredTopic], addresses: &mut [Address]) -> (Vec<Column>, Vec<RunColumn>) {
+fn lay_out(
+    topics: &[DeclaredTopic],
+    addresses: &mut [Address],
+) -> (Vec<Column>, Vec<DeliverColumn>) {
     let (mut columns, mut numbers) = (Vec::new(), HashMap::new());
     for (index, (topic, address)) in topics.iter().zip(addresses).enumerate() {
         let sharers = (topic.event_type(), topic.coalesces().then_some(index));
         let column = numbers.entry(sharers).or_insert_with(|| {
-            columns.push((topic.new_column(), topic.run_column()));
+            columns.push((topic.new_column(), topic.deliver_column()));
             columns.len() - 1
         });
         *address = Address::new(index, *column);
-    }
-    if columns.is_empty() {
-        // A worker waits as part of running a column.
-        columns.push((Column::of::<()>(), Worker::run_column::<()>));
     }
     columns.into_iter().unzip()
 }

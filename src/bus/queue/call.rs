@@ -1,7 +1,7 @@
 //! A worker's side of a delivery: what it takes out of the queue's lock.
 
 use std::any::Any;
-use std::mem::{self, needs_drop};
+use std::mem::needs_drop;
 use std::sync::Arc;
 
 use super::header::{Extras, Header};
@@ -28,18 +28,10 @@ impl LaneHandler {
     pub(crate) fn new<T: Event>(mut handler: impl ThreadHandler<T>) -> Self {
         Self(Box::new(move |call| handler.run(call.downcast_mut().expect(CHECKED))))
     }
-}
 
-/// Runs the handler that a blocking lane has lent for the call.
-pub(crate) struct LentHandler;
-
-impl<T: Event> ThreadHandler<T> for LentHandler {
     #[inline(always)]
-    fn run(&mut self, call: &mut Call<T>) -> Outcome {
-        let mut handler = call.handler.take().expect("each of a lane's consumers has a handler");
-        let outcome = handler.0(call);
-        call.handler = Some(handler);
-        outcome
+    pub(crate) fn run<T: Event>(&mut self, call: &mut Call<T>) -> Outcome {
+        self.0(call)
     }
 }
 
@@ -49,6 +41,8 @@ pub(crate) struct Call<T> {
     worker: usize,
     column: usize,
     leadership: Leadership,
+    /// The number of the run whose header its delivery has.
+    run: Option<u64>,
     event: Option<T>,
     publisher: Option<PublisherId>,
     publisher_span: Option<tracing::Id>,
@@ -56,7 +50,6 @@ pub(crate) struct Call<T> {
     is_last: bool,
     /// From the event's `Clone` or its key function. It fails the first call.
     panic: Option<HandlerError>,
-    handler: Option<LaneHandler>,
     /// What the queue is done with, but must not drop under its lock.
     spent_copy: Option<T>,
     spent_extras: Option<Arc<Extras>>,
@@ -103,13 +96,14 @@ impl<T: Event> Call<T> {
             worker,
             column,
             leadership,
+            run: None,
             event: None,
             publisher: None,
             publisher_span: None,
             is_withdrawn: false,
             is_last: false,
             panic: None,
-            handler: None,
+
             spent_copy: None,
             spent_extras: None,
             spent_guard: None,
@@ -140,11 +134,6 @@ impl<T: Event> Call<T> {
         (self.publisher_span, self.is_withdrawn, self.panic) = (None, false, None);
     }
 
-    /// Drops the handler of a consumer that has left its lane.
-    pub(crate) fn drop_handler(&mut self) {
-        unwind::discard(self.handler.take());
-    }
-
     #[inline(always)]
     pub(crate) fn drop_spent_guard(&mut self) {
         if self.spent_guard.is_some() {
@@ -163,6 +152,15 @@ impl<T: Event> Call<T> {
         self.column
     }
 
+    pub(crate) fn run(&self) -> Option<u64> {
+        self.run
+    }
+
+    /// For when its delivery gives up the run's guard.
+    pub(crate) fn end_run(&mut self, guard: Option<EpochGuard>) {
+        (self.run, self.spent_guard) = (None, guard);
+    }
+
     /// An event that it still has is overwritten, and so must have no `Drop`.
     #[inline(always)]
     pub(crate) fn put_event(&mut self, event: T) {
@@ -170,8 +168,8 @@ impl<T: Event> Call<T> {
     }
 
     #[inline(always)]
-    pub(crate) fn read(&mut self, header: &Header) {
-        self.publisher = Some(header.publisher());
+    pub(crate) fn begin_run(&mut self, run: Option<u64>, header: &Header) {
+        (self.run, self.publisher) = (run, header.publisher());
         if let Some(extras) = header.extras() {
             self.publisher_span = extras.span().and_then(tracing::Span::id);
             self.is_withdrawn = extras.promise().is_some_and(Promise::is_withdrawn);
@@ -183,18 +181,8 @@ impl<T: Event> Call<T> {
     }
 
     /// Whether no other consumer needs the event after this one.
-    pub(crate) fn is_last(&self) -> bool {
-        self.is_last
-    }
-
     pub(crate) fn set_last(&mut self, is_last: bool) {
         self.is_last = is_last;
-    }
-
-    /// Borrows a handler, or gives it back.
-    #[inline(always)]
-    pub(crate) fn swap_handler(&mut self, other: &mut Option<LaneHandler>) {
-        mem::swap(&mut self.handler, other);
     }
 
     /// Takes what the queue kept of a finished event, and says if it must now be

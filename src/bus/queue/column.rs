@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::slot::Slot;
 use crate::bus::event::{AnyEvent, CHECKED, Event};
-use crate::channel::trim;
+use crate::channel::{push, trim};
 use crate::unwind;
 
 /// A queue keeps its events in a column for each type, so that none has to be boxed.
@@ -42,7 +42,7 @@ impl Column {
 
     #[inline(always)]
     pub(crate) fn push<T: Event>(&mut self, event: T) {
-        self.typed().events.push_back(event);
+        push(&mut self.typed().events, event);
     }
 
     #[inline(always)]

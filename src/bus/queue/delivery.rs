@@ -1,36 +1,37 @@
 //! The queue's side of a delivery: what it keeps of the event that one worker has.
 
 use std::mem::{self, needs_drop};
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::call::Call;
 use super::envelope::Envelope;
 use super::envelopes::Envelopes;
-use super::header::{Address, Header, Metadata};
+use super::header::Header;
 use super::members::{Member, Members};
 use super::slot::Slot;
 use super::undelivered::Consumers;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::event::{CHECKED, Event};
-use crate::bus::id::ConsumerId;
+
 use crate::bus::shutdown_report::Remains;
 use crate::metrics::{Moment, Operation};
 use crate::unwind;
 
 /// An event on its way to each of its recipients in turn. A worker has one, which serves event after
-/// event.
+/// event, and reads a header once for all the events that share it.
 // Written for each event, so it must not share a cache line with what another core is using.
 #[repr(align(128))]
 pub(crate) struct Delivery {
-    /// `None` between events.
-    header: Option<Header>,
-    /// Which of the topic's members is being called, or is the first that may be next.
-    member: usize,
-    call_began: Option<Moment>,
-    /// It is kept until the epoch changes or the worker waits.
+    header: Header,
     guard: Option<EpochGuard>,
-    guarded: Option<Epoch>,
+    /// The indexes of the members that the header is for.
+    audience: Range<usize>,
+    /// Those that are not done with the event. If a call is running, it is the first one's.
+    recipients: Range<usize>,
+    is_in_progress: bool,
+    call_began: Option<Moment>,
     /// With a failure hook, a slot for each column. One has a clone of the event, to report if the
     /// handler keeps the event itself.
     copies: Vec<Slot>,
@@ -39,93 +40,98 @@ pub(crate) struct Delivery {
 /// For its worker.
 impl Delivery {
     pub(crate) fn new(copies: Vec<Slot>) -> Self {
-        Self { header: None, member: 0, call_began: None, guard: None, guarded: None, copies }
+        let (header, guard, audience, recipients, is_in_progress, call_began) = Default::default();
+        Self { header, guard, audience, recipients, is_in_progress, call_began, copies }
     }
 
     #[inline(always)]
     pub(crate) fn is_in_progress(&self) -> bool {
-        self.header.is_some()
+        self.is_in_progress
     }
 
-    /// Gives `call` the first event of `batch`, whose metadata this is.
     #[inline(always)]
-    pub(crate) fn begin<T: Event>(
+    pub(crate) fn has_recipient(&self) -> bool {
+        !self.recipients.is_empty()
+    }
+
+    /// Takes the header of the first run of `batch`.
+    #[inline]
+    pub(crate) fn begin_run<T: Event>(
         &mut self,
         call: &mut Call<T>,
         batch: &mut Envelopes,
-        metadata: Metadata,
+        members: &Members,
     ) {
-        if self.guarded != Some(metadata.epoch()) {
-            call.take_spent_guard(self.guard(metadata.epoch(), batch.guard(metadata.epoch())));
+        let header = batch.take_first_header();
+        if self.guard.is_none() || header.epoch() != self.header.epoch() {
+            call.take_spent_guard(mem::replace(&mut self.guard, batch.guard(header.epoch())));
         }
-        // If the batch gives up its guard, this one keeps that from being the last.
-        let (extras, _guard) = batch.pop_header();
-        call.read(self.header.insert(Header::new(metadata, extras)));
-        call.put_event(batch.pop_event(call.column()));
-        self.member = 0;
-        self.keep_copy(call);
+        self.audience = members.below(header.address(), header.audience());
+        self.header = header;
+        call.begin_run(batch.first_run(), &self.header);
+    }
+
+    /// Gives `call` the next event of its run.
+    #[inline(always)]
+    pub(crate) fn begin<T: Event>(&mut self, call: &mut Call<T>, event: T) {
+        (self.recipients, self.is_in_progress) = (self.audience.clone(), true);
+        call.put_event(event);
+        if let Some(copy) = self.copies.get_mut(call.column()).map(Slot::typed)
+            && let Err(panic) = unwind::catch(|| *copy = Some(call.event().clone()))
+        {
+            *copy = None;
+            call.fail_first_call(panic);
+        }
     }
 
     /// Gives `call` a replay, or an event that has waited for its key.
-    pub(crate) fn begin_with<T: Event>(
+    #[inline(never)]
+    pub(crate) fn begin_single<T: Event>(
         &mut self,
         call: &mut Call<T>,
         envelope: Envelope,
         members: &Members,
     ) {
-        let first_recipient = envelope.recipients().start;
+        let (topic, numbers) = (envelope.header().address(), envelope.recipients());
+        self.audience =
+            members.below(topic, numbers.start).end..members.below(topic, numbers.end).end;
         let (header, event, guard) = envelope.open();
-        call.take_spent_guard(self.guard(header.epoch(), guard));
-        self.member =
-            members.of(header.address()).partition_point(|it| it.number() < first_recipient);
-        call.read(self.header.insert(header));
-        call.put_event(*event.downcast().expect(CHECKED));
-        self.keep_copy(call);
+        call.take_spent_guard(mem::replace(&mut self.guard, guard));
+        self.header = header;
+        call.begin_run(None, &self.header);
+        self.begin(call, *event.downcast().expect(CHECKED));
     }
 
-    /// Begins the call for the next recipient, if any is left.
+    /// Begins the call for the next recipient, and gives its index and the event's epoch.
     #[inline(always)]
     pub(crate) fn begin_call<T: Event>(
         &mut self,
         call: &mut Call<T>,
-        members: &mut Members,
         now: Moment,
-    ) -> Option<(ConsumerId, Epoch)> {
-        let header = self.header.as_ref()?;
-        let is_recipient = |member: &Member| member.number() < header.audience();
-        let (member, later) =
-            members.of_mut(header.address()).get_mut(self.member..)?.split_first_mut()?;
-        is_recipient(member).then(|| {
-            call.set_last(!later.first().is_some_and(is_recipient));
-            member.begin_call();
-            call.swap_handler(member.handler());
-            self.call_began = Some(now);
-            (member.id(), header.epoch())
-        })
+    ) -> (usize, Epoch) {
+        call.set_last(self.recipients.start + 1 == self.recipients.end);
+        self.call_began = Some(now);
+        (self.recipients.start, self.header.epoch())
     }
 
-    /// Gives the topic and the index of the member that was called, unless a shutdown has given up on
-    /// the call.
+    /// Gives the index of the member that was called, unless a shutdown has given up on the call.
     #[inline(always)]
-    pub(crate) fn end_call(&mut self) -> Option<(Address, usize)> {
-        let called = (self.header.as_ref()?.address(), self.member);
-        (self.member, self.call_began) = (self.member + 1, None);
-        Some(called)
+    pub(crate) fn end_call(&mut self) -> Option<usize> {
+        self.call_began = None;
+        self.recipients.next()
     }
 
     /// Leaves `call` whatever is still to be dropped, and says if there is anything.
     #[inline(always)]
     pub(crate) fn finish<T: Event>(&mut self, call: &mut Call<T>) -> bool {
-        let extras = self.header.as_mut().and_then(Header::take_extras);
-        self.header = None;
+        self.is_in_progress = false;
         // A copy that has no `Drop` can stay, and be overwritten.
         let copy = needs_drop::<T>().then(|| self.take_copy(call.column())).flatten();
-        call.take_remains(copy, extras)
+        call.take_remains(copy, self.header.take_extras())
     }
 
     /// For a worker that has no event, and must no longer hold up a flush.
     pub(crate) fn take_guard(&mut self) -> Option<EpochGuard> {
-        self.guarded = None;
         self.guard.take()
     }
 
@@ -135,29 +141,13 @@ impl Delivery {
         call: &mut Call<T>,
         members: &Members,
     ) -> Option<(Arc<ConsumerInfo>, Header)> {
-        let (_, member, _) = self.call(members)?;
+        let (member, _) = self.call(members)?;
         if call.any_event().is_none()
             && let Some(copy) = self.take_copy(call.column())
         {
             call.put_event(copy);
         }
-        Some((Arc::clone(member.consumer()), self.header.clone()?))
-    }
-
-    /// Gives the guard that it had.
-    fn guard(&mut self, epoch: Epoch, guard: Option<EpochGuard>) -> Option<EpochGuard> {
-        self.guarded = Some(epoch);
-        mem::replace(&mut self.guard, guard)
-    }
-
-    #[inline(always)]
-    fn keep_copy<T: Event>(&mut self, call: &mut Call<T>) {
-        if let Some(copy) = self.copies.get_mut(call.column()).map(Slot::typed)
-            && let Err(panic) = unwind::catch(|| *copy = Some(call.event().clone()))
-        {
-            *copy = None;
-            call.fail_first_call(panic);
-        }
+        Some((Arc::clone(member.consumer()), self.header.clone()))
     }
 
     #[inline(always)]
@@ -168,27 +158,34 @@ impl Delivery {
 
 /// For others who take the head's lock.
 impl Delivery {
-    /// The running call's topic and consumer, and when it began.
-    pub(crate) fn call<'a>(&self, members: &'a Members) -> Option<(Address, &'a Member, Moment)> {
-        let (began, topic) = (self.call_began?, self.header.as_ref()?.address());
-        Some((topic, &members.of(topic)[self.member], began))
+    /// The running call's consumer, and when it began.
+    pub(crate) fn call<'a>(&self, members: &'a Members) -> Option<(&'a Member, Moment)> {
+        self.call_began.map(|began| (&members[self.recipients.start], began))
     }
 
-    /// A copy of the event, if its call for this member of the topic is still to begin.
-    pub(crate) fn copy_for(&self, topic: Address, at: usize, member: &Member) -> Option<Envelope> {
-        let header = self.header.as_ref().filter(|header| header.address() == topic)?;
-        let is_later = at >= self.member + usize::from(self.call_began.is_some());
-        (is_later && member.number() < header.audience()).then(|| {
-            let event = self.copies.get(topic.column()).and_then(Slot::cloned);
-            Envelope::new(header.clone(), event, self.guard.clone())
+    /// A copy of the event, if its call for this member is still to begin.
+    pub(crate) fn copy_for(&self, member: usize) -> Option<Envelope> {
+        let is_running = self.call_began.is_some() && member == self.recipients.start;
+        (self.recipients.contains(&member) && !is_running).then(|| {
+            let event = self.copies.get(self.header.address().column()).and_then(Slot::cloned);
+            Envelope::new(self.header.clone(), event, self.guard.clone())
         })
     }
 
-    /// Keeps its place among the topic's members when the one at `at` is removed.
-    pub(crate) fn note_removal(&mut self, topic: Address, at: usize) {
-        if self.member > at && self.header.as_ref().is_some_and(|header| header.address() == topic)
-        {
-            self.member -= 1;
+    /// Follows its recipients when a member, who is not one, is inserted at `at`.
+    pub(crate) fn note_insertion(&mut self, at: usize) {
+        for members in [&mut self.audience, &mut self.recipients] {
+            if members.start >= at {
+                *members = members.start + 1..members.end + 1;
+            }
+        }
+    }
+
+    /// Follows its recipients when the member at `at` is removed.
+    pub(crate) fn note_removal(&mut self, at: usize) {
+        let moved = |index| index - usize::from(index > at);
+        for members in [&mut self.audience, &mut self.recipients] {
+            *members = moved(members.start)..moved(members.end);
         }
     }
 
@@ -198,10 +195,10 @@ impl Delivery {
         members: &mut Members,
         remains: &mut Remains,
     ) -> Option<(Envelope, Consumers)> {
-        let header = self.header.take()?;
+        let header = mem::take(&mut self.is_in_progress).then(|| mem::take(&mut self.header))?;
         let mut consumers = Consumers::new();
-        let members = members.of_mut(header.address())[self.member..].iter_mut();
-        for member in members.take_while(|member| member.number() < header.audience()) {
+        for at in &mut self.recipients {
+            let member = &mut members[at];
             if self.call_began.take().is_some() {
                 member.end_call(Operation::Abandoned, 0);
                 remains.add_stuck(member.consumer());

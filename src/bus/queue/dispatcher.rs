@@ -3,6 +3,7 @@
 //! A worker comes here once for each call, to record the last and begin the next. So whoever else
 //! takes the lock finds every delivery either waiting, in progress or counted.
 
+use std::hint::cold_path;
 use std::sync::Arc;
 
 use smallvec::smallvec;
@@ -36,41 +37,37 @@ pub(crate) struct Dispatcher {
     in_progress: usize,
 }
 
-/// What a worker is to do after the unlock.
-pub(crate) enum Next {
-    /// A call has begun.
-    Call(ConsumerId, Epoch),
+/// Why no call has begun.
+pub(crate) enum NoCall {
+    /// The worker must clean up after its event, and ask again.
+    CleanUp,
+    /// The worker must drop the handler that it was lent, whose consumer is gone, and ask again.
+    DropHandler,
     /// The next event is of another type.
     OtherColumn(usize),
-    /// Clean up after its event, and ask again.
-    CleanUp,
-    /// Drop the handler that it was lent, whose consumer is gone, and ask again.
-    DropHandler,
-    Wait,
+    /// There is no event that the worker may take.
+    Empty,
 }
 
 /// For workers.
 impl Dispatcher {
-    /// Records the worker's call, and takes back a handler that was lent for it. False if the
-    /// consumer is gone, or a shutdown has counted the call as abandoned.
+    /// Records the worker's call, and gives its consumer. `None` if that is gone, or a shutdown has
+    /// counted the call as abandoned.
     #[inline(always)]
-    pub(crate) fn end_call<T: Event>(
+    pub(crate) fn end_call(
         &mut self,
-        call: &mut Call<T>,
+        worker: usize,
         operation: Operation,
         nanos: u64,
-    ) -> bool {
-        let Some((topic, at)) = self.deliveries[call.worker()].end_call() else {
-            return false;
-        };
-        let member = &mut self.members.of_mut(topic)[at];
-        member.end_call(operation, nanos);
-        if member.is_cancelled() {
-            self.remove_if_finished(topic, at);
-            return false;
+    ) -> Option<&mut Member> {
+        let at = self.deliveries[worker].end_call()?;
+        if self.members[at].is_cancelled() {
+            self.end_cancelled_call(at, operation);
+            return None;
         }
-        call.swap_handler(member.handler());
-        true
+        let member = &mut self.members[at];
+        member.end_call(operation, nanos);
+        Some(member)
     }
 
     /// Begins the call for the event's next recipient, or else for the first of another event's.
@@ -80,26 +77,27 @@ impl Dispatcher {
         call: &mut Call<T>,
         take: Take,
         now: Moment,
-    ) -> Next {
+    ) -> Result<(&mut Member, Epoch), NoCall> {
         let Self { backlog, members, deliveries, in_progress, .. } = self;
         let delivery = &mut deliveries[call.worker()];
-        if delivery.is_in_progress() {
-            if !call.is_last()
-                && let Some((consumer, epoch)) = delivery.begin_call(call, members, now)
-            {
-                return Next::Call(consumer, epoch);
+        if !delivery.has_recipient() {
+            if delivery.is_in_progress() {
+                *in_progress -= 1;
+                if delivery.finish(call) {
+                    return Err(NoCall::CleanUp);
+                }
             }
-            *in_progress -= 1;
-            if delivery.finish(call) {
-                return Next::CleanUp;
+            Self::take_event(backlog, members, delivery, call, take)?;
+            *in_progress += 1;
+            if !delivery.has_recipient() {
+                cold_path();
+                return Err(NoCall::CleanUp);
             }
         }
-        if let Err(next) = Self::take_event(backlog, members, delivery, call, take) {
-            return next;
-        }
-        *in_progress += 1;
-        let begun = delivery.begin_call(call, members, now);
-        begun.map_or(Next::CleanUp, |(consumer, epoch)| Next::Call(consumer, epoch))
+        let (at, epoch) = delivery.begin_call(call, now);
+        let member = &mut members[at];
+        member.begin_call();
+        Ok((member, epoch))
     }
 
     /// What it takes to report the worker's call, unless a shutdown has done that already.
@@ -122,23 +120,34 @@ impl Dispatcher {
         delivery: &mut Delivery,
         call: &mut Call<T>,
         take: Take,
-    ) -> Result<(), Next> {
-        if backlog.may_have_single()
-            && let Some(single) = backlog.take_single(call, take).map_err(Next::OtherColumn)?
-        {
-            delivery.begin_with(call, single, members);
-            return Ok(());
+    ) -> Result<(), NoCall> {
+        if backlog.may_have_single() {
+            cold_path();
+            if let Some(single) = backlog.take_single(call, take).map_err(NoCall::OtherColumn)? {
+                delivery.begin_single(call, single, members);
+                return Ok(());
+            }
         }
-        let first = backlog.batch().first_header().filter(|_| take == Take::Any);
-        let Some(metadata) = first.map(Header::metadata) else {
-            call.take_spent_guard(delivery.take_guard());
-            return Err(Next::Wait);
+        let batch = backlog.batch();
+        let Some(run) = batch.first_run().filter(|_| take == Take::Any) else {
+            cold_path();
+            call.end_run(delivery.take_guard());
+            return Err(NoCall::Empty);
         };
-        if metadata.address().column() != call.column() {
-            return Err(Next::OtherColumn(metadata.address().column()));
+        if call.run() != Some(run) {
+            match batch.first_column() {
+                column if column == call.column() => delivery.begin_run(call, batch, members),
+                other => return Err(NoCall::OtherColumn(other)),
+            }
         }
-        delivery.begin(call, backlog.batch(), metadata);
+        delivery.begin(call, batch.pop(call.column()));
         Ok(())
+    }
+
+    #[cold]
+    fn end_cancelled_call(&mut self, member: usize, operation: Operation) {
+        self.members[member].end_call(operation, 0);
+        self.remove_if_finished(member);
     }
 }
 
@@ -169,8 +178,8 @@ impl Dispatcher {
         &self.members
     }
 
-    /// The running calls, each with its topic and the time at which it began.
-    pub(crate) fn calls(&self) -> impl Iterator<Item = (Address, &Member, Moment)> {
+    /// The running calls, each with the time at which it began.
+    pub(crate) fn calls(&self) -> impl Iterator<Item = (&Member, Moment)> {
         self.deliveries.iter().filter_map(|delivery| delivery.call(&self.members))
     }
 
@@ -213,55 +222,44 @@ impl Dispatcher {
         Displaced::Dropped(dropped, consumers)
     }
 
-    pub(crate) fn add(&mut self, topic: Address, member: Member, replay: Option<Envelope>) {
-        self.members.of_mut(topic).push(member);
+    pub(crate) fn add(&mut self, member: Member, replay: Option<Envelope>) {
+        let at = self.members.insert(member);
+        self.deliveries.iter_mut().for_each(|delivery| delivery.note_insertion(at));
         if let Some(replay) = replay {
             self.backlog.push_replay(replay);
         }
     }
 
-    /// Gives up on the deliveries to a consumer that have not begun, and counts them as a cancelled
-    /// consumer's. `None` if it has been removed already.
-    pub(crate) fn abandon_for(
+    /// Gives up on the deliveries to a consumer that have not begun, counts them as a cancelled
+    /// consumer's, and takes its handler. Unless it is to `stay`, it is removed as soon as its running
+    /// calls have ended. `None` if it has been cancelled already.
+    pub(crate) fn cancel(
         &mut self,
         tail: &mut Envelopes,
         (topic, consumer): (Address, ConsumerId),
-    ) -> Option<Abandoned> {
-        let at = self.find(topic, consumer)?;
-        let members = self.members.of(topic);
-        let (number, info) = (members[at].number(), members[at].consumer());
+        stay: bool,
+    ) -> Option<(Abandoned, Option<LaneHandler>)> {
+        let (at, member) = self.members.of(topic).find(|(_, member)| member.id() == consumer)?;
+        let (number, info) = (member.number(), member.consumer());
 
-        let copies = self.deliveries.iter().filter_map(|it| it.copy_for(topic, at, &members[at]));
+        let copies = self.deliveries.iter().filter_map(|delivery| delivery.copy_for(at));
         let in_progress: Vec<_> = copies.map(|copy| (copy, smallvec![Arc::clone(info)])).collect();
         let waiting = (self.backlog.recipients(tail))
             .filter(|(address, numbers, _)| *address == topic && numbers.contains(&number));
         let deliveries = in_progress.len() + waiting.map(|(.., events)| events).sum::<usize>();
         info.topic().count_cancelled(Operation::Abandoned, deliveries as u64);
 
-        let is_last = members.iter().filter(|member| !member.is_cancelled()).count() == 1;
+        let is_last = self.members.of(topic).nth(1).is_none();
         let with_events = info.topic().bus().has_hook();
         let waiting = self.backlog.take_for(tail, (topic, number), is_last, with_events);
-        let mut recipients = vec![Vec::new(); topic.topic() + 1];
-        recipients[topic.topic()].push((number, Arc::clone(info)));
-        Some(Abandoned::new(in_progress, waiting, recipients))
-    }
+        let abandoned = Abandoned::new(in_progress, waiting, recipients([member]));
 
-    /// Removes a consumer, as soon as its running calls have ended.
-    pub(crate) fn remove(&mut self, topic: Address, consumer: ConsumerId) {
-        if let Some(at) = self.find(topic, consumer) {
-            self.members.of_mut(topic)[at].cancel();
-            self.remove_if_finished(topic, at);
+        let handler = self.members[at].handler().take();
+        if !stay {
+            self.members[at].cancel();
+            self.remove_if_finished(at);
         }
-    }
-
-    /// Takes a lane's handler for this consumer, unless it is lent.
-    pub(crate) fn take_handler(
-        &mut self,
-        topic: Address,
-        consumer: ConsumerId,
-    ) -> Option<LaneHandler> {
-        let at = self.find(topic, consumer)?;
-        self.members.of_mut(topic)[at].handler().take()
+        Some((abandoned, handler))
     }
 
     pub(crate) fn take_handlers(&mut self) -> Vec<LaneHandler> {
@@ -279,30 +277,21 @@ impl Dispatcher {
                 remains.add_abandoned(events);
             }
         }
-        Abandoned::new(in_progress, self.backlog.take_all(tail), self.recipients())
+        let members = self.members.iter().filter(|member| !member.is_cancelled());
+        Abandoned::new(in_progress, self.backlog.take_all(tail), recipients(members))
     }
 
-    fn recipients(&self) -> Recipients {
-        let of_topic = |members: &[Member]| {
-            let members = members.iter().filter(|member| !member.is_cancelled());
-            members.map(|member| (member.number(), Arc::clone(member.consumer()))).collect()
-        };
-        self.members.by_topic().map(of_topic).collect()
-    }
-
-    fn find(&self, topic: Address, consumer: ConsumerId) -> Option<usize> {
-        let mut members = self.members.of(topic).iter();
-        members.position(|member| member.id() == consumer && !member.is_cancelled())
-    }
-
-    #[cold]
-    fn remove_if_finished(&mut self, topic: Address, at: usize) {
-        if !self.members.of(topic)[at].is_finished() {
-            return;
+    fn remove_if_finished(&mut self, member: usize) {
+        if self.members[member].is_finished() {
+            self.members.remove(member);
+            self.deliveries.iter_mut().for_each(|delivery| delivery.note_removal(member));
         }
-        self.members.of_mut(topic).remove(at);
-        self.deliveries.iter_mut().for_each(|delivery| delivery.note_removal(topic, at));
     }
+}
+
+fn recipients<'a>(members: impl IntoIterator<Item = &'a Member>) -> Recipients {
+    let entry = |it: &Member| ((it.topic().topic(), it.number()), Arc::clone(it.consumer()));
+    members.into_iter().map(entry).collect()
 }
 
 impl Buffer for Dispatcher {

@@ -10,7 +10,7 @@ use super::guards::Guards;
 use super::header::{Address, Extras, Header, Metadata};
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::event::{AnyEvent, Event};
-use crate::channel::trim;
+use crate::channel::{push, trim};
 
 /// Where an event is in its queue. It stays the same as the queue moves.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,7 +74,12 @@ impl Envelopes {
         (run.len > 0).then_some(&run.header)
     }
 
-    #[inline(always)]
+    /// It must not be empty.
+    #[inline]
+    pub(crate) fn first_column(&self) -> usize {
+        self.runs[0].header.address().column()
+    }
+
     pub(crate) fn first_header(&self) -> Option<&Header> {
         self.runs.front().map(|run| &run.header)
     }
@@ -83,11 +88,6 @@ impl Envelopes {
         let column = &self.columns[self.first_header()?.address().column()];
         let index = column.indexes().start;
         Some((Position { run: self.first_run, index }, column.get(index)))
-    }
-
-    /// Another guard for an epoch that it has events of.
-    pub(crate) fn guard(&self, epoch: Epoch) -> Option<EpochGuard> {
-        self.guards.share(epoch)
     }
 
     /// `guard` is asked for one only if this is the first event of its epoch here.
@@ -118,32 +118,37 @@ impl Envelopes {
         self.push_run(header, 1, |_| guard);
     }
 
-    /// Removes the first header, and gives its extras, with its epoch's guard if it was the last to
-    /// need that. Follow it with [`Self::pop_event`].
+    /// The number of the first run, if there is one.
     #[inline(always)]
-    pub(crate) fn pop_header(&mut self) -> (Option<Arc<Extras>>, Option<EpochGuard>) {
-        let run = self.runs.front_mut().expect("it is not empty");
-        self.len -= 1;
-        run.len -= 1;
-        if run.len > 0 {
-            return (None, None);
-        }
-        let popped = (run.header.take_extras(), self.guards.remove_user(run.header.epoch()));
-        self.pop_empty_runs();
-        popped
+    pub(crate) fn first_run(&self) -> Option<u64> {
+        (self.len > 0).then_some(self.first_run)
     }
 
+    /// Another guard for an epoch that it has events of.
+    pub(crate) fn guard(&self, epoch: Epoch) -> Option<EpochGuard> {
+        self.guards.share(epoch)
+    }
+
+    /// For one who goes on to pop the first event, since it takes that one's extras.
+    #[inline]
+    pub(crate) fn take_first_header(&mut self) -> Header {
+        let header = &mut self.runs[0].header;
+        Header::new(header.metadata(), header.take_extras())
+    }
+
+    /// The caller must have a [guard](Self::guard) for it, since the one here may be dropped.
     #[inline(always)]
-    pub(crate) fn pop_event<T: Event>(&mut self, column: usize) -> T {
+    pub(crate) fn pop<T: Event>(&mut self, column: usize) -> T {
+        self.shorten_first_run();
         self.columns[column].pop()
     }
 
     pub(crate) fn pop_envelope(&mut self) -> Option<Envelope> {
-        let metadata = self.first_header()?.metadata();
-        let (extras, guard) = self.pop_header();
-        let guard = guard.or_else(|| self.guard(metadata.epoch()));
-        let event = self.columns[metadata.address().column()].pop_boxed();
-        Some(Envelope::new(Header::new(metadata, extras), Some(event), guard))
+        let header = (self.len > 0).then(|| self.take_first_header())?;
+        let guard = self.guard(header.epoch());
+        self.shorten_first_run();
+        let event = self.columns[header.address().column()].pop_boxed();
+        Some(Envelope::new(header, Some(event), guard))
     }
 
     /// Puts another event of the same topic in the place of one that is alone in its run, and gives that.
@@ -223,7 +228,22 @@ impl Envelopes {
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
         self.guards.add_user(header.epoch(), guard);
-        self.runs.push_back(Run { header, len });
+        push(&mut self.runs, Run { header, len });
+    }
+
+    #[inline(always)]
+    fn shorten_first_run(&mut self) {
+        let run = &mut self.runs[0];
+        (self.len, run.len) = (self.len - 1, run.len - 1);
+        if run.len == 0 {
+            self.end_first_run();
+        }
+    }
+
+    #[inline(never)]
+    fn end_first_run(&mut self) {
+        self.guards.remove_user(self.runs[0].header.epoch());
+        self.pop_empty_runs();
     }
 
     #[inline]

@@ -117,16 +117,18 @@ impl EventQueue {
     }
 
     /// Adds an event, and gives `displace` any that it pushes out. That may be the event itself.
+    /// Any key that is left in `key` must be dropped after the unlock.
     #[inline(always)]
     pub(crate) fn push<T: Event>(
         &self,
         tail: &mut Tail<'_>,
         (metadata, mut extras, mut event): (Metadata, Option<Arc<Extras>>, T),
-        key: Option<&Key>,
+        key: &mut Option<Key>,
         displace: impl FnOnce(Displaced),
     ) {
-        let same_key = key.and_then(|key| tail.buffer().keys().find(key));
-        if let (Some(key), Some(position)) = (key, same_key) {
+        let coalesces = key.is_some();
+        let same_key = key.as_ref().and_then(|key| tail.buffer().keys().find(key));
+        if let Some(position) = same_key {
             match self.coalesce(tail, (metadata, extras, event), key, position) {
                 Ok(replaced) => return displace(replaced),
                 Err(unused) => (extras, event) = unused,
@@ -143,14 +145,14 @@ impl EventQueue {
                 }
             }
         }
-        if let Some(key) = key {
+        if coalesces {
             Self::index_next(tail, metadata.address(), key, same_key);
         }
         tail.push(
             #[inline(always)]
             |incoming| {
                 let guard = |epoch| self.guard(epoch);
-                incoming.parts().0.push((metadata, extras, event), key.is_some(), guard);
+                incoming.parts().0.push((metadata, extras, event), coalesces, guard);
             },
         );
     }
@@ -161,7 +163,7 @@ impl EventQueue {
         &self,
         tail: &mut Tail<'_>,
         (metadata, extras, event): (Metadata, Option<Arc<Extras>>, T),
-        key: &Key,
+        key: &mut Option<Key>,
         position: Position,
     ) -> Result<Displaced, (Option<Arc<Extras>>, T)> {
         let (replaced, moved_to) = tail.with_head(|head, tail| {
@@ -172,25 +174,28 @@ impl EventQueue {
             Ok(head.coalesce(tail.parts().0, position, newer, |epoch| self.guard(epoch)))
         })?;
         if let Some(moved_to) = moved_to {
-            let (incoming, wakeups) = tail.buffer_mut();
-            incoming.parts().1.insert(key.clone(), moved_to, Some(position), wakeups);
+            tail.buffer_mut().parts().1.insert(key, moved_to, Some(position));
         }
         Ok(replaced)
     }
 
     /// Lists the key of the event that is about to be pushed.
     #[inline(never)]
-    fn index_next(tail: &mut Tail<'_>, topic: Address, key: &Key, outdated: Option<Position>) {
+    fn index_next(
+        tail: &mut Tail<'_>,
+        topic: Address,
+        key: &mut Option<Key>,
+        outdated: Option<Position>,
+    ) {
         if tail.buffer().keys().is_due_for_sweep() {
             let swept = tail.with_head(|head, tail| {
                 let (newest, keys) = tail.parts();
                 keys.sweep(|position| head.backlog().header_at(newest, position).is_some())
             });
-            tail.buffer_mut().1.discard_shared(swept);
+            tail.wakeups().discard_value(swept);
         }
-        let (incoming, wakeups) = tail.buffer_mut();
-        let (envelopes, keys) = incoming.parts();
-        keys.insert(key.clone(), envelopes.end(topic), outdated, wakeups);
+        let (envelopes, keys) = tail.buffer_mut().parts();
+        keys.insert(key, envelopes.end(topic), outdated);
     }
 
     #[inline(never)]
@@ -204,14 +209,8 @@ impl EventQueue {
         (self.kind != Kind::Stream).then(|| self.bus.epochs().guard(epoch)).flatten()
     }
 
-    pub(crate) fn add(
-        &self,
-        topic: Address,
-        member: Member,
-        replay: Option<Envelope>,
-        wakeups: &mut Wakeups,
-    ) {
-        self.queue.lock_tail(wakeups).with_head(|head, _| head.add(topic, member, replay));
+    pub(crate) fn add(&self, member: Member, replay: Option<Envelope>, wakeups: &mut Wakeups) {
+        self.queue.lock_tail(wakeups).with_head(|head, _| head.add(member, replay));
     }
 
     /// Gives up on the consumer's deliveries that have not begun, and takes its idle handler. With
@@ -226,14 +225,7 @@ impl EventQueue {
         if self.kind != Kind::Lane {
             tail.close();
         }
-        tail.with_head(|head, tail| {
-            let abandoned = head.abandon_for(tail.parts().0, consumer)?;
-            let handler = head.take_handler(consumer.0, consumer.1);
-            if !keep_series {
-                head.remove(consumer.0, consumer.1);
-            }
-            Some((abandoned, handler))
-        })
+        tail.with_head(|head, tail| head.cancel(tail.parts().0, consumer, keep_series))
     }
 
     /// Closes it. A stream keeps what it holds; all else is abandoned, running calls too.
@@ -248,7 +240,7 @@ impl EventQueue {
         drop(tail);
         // Only now, or a call could end by it and be missing from the remains.
         let head = self.queue.lock_head();
-        head.members().by_topic().flatten().for_each(|member| member.consumer().abort(wakeups));
+        head.members().iter().for_each(|member| member.consumer().abort(wakeups));
         Some(abandoned)
     }
 
@@ -264,8 +256,8 @@ impl EventQueue {
     ) -> Vec<ConsumerSnapshot> {
         let own_queue = (self.kind != Kind::Lane).then(|| self.snapshot());
         let head = self.queue.lock_head();
-        let read = |member: &Member| {
-            let calls = head.calls().filter(|(_, caller, _)| caller.id() == member.id());
+        let read = |(_, member): (_, &Member)| {
+            let calls = head.calls().filter(|(caller, _)| caller.id() == member.id());
             let mut snapshot = ConsumerSnapshot::new(member.consumer(), member.tally());
             snapshot.queue = own_queue;
             snapshot.running_calls = member.running_calls();
@@ -273,13 +265,14 @@ impl EventQueue {
             snapshot.publishes_to = publishes_to(member.id());
             snapshot
         };
-        head.members().of(topic).iter().filter(|member| !member.is_cancelled()).map(read).collect()
+        head.members().of(topic).map(read).collect()
     }
 
     /// The age of the oldest call that a cancelled consumer of the topic is still running.
     pub(crate) fn cancelled_running_for(&self, topic: Address) -> Option<Duration> {
         let head = self.queue.lock_head();
-        let calls = head.calls().filter(|&(of, member, _)| of == topic && member.is_cancelled());
+        let calls =
+            head.calls().filter(|(member, _)| member.topic() == topic && member.is_cancelled());
         self.age_of_oldest(calls.map(|(.., began)| began))
     }
 
@@ -291,8 +284,8 @@ impl EventQueue {
         }
         let head = self.queue.lock_head();
         let (member, began) = match head.calls().min_by_key(|&(.., began)| began) {
-            Some((_, member, began)) => (member, Some(began)),
-            None => (head.members().by_topic().flatten().next()?, None),
+            Some((member, began)) => (member, Some(began)),
+            None => (head.members().iter().next()?, None),
         };
         Some((Arc::clone(member.consumer()), self.age_of_oldest(began)))
     }

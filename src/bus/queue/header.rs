@@ -37,17 +37,17 @@ impl Address {
 pub(crate) type ConsumerNumber = u64;
 
 /// What every event has. It is whole words and `Copy`, so it can stay in registers on its way.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Metadata {
     address: Address,
     /// It is for the consumers below this number.
     audience: ConsumerNumber,
     epoch: Epoch,
-    publisher: PublisherId,
+    publisher: Option<PublisherId>,
     lineage: Lineage,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Header {
     metadata: Metadata,
     extras: Option<Arc<Extras>>,
@@ -86,7 +86,7 @@ impl Metadata {
         publisher: PublisherId,
         lineage: Lineage,
     ) -> Self {
-        Self { address, audience, epoch, publisher, lineage }
+        Self { address, audience, epoch, publisher: Some(publisher), lineage }
     }
 
     #[inline]
@@ -138,7 +138,7 @@ impl Header {
     }
 
     #[inline]
-    pub(crate) fn publisher(&self) -> PublisherId {
+    pub(crate) fn publisher(&self) -> Option<PublisherId> {
         self.metadata.publisher
     }
 

@@ -1,7 +1,6 @@
 //! Where in a queue the event with each coalescing key waits.
 
 use std::mem;
-use std::sync::Arc;
 
 use smallvec::SmallVec;
 
@@ -12,11 +11,14 @@ use crate::channel::Wakeups;
 /// An index this small is kept, since the same keys tend to come again.
 const KEPT_KEYS: usize = 1024;
 
+/// Those of the keys that have one hash.
+type Entries = SmallVec<[(Key, Position); 1]>;
+
 /// Workers leave it alone while they have events, so it also lists events that have left. Such an
 /// entry is dropped when its key comes again, or when they may make up half of the index.
 #[derive(Default)]
 pub(crate) struct KeyIndex {
-    entries: ByHash<SmallVec<[(Key, Position); 1]>>,
+    entries: ByHash<Entries>,
     /// No event before this is still waiting.
     oldest: Position,
     /// The size that the last sweep left.
@@ -31,18 +33,19 @@ impl KeyIndex {
         found.map(|&(_, position)| position)
     }
 
-    /// `outdated` is what [`Self::find`] gave for the key.
+    /// Takes `key`, and leaves in its place any that it has no more use for. `outdated` is what
+    /// [`Self::find`] gave for the key.
     pub(crate) fn insert(
         &mut self,
-        key: Key,
+        key: &mut Option<Key>,
         position: Position,
         outdated: Option<Position>,
-        wakeups: &mut Wakeups,
     ) {
-        let entries = self.entries.entry(key.hash()).or_default();
+        let Some(new) = key.take() else { return };
+        let entries = self.entries.entry(new.hash()).or_default();
         match entries.iter_mut().find(|entry| entry.1 < self.oldest || Some(entry.1) == outdated) {
-            Some(spare) => mem::replace(spare, (key, position)).0.discard(wakeups),
-            None => entries.push((key, position)),
+            Some(spare) => *key = Some(mem::replace(spare, (new, position)).0),
+            None => entries.push((new, position)),
         }
     }
 
@@ -55,20 +58,20 @@ impl KeyIndex {
     }
 
     /// Removes the entries of events that have left, and gives them to be dropped after the unlock.
-    pub(crate) fn sweep(&mut self, is_waiting: impl Fn(Position) -> bool) -> Arc<dyn Send + Sync> {
-        let has_left = |_: &_, entries: &mut SmallVec<[(Key, Position); 1]>| {
+    pub(crate) fn sweep(&mut self, is_waiting: impl Fn(Position) -> bool) -> Vec<Entries> {
+        let has_left = |_: &_, entries: &mut Entries| {
             !entries.iter().any(|&(_, position)| is_waiting(position))
         };
-        let swept: Vec<_> = self.entries.extract_if(has_left).collect();
+        let swept = self.entries.extract_if(has_left).map(|(_, entries)| entries).collect();
         self.swept_len = self.entries.len();
         self.entries.shrink_to(2 * self.swept_len);
-        Arc::new(swept)
+        swept
     }
 
     /// For a queue that is empty. It gives memory back after a burst, and all of it in the end.
     pub(crate) fn trim(&mut self, is_closed: bool, wakeups: &mut Wakeups) {
         if self.entries.len() > if is_closed { 0 } else { KEPT_KEYS } {
-            wakeups.discard_shared(self.sweep(|_| false));
+            wakeups.discard_value(self.sweep(|_| false));
         }
     }
 }

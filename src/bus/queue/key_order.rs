@@ -30,8 +30,8 @@ impl KeyOrder {
         key_of: impl Fn(&T) -> K + Send + Sync + 'static,
     ) -> Self {
         let key_of = move |event: &AnyEvent| key_of(event.downcast_ref().expect("of this topic"));
-        let (hasher, keys, holders) = Default::default();
-        let held = Box::new(HeldKeys { key_of, hasher, keys, holders });
+        let (hasher, keys, holders, newest) = Default::default();
+        let held = Box::new(HeldKeys { key_of, hasher, keys, holders, newest });
         Self { held, aside: BTreeMap::new(), by_holder: BTreeSet::new() }
     }
 
@@ -64,7 +64,9 @@ impl KeyOrder {
 
     /// The next event with the key that `worker` holds. If there is none, it lets the key go.
     pub(crate) fn resume(&mut self, worker: Worker) -> Option<Envelope> {
-        match self.by_holder.range((worker, Position::default())..).next() {
+        let set_aside = (!self.aside.is_empty())
+            .then(|| self.by_holder.range((worker, Position::default())..).next());
+        match set_aside.flatten() {
             Some(&(holder, position)) if holder == worker => self.remove(position),
             _ => {
                 unwind::contain(|| self.held.release(worker));
@@ -111,27 +113,46 @@ trait AnyHeldKeys: Send + Sync {
 struct HeldKeys<F, K> {
     key_of: F,
     hasher: RandomState,
-    /// By worker, each with its hash. Never locked: it is wrapped only because keys need not be `Sync`.
-    keys: parking_lot::Mutex<Vec<Option<(u64, K)>>>,
+    /// By worker. Never locked: it is wrapped only because keys need not be `Sync`.
+    keys: parking_lot::Mutex<Vec<Option<Held<K>>>>,
     holders: ByHash<SmallVec<[Worker; 1]>>,
+    /// The last to claim a key. It joins the `holders` only if it still has it at the next claim, so
+    /// calls that do not overlap need no hashing.
+    newest: Option<Worker>,
+}
+
+struct Held<K> {
+    key: K,
+    hash: Option<u64>,
 }
 
 impl<F: Fn(&AnyEvent) -> K + Send + Sync, K: Hash + Eq + Send> AnyHeldKeys for HeldKeys<F, K> {
     fn claim(&mut self, claimant: Option<Worker>, event: &AnyEvent) -> Option<Worker> {
         let (key, keys) = ((self.key_of)(event), self.keys.get_mut());
-        let hash = self.hasher.hash_one(&key);
-        let holds_it = |&worker: &Worker| keys[worker].as_ref().is_some_and(|held| held.1 == key);
-        let holder = self.holders.get(&hash).into_iter().flatten().copied().find(holds_it);
+        if let Some(worker) = self.newest.take()
+            && let Some(held) = &mut keys[worker]
+        {
+            // A panic in this key's `Hash` is not the new event's failure.
+            held.hash =
+                held.hash.or_else(|| unwind::catch(|| self.hasher.hash_one(&held.key)).ok());
+            held.hash.inspect(|&hash| self.holders.entry(hash).or_default().push(worker));
+        }
+        let hash = (!self.holders.is_empty()).then(|| self.hasher.hash_one(&key));
+        let holds_it = |&worker: &Worker| keys[worker].as_ref().is_some_and(|held| held.key == key);
+        let holder = hash.and_then(|hash| self.holders.get(&hash)?.iter().copied().find(holds_it));
         if let (None, Some(worker)) = (holder, claimant) {
-            keys.resize_with(keys.len().max(worker + 1), || None);
-            keys[worker] = Some((hash, key));
-            self.holders.entry(hash).or_default().push(worker);
+            if keys.len() <= worker {
+                keys.resize_with(worker + 1, || None);
+            }
+            (keys[worker], self.newest) = (Some(Held { key, hash }), Some(worker));
         }
         holder
     }
 
     fn release(&mut self, worker: Worker) {
-        if let Some((hash, _key)) = self.keys.get_mut().get_mut(worker).and_then(Option::take)
+        let held = self.keys.get_mut().get_mut(worker).and_then(Option::take);
+        if self.newest.take_if(|newest| *newest == worker).is_none()
+            && let Some(hash) = held.as_ref().and_then(|held| held.hash)
             && let Some(mut holders) = self.holders.remove(&hash)
             && holders.len() > 1
         {

@@ -1,6 +1,6 @@
 //! The consumers that a queue delivers to, with their counts.
 
-use std::ops::Range;
+use std::ops::{Index, IndexMut, Range};
 use std::sync::Arc;
 
 use super::call::LaneHandler;
@@ -12,6 +12,7 @@ use crate::metrics::{Operation, Tally};
 // Written for each event, so it must not share a cache line with what another core is using.
 #[repr(align(128))]
 pub(crate) struct Member {
+    topic: Address,
     number: ConsumerNumber,
     id: ConsumerId,
     consumer: Arc<ConsumerInfo>,
@@ -26,15 +27,19 @@ pub(crate) struct Member {
 
 impl Member {
     pub(crate) fn new(
+        topic: Address,
         number: ConsumerNumber,
         consumer: Arc<ConsumerInfo>,
         handler: Option<LaneHandler>,
     ) -> Self {
         let (id, tally) = (consumer.id(), Tally::default());
-        Self { number, id, consumer, handler, running_calls: 0, is_cancelled: false, tally }
+        Self { topic, number, id, consumer, handler, running_calls: 0, is_cancelled: false, tally }
     }
 
-    #[inline]
+    pub(crate) fn topic(&self) -> Address {
+        self.topic
+    }
+
     pub(crate) fn number(&self) -> ConsumerNumber {
         self.number
     }
@@ -98,29 +103,43 @@ impl Member {
 }
 
 /// By topic, then in order of registration, and so of number.
-pub(crate) struct Members(Vec<Vec<Member>>);
+pub(crate) struct Members {
+    #[allow(
+        clippy::vec_box,
+        reason = "a member is large, and one that joins moves the later ones"
+    )]
+    all: Vec<Box<Member>>,
+    /// The indexes of each topic's members.
+    by_topic: Vec<Range<usize>>,
+}
 
 impl Members {
     pub(crate) fn new(topics: usize) -> Self {
-        Self((0..topics).map(|_| Vec::new()).collect())
+        Self { all: Vec::new(), by_topic: vec![0..0; topics] }
     }
 
-    #[inline]
-    pub(crate) fn of(&self, topic: Address) -> &[Member] {
-        &self.0[topic.topic()]
-    }
-
-    #[inline]
-    pub(crate) fn of_mut(&mut self, topic: Address) -> &mut Vec<Member> {
-        &mut self.0[topic.topic()]
-    }
-
-    pub(crate) fn by_topic(&self) -> impl Iterator<Item = &[Member]> {
-        self.0.iter().map(Vec::as_slice)
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Member> {
+        self.all.iter().map(Box::as_ref)
     }
 
     pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Member> {
-        self.0.iter_mut().flatten()
+        self.all.iter_mut().map(Box::as_mut)
+    }
+
+    /// Those of the topic that have not been cancelled, each with its index.
+    pub(crate) fn of(&self, topic: Address) -> impl Iterator<Item = (usize, &Member)> {
+        let members = self.by_topic[topic.topic()].clone().map(|at| (at, &self[at]));
+        members.filter(|(_, member)| !member.is_cancelled)
+    }
+
+    /// The indexes of the topic's members whose numbers are below `audience`.
+    #[inline(always)]
+    pub(crate) fn below(&self, topic: Address, audience: ConsumerNumber) -> Range<usize> {
+        let Range { start, mut end } = self.by_topic[topic.topic()];
+        while end > start && self[end - 1].number >= audience {
+            end -= 1;
+        }
+        start..end
     }
 
     /// Those of a waiting event's recipients that have not been cancelled.
@@ -129,7 +148,40 @@ impl Members {
         topic: Address,
         numbers: Range<ConsumerNumber>,
     ) -> impl Iterator<Item = &mut Member> {
-        let members = self.of_mut(topic).iter_mut();
+        let members = self.all[self.by_topic[topic.topic()].clone()].iter_mut().map(Box::as_mut);
         members.filter(move |member| !member.is_cancelled && numbers.contains(&member.number))
+    }
+
+    /// Gives its index. The later members move up.
+    pub(crate) fn insert(&mut self, member: Member) -> usize {
+        let topic = member.topic.topic();
+        let at = self.by_topic[topic].end;
+        self.all.insert(at, Box::new(member));
+        self.by_topic[topic].end += 1;
+        self.by_topic[topic + 1..].iter_mut().for_each(|it| *it = it.start + 1..it.end + 1);
+        at
+    }
+
+    /// The later members move down.
+    pub(crate) fn remove(&mut self, at: usize) {
+        let topic = self.all.remove(at).topic.topic();
+        self.by_topic[topic].end -= 1;
+        self.by_topic[topic + 1..].iter_mut().for_each(|it| *it = it.start - 1..it.end - 1);
+    }
+}
+
+impl Index<usize> for Members {
+    type Output = Member;
+
+    #[inline(always)]
+    fn index(&self, at: usize) -> &Member {
+        &self.all[at]
+    }
+}
+
+impl IndexMut<usize> for Members {
+    #[inline(always)]
+    fn index_mut(&mut self, at: usize) -> &mut Member {
+        &mut self.all[at]
     }
 }

@@ -5,54 +5,46 @@ use std::time::Duration;
 use crate::error::HandlerError;
 use crate::metrics::Operation;
 
-pub(crate) enum Outcome {
-    Success,
-    Filtered,
-    Error(HandlerError),
-    Panic(HandlerError),
-    Timeout(HandlerError),
-    /// With the last attempt's error, if it was given up between attempts.
-    Abandoned(Option<HandlerError>),
+pub(crate) struct Outcome {
+    operation: Operation,
+    error: Option<HandlerError>,
 }
 
 impl Outcome {
-    /// From what a handler returned, or the panic that was caught in place of that.
+    pub(crate) const SUCCESS: Self = Self { operation: Operation::Success, error: None };
+    pub(crate) const FILTERED: Self = Self { operation: Operation::Filtered, error: None };
+    pub(crate) const ABANDONED: Self = Self { operation: Operation::Abandoned, error: None };
+
+    /// From what a handler returned.
     #[inline]
-    pub(crate) fn of_call(result: Result<Result<(), HandlerError>, HandlerError>) -> Self {
-        match result {
-            Ok(Ok(())) => Self::Success,
-            Ok(Err(error)) => Self::Error(error),
-            Err(panic) => Self::Panic(panic),
-        }
+    pub(crate) fn returned(result: Result<(), HandlerError>) -> Self {
+        let operation = if result.is_ok() { Operation::Success } else { Operation::Error };
+        Self { operation, error: result.err() }
+    }
+
+    pub(crate) fn panicked(panic: HandlerError) -> Self {
+        Self { operation: Operation::Panic, error: Some(panic) }
     }
 
     pub(crate) fn timed_out(limit: Duration) -> Self {
-        Self::Timeout(format!("timed out after {limit:?}").into())
+        let error = Some(format!("timed out after {limit:?}").into());
+        Self { operation: Operation::Timeout, error }
     }
 
-    #[inline]
-    pub(crate) fn operation(&self) -> Operation {
-        match self {
-            Self::Success => Operation::Success,
-            Self::Filtered => Operation::Filtered,
-            Self::Error(_) => Operation::Error,
-            Self::Panic(_) => Operation::Panic,
-            Self::Timeout(_) => Operation::Timeout,
-            Self::Abandoned(_) => Operation::Abandoned,
-        }
+    /// For a delivery that is given up after this attempt. It keeps the error.
+    pub(crate) fn into_abandoned(self) -> Self {
+        Self { operation: Operation::Abandoned, ..self }
     }
 
     /// Whether another attempt might end differently.
     #[inline]
     pub(crate) fn is_transient(&self) -> bool {
-        matches!(self, Self::Error(error) | Self::Timeout(error) if !error.is_permanent())
+        matches!(self.operation, Operation::Error | Operation::Timeout)
+            && self.error.as_ref().is_some_and(|error| !error.is_permanent())
     }
 
-    pub(crate) fn into_error(self) -> Option<HandlerError> {
-        match self {
-            Self::Success | Self::Filtered => None,
-            Self::Error(error) | Self::Panic(error) | Self::Timeout(error) => Some(error),
-            Self::Abandoned(error) => error,
-        }
+    #[inline]
+    pub(crate) fn into_parts(self) -> (Operation, Option<HandlerError>) {
+        (self.operation, self.error)
     }
 }

@@ -1,5 +1,6 @@
 //! Deliveries that failed, and how they are reported. None of this may run under a lock.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -83,8 +84,8 @@ impl Displaced {
     }
 }
 
-/// A queue's consumers at one moment, by topic.
-pub(crate) type Recipients = Vec<Vec<(ConsumerNumber, Arc<ConsumerInfo>)>>;
+/// A queue's consumers at one moment, by topic and number.
+pub(crate) type Recipients = BTreeMap<(usize, ConsumerNumber), Arc<ConsumerInfo>>;
 
 /// The deliveries that a cancel or a shutdown has given up on. They have been counted.
 pub(crate) struct Abandoned {
@@ -109,8 +110,7 @@ impl Abandoned {
         }
         for envelope in self.waiting {
             let (topic, numbers) = (envelope.header().address().topic(), envelope.recipients());
-            let all = self.recipients.get(topic).into_iter().flatten();
-            let owed = all.filter(|(number, _)| numbers.contains(number));
+            let owed = self.recipients.range((topic, numbers.start)..(topic, numbers.end));
             report_each(FailureKind::Abandoned, envelope, owed.map(|(_, consumer)| consumer), bus);
         }
     }

@@ -162,8 +162,8 @@ impl ActiveTopic {
         } else {
             let waiter = if_full.waiter();
             let place = waiter.as_ref().and_then(|waiter| state.waiters.place_of(waiter));
-            let admission = Admission::new(caller, waiter.is_some(), place);
-            state.subscribers.push_to_all(metadata, draft, &admission, &mut deferred)
+            let admission = Admission::new(waiter.is_some(), place);
+            state.subscribers.push_to_all(metadata, draft, admission, &mut deferred)
         };
         let result = match accepted {
             Ok(()) => {
@@ -232,8 +232,8 @@ impl ActiveTopic {
             let (header, event) = (Header::new(metadata, None), Box::new(event.clone()));
             Envelope::new(header, Some(event), queue.guard(epoch)).into_replay()
         });
-        let member = Member::new(state.next_consumer, Arc::clone(consumer), handler);
-        queue.add(self.address, member, replay, &mut wakeups);
+        let member = Member::new(self.address, state.next_consumer, Arc::clone(consumer), handler);
+        queue.add(member, replay, &mut wakeups);
         state.next_consumer += 1;
         state.consumer_names.insert(consumer.name().to_owned());
         state.subscribers.add(queue);

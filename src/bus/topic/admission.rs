@@ -20,8 +20,8 @@ pub(crate) enum Refusal {
 }
 
 /// One try of one publisher.
+#[derive(Clone, Copy)]
 pub(crate) struct Admission<'a> {
-    caller: Caller,
     may_wait: bool,
     /// Its place in one queue's wait list, if its turn has come.
     place: Option<(QueueId, &'a Ticket)>,
@@ -29,12 +29,8 @@ pub(crate) struct Admission<'a> {
 
 impl<'a> Admission<'a> {
     #[inline]
-    pub(crate) fn new(
-        caller: Caller,
-        may_wait: bool,
-        place: Option<(QueueId, &'a Ticket)>,
-    ) -> Self {
-        Self { caller, may_wait, place }
+    pub(crate) fn new(may_wait: bool, place: Option<(QueueId, &'a Ticket)>) -> Self {
+        Self { may_wait, place }
     }
 
     /// `Ok` if the event may be pushed to this queue.
@@ -50,26 +46,30 @@ impl<'a> Admission<'a> {
             Some((waited_for, ticket)) if waited_for == queue.id() => ticket,
             _ => Ticket::NONE,
         };
-        if queue.admits(tail, draft.key(), ticket) { Ok(()) } else { self.when_full(queue, tail) }
+        if queue.admits(tail, draft.key(), ticket) {
+            Ok(())
+        } else {
+            when_full(queue, tail, self.may_wait)
+        }
     }
+}
 
-    #[cold]
-    fn when_full(&self, queue: &Arc<EventQueue>, tail: &mut Tail<'_>) -> Result<(), Refusal> {
-        let wait = |edge| Err(Refusal::MustWait(Blocked::new(Arc::clone(queue), edge)));
-        match self.caller {
-            _ if !self.may_wait => return Err(Refusal::Final(PublishErrorKind::Full)),
-            Caller::Outside => return wait(None),
-            Caller::Handler { queue: own, .. } => {
-                if let edge @ Some(_) = queue.bus().waits().try_wait(own, queue.id()) {
-                    return wait(edge);
-                }
+#[cold]
+fn when_full(queue: &Arc<EventQueue>, tail: &mut Tail<'_>, may_wait: bool) -> Result<(), Refusal> {
+    let wait = |edge| Err(Refusal::MustWait(Blocked::new(Arc::clone(queue), edge)));
+    match queue.bus().caller() {
+        _ if !may_wait => return Err(Refusal::Final(PublishErrorKind::Full)),
+        Caller::Outside => return wait(None),
+        Caller::Handler { queue: own, .. } => {
+            if let edge @ Some(_) = queue.bus().waits().try_wait(own, queue.id()) {
+                return wait(edge);
             }
-            Caller::Hook { .. } => {}
         }
-        let depth = tail.with_head(|head, tail| head.len() + tail.len());
-        if depth >= queue.channel().capacity().saturating_add(MOST_OVER_CAPACITY) {
-            return Err(Refusal::Final(PublishErrorKind::WouldDeadlock));
-        }
-        Ok(())
+        Caller::Hook { .. } => {}
     }
+    let depth = tail.with_head(|head, tail| head.len() + tail.len());
+    if depth >= queue.channel().capacity().saturating_add(MOST_OVER_CAPACITY) {
+        return Err(Refusal::Final(PublishErrorKind::WouldDeadlock));
+    }
+    Ok(())
 }

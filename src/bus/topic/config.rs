@@ -9,7 +9,7 @@ use std::marker::PhantomData;
 use crate::bus::event::{CHECKED, Event};
 use crate::bus::key::{KeyFn, key_fn};
 use crate::bus::queue::column::Column;
-use crate::bus::worker::{RunColumn, Worker};
+use crate::bus::worker::{DeliverColumn, Worker};
 
 /// A name for a stream of events of one type. Declare it on a [`Lane`](crate::Lane).
 ///
@@ -118,7 +118,7 @@ pub(crate) struct DeclaredTopic {
     /// A `KeyFn` of the event type.
     coalesce_by: Option<Box<dyn Any + Send + Sync>>,
     new_column: fn() -> Column,
-    run_column: RunColumn,
+    deliver_column: DeliverColumn,
 }
 
 impl DeclaredTopic {
@@ -132,7 +132,7 @@ impl DeclaredTopic {
             retains,
             coalesce_by: coalesce_by.map(|key| Box::new(key) as _),
             new_column: Column::of::<T>,
-            run_column: Worker::run_column::<T>,
+            deliver_column: Worker::deliver_column::<T>,
         }
     }
 
@@ -166,8 +166,8 @@ impl DeclaredTopic {
         (self.new_column)()
     }
 
-    pub(crate) fn run_column(&self) -> RunColumn {
-        self.run_column
+    pub(crate) fn deliver_column(&self) -> DeliverColumn {
+        self.deliver_column
     }
 }
 

@@ -54,6 +54,11 @@ impl<T> Draft<T> {
     }
 
     #[inline]
+    pub(crate) fn key_mut(&mut self) -> &mut Option<Key> {
+        &mut self.key
+    }
+
+    #[inline]
     pub(crate) fn take_extras(&mut self) -> Option<Arc<Extras>> {
         self.extras.take()
     }

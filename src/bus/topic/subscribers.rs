@@ -1,7 +1,8 @@
 //! The queues that one topic publishes to.
 
 use std::any::Any;
-use std::mem;
+use std::hint::cold_path;
+use std::mem::{self, ManuallyDrop};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use smallvec::SmallVec;
 use super::admission::{Admission, Refusal};
 use super::draft::Draft;
 use crate::bus::event::{CHECKED, Event};
+use crate::bus::key::Key;
 use crate::bus::queue::event_queue::EventQueue;
 use crate::bus::queue::header::Metadata;
 use crate::bus::queue::undelivered::Displaced;
@@ -19,20 +21,22 @@ use crate::channel::Wakeups;
 /// What a publish finds under the topic's lock, and must deal with after it.
 pub(crate) struct Deferred<T> {
     wakeups: Wakeups,
-    /// Apart, so that a publish with none pays only for a tag.
-    events: Option<Events<T>>,
+    /// `ManuallyDrop`, so that dropping none is a single comparison.
+    events: ManuallyDrop<Option<Events<T>>>,
 }
 
 struct Events<T> {
     displaced: SmallVec<[Displaced; 1]>,
     /// The event's clones. Some are left if the next one panics.
     clones: Vec<T>,
+    /// Clones of its coalescing key, and then those that the queues gave for them.
+    keys: Vec<Option<Key>>,
 }
 
 impl<T> Deferred<T> {
     #[inline(always)]
     pub(crate) fn new() -> Self {
-        Self { wakeups: Wakeups::default(), events: None }
+        Self { wakeups: Wakeups::default(), events: ManuallyDrop::new(None) }
     }
 
     #[inline(always)]
@@ -60,9 +64,23 @@ impl<T> Deferred<T> {
     }
 }
 
+impl<T> Drop for Deferred<T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.events.is_some() {
+            cold_path();
+            *self.events = None;
+        }
+    }
+}
+
 impl<T> Events<T> {
     fn of(events: &mut Option<Self>) -> &mut Self {
-        events.get_or_insert_with(|| Self { displaced: SmallVec::new(), clones: Vec::new() })
+        events.get_or_insert_with(|| Self {
+            displaced: SmallVec::new(),
+            clones: Vec::new(),
+            keys: Vec::new(),
+        })
     }
 }
 
@@ -103,7 +121,7 @@ impl Subscribers {
         &mut self,
         metadata: Metadata,
         draft: &mut Draft<T>,
-        admission: &Admission<'_>,
+        admission: Admission<'_>,
         deferred: &mut Deferred<T>,
     ) -> Result<(), Refusal> {
         let Deferred { wakeups, events } = deferred;
@@ -127,10 +145,15 @@ impl Subscribers {
             resume_unwind(panic);
         }
 
+        if others > 0
+            && let Some(key) = draft.key()
+        {
+            Events::of(events).keys = vec![Some(key.clone()); others];
+        }
         let extras = if others > 0 { draft.extras().clone() } else { draft.take_extras() };
         let event = draft.take_event().expect("not yet accepted");
         let displace = |displaced| Events::of(events).displaced.push(displaced);
-        first.push(&mut tail, (metadata, extras, event), draft.key(), displace);
+        first.push(&mut tail, (metadata, extras, event), draft.key_mut(), displace);
         drop(tail);
         if others > 0 {
             self.push_to_others(metadata, draft, wakeups, Events::of(events));
@@ -148,7 +171,7 @@ impl Subscribers {
     fn reserve_others<T>(
         &mut self,
         draft: &Draft<T>,
-        admission: &Admission<'_>,
+        admission: Admission<'_>,
         wakeups: &mut Wakeups,
     ) -> Result<(), Refusal> {
         for (reserved, at) in self.others().enumerate() {
@@ -179,14 +202,18 @@ impl Subscribers {
         metadata: Metadata,
         draft: &Draft<T>,
         wakeups: &mut Wakeups,
-        Events { displaced, clones }: &mut Events<T>,
+        Events { displaced, clones, keys }: &mut Events<T>,
     ) {
+        let mut keys = keys.iter_mut();
         for (queue, event) in self.queues[1..].iter().zip(clones.drain(..)) {
             let mut tail = queue.channel().lock_tail(wakeups);
             tail.release();
-            queue.push(&mut tail, (metadata, draft.extras().clone(), event), draft.key(), |it| {
-                displaced.push(it)
-            });
+            queue.push(
+                &mut tail,
+                (metadata, draft.extras().clone(), event),
+                keys.next().unwrap_or(&mut None),
+                |it| displaced.push(it),
+            );
         }
         swap_with_spare(clones, &mut self.spare_clones);
     }
