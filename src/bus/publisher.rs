@@ -176,10 +176,12 @@ impl<T: Event> Publisher<T> {
         draft: &mut Draft<T>,
         promise: Option<Promise>,
     ) -> Result<(), PublishErrorKind> {
-        let (key_of, is_traced) =
-            (self.0.topic.declared().coalesce_by(), self.0.topic.lane().is_traced());
-        if key_of.is_some() || is_traced || promise.is_some() {
-            draft.add_extras(key_of, promise, is_traced);
+        if let Some(key_of) = self.0.topic.declared().coalesce_by() {
+            draft.add_key(key_of);
+        }
+        let is_traced = self.0.topic.lane().is_traced();
+        if is_traced || promise.is_some() {
+            draft.add_extras(promise, is_traced);
         }
         self.0.topic.publish(draft, IfFull::Refuse)
     }

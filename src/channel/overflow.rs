@@ -13,13 +13,3 @@ pub enum Overflow {
     /// at once. At capacity 0, with no consumer free, that is the new event.
     DropOldest,
 }
-
-/// What an overflow policy makes of one more item.
-#[derive(Debug, PartialEq)]
-pub(crate) enum Room<T> {
-    Found,
-    /// The oldest item has been removed for it.
-    Evicted(T),
-    /// The new item is the one to drop.
-    Rejected,
-}

@@ -19,7 +19,7 @@ use std::task::{Poll, Waker};
 use crossbeam_utils::CachePadded;
 
 use super::buffer::{Buffer, HeadBuffer};
-use super::overflow::{Overflow, Room};
+use super::overflow::Overflow;
 use super::spin::{Spin, first_pause};
 use super::timer::Runs;
 use super::wait_list::{Ticket, WaitList};
@@ -277,7 +277,7 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         self.tail.reserved -= 1;
     }
 
-    /// If so, [apply the overflow policy](Self::apply_overflow_policy) before a push.
+    /// If so, [make room](Self::make_room) before a push.
     #[inline(always)]
     pub(crate) fn may_have_to_drop(&self) -> bool {
         self.queue.overflow != Overflow::Wait && !self.is_known_to_hold(1)
@@ -351,22 +351,16 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         room > tail.senders.kept_from(ticket)
     }
 
-    /// Makes room for one item, if there is none. `pop_oldest` may spare the oldest item, and the new
-    /// one is then rejected.
+    /// Applies the overflow policy, and is false if the new item is the one to drop. `evict_oldest`
+    /// says whether it has, since it may spare that item.
     #[inline(never)]
-    pub(crate) fn apply_overflow_policy<T>(
-        &mut self,
-        pop_oldest: impl FnOnce(&mut B) -> Option<T>,
-    ) -> Room<T> {
+    pub(crate) fn make_room(&mut self, evict_oldest: impl FnOnce(&mut B) -> bool) -> bool {
         let (tail, head) = (&mut *self.tail, &mut *self.queue.head.lock());
-        let room = if head.buffer.len() + tail.buffer.len() < self.queue.limit(tail, head) {
-            Room::Found
-        } else if self.queue.overflow == Overflow::DropOldest {
+        let mut room = head.buffer.len() + tail.buffer.len() < self.queue.limit(tail, head);
+        if !room && self.queue.overflow == Overflow::DropOldest {
             head.buffer.refill(&mut tail.buffer);
-            pop_oldest(&mut head.buffer).map_or(Room::Rejected, Room::Evicted)
-        } else {
-            Room::Rejected
-        };
+            room = evict_oldest(&mut head.buffer);
+        }
         self.queue.exchange_notes(tail, head);
         room
     }

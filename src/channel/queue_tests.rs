@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Poll, Wake, Waker};
 
-use super::overflow::{Overflow, Room};
+use super::overflow::Overflow;
 use super::{Queue, TailGuard, Ticket, Wakeups};
 
 struct Numbers(Queue<VecDeque<u32>>);
@@ -47,8 +47,14 @@ impl Numbers {
         (ticket, flag)
     }
 
-    fn make_room(&self) -> Room<u32> {
-        self.at_tail(|tail| tail.apply_overflow_policy(VecDeque::pop_front))
+    /// `None` if it finds none, and otherwise any item that it has evicted.
+    fn make_room(&self) -> Option<Option<u32>> {
+        let mut evicted = None;
+        let evict = |head: &mut VecDeque<u32>| {
+            evicted = head.pop_front();
+            evicted.is_some()
+        };
+        self.at_tail(|tail| tail.make_room(evict)).then_some(evicted)
     }
 }
 
@@ -94,18 +100,18 @@ fn at_capacity_zero_each_waiting_receiver_makes_room_for_one() {
 fn drop_oldest_evicts_from_whichever_buffer_has_the_oldest() {
     let queue = Numbers::holding(&[1, 2], 2, Overflow::DropOldest);
     for oldest in 1..=4 {
-        assert_eq!(queue.make_room(), Room::Evicted(oldest));
+        assert_eq!(queue.make_room(), Some(Some(oldest)));
         assert!(queue.try_send(oldest + 2));
     }
-    assert_eq!(queue.at_tail(|tail| tail.apply_overflow_policy(|_| None::<u32>)), Room::Rejected);
+    assert!(!queue.at_tail(|tail| tail.make_room(|_| false)));
 }
 
 #[test]
 fn drop_newest_rejects_only_while_the_queue_is_full() {
     let queue = Numbers::holding(&[1, 2], 2, Overflow::DropNewest);
-    assert_eq!(queue.make_room(), Room::Rejected);
+    assert_eq!(queue.make_room(), None);
     assert_eq!(queue.try_recv(), Poll::Ready(Some(1)));
-    assert_eq!(queue.make_room(), Room::Found);
+    assert_eq!(queue.make_room(), Some(None));
 }
 
 #[test]

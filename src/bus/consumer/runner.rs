@@ -106,11 +106,11 @@ impl<T: Event, H: AsyncHandler<T>> AsyncRunner<T, H> {
                     policy.timeout(),
                 ) {
                     (Err(panic), _) => Outcome::panicked(panic),
-                    (Ok(()), None) => (&mut attempt).await,
-                    (Ok(()), Some(limit)) => (runs.within(limit, &mut attempt).await)
+                    (Ok(()), None) => attempt.await,
+                    (Ok(()), Some(limit)) => (runs.within(limit, attempt).await)
                         .unwrap_or_else(|| Outcome::timed_out(limit)),
                 };
-                drop(attempt);
+
                 if !policy.is_retry_due(retries, &outcome) {
                     break outcome;
                 }

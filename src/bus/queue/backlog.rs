@@ -84,10 +84,13 @@ impl Backlog {
         call: &mut Call<T>,
         take: Take,
     ) -> Result<Option<Envelope>, usize> {
-        let key_order = self.key_order.as_mut().filter(|_| take != Take::Nothing);
-        let same_key = key_order.and_then(|key_order| key_order.resume(call.worker()));
-        if same_key.is_some() || take != Take::Any {
-            return Ok(same_key);
+        if let Some(key_order) = &mut self.key_order
+            && let Some(position) = key_order.next_or_release(call.worker())
+        {
+            return Ok((take != Take::Nothing).then(|| key_order.remove(position)));
+        }
+        if take != Take::Any {
+            return Ok(None);
         }
         let Some(replay) = self.replays.front() else {
             self.claim_first_free_key(call);
@@ -109,6 +112,7 @@ impl Backlog {
         self.singles().map(Envelope::header).next().or(self.batch.first_header())
     }
 
+    #[inline]
     pub(crate) fn pop_oldest(&mut self) -> Option<Envelope> {
         self.pop_single().or_else(|| self.batch.pop_envelope())
     }

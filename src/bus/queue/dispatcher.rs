@@ -204,6 +204,7 @@ impl Dispatcher {
     }
 
     /// Drops the oldest event to make room for `newer`, if there is one that it may push out.
+    #[inline]
     pub(crate) fn evict_for(&mut self, newer: Lineage) -> Option<Displaced> {
         // If the hook's event could push out another's, the hook would be called for that.
         if newer.is_from_hook() && !self.backlog.oldest()?.lineage().is_from_hook() {
@@ -213,6 +214,7 @@ impl Dispatcher {
         Some(self.count_dropped(oldest))
     }
 
+    #[inline]
     pub(crate) fn count_dropped(&mut self, dropped: Envelope) -> Displaced {
         let mut consumers = Consumers::new();
         for member in self.members.recipients(dropped.header().address(), dropped.recipients()) {

@@ -1,6 +1,7 @@
 //! Events in order, with their headers: the buffer at either end of a queue.
 
 use std::collections::VecDeque;
+use std::hint::cold_path;
 use std::sync::Arc;
 use std::{iter, mem};
 
@@ -143,6 +144,7 @@ impl Envelopes {
         self.columns[column].pop()
     }
 
+    #[inline]
     pub(crate) fn pop_envelope(&mut self) -> Option<Envelope> {
         let header = (self.len > 0).then(|| self.take_first_header())?;
         let guard = self.guard(header.epoch());
@@ -196,7 +198,7 @@ impl Envelopes {
                 self.guards.remove_user(header.epoch());
             }
         }
-        self.pop_empty_runs();
+        self.skip_empty_runs();
         taken
     }
 
@@ -242,15 +244,19 @@ impl Envelopes {
 
     #[inline(never)]
     fn end_first_run(&mut self) {
-        self.guards.remove_user(self.runs[0].header.epoch());
-        self.pop_empty_runs();
+        let run = self.runs.pop_front().expect("it has just been shortened");
+        self.first_run += 1;
+        self.guards.remove_user(run.header.epoch());
+        self.skip_empty_runs();
+        trim(&mut self.runs);
     }
 
-    #[inline]
-    fn pop_empty_runs(&mut self) {
-        while self.runs.pop_front_if(|run| run.len == 0).is_some() {
+    #[inline(always)]
+    fn skip_empty_runs(&mut self) {
+        while self.runs.front().is_some_and(|run| run.len == 0) {
+            cold_path();
+            self.runs.pop_front();
             self.first_run += 1;
         }
-        trim(&mut self.runs);
     }
 }

@@ -24,7 +24,7 @@ use crate::bus::key::Key;
 use crate::bus::leader::{Leadership, Pool};
 use crate::bus::shutdown_report::Remains;
 use crate::bus::snapshot::{ConsumerSnapshot, QueueSnapshot};
-use crate::channel::overflow::{Overflow, Room};
+use crate::channel::overflow::Overflow;
 use crate::channel::{Buffer, Queue, TailGuard, Ticket, Wakeups};
 use crate::metrics::Moment;
 
@@ -124,7 +124,7 @@ impl EventQueue {
         tail: &mut Tail<'_>,
         (metadata, mut extras, mut event): (Metadata, Option<Arc<Extras>>, T),
         key: &mut Option<Key>,
-        displace: impl FnOnce(Displaced),
+        mut displace: impl FnMut(Displaced),
     ) {
         let coalesces = key.is_some();
         let same_key = key.as_ref().and_then(|key| tail.buffer().keys().find(key));
@@ -136,13 +136,9 @@ impl EventQueue {
         }
         if tail.may_have_to_drop() {
             let lineage = metadata.lineage();
-            match tail.apply_overflow_policy(move |head| head.evict_for(lineage)) {
-                Room::Found => {}
-                Room::Evicted(oldest) => displace(oldest),
-                Room::Rejected => {
-                    let header = Header::new(metadata, extras);
-                    return displace(self.reject(tail, header, Box::new(event)));
-                }
+            if !tail.make_room(|head| head.evict_for(lineage).map(&mut displace).is_some()) {
+                let header = Header::new(metadata, extras);
+                return displace(self.reject(tail, header, Box::new(event)));
             }
         }
         if coalesces {

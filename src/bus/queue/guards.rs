@@ -31,11 +31,16 @@ impl Guards {
     }
 
     /// Gives the last user the guard itself, since that must not be dropped under a lock.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove_user(&mut self, epoch: Epoch) -> Option<EpochGuard> {
         let at = self.find(epoch).expect("each user is counted");
         self.0[at].users -= 1;
-        if self.0[at].users > 0 { None } else { self.0.remove(at).guard }
+        if self.0[at].users > 0 { None } else { self.remove(at) }
+    }
+
+    #[cold]
+    fn remove(&mut self, at: usize) -> Option<EpochGuard> {
+        self.0.remove(at).guard
     }
 
     pub(crate) fn share(&self, epoch: Epoch) -> Option<EpochGuard> {

@@ -63,16 +63,16 @@ impl KeyOrder {
     }
 
     /// The next event with the key that `worker` holds. If there is none, it lets the key go.
-    pub(crate) fn resume(&mut self, worker: Worker) -> Option<Envelope> {
-        let set_aside = (!self.aside.is_empty())
-            .then(|| self.by_holder.range((worker, Position::default())..).next());
-        match set_aside.flatten() {
-            Some(&(holder, position)) if holder == worker => self.remove(position),
-            _ => {
-                unwind::contain(|| self.held.release(worker));
-                None
-            }
+    pub(crate) fn next_or_release(&mut self, worker: Worker) -> Option<Position> {
+        if !self.aside.is_empty()
+            && let Some(&(holder, position)) =
+                self.by_holder.range((worker, Position::default())..).next()
+            && holder == worker
+        {
+            return Some(position);
         }
+        unwind::contain(|| self.held.release(worker));
+        None
     }
 
     /// Removes the event at `position`. `newer` takes its place if it has the same key, and is
@@ -83,7 +83,7 @@ impl KeyOrder {
         newer: Envelope,
     ) -> (Envelope, Option<Envelope>) {
         let holder = self.aside[&position].0;
-        let replaced = self.remove(position).expect("it is set aside");
+        let replaced = self.remove(position);
         let holder_of_newer = unwind::catch(|| self.held.claim(None, newer.event()?));
         if holder_of_newer.ok().flatten() != Some(holder) {
             return (replaced, Some(newer));
@@ -93,13 +93,13 @@ impl KeyOrder {
     }
 
     pub(crate) fn pop_oldest(&mut self) -> Option<Envelope> {
-        self.remove(*self.aside.first_key_value()?.0)
+        Some(self.remove(*self.aside.first_key_value()?.0))
     }
 
-    fn remove(&mut self, position: Position) -> Option<Envelope> {
-        let (holder, envelope) = self.aside.remove(&position)?;
+    pub(crate) fn remove(&mut self, position: Position) -> Envelope {
+        let (holder, envelope) = self.aside.remove(&position).expect("it is set aside");
         self.by_holder.remove(&(holder, position));
-        Some(envelope)
+        envelope
     }
 }
 

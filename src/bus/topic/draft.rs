@@ -21,14 +21,12 @@ impl<T> Draft<T> {
         Self { event: Some(event), publisher, key: None, extras: None }
     }
 
+    pub(crate) fn add_key(&mut self, key_of: &KeyFn<T>) {
+        self.key = Some(key_of(self.event()));
+    }
+
     #[inline(never)]
-    pub(crate) fn add_extras(
-        &mut self,
-        key_of: Option<&KeyFn<T>>,
-        promise: Option<Promise>,
-        is_traced: bool,
-    ) {
-        self.key = key_of.map(|key_of| key_of(self.event()));
+    pub(crate) fn add_extras(&mut self, promise: Option<Promise>, is_traced: bool) {
         let span = is_traced.then(tracing::Span::current).filter(|span| !span.is_none());
         self.extras = Extras::new(promise, span);
     }

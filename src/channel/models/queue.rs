@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Poll, Waker};
 
 use super::harness::{Task, check, check_each, pairs, spawn};
-use crate::channel::overflow::{Overflow, Room};
+use crate::channel::overflow::Overflow;
 use crate::channel::{Queue, Runs, Ticket, Wakeups};
 
 type Numbers = Queue<VecDeque<usize>>;
@@ -50,12 +50,14 @@ fn send_or_drop(queue: &Numbers, item: usize) -> Option<usize> {
     let mut wakeups = Wakeups::default();
     let mut tail = queue.lock_tail(&mut wakeups);
     assert!(tail.has_room(Ticket::NONE));
-    let room = tail.may_have_to_drop().then(|| tail.apply_overflow_policy(VecDeque::pop_front));
-    let evicted = match room {
-        None | Some(Room::Found) => None,
-        Some(Room::Evicted(oldest)) => Some(oldest),
-        Some(Room::Rejected) => return Some(item),
+    let mut evicted = None;
+    let evict = |head: &mut VecDeque<usize>| {
+        evicted = head.pop_front();
+        evicted.is_some()
     };
+    if tail.may_have_to_drop() && !tail.make_room(evict) {
+        return Some(item);
+    }
     tail.push(|items| items.push_back(item));
     evicted
 }
