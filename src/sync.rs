@@ -9,7 +9,8 @@ pub(crate) use real::*;
 
 pub(crate) fn spin_until(end: std::time::Instant) {
     while now() < end {
-        std::hint::spin_loop();
+        // Reading the clock takes more from a core's other hardware thread than these do.
+        (0..4).for_each(|_| std::hint::spin_loop());
     }
 }
 

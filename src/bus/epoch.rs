@@ -58,6 +58,9 @@ impl Epochs {
     /// A guard for `epoch` or, if that is over, for the next that is not.
     pub(crate) fn guard(&self, epoch: Epoch) -> Option<EpochGuard> {
         let state = self.state.lock();
+        if epoch == self.current() && state.current.is_some() {
+            return state.current.clone();
+        }
         state.live.range(epoch..).find_map(|(_, live)| live.upgrade()).map(EpochGuard)
     }
 

@@ -55,7 +55,8 @@ pub(crate) async fn sleep_until(deadline: Option<Instant>) {
     let Some(deadline) = deadline.filter(reachable) else {
         return std::future::pending().await;
     };
-    match tokio_timer(deadline) {
+    let timer = pin!(tokio_timer(deadline));
+    match timer.as_pin_mut() {
         // Work that uses up its task's budget must not keep its own limit from firing.
         Some(timer) => tokio::task::coop::unconstrained(timer).await,
         None => sleep_on_a_thread(deadline.saturating_duration_since(Instant::now())).await,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::bus::event::Event;
+use crate::bus::leader::Leadership;
 use crate::bus::queue::call::Call;
 use crate::error::HandlerError;
 
@@ -62,9 +63,19 @@ where
         call: &mut Call<T>,
         is_last_attempt: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send {
-        let future = (self.0)(call.own_event(is_last_attempt));
-        call.leadership().step_down();
-        future
+        let event = call.own_event(is_last_attempt);
+        // A guard, so that the future need not be moved.
+        let _step_down = StepDownOnDrop(call.leadership());
+        (self.0)(event)
+    }
+}
+
+struct StepDownOnDrop<'a>(&'a mut Leadership);
+
+impl Drop for StepDownOnDrop<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.step_down();
     }
 }
 

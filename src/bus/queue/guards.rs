@@ -34,8 +34,9 @@ impl Guards {
     #[inline(always)]
     pub(crate) fn remove_user(&mut self, epoch: Epoch) -> Option<EpochGuard> {
         let at = self.find(epoch).expect("each user is counted");
-        self.0[at].users -= 1;
-        if self.0[at].users > 0 { None } else { self.remove(at) }
+        let users = &mut self.0[at].users;
+        *users -= 1;
+        if *users > 0 { None } else { self.remove(at) }
     }
 
     #[cold]

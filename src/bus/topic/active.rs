@@ -81,6 +81,8 @@ struct State {
     consumer_names: HashSet<String>,
     /// The consumers whose handlers have published here.
     publishing_consumers: BTreeSet<ConsumerId>,
+    /// Spares a lookup there.
+    last_publishing_consumer: Option<ConsumerId>,
     /// The queues of cancelled consumers, whose last calls may still be running.
     departed: Vec<Weak<EventQueue>>,
 }
@@ -103,6 +105,7 @@ impl ActiveTopic {
             waiters: Waiters::default(),
             consumer_names: HashSet::new(),
             publishing_consumers: BTreeSet::new(),
+            last_publishing_consumer: None,
             departed: Vec::new(),
         };
         Self {
@@ -418,7 +421,7 @@ impl State {
     ) {
         self.published += 1;
         if let Caller::Handler { consumer: Some(consumer), .. } = caller
-            && !self.publishing_consumers.contains(&consumer)
+            && self.last_publishing_consumer.replace(consumer) != Some(consumer)
         {
             self.publishing_consumers.insert(consumer);
         }
