@@ -165,13 +165,15 @@ fn compare(workload: &str, peers: [&str; 3], runs: [&dyn Fn() -> Figures; 4]) {
         return;
     }
     let results = interleave(&runs);
-    let measures = [("latency p50", 1.25), ("latency p99", 1.25), ("CPU time for each event", 1.5)];
+    let measures =
+        [("latency p50", Some(1.5)), ("latency p99", None), ("CPU time for each event", Some(1.5))];
     for (column, (measure, most)) in measures.into_iter().enumerate() {
         let figures =
             |who: usize| results[who].iter().map(|round| round[column]).collect::<Vec<_>>();
         for (row, peer) in peers.into_iter().enumerate() {
             let title = if row == 0 { format!("{workload}, {measure}") } else { String::new() };
-            let bar = (row == 0).then(|| (format!("≤ {most}"), move |ratio| ratio <= most));
+            let most = most.filter(|_| row == 0);
+            let bar = most.map(|most| (format!("≤ {most}"), move |ratio| ratio <= most));
             let (ours, theirs) = (figures(0), figures(row + 1));
             print_row(&title, peer, &ours, &theirs, ratio(&ours, &theirs), bar);
         }

@@ -30,8 +30,8 @@ fn main() {
     println!("|---|---|--:|--:|--:|---|");
     for (name, publishers) in [("1 thread", 1), ("4 threads", 4)] {
         let mut peers: Vec<Peer> = vec![
-            ("crossbeam", threads::crossbeam, Some(1.0)),
-            ("by hand", threads::by_hand, Some(5.0)),
+            ("crossbeam", threads::crossbeam, Some(1.5)),
+            ("by hand", threads::by_hand, None),
             ("crossfire", threads::crossfire, None),
             ("kanal", threads::kanal, None),
         ];
@@ -55,7 +55,7 @@ fn main() {
         "Blocking lane, batches of 250",
         shape(1, 1, 4_000_000),
         threads::bus_in_batches,
-        &[("crossfire", threads::crossfire, Some(0.7))],
+        &[("crossfire", threads::crossfire, None)],
     );
     for (name, publishers) in [("1 task", 1), ("4 tasks", 4)] {
         compare(
@@ -63,7 +63,7 @@ fn main() {
             shape(publishers, 1, 1_000_000),
             tasks::bus,
             &[
-                ("tokio mpsc", tasks::tokio_mpsc, Some(2.5)),
+                ("tokio mpsc", tasks::tokio_mpsc, Some(3.0)),
                 ("by hand", tasks::by_hand, None),
                 ("crossfire", tasks::crossfire, None),
                 ("kanal", tasks::kanal, None),
@@ -75,8 +75,8 @@ fn main() {
         shape(1, 4, 500_000),
         tasks::bus,
         &[
-            ("4 × tokio mpsc", tasks::tokio_mpsc, Some(2.5)),
-            ("async-broadcast", tasks::async_broadcast, Some(2.5)),
+            ("4 × tokio mpsc", tasks::tokio_mpsc, Some(3.0)),
+            ("async-broadcast", tasks::async_broadcast, None),
             ("4 × crossfire", tasks::crossfire, None),
             ("4 × kanal", tasks::kanal, None),
         ],

@@ -56,6 +56,7 @@ impl Epochs {
     }
 
     /// A guard for `epoch` or, if that is over, for the next that is not.
+    #[inline]
     pub(crate) fn guard(&self, epoch: Epoch) -> Option<EpochGuard> {
         let state = self.state.lock();
         if epoch == self.current() && state.current.is_some() {

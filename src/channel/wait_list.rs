@@ -108,6 +108,7 @@ impl WaitList {
     }
 
     /// Wakes waiters in order, until `units` are spoken for.
+    #[inline]
     pub(crate) fn grant(&mut self, units: usize, wakeups: &mut Wakeups) {
         while self.permits.len() < units
             && let Some(waiter) = self.asleep.pop_front()
@@ -125,10 +126,12 @@ impl WaitList {
         self.asleep.drain(..).for_each(|waiter| wakeups.wake(waiter.waker));
     }
 
+    #[inline]
     fn find(&self, number: u64) -> Result<usize, usize> {
         self.asleep.binary_search_by_key(&number, |waiter| waiter.number)
     }
 
+    #[inline]
     fn take_permit(&mut self, number: u64) {
         if let Ok(at) = self.permits.binary_search(&number) {
             self.permits.remove(at);

@@ -22,6 +22,7 @@ enum Action {
 }
 
 impl Wakeups {
+    #[inline]
     pub(crate) fn wake(&mut self, waker: Waker) {
         self.0.get_or_insert_default().push(Action::Wake(waker));
     }

@@ -51,6 +51,7 @@ impl Backlog {
         self.replays.len() + self.batch.len()
     }
 
+    #[inline]
     pub(crate) fn refill(&mut self, tail: &mut Incoming) {
         let (newer, keys) = tail.parts();
         if self.batch.len() == 0 && newer.len() > 0 {

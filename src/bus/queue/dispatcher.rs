@@ -306,6 +306,7 @@ impl Buffer for Dispatcher {
 impl HeadBuffer for Dispatcher {
     type Tail = Incoming;
 
+    #[inline]
     fn refill(&mut self, tail: &mut Incoming) {
         self.backlog.refill(tail);
     }

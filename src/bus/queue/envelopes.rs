@@ -60,6 +60,7 @@ impl Envelopes {
     }
 
     /// No event here, or pushed later, comes before this.
+    #[inline]
     pub(crate) fn start(&self) -> Position {
         Position { run: self.first_run, index: 0 }
     }
@@ -126,6 +127,7 @@ impl Envelopes {
     }
 
     /// Another guard for an epoch that it has events of.
+    #[inline]
     pub(crate) fn guard(&self, epoch: Epoch) -> Option<EpochGuard> {
         self.guards.share(epoch)
     }
@@ -170,6 +172,7 @@ impl Envelopes {
     }
 
     /// Changes places with `newer`, which goes on numbering from its own last run.
+    #[inline]
     pub(crate) fn swap_with_newer(&mut self, newer: &mut Self) {
         mem::swap(self, newer);
         newer.first_run = self.next_run();
@@ -218,6 +221,7 @@ impl Envelopes {
         iter::from_fn(move || self.pop_envelope())
     }
 
+    #[inline]
     fn next_run(&self) -> u64 {
         self.first_run + self.runs.len() as u64
     }

@@ -201,6 +201,7 @@ impl EventQueue {
     }
 
     /// Nobody waits for a stream, so its events keep no epoch from being over.
+    #[inline]
     pub(crate) fn guard(&self, epoch: Epoch) -> Option<EpochGuard> {
         (self.kind != Kind::Stream).then(|| self.bus.epochs().guard(epoch)).flatten()
     }

@@ -44,6 +44,7 @@ impl Guards {
         self.0.remove(at).guard
     }
 
+    #[inline]
     pub(crate) fn share(&self, epoch: Epoch) -> Option<EpochGuard> {
         self.0[self.find(epoch).ok()?].guard.clone()
     }

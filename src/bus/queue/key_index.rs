@@ -49,6 +49,7 @@ impl KeyIndex {
         }
     }
 
+    #[inline]
     pub(crate) fn note_oldest(&mut self, oldest: Position) {
         self.oldest = oldest;
     }
