@@ -24,6 +24,7 @@ mod publish_error;
 mod publisher;
 mod queue;
 mod receipt;
+mod runner;
 mod shutdown;
 mod shutdown_report;
 pub mod snapshot;

@@ -60,7 +60,7 @@ fn stop(core: &Core) {
     let (mut remains, mut abandoned) = (Remains::default(), Vec::new());
     let (mut retained, mut queues) = (Vec::new(), Vec::new());
     let is_first = core.lifecycle().end_drain(|| {
-        retained.extend(core.topics().filter_map(|topic| topic.stop(&mut wakeups)));
+        retained.extend(core.topics().map(|topic| topic.stop(&mut wakeups)));
         queues.extend(core.lanes().iter().flat_map(|lane| lane.queues()));
         abandoned.extend(queues.iter().filter_map(|queue| queue.stop(&mut remains, &mut wakeups)));
         remains.clone()

@@ -2,6 +2,7 @@
 //! [`Worker::deliver`], or by a stream's reader through the same steps.
 
 use std::hint::cold_path;
+use std::mem;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -11,13 +12,13 @@ use super::epoch::Epoch;
 use super::event::Event;
 use super::failure::{FailureKind, Hook};
 use super::id::ConsumerId;
-
 use super::queue::backlog::Take;
-use super::queue::call::{Call, LaneHandler, ThreadHandler};
+use super::queue::call::{Call, LaneHandler};
 use super::queue::dispatcher::NoCall;
 use super::queue::event_queue::EventQueue;
 use super::queue::outcome::Outcome;
 use super::queue::undelivered::report;
+use super::runner::{LaneRunner, Runner};
 use crate::channel::{Runs, block_on, yield_once};
 use crate::error::HandlerError;
 use crate::metrics::{Operation, Stopwatch};
@@ -25,46 +26,6 @@ use crate::unwind;
 
 /// How long a task keeps its thread while it has events, before it lets other tasks run.
 const TIME_SLICE_NANOS: u64 = 100_000;
-
-/// Makes a worker's calls. It never unwinds.
-pub(crate) trait Runner<T>: Send {
-    const RUNS: Runs;
-
-    fn call(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send;
-
-    /// Borrows the handler that a blocking lane keeps for a consumer, or gives it back.
-    fn swap_handler(&mut self, _kept: &mut Option<LaneHandler>) {}
-}
-
-/// Runs the handler that its blocking lane lends it for each call.
-struct LaneRunner(Option<LaneHandler>);
-
-impl<T: Event> Runner<T> for LaneRunner {
-    const RUNS: Runs = Runs::OnThread;
-
-    #[inline(always)]
-    fn call(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send {
-        std::future::ready(self.0.as_mut().expect("a lane has each consumer's handler").run(call))
-    }
-
-    #[inline(always)]
-    fn swap_handler(&mut self, kept: &mut Option<LaneHandler>) {
-        std::mem::swap(&mut self.0, kept);
-    }
-}
-
-/// Each call blocks the worker's thread.
-pub(crate) struct OnThread<H>(pub(crate) H);
-
-impl<T: Event, H: ThreadHandler<T>> Runner<T> for OnThread<H> {
-    const RUNS: Runs = Runs::OnThread;
-
-    #[inline(always)]
-    fn call(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send {
-        call.leadership().step_down();
-        std::future::ready(self.0.run(call))
-    }
-}
 
 /// [`Worker::deliver_column`] for one column's type.
 pub(crate) type DeliverColumn = fn(&mut Worker, usize) -> Option<usize>;
@@ -77,6 +38,8 @@ pub(crate) struct Worker {
     stopwatch: Stopwatch,
     /// A call that ended well, with its nanoseconds. One lock records it and begins the next.
     ended: Option<(Operation, u64)>,
+    /// A blocking lane's handler, for the length of its call.
+    lent: Option<LaneHandler>,
     /// The time of its calls since it last gave up its thread.
     slice_nanos: u64,
     _keeps_hook_alive: Option<Arc<Hook>>,
@@ -88,6 +51,7 @@ impl Worker {
             index,
             stopwatch: Stopwatch::new(queue.bus().clock().clone()),
             ended: None,
+            lent: None,
             slice_nanos: 0,
             _keeps_hook_alive: queue.bus().hook(),
             queue,
@@ -125,7 +89,7 @@ impl Worker {
 
     /// [`Self::deliver`] for a blocking lane.
     pub(crate) fn deliver_column<T: Event>(&mut self, column: usize) -> Option<usize> {
-        let (runner, call) = (&mut LaneRunner(None), &mut self.new_call::<T>(column));
+        let (runner, call) = (&mut LaneRunner, &mut self.new_call::<T>(column));
         match pin!(self.deliver(runner, call)).poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(next_column) => next_column,
             Poll::Pending => unreachable!("a lane's calls block, and it never yields"),
@@ -145,18 +109,17 @@ impl Worker {
         async move {
             loop {
                 let take = if call.leadership().try_lead() { Take::Any } else { Take::SameKey };
-                let (consumer, epoch) =
-                    match self.begin_call(call, take, |it| runner.swap_handler(it)) {
-                        Ok(begun) => begun,
-                        Err(NoCall::OtherColumn(column)) => return Some(column),
-                        Err(_) => return None,
-                    };
+                let (consumer, epoch) = match self.begin_call(call, take) {
+                    Ok(begun) => begun,
+                    Err(NoCall::OtherColumn(column)) => return Some(column),
+                    Err(_) => return None,
+                };
                 Caller::enter_call(consumer, epoch);
                 let outcome = match call.take_panic() {
-                    None => runner.call(call).await,
+                    None => runner.run(call, &mut self.lent).await,
                     Some(panic) => Outcome::panicked(panic),
                 };
-                self.end_call(call, outcome, |it| runner.swap_handler(it));
+                self.end_call(call, outcome);
 
                 if R::RUNS == Runs::AsTask && self.slice_nanos > TIME_SLICE_NANOS {
                     self.finish_event(call);
@@ -178,12 +141,11 @@ impl Worker {
         &mut self,
         call: &mut Call<T>,
         take: Take,
-        mut swap_handler: impl FnMut(&mut Option<LaneHandler>),
     ) -> Result<(ConsumerId, Epoch), NoCall> {
         loop {
-            match self.visit_head(call, take, &mut swap_handler) {
+            match self.visit_head(call, take) {
                 Err(NoCall::CleanUp) => call.clean_up(),
-                Err(NoCall::DropHandler) => drop_handler(&mut swap_handler),
+                Err(NoCall::DropHandler) => unwind::discard(self.lent.take()),
                 settled => return settled,
             }
             cold_path();
@@ -192,19 +154,14 @@ impl Worker {
     }
 
     #[inline(always)]
-    pub(crate) fn end_call<T: Event>(
-        &mut self,
-        call: &mut Call<T>,
-        outcome: Outcome,
-        swap_handler: impl FnMut(&mut Option<LaneHandler>),
-    ) {
+    pub(crate) fn end_call<T: Event>(&mut self, call: &mut Call<T>, outcome: Outcome) {
         call.leadership().step_down();
         match outcome.into_parts() {
             (operation @ (Operation::Success | Operation::Filtered), None) => {
                 call.drop_event_if_done();
                 self.ended = Some((operation, self.lap()));
             }
-            (operation, error) => self.fail(call, operation, error, swap_handler),
+            (operation, error) => self.fail(call, operation, error),
         }
     }
 
@@ -212,7 +169,7 @@ impl Worker {
     /// one consumer.
     #[inline(never)]
     pub(crate) fn finish_event<T: Event>(&mut self, call: &mut Call<T>) {
-        let _ = self.begin_call(call, Take::Nothing, |_| ());
+        let _ = self.begin_call(call, Take::Nothing);
     }
 
     /// Keeps the time since the last call from being charged to the next.
@@ -226,7 +183,6 @@ impl Worker {
         &mut self,
         call: &mut Call<T>,
         take: Take,
-        swap_handler: &mut impl FnMut(&mut Option<LaneHandler>),
     ) -> Result<(ConsumerId, Epoch), NoCall> {
         let next = {
             let mut head = self.queue.channel().lock_head_and(|| self.stopwatch.restart());
@@ -234,10 +190,10 @@ impl Worker {
                 let Some(member) = head.end_call(call.worker(), operation, nanos) else {
                     return Err(NoCall::DropHandler);
                 };
-                swap_handler(member.handler());
+                mem::swap(&mut self.lent, member.handler());
             }
             head.next_call(call, take, self.stopwatch.started()).map(|(member, epoch)| {
-                swap_handler(member.handler());
+                mem::swap(&mut self.lent, member.handler());
                 (member.id(), epoch)
             })
         };
@@ -272,14 +228,13 @@ impl Worker {
         call: &mut Call<T>,
         operation: Operation,
         error: Option<HandlerError>,
-        mut swap_handler: impl FnMut(&mut Option<LaneHandler>),
     ) {
         let kind = FailureKind::of(operation).expect("it is a failure");
         let nanos = self.lap();
         let mut head = self.queue.channel().lock_head();
         let described = head.describe_call(call);
         if let Some(member) = head.end_call(call.worker(), operation, nanos) {
-            swap_handler(member.handler());
+            mem::swap(&mut self.lent, member.handler());
         }
         drop(head);
 
@@ -289,17 +244,9 @@ impl Worker {
         }
         unwind::discard(described);
         unwind::discard(error);
-        drop_handler(swap_handler);
+        unwind::discard(self.lent.take());
         self.stopwatch.restart();
     }
-}
-
-/// Drops a lent handler that was not taken back.
-#[cold]
-fn drop_handler(mut swap_handler: impl FnMut(&mut Option<LaneHandler>)) {
-    let mut handler = None;
-    swap_handler(&mut handler);
-    unwind::discard(handler);
 }
 
 impl Drop for Worker {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::forward::Forwarder;
-use super::handler::{Borrowing, Handler, Owning, share};
+use super::handler::{Handler, borrowing, owning, share};
 use super::launch::Launch;
 use super::options::{Form, Options, Setting};
 use super::stream::EventStream;
@@ -139,14 +139,14 @@ impl<T: Event> ConsumerBuilder<T> {
     {
         let launch = self.launch(Form::HandleAsync)?;
         match launch.workers() {
-            1 => launch.async_handlers([Owning(handler)]),
-            tasks => launch.async_handlers(std::iter::repeat_n(share(handler), tasks).map(Owning)),
+            1 => launch.async_handlers([owning(handler)]),
+            tasks => launch.async_handlers(std::iter::repeat_n(share(handler), tasks).map(owning)),
         }
     }
 
     /// Registers an async handler that owns state and borrows each event.
     pub fn handle_with(self, handler: impl Handler<T>) -> Result<Subscription, Error> {
-        self.launch(Form::HandleWith)?.async_handlers([Borrowing(handler)])
+        self.launch(Form::HandleWith)?.async_handlers([borrowing(handler)])
     }
 
     /// Registers a stream, which needs a concurrent lane.

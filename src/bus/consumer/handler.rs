@@ -37,7 +37,12 @@ pub(super) trait AsyncHandler<T>: Send + 'static {
     ) -> impl Future<Output = Result<(), HandlerError>> + Send;
 }
 
-pub(super) struct Borrowing<H>(pub(super) H);
+/// Borrows each event.
+struct Borrowing<H>(H);
+
+pub(super) fn borrowing<T: Event>(handler: impl Handler<T>) -> impl AsyncHandler<T> {
+    Borrowing(handler)
+}
 
 impl<T: Event, H: Handler<T>> AsyncHandler<T> for Borrowing<H> {
     #[inline(always)]
@@ -50,7 +55,17 @@ impl<T: Event, H: Handler<T>> AsyncHandler<T> for Borrowing<H> {
     }
 }
 
-pub(super) struct Owning<H>(pub(super) H);
+/// Takes each event.
+struct Owning<H>(H);
+
+pub(super) fn owning<T: Event, F>(
+    handler: impl FnMut(T) -> F + Send + 'static,
+) -> impl AsyncHandler<T>
+where
+    F: Future<Output = Result<(), HandlerError>> + Send + 'static,
+{
+    Owning(handler)
+}
 
 impl<T: Event, H, F> AsyncHandler<T> for Owning<H>
 where

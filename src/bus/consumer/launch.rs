@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use tokio::runtime::Handle;
 
+use super::attempts::{AsyncRunner, OnLaneThread, SyncHandler};
 use super::handler::AsyncHandler;
 use super::options::{Form, Options};
 use super::policy::Policy;
 use super::registration::Registration;
-use super::runner::{AsyncRunner, OnLaneThread, SyncRunner};
 use super::spawn::{spawn_task, spawn_thread, watch_runtime};
 use super::stream::EventStream;
 use super::subscription::Subscription;
@@ -51,7 +51,7 @@ impl<T: Event> Launch<T> {
     where
         H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static,
     {
-        self.on_threads(handlers, |handler, policy, _| SyncRunner::new(handler, policy))
+        self.on_threads(handlers, |handler, policy, _| SyncHandler::new(handler, policy))
     }
 
     pub(super) fn async_handlers(

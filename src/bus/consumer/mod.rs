@@ -1,5 +1,6 @@
 //! Consumers: how they are set up, called and ended.
 
+mod attempts;
 pub(crate) mod builder;
 mod forward;
 pub(crate) mod handler;
@@ -7,7 +8,6 @@ mod launch;
 mod options;
 mod policy;
 mod registration;
-mod runner;
 mod spawn;
 pub(crate) mod stream;
 pub(crate) mod subscription;

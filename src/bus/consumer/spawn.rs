@@ -9,8 +9,9 @@ use crate::bus::caller::per_task;
 use crate::bus::event::Event;
 use crate::bus::lifecycle::Lifecycle;
 use crate::bus::queue::call::ThreadHandler;
+use crate::bus::runner::{Runner, ThreadRunner};
 use crate::bus::topic::active::Leaving;
-use crate::bus::worker::{OnThread, Runner, Worker};
+use crate::bus::worker::Worker;
 use crate::channel::block_on;
 use crate::error::Error;
 use crate::{sync, unwind};
@@ -50,7 +51,7 @@ pub(super) fn spawn_thread<T: Event>(
 ) -> Result<(), Error> {
     let mut worker = Worker::new(Arc::clone(registration.queue()), index);
     lifecycle.spawn_worker_thread(registration.consumer().name(), move || {
-        let mut runner = OnThread(handler);
+        let mut runner = ThreadRunner::new(handler);
         block_on(worker.serve(&mut runner));
         unwind::discard(runner);
         unwind::discard(worker);

@@ -100,7 +100,7 @@ impl<T: Event> EventStream<T> {
         let call = &mut worker.new_call(0);
         worker.begin_slice();
         loop {
-            if ticket.is_issued() || worker.begin_call(call, Take::Any, |_| ()).is_err() {
+            if ticket.is_issued() || worker.begin_call(call, Take::Any).is_err() {
                 match ready!(registration.queue().channel().poll_item(ticket, waker)) {
                     Some(_) => continue,
                     None => return Poll::Ready(None),
@@ -108,11 +108,11 @@ impl<T: Event> EventStream<T> {
             }
             let Some(outcome) = policy.screen(call) else {
                 let event = call.own_event(true);
-                worker.end_call(call, Outcome::SUCCESS, |_| ());
+                worker.end_call(call, Outcome::SUCCESS);
                 worker.finish_event(call);
                 return Poll::Ready(Some(event));
             };
-            worker.end_call(call, outcome, |_| ());
+            worker.end_call(call, outcome);
             turned_away += 1;
             if turned_away == most_turned_away {
                 worker.finish_event(call);

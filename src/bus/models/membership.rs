@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::{A, B, KINDS, LaneKind, ROOMY, Rig, lane};
 use crate::backoff::Backoff;
 use crate::bus::FailureKind;
-use crate::channel::models::harness::{Log, Task, check, check_each, idle_runtime, pairs, spawn};
+use crate::channel::models::harness::{
+    Log, Task, check, check_each, idle_runtime, pairs, spawn, with_large_stack,
+};
 
 #[test]
 fn an_event_reaches_a_new_consumer_or_is_reported() {
@@ -94,25 +96,27 @@ fn dropping_a_full_stream_releases_its_publishers() {
 #[test]
 fn losing_a_runtime_releases_publishers_and_flushes() {
     check_each(3, KINDS, |kind| {
-        let runtime = idle_runtime();
-        let rig = Rig::new(kind, 0);
-        let (_, began) = rig.hang_on(&runtime);
-        rig.publish(&A, 1);
-        if kind == LaneKind::Blocking {
-            began.wait_for(1);
-        }
-        let publisher = rig.publisher(&A);
-        let (publish, flush) = (publisher.publish(2), rig.bus.flush());
-        let (publish, flush) = (Task::waiting(publish), Task::waiting(flush));
+        with_large_stack(move || {
+            let runtime = idle_runtime();
+            let rig = Rig::new(kind, 0);
+            let (_, began) = rig.hang_on(&runtime);
+            rig.publish(&A, 1);
+            if kind == LaneKind::Blocking {
+                began.wait_for(1);
+            }
+            let publisher = rig.publisher(&A);
+            let (publish, flush) = (publisher.publish(2), rig.bus.flush());
+            let (publish, flush) = (Task::waiting(publish), Task::waiting(flush));
 
-        // tokio keeps its context for each real thread, and loom's threads share one.
-        loom::stop_exploring();
-        drop(runtime);
-        loom::explore();
-        publish.finish().unwrap();
-        flush.finish().unwrap();
-        assert_eq!(rig.reported(FailureKind::Abandoned), [1]);
-        rig.finish();
+            // tokio keeps its context for each real thread, and loom's threads share one.
+            loom::stop_exploring();
+            drop(runtime);
+            loom::explore();
+            publish.finish().unwrap();
+            flush.finish().unwrap();
+            assert_eq!(rig.reported(FailureKind::Abandoned), [1]);
+            rig.finish();
+        })
     });
 }
 

@@ -1,10 +1,10 @@
 //! A [`channel::Queue`](crate::channel::Queue) of events, for a blocking lane or for one consumer.
 //!
 //! ```text
-//! publishers → tail: Incoming ──swap──→ head: Dispatcher → Job → handler
+//! publishers → tail: Incoming ──swap──→ head: Dispatcher ──→ a worker's Call
 //!                    ├ Envelopes              ├ Backlog: Envelopes, replays, KeyOrder
 //!                    └ KeyIndex               ├ Members: the consumers, with their counts
-//!                                             └ a Delivery for each busy worker
+//!                                             └ a Delivery for each worker
 //! ```
 //!
 //! No handler, filter, hook or event's `Drop` may run under either lock. So whatever removes an event

@@ -1,9 +1,7 @@
 //! A topic of a bus that has been built. Every event is published by [`ActiveTopic::publish`].
 
-use std::any::Any;
-use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -12,13 +10,15 @@ use crossbeam_utils::CachePadded;
 use super::admission::{Admission, Refusal};
 use super::config::DeclaredTopic;
 use super::draft::Draft;
+use super::registry::Registry;
+use super::retained::Retained;
 use super::subscribers::{Deferred, Subscribers};
 use super::waiters::{Blocked, Waiter, Waiters};
 use crate::bus::caller::Caller;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
-use crate::bus::event::{CHECKED, Event};
-use crate::bus::id::{ConsumerId, PublisherId, QueueId};
+use crate::bus::event::Event;
+use crate::bus::id::{ConsumerId, QueueId};
 use crate::bus::key::Key;
 use crate::bus::lane::config::LaneSettings;
 use crate::bus::lineage::Lineage;
@@ -26,7 +26,7 @@ use crate::bus::publish_error::PublishErrorKind;
 use crate::bus::queue::call::LaneHandler;
 use crate::bus::queue::envelope::Envelope;
 use crate::bus::queue::event_queue::EventQueue;
-use crate::bus::queue::header::{Address, ConsumerNumber, Header, Metadata};
+use crate::bus::queue::header::{Address, Header, Metadata};
 use crate::bus::queue::members::Member;
 use crate::bus::queue::undelivered::Displaced;
 use crate::bus::shutdown_report::Remains;
@@ -34,7 +34,7 @@ use crate::bus::snapshot::{BusState, TopicSnapshot};
 use crate::bus::topic_info::TopicInfo;
 use crate::channel::Wakeups;
 use crate::common::log_limit::LogLimit;
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::sync::Mutex;
 use crate::unwind;
 
@@ -72,19 +72,11 @@ pub(crate) struct ActiveTopic {
 struct State {
     stage: BusState,
     subscribers: Subscribers,
-    next_consumer: ConsumerNumber,
+    registry: Registry,
+    retained: Retained,
+    waiters: Waiters,
     published: u64,
     unconsumed: u64,
-    /// The last event, as a `(T, PublisherId)`.
-    retained: Option<Box<dyn Any + Send>>,
-    waiters: Waiters,
-    consumer_names: HashSet<String>,
-    /// The consumers whose handlers have published here.
-    publishing_consumers: BTreeSet<ConsumerId>,
-    /// Spares a lookup there.
-    last_publishing_consumer: Option<ConsumerId>,
-    /// The queues of cancelled consumers, whose last calls may still be running.
-    departed: Vec<Weak<EventQueue>>,
 }
 
 impl ActiveTopic {
@@ -98,15 +90,11 @@ impl ActiveTopic {
         let state = State {
             stage: BusState::Running,
             subscribers: Subscribers::default(),
-            next_consumer: 0,
+            registry: Registry::default(),
+            retained: Retained::default(),
+            waiters: Waiters::default(),
             published: 0,
             unconsumed: 0,
-            retained: None,
-            waiters: Waiters::default(),
-            consumer_names: HashSet::new(),
-            publishing_consumers: BTreeSet::new(),
-            last_publishing_consumer: None,
-            departed: Vec::new(),
         };
         Self {
             info: Arc::new(TopicInfo::new(declared.name().into(), lane.name().into(), bus)),
@@ -154,7 +142,7 @@ impl ActiveTopic {
         let mut guard = self.state.lock();
         let state = &mut *guard;
 
-        let (audience, epoch) = (state.next_consumer, bus.epoch_for(caller));
+        let (audience, epoch) = (state.registry.next_number(), bus.epoch_for(caller));
         let metadata =
             Metadata::new(self.address, audience, epoch, draft.publisher(), caller.lineage());
         let accepted = if !state.is_open_to(caller) {
@@ -170,7 +158,8 @@ impl ActiveTopic {
         };
         let result = match accepted {
             Ok(()) => {
-                state.count_accepted(caller, &mut to_retain);
+                state.count_accepted(caller);
+                state.retained.swap(&mut to_retain);
                 self.stop_waiting_in(state, if_full.waiter(), key, deferred.wakeups());
                 Ok(())
             }
@@ -225,20 +214,19 @@ impl ActiveTopic {
     ) -> Result<(), Error> {
         let mut wakeups = Wakeups::default();
         let state = &mut *self.state.lock();
-        state.check_may_join(consumer)?;
-        let replay = state.retained.as_ref().map(|retained| {
-            let (event, publisher): &(T, PublisherId) = retained.downcast_ref().expect(CHECKED);
+        state.registry.check_may_join(consumer, state.stage)?;
+        let number = state.registry.next_number();
+        let replay = state.retained.get::<T>().map(|(event, publisher)| {
             let epoch = self.info.bus().epoch_for(self.info.bus().caller());
-            let audience = state.next_consumer + 1;
+
             let metadata =
-                Metadata::new(self.address, audience, epoch, *publisher, Lineage::ORDINARY);
+                Metadata::new(self.address, number + 1, epoch, *publisher, Lineage::ORDINARY);
             let (header, event) = (Header::new(metadata, None), Box::new(event.clone()));
             Envelope::new(header, Some(event), queue.guard(epoch)).into_replay()
         });
-        let member = Member::new(self.address, state.next_consumer, Arc::clone(consumer), handler);
+        let member = Member::new(self.address, number, Arc::clone(consumer), handler);
         queue.add(member, replay, &mut wakeups);
-        state.next_consumer += 1;
-        state.consumer_names.insert(consumer.name().to_owned());
+        state.registry.add(consumer);
         state.subscribers.add(queue);
         Ok(())
     }
@@ -277,7 +265,7 @@ impl ActiveTopic {
     /// Forgets that a consumer, now gone, ever published here.
     pub(crate) fn forget(&self, consumer: ConsumerId, queue: QueueId) {
         let mut state = self.state.lock();
-        state.publishing_consumers.remove(&consumer);
+        state.registry.forget_publisher(consumer);
         state.waiters.forget(queue);
     }
 
@@ -289,11 +277,11 @@ impl ActiveTopic {
     }
 
     /// From now on nobody may publish. Gives the retained event, to be dropped outside any lock.
-    pub(crate) fn stop(&self, wakeups: &mut Wakeups) -> Option<Box<dyn Any + Send>> {
+    pub(crate) fn stop(&self, wakeups: &mut Wakeups) -> Retained {
         let mut state = self.state.lock();
         state.stage = BusState::Stopped;
         state.waiters.wake_all(wakeups);
-        state.retained.take()
+        std::mem::take(&mut state.retained)
     }
 
     /// The queues of its consumers, and of cancelled ones that may still be running a call.
@@ -302,12 +290,12 @@ impl ActiveTopic {
             return vec![Arc::clone(queue)];
         }
         let state = self.state.lock();
-        let departed = state.departed.iter().filter_map(Weak::upgrade);
-        state.subscribers.queues().iter().cloned().chain(departed).collect()
+
+        state.subscribers.queues().iter().cloned().chain(state.registry.departed()).collect()
     }
 
     pub(crate) fn publishing_consumers(&self) -> Vec<ConsumerId> {
-        self.state.lock().publishing_consumers.iter().copied().collect()
+        self.state.lock().registry.publishers()
     }
 
     /// It takes each lock briefly, and so does not hold up the traffic.
@@ -412,54 +400,17 @@ impl State {
         }
     }
 
-    /// `to_retain` changes places with the retained event, which must be dropped after the unlock.
     #[inline(always)]
-    fn count_accepted<T: Event>(
-        &mut self,
-        caller: Caller,
-        to_retain: &mut Option<(T, PublisherId)>,
-    ) {
+    fn count_accepted(&mut self, caller: Caller) {
         self.published += 1;
-        if let Caller::Handler { consumer: Some(consumer), .. } = caller
-            && self.last_publishing_consumer.replace(consumer) != Some(consumer)
-        {
-            self.publishing_consumers.insert(consumer);
+        if let Caller::Handler { consumer: Some(consumer), .. } = caller {
+            self.registry.note_publisher(consumer);
         }
-        match (to_retain.as_mut(), &mut self.retained) {
-            (None, _) => {}
-            (Some(newer), Some(older)) => {
-                std::mem::swap(newer, older.downcast_mut().expect(CHECKED))
-            }
-            (Some(_), None) => self.retained = to_retain.take().map(|first| Box::new(first) as _),
-        }
-    }
-
-    fn check_may_join(&self, consumer: &ConsumerInfo) -> Result<(), Error> {
-        let (name, topic) = (consumer.name(), consumer.topic().name());
-        if self.stage != BusState::Running {
-            let message = format!(
-                "consumer {name:?} cannot join topic {topic:?}: the bus has been shut down; \
-                 register consumers before shutdown"
-            );
-            return Err(Error::new(ErrorKind::Closed, message));
-        }
-        if self.consumer_names.contains(name) {
-            let message = format!(
-                "topic {topic:?} already has a consumer named {name:?}; \
-                 choose another name, or cancel that consumer first"
-            );
-            return Err(Error::new(ErrorKind::DuplicateName, message));
-        }
-        Ok(())
     }
 
     fn remove(&mut self, consumer: &ConsumerInfo, queue: &Arc<EventQueue>, wakeups: &mut Wakeups) {
-        self.consumer_names.remove(consumer.name());
-        if !queue.is_shared_by_lane() {
-            self.departed.retain(|queue| queue.strong_count() > 0);
-            self.departed.push(Arc::downgrade(queue));
-        }
-        if !queue.is_shared_by_lane() || self.consumer_names.is_empty() {
+        self.registry.remove(consumer, queue);
+        if !queue.is_shared_by_lane() || self.registry.is_empty() {
             self.subscribers.remove(queue);
             self.waiters.wake_all(wakeups);
         }

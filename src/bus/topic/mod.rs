@@ -4,6 +4,8 @@ pub(crate) mod active;
 mod admission;
 pub(crate) mod config;
 pub(crate) mod draft;
+mod registry;
+pub(crate) mod retained;
 mod subscribers;
 pub(crate) mod wait;
 mod waiters;

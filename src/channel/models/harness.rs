@@ -81,6 +81,11 @@ pub(crate) fn spawn<T: 'static>(work: impl FnOnce() -> T + 'static) -> Thread<T>
     Thread(loom::thread::spawn(work))
 }
 
+/// For a model that needs more stack than loom gives it.
+pub(crate) fn with_large_stack(model: impl FnOnce() + Send + 'static) {
+    loom::thread::Builder::new().stack_size(32 * 1024).spawn(model).unwrap().join().unwrap();
+}
+
 impl<T> Thread<T> {
     pub(crate) fn join(self) -> T {
         self.0.join().unwrap()

@@ -1,4 +1,4 @@
-//! Bursts of any size, which take the short ways through a queue, end as single events would.
+//! Bursts of any size end as single events would.
 
 use lanebus::snapshot::Operation;
 use lanebus::{Bus, FailureKind, HandlerError, Lane, Topic};

@@ -10,28 +10,28 @@ use tracing::Span;
 
 use super::handler::AsyncHandler;
 use super::policy::{Policy, Retries};
-use crate::bus::queue::call::{Call, ThreadHandler};
+use crate::bus::queue::call::{Call, LaneHandler, ThreadHandler};
 
 use crate::bus::event::Event;
 use crate::bus::queue::outcome::Outcome;
-use crate::bus::worker::Runner;
+use crate::bus::runner::Runner;
 use crate::channel::{Runs, block_on};
 use crate::error::HandlerError;
 use crate::unwind::{self, Untrusted};
 
-pub(super) struct SyncRunner<T, H> {
+pub(super) struct SyncHandler<T, H> {
     handler: H,
     policy: Arc<Policy<T>>,
 }
 
-impl<T, H> SyncRunner<T, H> {
+impl<T, H> SyncHandler<T, H> {
     pub(super) fn new(handler: H, policy: Arc<Policy<T>>) -> Self {
         Self { handler, policy }
     }
 }
 
 impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static> ThreadHandler<T>
-    for SyncRunner<T, H>
+    for SyncHandler<T, H>
 {
     #[inline(always)]
     fn run(&mut self, call: &mut Call<T>) -> Outcome {
@@ -46,7 +46,7 @@ impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static> Thread
     }
 }
 
-impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError>> SyncRunner<T, H> {
+impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError>> SyncHandler<T, H> {
     #[inline(always)]
     fn attempts(&mut self, call: &mut Call<T>) -> Outcome {
         match (self.handler)(call.event()) {
@@ -83,7 +83,7 @@ impl<T: Event, H: AsyncHandler<T>> AsyncRunner<T, H> {
 
     #[inline(always)]
     #[allow(clippy::manual_async_fn, reason = "the body of an `async fn` cannot be marked inline")]
-    fn run(&mut self, call: &mut Call<T>, runs: Runs) -> impl Future<Output = Outcome> + Send {
+    fn attempts(&mut self, call: &mut Call<T>, runs: Runs) -> impl Future<Output = Outcome> + Send {
         #[inline(always)]
         async move {
             if let Some(outcome) = self.policy.screen(call) {
@@ -131,8 +131,12 @@ impl<T: Event, H: AsyncHandler<T>> Runner<T> for AsyncRunner<T, H> {
     const RUNS: Runs = Runs::AsTask;
 
     #[inline(always)]
-    fn call(&mut self, call: &mut Call<T>) -> impl Future<Output = Outcome> + Send {
-        self.run(call, Runs::AsTask)
+    fn run(
+        &mut self,
+        call: &mut Call<T>,
+        _: &mut Option<LaneHandler>,
+    ) -> impl Future<Output = Outcome> + Send {
+        self.attempts(call, Runs::AsTask)
     }
 }
 
@@ -197,7 +201,8 @@ impl<T: Event, H: AsyncHandler<T>> OnLaneThread<T, H> {
 impl<T: Event, H: AsyncHandler<T>> ThreadHandler<T> for OnLaneThread<T, H> {
     fn run(&mut self, call: &mut Call<T>) -> Outcome {
         let (_runtime, policy) = (self.runtime.enter(), Arc::clone(&self.runner.policy));
-        let call = policy.consumer().aborted().interrupts(self.runner.run(call, Runs::OnThread));
+        let call =
+            policy.consumer().aborted().interrupts(self.runner.attempts(call, Runs::OnThread));
         block_on(call).unwrap_or(Outcome::ABANDONED)
     }
 }

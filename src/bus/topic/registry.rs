@@ -1,0 +1,91 @@
+//! The consumers that a topic knows of: those that read it, and those that publish to it.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::{Arc, Weak};
+
+use crate::bus::consumer_info::ConsumerInfo;
+use crate::bus::id::ConsumerId;
+use crate::bus::queue::event_queue::EventQueue;
+use crate::bus::queue::header::ConsumerNumber;
+use crate::bus::snapshot::BusState;
+use crate::error::{Error, ErrorKind};
+
+#[derive(Default)]
+pub(crate) struct Registry {
+    next_number: ConsumerNumber,
+    names: HashSet<String>,
+    /// The queues of cancelled consumers, whose last calls may still be running.
+    departed: Vec<Weak<EventQueue>>,
+    /// The consumers whose handlers have published here.
+    publishers: BTreeSet<ConsumerId>,
+    /// Spares a lookup there.
+    last_publisher: Option<ConsumerId>,
+}
+
+impl Registry {
+    /// Every consumer so far has a lower one.
+    #[inline]
+    pub(crate) fn next_number(&self) -> ConsumerNumber {
+        self.next_number
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.names.is_empty()
+    }
+
+    pub(crate) fn check_may_join(
+        &self,
+        consumer: &ConsumerInfo,
+        stage: BusState,
+    ) -> Result<(), Error> {
+        let (name, topic) = (consumer.name(), consumer.topic().name());
+        if stage != BusState::Running {
+            let message = format!(
+                "consumer {name:?} cannot join topic {topic:?}: the bus has been shut down; \
+                 register consumers before shutdown"
+            );
+            return Err(Error::new(ErrorKind::Closed, message));
+        }
+        if self.names.contains(name) {
+            let message = format!(
+                "topic {topic:?} already has a consumer named {name:?}; \
+                 choose another name, or cancel that consumer first"
+            );
+            return Err(Error::new(ErrorKind::DuplicateName, message));
+        }
+        Ok(())
+    }
+
+    /// Gives it the next number.
+    pub(crate) fn add(&mut self, consumer: &ConsumerInfo) {
+        self.next_number += 1;
+        self.names.insert(consumer.name().to_owned());
+    }
+
+    pub(crate) fn remove(&mut self, consumer: &ConsumerInfo, queue: &Arc<EventQueue>) {
+        self.names.remove(consumer.name());
+        if !queue.is_shared_by_lane() {
+            self.departed.retain(|queue| queue.strong_count() > 0);
+            self.departed.push(Arc::downgrade(queue));
+        }
+    }
+
+    pub(crate) fn departed(&self) -> impl Iterator<Item = Arc<EventQueue>> {
+        self.departed.iter().filter_map(Weak::upgrade)
+    }
+
+    #[inline]
+    pub(crate) fn note_publisher(&mut self, consumer: ConsumerId) {
+        if self.last_publisher.replace(consumer) != Some(consumer) {
+            self.publishers.insert(consumer);
+        }
+    }
+
+    pub(crate) fn forget_publisher(&mut self, consumer: ConsumerId) {
+        self.publishers.remove(&consumer);
+    }
+
+    pub(crate) fn publishers(&self) -> Vec<ConsumerId> {
+        self.publishers.iter().copied().collect()
+    }
+}
