@@ -210,6 +210,7 @@ impl<T> Call<T> {
 }
 
 impl<T> Drop for Call<T> {
+    #[inline(always)]
     fn drop(&mut self) {
         self.drop_events();
     }

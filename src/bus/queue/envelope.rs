@@ -14,7 +14,7 @@ pub(crate) struct Envelope {
     header: Header,
     /// It is not for the consumers below this number.
     first_recipient: ConsumerNumber,
-    /// Last, so that a flush covers the dropping of the rest.
+
     guard: Option<EpochGuard>,
 }
 
@@ -49,10 +49,16 @@ impl Envelope {
         (self.header, self.event.expect("it is no copy"), self.guard)
     }
 
-    /// Drops it, and contains any panic. Its epoch goes first, so the event's `Drop` may flush.
-    pub(crate) fn discard(self) {
-        drop(self.guard);
-        unwind::discard(self.event);
-        unwind::discard(self.header);
+    /// Drops all that it has, and contains any panic. The guard goes last, so that a flush covers this.
+    #[inline]
+    pub(crate) fn clear(&mut self) {
+        unwind::discard(self.event.take());
+        unwind::discard(self.header.take_extras());
+        self.release_guard();
+    }
+
+    #[inline]
+    pub(crate) fn release_guard(&mut self) {
+        self.guard = None;
     }
 }

@@ -242,15 +242,16 @@ impl Envelopes {
         let run = &mut self.runs[0];
         (self.len, run.len) = (self.len - 1, run.len - 1);
         if run.len == 0 {
-            self.end_first_run();
+            let epoch = run.header.epoch();
+            self.end_first_run(epoch);
         }
     }
 
-    #[inline(never)]
-    fn end_first_run(&mut self) {
-        let run = self.runs.pop_front().expect("it has just been shortened");
+    #[inline]
+    fn end_first_run(&mut self, epoch: Epoch) {
+        self.runs.pop_front();
         self.first_run += 1;
-        self.guards.remove_user(run.header.epoch());
+        self.guards.remove_user(epoch);
         self.skip_empty_runs();
         trim(&mut self.runs);
     }

@@ -24,7 +24,7 @@ impl Guards {
         epoch: Epoch,
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
-        match self.find(epoch) {
+        match find(&self.0, epoch) {
             Ok(at) => self.0[at].users += 1,
             Err(at) => self.0.insert(at, Shared { epoch, users: 1, guard: guard(epoch) }),
         }
@@ -33,10 +33,10 @@ impl Guards {
     /// Gives the last user the guard itself, since that must not be dropped under a lock.
     #[inline(always)]
     pub(crate) fn remove_user(&mut self, epoch: Epoch) -> Option<EpochGuard> {
-        let at = self.find(epoch).expect("each user is counted");
-        let users = &mut self.0[at].users;
-        *users -= 1;
-        if *users > 0 { None } else { self.remove(at) }
+        let shared = &mut *self.0;
+        let at = find(shared, epoch).expect("each user is counted");
+        shared[at].users -= 1;
+        if shared[at].users > 0 { None } else { self.remove(at) }
     }
 
     #[cold]
@@ -46,14 +46,14 @@ impl Guards {
 
     #[inline]
     pub(crate) fn share(&self, epoch: Epoch) -> Option<EpochGuard> {
-        self.0[self.find(epoch).ok()?].guard.clone()
+        self.0[find(&self.0, epoch).ok()?].guard.clone()
     }
+}
 
-    #[inline(always)]
-    fn find(&self, epoch: Epoch) -> Result<usize, usize> {
-        match &*self.0 {
-            [only] if only.epoch == epoch => Ok(0),
-            all => all.binary_search_by_key(&epoch, |shared| shared.epoch),
-        }
+#[inline(always)]
+fn find(all: &[Shared], epoch: Epoch) -> Result<usize, usize> {
+    match all {
+        [only] if only.epoch == epoch => Ok(0),
+        all => all.binary_search_by_key(&epoch, |shared| shared.epoch),
     }
 }

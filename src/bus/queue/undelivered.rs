@@ -41,9 +41,10 @@ pub(crate) fn report(
 }
 
 /// Reports that `consumers` will not get an event, then drops it.
+#[inline]
 pub(crate) fn report_each<'a>(
     kind: FailureKind,
-    envelope: Envelope,
+    envelope: &mut Envelope,
     consumers: impl IntoIterator<Item = &'a Arc<ConsumerInfo>>,
     bus: &BusContext,
 ) {
@@ -51,7 +52,7 @@ pub(crate) fn report_each<'a>(
         report(kind, consumer.topic(), Some(consumer), (envelope.header(), envelope.event()), None);
     }
     // Its epoch holds up a flush, so the event's `Drop` must not wait for one.
-    as_hook(bus.id(), envelope.header().epoch(), || unwind::discard(envelope));
+    as_hook(bus.id(), envelope.header().epoch(), || envelope.clear());
 }
 
 pub(crate) type Consumers = SmallVec<[Arc<ConsumerInfo>; 2]>;
@@ -68,12 +69,16 @@ pub(crate) enum Displaced {
 
 impl Displaced {
     /// `topic` is the one that was published to.
-    pub(crate) fn report(self, topic: &TopicInfo) {
+    pub(crate) fn report(&mut self, topic: &TopicInfo) {
         match self {
             Self::Dropped(envelope, consumers) => {
-                report_each(FailureKind::Dropped, envelope, &consumers, topic.bus());
+                report_each(FailureKind::Dropped, envelope, &*consumers, topic.bus());
             }
-            Self::Superseded(envelope) => envelope.discard(),
+            // Its epoch goes first, so the event's `Drop` may flush.
+            Self::Superseded(envelope) => {
+                envelope.release_guard();
+                envelope.clear();
+            }
             Self::Unconsumed(envelope) => {
                 let (kind, event) =
                     (FailureKind::NoConsumers, (envelope.header(), envelope.event()));
@@ -105,13 +110,18 @@ impl Abandoned {
     }
 
     pub(crate) fn report(self, bus: &BusContext) {
-        for (envelope, consumers) in self.in_progress {
-            report_each(FailureKind::Abandoned, envelope, &consumers, bus);
+        for (mut envelope, consumers) in self.in_progress {
+            report_each(FailureKind::Abandoned, &mut envelope, &consumers, bus);
         }
-        for envelope in self.waiting {
+        for mut envelope in self.waiting {
             let (topic, numbers) = (envelope.header().address().topic(), envelope.recipients());
             let owed = self.recipients.range((topic, numbers.start)..(topic, numbers.end));
-            report_each(FailureKind::Abandoned, envelope, owed.map(|(_, consumer)| consumer), bus);
+            report_each(
+                FailureKind::Abandoned,
+                &mut envelope,
+                owed.map(|(_, consumer)| consumer),
+                bus,
+            );
         }
     }
 }

@@ -59,7 +59,7 @@ impl<T> Deferred<T> {
 
     #[inline(never)]
     fn report(&mut self, topic: &TopicInfo) {
-        let displaced = self.events.iter_mut().flat_map(|events| events.displaced.drain(..));
+        let displaced = self.events.iter_mut().flat_map(|events| &mut events.displaced);
         displaced.for_each(|displaced| displaced.report(topic));
     }
 }
