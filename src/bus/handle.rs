@@ -17,7 +17,7 @@ use super::shutdown::{begin_drain, shutdown};
 use super::shutdown_report::ShutdownReport;
 use super::snapshot::Snapshot;
 use super::topic::config::Topic;
-use crate::channel::{Runs, block_on};
+use crate::channel::{ExecMode, block_on};
 use crate::error::{Error, ErrorKind};
 use crate::metrics;
 
@@ -91,12 +91,12 @@ impl Bus {
     ///
     /// Once it has been polled, cancelling it stops neither the drain nor the deadline.
     pub async fn shutdown(&self, grace: Duration) -> ShutdownReport {
-        shutdown(&self.0.core, grace, Runs::AsTask).await
+        shutdown(&self.0.core, grace, ExecMode::Task).await
     }
 
     /// As [`shutdown`](Self::shutdown), but blocks this thread, which async consumers must not need.
     pub fn shutdown_blocking(&self, grace: Duration) -> ShutdownReport {
-        block_on(shutdown(&self.0.core, grace, Runs::OnThread))
+        block_on(shutdown(&self.0.core, grace, ExecMode::Thread))
     }
 
     /// Resolves when shutdown begins. Cancelling it costs nothing.

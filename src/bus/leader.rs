@@ -3,6 +3,9 @@
 //! So the queue has one receiver, however many workers there are, and an async handler is called in
 //! the queue's order. A worker that is running may lead again before one that has been woken, so
 //! quick calls need no switch of task or thread.
+//!
+//! A thread steps down just before its call, and a task once the handler has made its future. If the
+//! event does not get that far, the worker does so when it takes the outcome.
 
 use std::future::poll_fn;
 use std::mem;

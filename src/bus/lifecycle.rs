@@ -6,9 +6,9 @@ use std::time::Instant;
 
 use tokio::runtime::Handle;
 
-use super::shutdown_report::{Remains, ShutdownReport};
+use super::shutdown_report::{ShutdownReport, ShutdownTally};
 use super::snapshot::BusState;
-use crate::channel::{Latch, Runs, Wakeups};
+use crate::channel::{ExecMode, Latch, Wakeups};
 use crate::error::{Error, ErrorKind};
 use crate::sync::{self, JoinHandle, Mutex};
 
@@ -38,9 +38,9 @@ enum Stage {
     Running,
     Draining,
     /// The queues are closed, and what they held is being reported.
-    Reporting(Remains),
+    Reporting(ShutdownTally),
     /// Only the workers' exits are left.
-    AwaitingExits(Remains),
+    AwaitingExits(ShutdownTally),
     Finished(ShutdownReport),
 }
 
@@ -77,7 +77,7 @@ impl Lifecycle {
     }
 
     /// Runs `close_queues` and is true, for the first caller, who must then call [`Self::reported`].
-    pub(crate) fn end_drain(&self, close_queues: impl FnOnce() -> Remains) -> bool {
+    pub(crate) fn end_drain(&self, close_queues: impl FnOnce() -> ShutdownTally) -> bool {
         let mut state = self.state.lock();
         let first = matches!(state.stage, Stage::Draining);
         if first {
@@ -88,8 +88,8 @@ impl Lifecycle {
 
     pub(crate) fn reported(&self) {
         self.change(|state| {
-            if let Stage::Reporting(remains) = &mut state.stage {
-                state.stage = Stage::AwaitingExits(mem::take(remains));
+            if let Stage::Reporting(tally) = &mut state.stage {
+                state.stage = Stage::AwaitingExits(mem::take(tally));
             }
         });
     }
@@ -97,8 +97,8 @@ impl Lifecycle {
     /// Makes the report now, whoever is left.
     pub(crate) fn give_up(&self) {
         self.change(|state| {
-            if let Stage::Reporting(remains) | Stage::AwaitingExits(remains) = &mut state.stage {
-                state.stage = Stage::Finished(ShutdownReport::new(mem::take(remains), false));
+            if let Stage::Reporting(tally) | Stage::AwaitingExits(tally) = &mut state.stage {
+                state.stage = Stage::Finished(ShutdownReport::new(mem::take(tally), false));
             }
         });
     }
@@ -115,10 +115,10 @@ impl Lifecycle {
         let mut wakeups = Wakeups::default();
         let state = &mut *self.state.lock();
         change(state);
-        if let Stage::AwaitingExits(remains) = &mut state.stage
-            && state.workers <= remains.stuck_threads()
+        if let Stage::AwaitingExits(tally) = &mut state.stage
+            && state.workers <= tally.stuck_threads()
         {
-            let report = ShutdownReport::new(mem::take(remains), state.workers == 0);
+            let report = ShutdownReport::new(mem::take(tally), state.workers == 0);
             state.stage = Stage::Finished(report);
         }
         if matches!(state.stage, Stage::Finished(_)) {
@@ -128,11 +128,11 @@ impl Lifecycle {
 
     /// Whether `deadline` is earlier than any yet, and so needs someone to keep it. Without this, a
     /// handler that called shutdown for each event would start a thread for each.
-    pub(crate) fn bring_forward(&self, keeper: Runs, deadline: Option<Instant>) -> bool {
+    pub(crate) fn bring_forward(&self, keeper: ExecMode, deadline: Option<Instant>) -> bool {
         let mut state = self.state.lock();
         let earliest = match keeper {
-            Runs::OnThread => &mut state.thread_deadline,
-            Runs::AsTask => &mut state.task_deadline,
+            ExecMode::Thread => &mut state.thread_deadline,
+            ExecMode::Task => &mut state.task_deadline,
         };
         let is_earlier = deadline.is_some_and(|new| earliest.is_none_or(|old| new < old));
         if is_earlier {

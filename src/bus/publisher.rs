@@ -18,7 +18,7 @@ use super::receipt::{Promise, Receipt};
 use super::topic::active::{ActiveTopic, IfFull};
 use super::topic::draft::Draft;
 use super::topic::wait::wait_for_room;
-use crate::channel::{Latch, Runs, block_on, cooperate};
+use crate::channel::{ExecMode, Latch, block_on, cooperate};
 use crate::error::Error;
 
 /// Publishes to one topic. It does not keep the bus alive.
@@ -121,23 +121,27 @@ impl<T: Event> Publisher<T> {
     ///
     /// On an error, or if cancelled, whatever was not accepted stays in `events`.
     pub async fn publish_batch(&self, events: &mut Vec<T>) -> Result<(), PublishError<()>> {
-        self.publish_all(events, Runs::AsTask).await
+        self.publish_all(events, ExecMode::Task).await
     }
 
     /// As [`publish_batch`](Self::publish_batch), but blocks this thread.
     pub fn publish_batch_blocking(&self, events: &mut Vec<T>) -> Result<(), PublishError<()>> {
-        block_on(self.publish_all(events, Runs::OnThread))
+        block_on(self.publish_all(events, ExecMode::Thread))
     }
 
-    async fn publish_all(&self, events: &mut Vec<T>, runs: Runs) -> Result<(), PublishError<()>> {
+    async fn publish_all(
+        &self,
+        events: &mut Vec<T>,
+        mode: ExecMode,
+    ) -> Result<(), PublishError<()>> {
         let mut batch = Batch { rest: std::mem::take(events).into(), first: None, home: events };
         while let Some(event) = batch.rest.pop_front() {
             let draft = batch.first.insert(Draft::new(event, self.0.id));
-            if runs == Runs::AsTask {
+            if mode == ExecMode::Task {
                 cooperate().await;
             }
             let result = match self.first_try(draft, None) {
-                Err(Full) => wait_for_room(&self.0.topic, draft, Duration::MAX, runs).await,
+                Err(Full) => wait_for_room(&self.0.topic, draft, Duration::MAX, mode).await,
                 settled => settled,
             };
             result.map_err(|kind| self.refuse(kind, ()))?;
@@ -160,7 +164,7 @@ impl<T: Event> Publisher<T> {
             let result = match self.first_try(&mut draft, promise) {
                 Err(Full) => {
                     cold_path();
-                    wait_for_room(&self.0.topic, &mut draft, limit, Runs::AsTask).await
+                    wait_for_room(&self.0.topic, &mut draft, limit, ExecMode::Task).await
                 }
                 settled => settled,
             };
@@ -188,7 +192,7 @@ impl<T: Event> Publisher<T> {
 
     #[inline(never)]
     fn wait_blocking(&self, draft: &mut Draft<T>, limit: Duration) -> Result<(), PublishErrorKind> {
-        block_on(wait_for_room(&self.0.topic, draft, limit, Runs::OnThread))
+        block_on(wait_for_room(&self.0.topic, draft, limit, ExecMode::Thread))
     }
 
     #[inline(always)]

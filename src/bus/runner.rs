@@ -3,18 +3,18 @@
 use std::future::ready;
 
 use super::event::Event;
-use super::queue::call::{Call, LaneHandler, ThreadHandler};
+use super::queue::call::{CallContext, LaneHandler, ThreadHandler};
 use super::queue::outcome::Outcome;
-use crate::channel::Runs;
+use crate::channel::ExecMode;
 
 /// Makes a worker's calls. It never unwinds.
 pub(crate) trait Runner<T>: Send {
-    const RUNS: Runs;
+    const MODE: ExecMode;
 
     /// Only a blocking lane lends a handler.
     fn run(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         lent: &mut Option<LaneHandler>,
     ) -> impl Future<Output = Outcome> + Send;
 }
@@ -23,12 +23,12 @@ pub(crate) trait Runner<T>: Send {
 pub(crate) struct LaneRunner;
 
 impl<T: Event> Runner<T> for LaneRunner {
-    const RUNS: Runs = Runs::OnThread;
+    const MODE: ExecMode = ExecMode::Thread;
 
     #[inline(always)]
     fn run(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         lent: &mut Option<LaneHandler>,
     ) -> impl Future<Output = Outcome> + Send {
         ready(lent.as_mut().expect("a lane has each consumer's handler").run(call))
@@ -45,12 +45,12 @@ impl<H> ThreadRunner<H> {
 }
 
 impl<T: Event, H: ThreadHandler<T>> Runner<T> for ThreadRunner<H> {
-    const RUNS: Runs = Runs::OnThread;
+    const MODE: ExecMode = ExecMode::Thread;
 
     #[inline(always)]
     fn run(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         _: &mut Option<LaneHandler>,
     ) -> impl Future<Output = Outcome> + Send {
         call.leadership().step_down();

@@ -6,25 +6,25 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Handle;
 
 use super::core::Core;
-use super::shutdown_report::{Remains, ShutdownReport};
-use crate::channel::{Runs, Wakeups, block_on};
+use super::shutdown_report::{ShutdownReport, ShutdownTally};
+use crate::channel::{ExecMode, Wakeups, block_on};
 use crate::{sync, unwind};
 
 /// How long workers get to exit once the queues are closed. Those that are known to be stuck are not
 /// waited for, so it is used up only by a blocked runtime, a slow hook or a slow `Drop`.
 const EXIT_ALLOWANCE: Duration = Duration::from_millis(100);
 
-pub(super) async fn shutdown(core: &Arc<Core>, grace: Duration, runs: Runs) -> ShutdownReport {
+pub(super) async fn shutdown(core: &Arc<Core>, grace: Duration, mode: ExecMode) -> ShutdownReport {
     let lifecycle = core.lifecycle();
     let from_outside = core.context().caller().is_outside();
     begin_drain(core);
     if !from_outside {
         enforce_in_background(core, grace);
-        return ShutdownReport::new(Remains::default(), false);
+        return ShutdownReport::new(ShutdownTally::default(), false);
     }
-    match runs {
-        Runs::OnThread => enforce(core, grace, runs).await,
-        Runs::AsTask => {
+    match mode {
+        ExecMode::Thread => enforce(core, grace, mode).await,
+        ExecMode::Task => {
             enforce_in_background(core, grace);
             lifecycle.finished().wait().await;
         }
@@ -32,8 +32,8 @@ pub(super) async fn shutdown(core: &Arc<Core>, grace: Duration, runs: Runs) -> S
     let report = lifecycle.report().expect("the shutdown has finished");
     if report.is_clean() {
         lifecycle.join_threads();
-        if runs == Runs::AsTask {
-            runs.within(EXIT_ALLOWANCE, lifecycle.join_watchers()).await;
+        if mode == ExecMode::Task {
+            mode.within(EXIT_ALLOWANCE, lifecycle.join_watchers()).await;
         }
     }
     report
@@ -57,13 +57,13 @@ pub(super) fn begin_drain(core: &Arc<Core>) {
 /// Closes every queue, and abandons whatever is still in one.
 fn stop(core: &Core) {
     let mut wakeups = Wakeups::default();
-    let (mut remains, mut abandoned) = (Remains::default(), Vec::new());
+    let (mut tally, mut abandoned) = (ShutdownTally::default(), Vec::new());
     let (mut retained, mut queues) = (Vec::new(), Vec::new());
     let is_first = core.lifecycle().end_drain(|| {
         retained.extend(core.topics().map(|topic| topic.stop(&mut wakeups)));
         queues.extend(core.lanes().iter().flat_map(|lane| lane.queues()));
-        abandoned.extend(queues.iter().filter_map(|queue| queue.stop(&mut remains, &mut wakeups)));
-        remains.clone()
+        abandoned.extend(queues.iter().filter_map(|queue| queue.stop(&mut tally, &mut wakeups)));
+        tally.clone()
     });
     if !is_first {
         return;
@@ -73,18 +73,18 @@ fn stop(core: &Core) {
     retained.into_iter().for_each(unwind::discard);
     queues.into_iter().for_each(unwind::discard);
     core.context().epochs().abandon();
-    remains.log();
+    tally.log();
     core.lifecycle().reported();
 }
 
 /// Makes sure that there is a report by the end of `grace`, or just after.
-async fn enforce(core: &Core, grace: Duration, runs: Runs) {
+async fn enforce(core: &Core, grace: Duration, mode: ExecMode) {
     let finished = core.lifecycle().finished();
-    if runs.within(grace, finished.wait()).await.is_some() {
+    if mode.within(grace, finished.wait()).await.is_some() {
         return;
     }
     stop(core);
-    if runs.within(EXIT_ALLOWANCE, finished.wait()).await.is_none() {
+    if mode.within(EXIT_ALLOWANCE, finished.wait()).await.is_none() {
         core.lifecycle().give_up();
     }
 }
@@ -106,22 +106,22 @@ fn enforce_in_background(core: &Arc<Core>, grace: Duration) {
 }
 
 fn enforce_as_task(core: &Arc<Core>, runtime: &Handle, grace: Duration) {
-    if !core.lifecycle().bring_forward(Runs::AsTask, Runs::AsTask.now().checked_add(grace)) {
+    if !core.lifecycle().bring_forward(ExecMode::Task, ExecMode::Task.now().checked_add(grace)) {
         return;
     }
     let fallback = ThreadFallback { core: Arc::clone(core), grace, since: Instant::now() };
     core.lifecycle().spawn_watcher(runtime, async move {
         let fallback = fallback;
-        enforce(&fallback.core, grace, Runs::AsTask).await;
+        enforce(&fallback.core, grace, ExecMode::Task).await;
     });
 }
 
 fn enforce_on_thread(core: &Arc<Core>, grace: Duration) {
-    if !core.lifecycle().bring_forward(Runs::OnThread, sync::now().checked_add(grace)) {
+    if !core.lifecycle().bring_forward(ExecMode::Thread, sync::now().checked_add(grace)) {
         return;
     }
     let for_thread = Arc::clone(core);
-    let keep_deadline = move || block_on(enforce(&for_thread, grace, Runs::OnThread));
+    let keep_deadline = move || block_on(enforce(&for_thread, grace, ExecMode::Thread));
     if let Err(error) = core.lifecycle().spawn_thread("lanebus-shutdown", keep_deadline) {
         tracing::error!(%error, "shutdown cannot wait for its grace");
         stop(core);

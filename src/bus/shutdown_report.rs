@@ -6,14 +6,14 @@ use super::consumer_info::{ConsumerInfo, ConsumerKind};
 
 /// Adds up what each queue still had.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Remains {
+pub(crate) struct ShutdownTally {
     abandoned: u64,
     unread: u64,
     stuck_consumers: Vec<String>,
     stuck_threads: usize,
 }
 
-impl Remains {
+impl ShutdownTally {
     pub(crate) fn add_abandoned(&mut self, deliveries: usize) {
         self.abandoned += deliveries as u64;
     }
@@ -44,7 +44,7 @@ impl Remains {
     }
 }
 
-/// How a shutdown went. Every caller gets the same report.
+/// How a shutdown went. Every caller gets the same report, except a handler, which cannot wait for it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ShutdownReport {
     clean: bool,
@@ -54,12 +54,12 @@ pub struct ShutdownReport {
 }
 
 impl ShutdownReport {
-    pub(crate) fn new(remains: Remains, all_exited: bool) -> Self {
+    pub(crate) fn new(tally: ShutdownTally, all_exited: bool) -> Self {
         Self {
-            clean: all_exited && remains.abandoned == 0,
-            abandoned: remains.abandoned,
-            unread: remains.unread,
-            stuck_consumers: remains.stuck_consumers,
+            clean: all_exited && tally.abandoned == 0,
+            abandoned: tally.abandoned,
+            unread: tally.unread,
+            stuck_consumers: tally.stuck_consumers,
         }
     }
 

@@ -1,5 +1,10 @@
 //! A thread, a task or a stream that takes one queue's events. Every event is delivered by
-//! [`Worker::deliver`], or by a stream's reader through the same steps.
+//! [`Worker::deliver`], or by a stream's reader through the same steps:
+//!
+//! ```text
+//! wait_for_event → advance → the call → take_outcome → advance → the next call …
+//!        ↑────────────┘ when the head is empty
+//! ```
 
 use std::hint::cold_path;
 use std::mem;
@@ -13,13 +18,13 @@ use super::event::Event;
 use super::failure::{FailureKind, Hook};
 use super::id::ConsumerId;
 use super::queue::backlog::Take;
-use super::queue::call::{Call, LaneHandler};
+use super::queue::call::{CallContext, LaneHandler};
 use super::queue::dispatcher::NoCall;
 use super::queue::event_queue::EventQueue;
 use super::queue::outcome::Outcome;
-use super::queue::undelivered::report;
+use super::queue::reporting::report;
 use super::runner::{LaneRunner, Runner};
-use crate::channel::{Runs, block_on, yield_once};
+use crate::channel::{ExecMode, block_on, yield_once};
 use crate::error::HandlerError;
 use crate::metrics::{Operation, Stopwatch};
 use crate::unwind;
@@ -67,7 +72,7 @@ impl Worker {
             if !call.leadership().leads() {
                 call.leadership().wait_to_lead().await;
                 self.stopwatch.restart();
-            } else if !self.wait_for_event(R::RUNS).await {
+            } else if !self.wait_for_event(R::MODE).await {
                 return;
             }
         }
@@ -77,12 +82,12 @@ impl Worker {
     pub(crate) fn serve_lane(mut self, columns: &[DeliverColumn]) {
         self.start();
         let mut column = 0;
-        while block_on(self.wait_for_event(Runs::OnThread)) {
+        while block_on(self.wait_for_event(ExecMode::Thread)) {
             while let Some(next) = columns[column](&mut self, column) {
                 column = next;
             }
         }
-        let handlers = self.queue.channel().lock_head().take_handlers();
+        let handlers = self.queue.inner().lock_head().take_handlers();
         handlers.into_iter().for_each(unwind::discard);
         unwind::discard(self);
     }
@@ -103,13 +108,13 @@ impl Worker {
     fn deliver<T: Event, R: Runner<T>>(
         &mut self,
         runner: &mut R,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
     ) -> impl Future<Output = Option<usize>> {
         #[inline(always)]
         async move {
             loop {
                 let take = if call.leadership().try_lead() { Take::Any } else { Take::SameKey };
-                let (consumer, epoch) = match self.begin_call(call, take) {
+                let (consumer, epoch) = match self.advance(call, take) {
                     Ok(begun) => begun,
                     Err(NoCall::OtherColumn(column)) => return Some(column),
                     Err(_) => return None,
@@ -119,9 +124,9 @@ impl Worker {
                     None => runner.run(call, &mut self.lent).await,
                     Some(panic) => Outcome::panicked(panic),
                 };
-                self.end_call(call, outcome);
+                self.take_outcome(call, outcome);
 
-                if R::RUNS == Runs::AsTask && self.slice_nanos > TIME_SLICE_NANOS {
+                if R::MODE == ExecMode::Task && self.slice_nanos > TIME_SLICE_NANOS {
                     self.finish_event(call);
                     yield_once().await;
                     self.begin_slice();
@@ -131,15 +136,15 @@ impl Worker {
     }
 
     #[inline(always)]
-    pub(crate) fn new_call<T: Event>(&self, column: usize) -> Call<T> {
-        Call::new(self.index, column, self.queue.leadership())
+    pub(crate) fn new_call<T: Event>(&self, column: usize) -> CallContext<T> {
+        CallContext::new(self.index, column, self.queue.leadership())
     }
 
     /// Records the call that has ended, and begins the next if the head has one.
     #[inline(always)]
-    pub(crate) fn begin_call<T: Event>(
+    pub(crate) fn advance<T: Event>(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         take: Take,
     ) -> Result<(ConsumerId, Epoch), NoCall> {
         loop {
@@ -153,8 +158,9 @@ impl Worker {
         }
     }
 
+    /// A failure is recorded and reported now. A success is left for [`Self::advance`].
     #[inline(always)]
-    pub(crate) fn end_call<T: Event>(&mut self, call: &mut Call<T>, outcome: Outcome) {
+    pub(crate) fn take_outcome<T: Event>(&mut self, call: &mut CallContext<T>, outcome: Outcome) {
         call.leadership().step_down();
         match outcome.into_parts() {
             (operation @ (Operation::Success | Operation::Filtered), None) => {
@@ -168,8 +174,8 @@ impl Worker {
     /// Records the call that has ended, and lets its event go, without taking another. The queue has
     /// one consumer.
     #[inline(never)]
-    pub(crate) fn finish_event<T: Event>(&mut self, call: &mut Call<T>) {
-        let _ = self.begin_call(call, Take::Nothing);
+    pub(crate) fn finish_event<T: Event>(&mut self, call: &mut CallContext<T>) {
+        let _ = self.advance(call, Take::Nothing);
     }
 
     /// Keeps the time since the last call from being charged to the next.
@@ -181,13 +187,13 @@ impl Worker {
     #[inline(always)]
     fn visit_head<T: Event>(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         take: Take,
     ) -> Result<(ConsumerId, Epoch), NoCall> {
         let next = {
-            let mut head = self.queue.channel().lock_head_and(|| self.stopwatch.restart());
+            let mut head = self.queue.inner().lock_head_and(|| self.stopwatch.restart());
             if let Some((operation, nanos)) = self.ended.take() {
-                let Some(member) = head.end_call(call.worker(), operation, nanos) else {
+                let Some(member) = head.record_call(call.worker(), operation, nanos) else {
                     return Err(NoCall::DropHandler);
                 };
                 mem::swap(&mut self.lent, member.handler());
@@ -214,8 +220,8 @@ impl Worker {
     }
 
     /// Waits for the head to be refilled. False once the queue is closed.
-    async fn wait_for_event(&mut self, runs: Runs) -> bool {
-        let is_open = self.queue.channel().wait_for_item(runs).await.is_some();
+    async fn wait_for_event(&mut self, mode: ExecMode) -> bool {
+        let is_open = self.queue.inner().wait_for_item(mode).await.is_some();
         // It may not have had to wait, so its slice goes on.
         self.stopwatch.restart();
         is_open
@@ -225,15 +231,15 @@ impl Worker {
     #[cold]
     fn fail<T: Event>(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         operation: Operation,
         error: Option<HandlerError>,
     ) {
         let kind = FailureKind::of(operation).expect("it is a failure");
         let nanos = self.lap();
-        let mut head = self.queue.channel().lock_head();
+        let mut head = self.queue.inner().lock_head();
         let described = head.describe_call(call);
-        if let Some(member) = head.end_call(call.worker(), operation, nanos) {
+        if let Some(member) = head.record_call(call.worker(), operation, nanos) {
             mem::swap(&mut self.lent, member.handler());
         }
         drop(head);
@@ -252,6 +258,6 @@ impl Worker {
 impl Drop for Worker {
     /// A task may be dropped in the middle of a call.
     fn drop(&mut self) {
-        let _dropped_after_the_unlock = self.queue.channel().lock_head().take_guard(self.index);
+        let _dropped_after_the_unlock = self.queue.inner().lock_head().take_guard(self.index);
     }
 }

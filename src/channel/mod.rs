@@ -52,7 +52,7 @@ pub(crate) use queue::{Queue, TailGuard};
 pub use receiver::{IntoIter, Iter, Receiver};
 pub use sender::Sender;
 pub(crate) use spin::Spin;
-pub(crate) use timer::{Runs, sleep_until};
+pub(crate) use timer::{ExecMode, sleep_until};
 pub(crate) use wait_list::{Ticket, WaitList};
 pub(crate) use wakeups::Wakeups;
 

@@ -4,7 +4,7 @@
 //! *head*. A receiver that finds the head empty swaps the two, so the ends meet once a batch and not
 //! once an item. Whoever takes both locks takes the tail's first, and can then reach every item.
 //!
-//! Two notes, each written under both locks, let either end work alone in between:
+//! Two cached values, each written under both locks, let either end work alone in between:
 //!
 //! - The tail has the head's length. That can only have fallen since, so a sender who finds room by
 //!   it has room. One who does not looks at the head, which makes the capacity exact.
@@ -21,7 +21,7 @@ use crossbeam_utils::CachePadded;
 use super::buffer::{Buffer, HeadBuffer};
 use super::overflow::Overflow;
 use super::spin::{Spin, first_pause};
-use super::timer::Runs;
+use super::timer::ExecMode;
 use super::wait_list::{Ticket, WaitList};
 use super::wakeups::Wakeups;
 use crate::sync::{Mutex, MutexGuard};
@@ -116,9 +116,9 @@ impl<B: HeadBuffer> Queue<B> {
 
     /// Waits until there is an item for this receiver, and gives the head with it; `None` once the
     /// queue is closed and has none. If cancelled, it passes its turn on.
-    pub(crate) async fn wait_for_item(&self, runs: Runs) -> Option<HeadGuard<'_, B>> {
+    pub(crate) async fn wait_for_item(&self, mode: ExecMode) -> Option<HeadGuard<'_, B>> {
         let batch = self.head.lock().batch;
-        let mut spin = Spin::new(runs, self.capacity, batch);
+        let mut spin = Spin::new(mode, self.capacity, batch);
         // A receiver that keeps up would come for every few items, so it lets more gather.
         if batch > 1 && self.is_small_batch(batch) {
             spin.pause().await;
@@ -159,7 +159,7 @@ impl<B: HeadBuffer> Queue<B> {
             tail.receivers.wait(ticket, waker, &mut wakeups);
             head.batch = 0;
         }
-        self.exchange_notes(tail, &mut head);
+        self.update_cached(tail, &mut head);
         if has_item {
             return Poll::Ready(Some(HeadGuard::new(self, head)));
         }
@@ -178,7 +178,7 @@ impl<B: HeadBuffer> Queue<B> {
             let mut wakeups = Wakeups::default();
             let mut tail = self.lock_tail(&mut wakeups);
             tail.tail.receivers.leave(ticket, tail.wakeups);
-            tail.with_head(|_, _| ());
+            tail.grant_permits();
         }
     }
 
@@ -209,10 +209,10 @@ impl<B: HeadBuffer> Queue<B> {
 
     fn grant_room(&self, tail: &mut Tail<B::Tail>, head: &mut Head<B>, wakeups: &mut Wakeups) {
         tail.senders.grant(self.room(tail, head), wakeups);
-        self.exchange_notes(tail, head);
+        self.update_cached(tail, head);
     }
 
-    fn exchange_notes(&self, tail: &mut Tail<B::Tail>, head: &mut Head<B>) {
+    fn update_cached(&self, tail: &mut Tail<B::Tail>, head: &mut Head<B>) {
         tail.head_len = head.buffer.len();
         head.kept = if tail.closed { 0 } else { tail.receivers.permits() };
         head.sender_is_asleep = tail.senders.any_asleep();
@@ -296,7 +296,7 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
     /// Has `waker` woken when there is room for the ticket's holder, which may be at once.
     pub(crate) fn wait(&mut self, ticket: &mut Ticket, waker: &Waker) {
         self.tail.senders.wait(ticket, waker, self.wakeups);
-        self.with_head(|_, _| ());
+        self.grant_permits();
     }
 
     /// Gives up the ticket's place, and passes on any room that is left.
@@ -308,8 +308,13 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
     /// For when room that was kept has not been used.
     pub(crate) fn pass_room_on(&mut self) {
         if self.tail.senders.any_asleep() {
-            self.with_head(|_, _| ());
+            self.grant_permits();
         }
+    }
+
+    /// Wakes whoever can go on.
+    fn grant_permits(&mut self) {
+        self.with_head(|_, _| ());
     }
 
     /// Lets `change` reach every item. Then it wakes whoever can go on, so no change can forget to.
@@ -330,7 +335,7 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         !mem::replace(&mut self.tail.closed, true)
     }
 
-    /// Whether there is room for `more` items, going by the note of the head's length.
+    /// Whether there is room for `more` items, going by the cached length of the head.
     #[inline(always)]
     fn is_known_to_hold(&self, more: usize) -> bool {
         let Tail { buffer, head_len, reserved, .. } = &*self.tail;
@@ -361,7 +366,7 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
             head.buffer.refill(&mut tail.buffer);
             room = evict_oldest(&mut head.buffer);
         }
-        self.queue.exchange_notes(tail, head);
+        self.queue.update_cached(tail, head);
         room
     }
 }
@@ -417,7 +422,7 @@ struct GrantRoom<'a, B: HeadBuffer> {
 impl<B: HeadBuffer> GrantRoom<'_, B> {
     #[cold]
     fn run(&self) {
-        self.queue.lock_tail(&mut Wakeups::default()).with_head(|_, _| ());
+        self.queue.lock_tail(&mut Wakeups::default()).grant_permits();
     }
 }
 

@@ -13,7 +13,7 @@ use super::error::{Obstacle, RecvError};
 use super::park::block_within;
 use super::queue::HeadGuard;
 use super::shared::{End, Shared};
-use super::timer::Runs;
+use super::timer::ExecMode;
 use super::wait_list::Ticket;
 
 type Head<'a, T> = HeadGuard<'a, VecDeque<T>>;
@@ -40,7 +40,7 @@ impl<T> Receiver<T> {
         if let Some(head) = self.head_with_value() {
             return Some(pop(head));
         }
-        self.shared.queue().wait_for_item(Runs::AsTask).await.map(pop)
+        self.shared.queue().wait_for_item(ExecMode::Task).await.map(pop)
     }
 
     /// As [`recv`](Self::recv), but blocks this thread.
@@ -52,7 +52,7 @@ impl<T> Receiver<T> {
     pub fn recv_blocking_timeout(&self, limit: Duration) -> Result<T, RecvError> {
         let head = match self.head_with_value() {
             Some(head) => Some(head),
-            None => block_within(limit, self.shared.queue().wait_for_item(Runs::OnThread))
+            None => block_within(limit, self.shared.queue().wait_for_item(ExecMode::Thread))
                 .ok_or(RecvError::new(Obstacle::TimedOut))?,
         };
         head.map(pop).ok_or(RecvError::new(Obstacle::Closed))
@@ -72,7 +72,7 @@ impl<T> Receiver<T> {
         if limit == 0 {
             return 0;
         }
-        let Some(head) = self.shared.queue().wait_for_item(Runs::AsTask).await else {
+        let Some(head) = self.shared.queue().wait_for_item(ExecMode::Task).await else {
             return 0;
         };
         let taken = pop_many(head, into, limit);

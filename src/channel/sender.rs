@@ -12,7 +12,7 @@ use super::error::{Obstacle, SendError};
 use super::park::block_within;
 use super::shared::{End, Shared};
 use super::spin::Spin;
-use super::timer::Runs;
+use super::timer::ExecMode;
 use super::wait_list::Ticket;
 use super::wakeups::Wakeups;
 
@@ -31,7 +31,7 @@ impl<T> Sender<T> {
         cooperate().await;
         let mut value = Some(value);
         let result = match self.send_now(&mut value) {
-            Err(Obstacle::Unready) => self.send_in_turn(&mut value, Runs::AsTask).await,
+            Err(Obstacle::Unready) => self.send_in_turn(&mut value, ExecMode::Task).await,
             settled => settled,
         };
         hand_back(result, value)
@@ -47,7 +47,7 @@ impl<T> Sender<T> {
         let mut value = Some(value);
         let result = match self.send_now(&mut value) {
             Err(Obstacle::Unready) => {
-                block_within(limit, self.send_in_turn(&mut value, Runs::OnThread))
+                block_within(limit, self.send_in_turn(&mut value, ExecMode::Thread))
                     .unwrap_or(Err(Obstacle::TimedOut))
             }
             settled => settled,
@@ -98,15 +98,15 @@ impl<T> Sender<T> {
         self.offer(value, &mut Ticket::default(), None)
     }
 
-    async fn send_in_turn(&self, value: &mut Option<T>, runs: Runs) -> Result<(), Obstacle> {
-        let mut spin = Spin::for_room(runs, self.capacity());
+    async fn send_in_turn(&self, value: &mut Option<T>, mode: ExecMode) -> Result<(), Obstacle> {
+        let mut spin = Spin::for_room(mode, self.capacity());
         while spin.pause().await {
             match self.send_now(value) {
                 Err(Obstacle::Unready) => {}
                 settled => return settled,
             }
         }
-        let mut waiter = Waiter { shared: &self.0, ticket: Ticket::default() };
+        let mut waiter = SendWaiter { shared: &self.0, ticket: Ticket::default() };
         poll_fn(|cx| match self.offer(value, &mut waiter.ticket, Some(cx.waker())) {
             Err(Obstacle::Unready) => Poll::Pending,
             settled => Poll::Ready(settled),
@@ -142,12 +142,12 @@ impl<T> Sender<T> {
 }
 
 /// A sender's place, which is given up however its wait ends.
-struct Waiter<'a, T> {
+struct SendWaiter<'a, T> {
     shared: &'a Shared<T>,
     ticket: Ticket,
 }
 
-impl<T> Drop for Waiter<'_, T> {
+impl<T> Drop for SendWaiter<'_, T> {
     fn drop(&mut self) {
         self.shared.queue().stop_sending(&mut self.ticket);
     }

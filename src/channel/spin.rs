@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::coop::yield_once;
-use super::timer::Runs;
+use super::timer::ExecMode;
 use crate::sync;
 
 /// About what one end of a queue takes for an item.
@@ -29,24 +29,24 @@ pub(super) fn first_pause(capacity: usize) -> Duration {
 
 /// A series of ever longer pauses.
 pub(crate) struct Spin {
-    runs: Runs,
+    mode: ExecMode,
     next_pause: Duration,
     time_left: Duration,
 }
 
 impl Spin {
     /// For a sender that has found a queue of this capacity full.
-    pub(crate) fn for_room(runs: Runs, capacity: usize) -> Self {
-        Self::new(runs, capacity, capacity)
+    pub(crate) fn for_room(mode: ExecMode, capacity: usize) -> Self {
+        Self::new(mode, capacity, capacity)
     }
 
     /// For a queue of this capacity, which has been moving `batch` items at a time.
-    pub(crate) fn new(runs: Runs, capacity: usize, batch: usize) -> Self {
+    pub(crate) fn new(mode: ExecMode, capacity: usize, batch: usize) -> Self {
         let is_worthwhile =
-            capacity > 0 && batch >= if runs == Runs::AsTask { BUSY_BATCH } else { 1 };
+            capacity > 0 && batch >= if mode == ExecMode::Task { BUSY_BATCH } else { 1 };
 
         Self {
-            runs,
+            mode,
             next_pause: first_pause(capacity),
             time_left: if is_worthwhile { sync::SPIN_TIME } else { Duration::ZERO },
         }
@@ -58,10 +58,10 @@ impl Spin {
             return false;
         }
         let (began, pause) = (sync::now(), self.next_pause);
-        match self.runs {
-            Runs::AsTask => yield_once().await,
-            Runs::OnThread if pause >= YIELD_TIME => std::thread::yield_now(),
-            Runs::OnThread => {}
+        match self.mode {
+            ExecMode::Task => yield_once().await,
+            ExecMode::Thread if pause >= YIELD_TIME => std::thread::yield_now(),
+            ExecMode::Thread => {}
         }
         sync::spin_until(began + pause);
         self.time_left = self.time_left.saturating_sub(pause);

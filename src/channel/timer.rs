@@ -16,25 +16,25 @@ use crate::{sync, unwind};
 
 /// Who is waiting, which decides how a limit is kept.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Runs {
+pub(crate) enum ExecMode {
     /// May block, and keeps real time.
-    OnThread,
+    Thread,
     /// Must not block, and keeps tokio's time, which tests can pause.
-    AsTask,
+    Task,
 }
 
-impl Runs {
+impl ExecMode {
     /// The time by the clock that keeps its limits.
     pub(crate) fn now(self) -> std::time::Instant {
         match self {
-            Self::OnThread => sync::now(),
-            Self::AsTask => Instant::now().into_std(),
+            Self::Thread => sync::now(),
+            Self::Task => Instant::now().into_std(),
         }
     }
 
     /// Gives up on `work` after `limit`. It is polled at least once.
     pub(crate) async fn within<F: Future>(self, limit: Duration, work: F) -> Option<F::Output> {
-        if self == Self::OnThread {
+        if self == Self::Thread {
             return block_within(limit, work);
         }
         let mut work = pin!(work);

@@ -1,4 +1,4 @@
-//! Wake-ups that are decided under a lock and made after it.
+//! Wake-ups that are decided under a lock and made after it, with any drop or pause that must wait too.
 
 use std::mem::ManuallyDrop;
 

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::error::{Reason, RequestError};
 use super::reply::{self, Responder};
 use crate::bus::{Event, PublishErrorKind, Publisher, Receipt};
-use crate::channel::{Runs, block_on};
+use crate::channel::{ExecMode, block_on};
 use crate::error::HandlerError;
 
 /// A question of type `Q` that wants an `R`. Make one with [`Publisher::request`].
@@ -99,12 +99,12 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
     /// If cancelled, a request that was accepted is still delivered, and its consumers can see that
     /// the caller has gone.
     pub async fn request(&self, body: Q, limit: Duration) -> Result<R, RequestError> {
-        self.ask(body, limit, Runs::AsTask, &mut None).await
+        self.ask(body, limit, ExecMode::Task, &mut None).await
     }
 
     /// As [`request`](Self::request), but blocks this thread.
     pub fn request_blocking(&self, body: Q, limit: Duration) -> Result<R, RequestError> {
-        block_on(self.ask(body, limit, Runs::OnThread, &mut None))
+        block_on(self.ask(body, limit, ExecMode::Thread, &mut None))
     }
 
     /// Leaves the request's receipt in `receipt`, where it outlasts a cancelled call.
@@ -112,7 +112,7 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
         &self,
         body: Q,
         limit: Duration,
-        runs: Runs,
+        mode: ExecMode,
         receipt: &mut Option<Receipt>,
     ) -> Result<R, RequestError> {
         if self.retains() {
@@ -144,7 +144,7 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
             let failure = (&mut *receipt).await.err();
             Err(receipt.error().map_or(Reason::NoReply(failure), Reason::Failed))
         };
-        let result = runs.within(limit, exchange).await.unwrap_or_else(|| {
+        let result = mode.within(limit, exchange).await.unwrap_or_else(|| {
             // An answer for which `reply` was true must reach the caller, however late.
             answer
                 .close()

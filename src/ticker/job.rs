@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::tick::Tick;
 use crate::bus::{FailureKind, Publisher, Receipt};
-use crate::channel::Runs;
+use crate::channel::ExecMode;
 use crate::error::HandlerError;
 use crate::metrics::TickOutcome;
 use crate::request::{Reason, Request};
@@ -48,7 +48,7 @@ impl Job for Consumer {
             let _ = last.await;
         }
         let mut published = Published { receipt: &mut self.last, answered: false };
-        let error = match self.ticks.ask(tick, limit, Runs::AsTask, published.receipt).await {
+        let error = match self.ticks.ask(tick, limit, ExecMode::Task, published.receipt).await {
             Ok(interval) => {
                 published.answered = true;
                 return Ok(interval);

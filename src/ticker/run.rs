@@ -12,7 +12,7 @@ use super::control::Control;
 use super::job::{Job, TickResult};
 use super::tick::{StopReason, Tick};
 use crate::backoff::Backoff;
-use crate::channel::{Runs, sleep_until};
+use crate::channel::{ExecMode, sleep_until};
 use crate::error::HandlerError;
 use crate::metrics::TickOutcome;
 use crate::unwind::{self, Untrusted};
@@ -72,7 +72,7 @@ impl<J: Job> Run<J> {
     async fn run_tick(&mut self, tick: Tick) -> Option<TickResult> {
         let Self { control, timeout, job, .. } = self;
         let job = pin!(job.as_mut().map(|job| job.run(tick, *timeout)));
-        let mut limited = pin!(Runs::AsTask.within(*timeout, Untrusted::new(job)));
+        let mut limited = pin!(ExecMode::Task.within(*timeout, Untrusted::new(job)));
         let result = poll_fn(|cx| match control.poll_interrupted(cx) {
             Poll::Ready(()) => Poll::Ready(None),
             Poll::Pending => limited.as_mut().poll(cx).map(Some),

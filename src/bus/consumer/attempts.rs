@@ -10,12 +10,12 @@ use tracing::Span;
 
 use super::handler::AsyncHandler;
 use super::policy::{Policy, Retries};
-use crate::bus::queue::call::{Call, LaneHandler, ThreadHandler};
+use crate::bus::queue::call::{CallContext, LaneHandler, ThreadHandler};
 
 use crate::bus::event::Event;
 use crate::bus::queue::outcome::Outcome;
 use crate::bus::runner::Runner;
-use crate::channel::{Runs, block_on};
+use crate::channel::{ExecMode, block_on};
 use crate::error::HandlerError;
 use crate::unwind::{self, Untrusted};
 
@@ -34,8 +34,8 @@ impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static> Thread
     for SyncHandler<T, H>
 {
     #[inline(always)]
-    fn run(&mut self, call: &mut Call<T>) -> Outcome {
-        if let Some(outcome) = self.policy.screen(call) {
+    fn run(&mut self, call: &mut CallContext<T>) -> Outcome {
+        if let Some(outcome) = self.policy.filter(call) {
             return outcome;
         }
         let traced = || match self.policy.is_traced() {
@@ -48,7 +48,7 @@ impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError> + Send + 'static> Thread
 
 impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError>> SyncHandler<T, H> {
     #[inline(always)]
-    fn attempts(&mut self, call: &mut Call<T>) -> Outcome {
+    fn attempts(&mut self, call: &mut CallContext<T>) -> Outcome {
         match (self.handler)(call.event()) {
             Ok(()) => Outcome::SUCCESS,
             Err(error) => self.retry(call, Outcome::returned(Err(error))),
@@ -56,10 +56,10 @@ impl<T: Event, H: FnMut(&T) -> Result<(), HandlerError>> SyncHandler<T, H> {
     }
 
     #[cold]
-    fn retry(&mut self, call: &mut Call<T>, mut outcome: Outcome) -> Outcome {
+    fn retry(&mut self, call: &mut CallContext<T>, mut outcome: Outcome) -> Outcome {
         let retries = &mut Retries::default();
         while self.policy.is_retry_due(retries, &outcome) {
-            if let Some(last) = block_on(self.policy.back_off(retries, outcome, Runs::OnThread)) {
+            if let Some(last) = block_on(self.policy.back_off(retries, outcome, ExecMode::Thread)) {
                 return last;
             }
             outcome = Outcome::returned((self.handler)(call.event()));
@@ -83,10 +83,14 @@ impl<T: Event, H: AsyncHandler<T>> AsyncRunner<T, H> {
 
     #[inline(always)]
     #[allow(clippy::manual_async_fn, reason = "the body of an `async fn` cannot be marked inline")]
-    fn attempts(&mut self, call: &mut Call<T>, runs: Runs) -> impl Future<Output = Outcome> + Send {
+    fn attempts(
+        &mut self,
+        call: &mut CallContext<T>,
+        mode: ExecMode,
+    ) -> impl Future<Output = Outcome> + Send {
         #[inline(always)]
         async move {
-            if let Some(outcome) = self.policy.screen(call) {
+            if let Some(outcome) = self.policy.filter(call) {
                 return outcome;
             }
             if self.policy.is_traced() {
@@ -107,14 +111,14 @@ impl<T: Event, H: AsyncHandler<T>> AsyncRunner<T, H> {
                 ) {
                     (Err(panic), _) => Outcome::panicked(panic),
                     (Ok(()), None) => attempt.await,
-                    (Ok(()), Some(limit)) => (runs.within(limit, attempt).await)
+                    (Ok(()), Some(limit)) => (mode.within(limit, attempt).await)
                         .unwrap_or_else(|| Outcome::timed_out(limit)),
                 };
 
                 if !policy.is_retry_due(retries, &outcome) {
                     break outcome;
                 }
-                if let Some(last) = policy.back_off(retries, outcome, runs).await {
+                if let Some(last) = policy.back_off(retries, outcome, mode).await {
                     break last;
                 }
             };
@@ -128,15 +132,15 @@ impl<T: Event, H: AsyncHandler<T>> AsyncRunner<T, H> {
 }
 
 impl<T: Event, H: AsyncHandler<T>> Runner<T> for AsyncRunner<T, H> {
-    const RUNS: Runs = Runs::AsTask;
+    const MODE: ExecMode = ExecMode::Task;
 
     #[inline(always)]
     fn run(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         _: &mut Option<LaneHandler>,
     ) -> impl Future<Output = Outcome> + Send {
-        self.attempts(call, Runs::AsTask)
+        self.attempts(call, ExecMode::Task)
     }
 }
 
@@ -199,10 +203,10 @@ impl<T: Event, H: AsyncHandler<T>> OnLaneThread<T, H> {
 }
 
 impl<T: Event, H: AsyncHandler<T>> ThreadHandler<T> for OnLaneThread<T, H> {
-    fn run(&mut self, call: &mut Call<T>) -> Outcome {
+    fn run(&mut self, call: &mut CallContext<T>) -> Outcome {
         let (_runtime, policy) = (self.runtime.enter(), Arc::clone(&self.runner.policy));
         let call =
-            policy.consumer().aborted().interrupts(self.runner.attempts(call, Runs::OnThread));
+            policy.consumer().aborted().interrupts(self.runner.attempts(call, ExecMode::Thread));
         block_on(call).unwrap_or(Outcome::ABANDONED)
     }
 }

@@ -9,7 +9,7 @@ use crossbeam_channel::{Sender, TrySendError, select};
 use super::policy::Policy;
 use super::registration::Registration;
 use crate::bus::event::Event;
-use crate::bus::queue::call::{Call, ThreadHandler};
+use crate::bus::queue::call::{CallContext, ThreadHandler};
 use crate::bus::queue::outcome::Outcome;
 use crate::bus::topic::active::Leaving;
 use crate::unwind;
@@ -26,8 +26,8 @@ enum Unsent {
 }
 
 impl<T: Event> ThreadHandler<T> for Forwarder<T> {
-    fn run(&mut self, call: &mut Call<T>) -> Outcome {
-        if let Some(outcome) = self.policy.screen(call) {
+    fn run(&mut self, call: &mut CallContext<T>) -> Outcome {
+        if let Some(outcome) = self.policy.filter(call) {
             return outcome;
         }
         match unwind::catch(|| self.send(call.own_event(true))) {

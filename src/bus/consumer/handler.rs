@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use crate::bus::event::Event;
 use crate::bus::leader::Leadership;
-use crate::bus::queue::call::Call;
+use crate::bus::queue::call::CallContext;
 use crate::error::HandlerError;
 
 /// An async consumer that owns state, for [`handle_with`](crate::ConsumerBuilder::handle_with).
@@ -32,7 +32,7 @@ pub(super) trait AsyncHandler<T>: Send + 'static {
     /// This runs a user's code too, and so may panic.
     fn handle(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         is_last_attempt: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send;
 }
@@ -48,7 +48,7 @@ impl<T: Event, H: Handler<T>> AsyncHandler<T> for Borrowing<H> {
     #[inline(always)]
     fn handle(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         _: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send {
         self.0.handle(call.event())
@@ -75,7 +75,7 @@ where
     #[inline(always)]
     fn handle(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         is_last_attempt: bool,
     ) -> impl Future<Output = Result<(), HandlerError>> + Send {
         let event = call.own_event(is_last_attempt);

@@ -17,8 +17,8 @@ use crate::bus::topic::active::ActiveTopic;
 use crate::channel::overflow::Overflow;
 use crate::error::{Error, ErrorKind, check_name};
 
-const MOST_THREADS: usize = 1024;
-const MOST_TASKS: usize = 65_536;
+const MAX_THREADS: usize = 1024;
+const MAX_TASKS: usize = 65_536;
 
 pub(super) struct Options<T> {
     name: String,
@@ -148,13 +148,13 @@ impl<T> Options<T> {
         if RESERVED_CONSUMER_NAMES.contains(&name.as_str()) {
             return refuse(ErrorKind::InvalidName, "the metrics use that name; choose another");
         }
-        match self.misfit_with_lane(topic, form).or_else(|| self.misfit(topic, form)) {
+        match self.invalid_on_lane(topic, form).or_else(|| self.invalid_option(topic, form)) {
             Some(why) => refuse(ErrorKind::InvalidOption, &why),
             None => Ok(()),
         }
     }
 
-    fn misfit_with_lane(&self, topic: &ActiveTopic, form: Form) -> Option<String> {
+    fn invalid_on_lane(&self, topic: &ActiveTopic, form: Form) -> Option<String> {
         let needing_own_queue = [
             (form == Form::Stream, "stream"),
             (self.capacity.is_some(), "capacity"),
@@ -172,11 +172,11 @@ impl<T> Options<T> {
         })
     }
 
-    fn misfit(&self, topic: &ActiveTopic, form: Form) -> Option<String> {
+    fn invalid_option(&self, topic: &ActiveTopic, form: Form) -> Option<String> {
         let has_handler = !matches!(form, Form::Stream | Form::ForwardTo);
         let runs_several = matches!(form, Form::HandleParallel | Form::HandleAsync);
         let is_async = form.kind() == ConsumerKind::Async;
-        let most = if is_async { MOST_TASKS } else { MOST_THREADS };
+        let most = if is_async { MAX_TASKS } else { MAX_THREADS };
 
         Some(if self.concurrency > 1 && !runs_several {
             "this kind of consumer takes one event at a time; for `concurrency`, use \

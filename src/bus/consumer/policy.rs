@@ -10,9 +10,9 @@ use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::core::Core;
 use crate::bus::event::Event;
 use crate::bus::id::{PublisherId, QueueId};
-use crate::bus::queue::call::Call;
+use crate::bus::queue::call::CallContext;
 use crate::bus::queue::outcome::Outcome;
-use crate::channel::Runs;
+use crate::channel::ExecMode;
 use crate::unwind;
 
 pub(super) type Filter<T> = Box<dyn Fn(&T) -> bool + Send + Sync>;
@@ -71,7 +71,7 @@ impl<T: Event> Policy<T> {
 
     /// The outcome, if the event does not get past the filters.
     #[inline(always)]
-    pub(super) fn screen(&self, call: &mut Call<T>) -> Option<Outcome> {
+    pub(super) fn filter(&self, call: &mut CallContext<T>) -> Option<Outcome> {
         let has_filters = !self.filters.is_empty() || !self.ignored.is_empty();
         if has_filters || call.is_withdrawn() { self.apply_filters(call) } else { None }
     }
@@ -83,7 +83,7 @@ impl<T: Event> Policy<T> {
 
     /// The span of a call on a traced lane. It runs the subscriber, which may panic.
     #[inline(never)]
-    pub(super) fn span(&self, call: &Call<T>) -> Span {
+    pub(super) fn span(&self, call: &CallContext<T>) -> Span {
         let (consumer, topic) = (self.consumer().name(), self.consumer().topic());
         let span = tracing::info_span!(parent: None, "handle", lane = topic.lane(), topic = topic.name(), consumer);
         span.follows_from(call.publisher_span());
@@ -106,11 +106,11 @@ impl<T: Event> Policy<T> {
         &self,
         retries: &mut Retries,
         attempt: Outcome,
-        runs: Runs,
+        mode: ExecMode,
     ) -> Option<Outcome> {
         let (_, backoff) = self.retry.as_ref().expect("a retry is due");
         let delay = retries.schedule.get_or_insert_with(|| backoff.schedule()).next_delay();
-        if runs.within(delay, self.consumer().stopped().wait()).await.is_some() {
+        if mode.within(delay, self.consumer().stopped().wait()).await.is_some() {
             return Some(attempt.into_abandoned());
         }
         retries.made += 1;
@@ -120,7 +120,7 @@ impl<T: Event> Policy<T> {
     }
 
     #[inline(never)]
-    fn apply_filters(&self, call: &mut Call<T>) -> Option<Outcome> {
+    fn apply_filters(&self, call: &mut CallContext<T>) -> Option<Outcome> {
         if call.is_withdrawn() || self.ignored.iter().any(|&id| call.publisher() == Some(id)) {
             return Some(Outcome::FILTERED);
         }

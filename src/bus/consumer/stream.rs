@@ -37,7 +37,7 @@ pub struct EventStream<T> {
 
 impl<T: Event> EventStream<T> {
     /// An endless run of filtered events must not keep the thread, or outlast a time limit.
-    const MOST_TURNED_AWAY: usize = 1024;
+    const MAX_TURNED_AWAY: usize = 1024;
 
     pub(super) fn new(registration: Registration, policy: Policy<T>) -> Self {
         let worker = Worker::new(Arc::clone(registration.queue()), 0).into();
@@ -67,10 +67,10 @@ impl<T: Event> EventStream<T> {
     /// Takes the next event if one is waiting.
     pub fn try_recv(&mut self) -> Result<T, RecvError> {
         self.stop_waiting();
-        let mut taken = self.poll_take(None, Self::MOST_TURNED_AWAY);
+        let mut taken = self.poll_take(None, Self::MAX_TURNED_AWAY);
         if taken.is_pending() {
             // "Empty" must be true of all that is waiting now, however much of it is filtered out.
-            let waiting = self.registration.queue().channel().len();
+            let waiting = self.registration.queue().inner().len();
             if waiting > 0 {
                 taken = self.poll_take(None, waiting);
             }
@@ -91,30 +91,30 @@ impl<T: Event> EventStream<T> {
         }
 
         let reading = Reading(self);
-        poll_fn(|cx| reading.0.poll_take(Some(cx.waker()), Self::MOST_TURNED_AWAY)).await
+        poll_fn(|cx| reading.0.poll_take(Some(cx.waker()), Self::MAX_TURNED_AWAY)).await
     }
 
-    fn poll_take(&mut self, waker: Option<&Waker>, most_turned_away: usize) -> Poll<Option<T>> {
+    fn poll_take(&mut self, waker: Option<&Waker>, max_turned_away: usize) -> Poll<Option<T>> {
         let Self { registration, worker, ticket, policy } = self;
         let (worker, mut turned_away) = (worker.get_mut(), 0_usize);
         let call = &mut worker.new_call(0);
         worker.begin_slice();
         loop {
-            if ticket.is_issued() || worker.begin_call(call, Take::Any).is_err() {
-                match ready!(registration.queue().channel().poll_item(ticket, waker)) {
+            if ticket.is_issued() || worker.advance(call, Take::Any).is_err() {
+                match ready!(registration.queue().inner().poll_item(ticket, waker)) {
                     Some(_) => continue,
                     None => return Poll::Ready(None),
                 }
             }
-            let Some(outcome) = policy.screen(call) else {
+            let Some(outcome) = policy.filter(call) else {
                 let event = call.own_event(true);
-                worker.end_call(call, Outcome::SUCCESS);
+                worker.take_outcome(call, Outcome::SUCCESS);
                 worker.finish_event(call);
                 return Poll::Ready(Some(event));
             };
-            worker.end_call(call, outcome);
+            worker.take_outcome(call, outcome);
             turned_away += 1;
-            if turned_away == most_turned_away {
+            if turned_away == max_turned_away {
                 worker.finish_event(call);
                 waker.inspect(|waker| waker.wake_by_ref());
                 return Poll::Pending;
@@ -128,13 +128,13 @@ impl<T: Event> futures_core::Stream for EventStream<T> {
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
-        self.get_mut().poll_take(Some(cx.waker()), Self::MOST_TURNED_AWAY)
+        self.get_mut().poll_take(Some(cx.waker()), Self::MAX_TURNED_AWAY)
     }
 }
 
 impl<T> EventStream<T> {
     fn stop_waiting(&mut self) {
-        self.registration.queue().channel().stop_receiving(&mut self.ticket);
+        self.registration.queue().inner().stop_receiving(&mut self.ticket);
     }
 }
 

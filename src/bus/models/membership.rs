@@ -19,8 +19,8 @@ fn an_event_reaches_a_new_consumer_or_is_reported() {
         let consumer = rig.record(&A);
         publishing.join();
         rig.bus.flush_blocking().unwrap();
-        let unconsumed = rig.reported(FailureKind::NoConsumers);
-        assert_eq!([unconsumed, consumer.handled.entries()].concat(), [1, 2]);
+        let no_consumers = rig.reported(FailureKind::NoConsumers);
+        assert_eq!([no_consumers, consumer.handled.entries()].concat(), [1, 2]);
         rig.finish();
     });
 }
@@ -54,8 +54,8 @@ fn an_event_reaches_a_cancelled_consumer_or_is_reported() {
         rig.bus.flush_blocking().unwrap();
         assert_eq!(consumer.handled.entries(), handled);
         let abandoned = rig.reported(FailureKind::Abandoned);
-        let unconsumed = rig.reported(FailureKind::NoConsumers);
-        assert_eq!([handled, abandoned, unconsumed].concat(), [1, 2]);
+        let no_consumers = rig.reported(FailureKind::NoConsumers);
+        assert_eq!([handled, abandoned, no_consumers].concat(), [1, 2]);
         rig.finish();
     });
 }

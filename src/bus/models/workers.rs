@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use super::{A, FailureKind, Gate, LaneKind, ROOMY, Rig, Subscription, key};
 use crate::channel::block_on;
-use crate::channel::models::harness::{Log, check, check_each, idle_runtime, spawn};
+use crate::channel::models::harness::{
+    Log, check, check_each, idle_runtime, spawn, with_large_stack,
+};
 use crate::sync;
 
 /// Registers a consumer with two threads, which orders its events by [`key`].
@@ -99,23 +101,25 @@ fn a_leader_that_steps_down_wakes_a_follower() {
 #[test]
 fn an_async_leader_steps_down_before_its_future_ends() {
     check(2, || {
-        let (runtime, rig) = (idle_runtime(), Rig::new(LaneKind::Concurrent, ROOMY));
-        let began = Log::default();
-        let log = began.clone();
-        let endless = move |event| {
-            log.push(event);
-            std::future::pending()
-        };
-        let entered = runtime.enter();
-        rig.bus.consumer(&A, "pair").concurrency(2).handle_async(endless).unwrap();
-        drop(entered);
+        with_large_stack(|| {
+            let (runtime, rig) = (idle_runtime(), Rig::new(LaneKind::Concurrent, ROOMY));
+            let began = Log::default();
+            let log = began.clone();
+            let endless = move |event| {
+                log.push(event);
+                std::future::pending()
+            };
+            let entered = runtime.enter();
+            rig.bus.consumer(&A, "pair").concurrency(2).handle_async(endless).unwrap();
+            drop(entered);
 
-        for event in 1..=2 {
+            for event in 1..=2 {
+                runtime.block_on(tokio::task::yield_now());
+                rig.publish(&A, event);
+            }
             runtime.block_on(tokio::task::yield_now());
-            rig.publish(&A, event);
-        }
-        runtime.block_on(tokio::task::yield_now());
-        assert_eq!(began.entries(), [1, 2]);
+            assert_eq!(began.entries(), [1, 2]);
+        })
     });
 }
 

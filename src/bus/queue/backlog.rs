@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::call::Call;
+use super::call::CallContext;
 use super::column::Column;
 use super::envelope::Envelope;
 use super::envelopes::{Envelopes, Position};
@@ -82,7 +82,7 @@ impl Backlog {
     #[inline(never)]
     pub(crate) fn take_single<T: Event>(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         take: Take,
     ) -> Result<Option<Envelope>, usize> {
         if let Some(key_order) = &mut self.key_order
@@ -197,7 +197,7 @@ impl Backlog {
     }
 
     /// Sets events aside until the first of the batch, if any is left, has a key that the worker now holds.
-    fn claim_first_free_key<T: Event>(&mut self, call: &mut Call<T>) {
+    fn claim_first_free_key<T: Event>(&mut self, call: &mut CallContext<T>) {
         while let Some(key_order) = &mut self.key_order
             && let Some((position, event)) = self.batch.first_event()
         {

@@ -16,7 +16,7 @@ use crate::unwind;
 
 /// A consumer's handler, with its filters and retries, as a thread runs it. It never unwinds.
 pub(crate) trait ThreadHandler<T>: Send + 'static {
-    fn run(&mut self, call: &mut Call<T>) -> Outcome;
+    fn run(&mut self, call: &mut CallContext<T>) -> Outcome;
 }
 
 /// A [`ThreadHandler`] as a blocking lane keeps it, among those of other types.
@@ -30,13 +30,13 @@ impl LaneHandler {
     }
 
     #[inline(always)]
-    pub(crate) fn run<T: Event>(&mut self, call: &mut Call<T>) -> Outcome {
+    pub(crate) fn run<T: Event>(&mut self, call: &mut CallContext<T>) -> Outcome {
         self.0(call)
     }
 }
 
 /// One serves call after call, for as long as the events are of its column.
-pub(crate) struct Call<T> {
+pub(crate) struct CallContext<T> {
     /// Which of the queue's workers makes it.
     worker: usize,
     column: usize,
@@ -57,7 +57,7 @@ pub(crate) struct Call<T> {
 }
 
 /// For a consumer's code.
-impl<T: Event> Call<T> {
+impl<T: Event> CallContext<T> {
     #[inline(always)]
     pub(crate) fn event(&self) -> &T {
         self.event.as_ref().expect("given away only by the last attempt")
@@ -89,7 +89,7 @@ impl<T: Event> Call<T> {
 }
 
 /// For its worker, outside the lock.
-impl<T: Event> Call<T> {
+impl<T: Event> CallContext<T> {
     #[inline(always)]
     pub(crate) fn new(worker: usize, column: usize, leadership: Leadership) -> Self {
         Self {
@@ -143,7 +143,7 @@ impl<T: Event> Call<T> {
 }
 
 /// For its queue, under the head's lock.
-impl<T: Event> Call<T> {
+impl<T: Event> CallContext<T> {
     pub(crate) fn worker(&self) -> usize {
         self.worker
     }
@@ -152,7 +152,7 @@ impl<T: Event> Call<T> {
         self.column
     }
 
-    pub(crate) fn run(&self) -> Option<u64> {
+    pub(crate) fn run_number(&self) -> Option<u64> {
         self.run
     }
 
@@ -188,7 +188,7 @@ impl<T: Event> Call<T> {
     /// Takes what the queue kept of a finished event, and says if it must now be
     /// [cleaned up](Self::clean_up).
     #[inline(always)]
-    pub(crate) fn take_remains(&mut self, copy: Option<T>, extras: Option<Arc<Extras>>) -> bool {
+    pub(crate) fn stash_leftovers(&mut self, copy: Option<T>, extras: Option<Arc<Extras>>) -> bool {
         let has_event = needs_drop::<T>() && (self.event.is_some() || copy.is_some());
         let has_remains = has_event || extras.is_some();
         if has_remains {
@@ -197,19 +197,19 @@ impl<T: Event> Call<T> {
         has_remains
     }
 
-    pub(crate) fn take_spent_guard(&mut self, guard: Option<EpochGuard>) {
+    pub(crate) fn stash_guard(&mut self, guard: Option<EpochGuard>) {
         self.spent_guard = guard;
     }
 }
 
-impl<T> Call<T> {
+impl<T> CallContext<T> {
     fn drop_events(&mut self) {
         unwind::discard(self.event.take());
         unwind::discard(self.spent_copy.take());
     }
 }
 
-impl<T> Drop for Call<T> {
+impl<T> Drop for CallContext<T> {
     #[inline(always)]
     fn drop(&mut self) {
         self.drop_events();

@@ -9,29 +9,28 @@ use std::sync::Arc;
 use smallvec::smallvec;
 
 use super::backlog::{Backlog, Take};
-use super::call::{Call, LaneHandler};
+use super::call::{CallContext, LaneHandler};
 use super::column::Column;
-use super::delivery::Delivery;
 use super::envelope::Envelope;
 use super::envelopes::{Envelopes, Position};
 use super::header::{Address, Header};
+use super::in_flight::InFlight;
 use super::incoming::Incoming;
 use super::members::{Member, Members};
-use super::undelivered::{Abandoned, Consumers, Displaced, Recipients};
+use super::reporting::{Abandoned, Consumers, Displaced, Recipients};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::event::{AnyEvent, Event};
 use crate::bus::id::ConsumerId;
 use crate::bus::lineage::Lineage;
-use crate::bus::shutdown_report::Remains;
+use crate::bus::shutdown_report::ShutdownTally;
 use crate::channel::{Buffer, HeadBuffer, Wakeups};
 use crate::metrics::{Moment, Operation};
 
 pub(crate) struct Dispatcher {
     backlog: Backlog,
     members: Members,
-    /// One for each worker.
-    deliveries: Vec<Delivery>,
+    by_worker: Vec<InFlight>,
     /// A stream's reader is ready for an event only while it waits for one.
     is_stream: bool,
     in_progress: usize,
@@ -54,19 +53,19 @@ impl Dispatcher {
     /// Records the worker's call, and gives its consumer. `None` if that is gone, or a shutdown has
     /// counted the call as abandoned.
     #[inline(always)]
-    pub(crate) fn end_call(
+    pub(crate) fn record_call(
         &mut self,
         worker: usize,
         operation: Operation,
         nanos: u64,
     ) -> Option<&mut Member> {
-        let at = self.deliveries[worker].end_call()?;
+        let at = self.by_worker[worker].end_call()?;
         if self.members[at].is_cancelled() {
             self.end_cancelled_call(at, operation);
             return None;
         }
         let member = &mut self.members[at];
-        member.end_call(operation, nanos);
+        member.record(operation, nanos);
         Some(member)
     }
 
@@ -74,42 +73,42 @@ impl Dispatcher {
     #[inline(always)]
     pub(crate) fn next_call<T: Event>(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         take: Take,
         now: Moment,
     ) -> Result<(&mut Member, Epoch), NoCall> {
-        let Self { backlog, members, deliveries, in_progress, .. } = self;
-        let delivery = &mut deliveries[call.worker()];
-        if !delivery.has_recipient() {
-            if delivery.is_in_progress() {
+        let Self { backlog, members, by_worker, in_progress, .. } = self;
+        let in_flight = &mut by_worker[call.worker()];
+        if !in_flight.has_recipient() {
+            if in_flight.is_in_progress() {
                 *in_progress -= 1;
-                if delivery.finish(call) {
+                if in_flight.finish(call) {
                     return Err(NoCall::CleanUp);
                 }
             }
-            Self::take_event(backlog, members, delivery, call, take)?;
+            Self::take_event(backlog, members, in_flight, call, take)?;
             *in_progress += 1;
-            if !delivery.has_recipient() {
+            if !in_flight.has_recipient() {
                 cold_path();
                 return Err(NoCall::CleanUp);
             }
         }
-        let (at, epoch) = delivery.begin_call(call, now);
+        let (at, epoch) = in_flight.begin_call(call, now);
         let member = &mut members[at];
-        member.begin_call();
+        member.count_running();
         Ok((member, epoch))
     }
 
     /// What it takes to report the worker's call, unless a shutdown has done that already.
     pub(crate) fn describe_call<T: Event>(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
     ) -> Option<(Arc<ConsumerInfo>, Header)> {
-        self.deliveries[call.worker()].describe_call(call, &self.members)
+        self.by_worker[call.worker()].describe_call(call, &self.members)
     }
 
     pub(crate) fn take_guard(&mut self, worker: usize) -> Option<EpochGuard> {
-        self.deliveries[worker].take_guard()
+        self.by_worker[worker].take_guard()
     }
 
     /// Begins the delivery of the oldest event that the worker can run.
@@ -117,36 +116,36 @@ impl Dispatcher {
     fn take_event<T: Event>(
         backlog: &mut Backlog,
         members: &Members,
-        delivery: &mut Delivery,
-        call: &mut Call<T>,
+        in_flight: &mut InFlight,
+        call: &mut CallContext<T>,
         take: Take,
     ) -> Result<(), NoCall> {
         if backlog.may_have_single() {
             cold_path();
             if let Some(single) = backlog.take_single(call, take).map_err(NoCall::OtherColumn)? {
-                delivery.begin_single(call, single, members);
+                in_flight.begin_single(call, single, members);
                 return Ok(());
             }
         }
         let batch = backlog.batch();
         let Some(run) = batch.first_run().filter(|_| take == Take::Any) else {
             cold_path();
-            call.end_run(delivery.take_guard());
+            call.end_run(in_flight.take_guard());
             return Err(NoCall::Empty);
         };
-        if call.run() != Some(run) {
+        if call.run_number() != Some(run) {
             match batch.first_column() {
-                column if column == call.column() => delivery.begin_run(call, batch, members),
+                column if column == call.column() => in_flight.begin_run(call, batch, members),
                 other => return Err(NoCall::OtherColumn(other)),
             }
         }
-        delivery.begin(call, batch.pop(call.column()));
+        in_flight.begin(call, batch.pop(call.column()));
         Ok(())
     }
 
     #[cold]
     fn end_cancelled_call(&mut self, member: usize, operation: Operation) {
-        self.members[member].end_call(operation, 0);
+        self.members[member].record(operation, 0);
         self.remove_if_finished(member);
     }
 }
@@ -160,11 +159,11 @@ impl Dispatcher {
         workers: Option<usize>,
         copies: &[Column],
     ) -> Self {
-        let delivery = |_| Delivery::new(copies.iter().map(Column::new_slot).collect());
+        let in_flight = |_| InFlight::new(copies.iter().map(Column::new_slot).collect());
         Self {
             backlog,
             members: Members::new(topics),
-            deliveries: (0..workers.unwrap_or(1)).map(delivery).collect(),
+            by_worker: (0..workers.unwrap_or(1)).map(in_flight).collect(),
             is_stream: workers.is_none(),
             in_progress: 0,
         }
@@ -180,7 +179,7 @@ impl Dispatcher {
 
     /// The running calls, each with the time at which it began.
     pub(crate) fn calls(&self) -> impl Iterator<Item = (&Member, Moment)> {
-        self.deliveries.iter().filter_map(|delivery| delivery.call(&self.members))
+        self.by_worker.iter().filter_map(|in_flight| in_flight.call(&self.members))
     }
 
     /// Whether the event that was put at `position` is still waiting.
@@ -226,25 +225,25 @@ impl Dispatcher {
 
     pub(crate) fn add(&mut self, member: Member, replay: Option<Envelope>) {
         let at = self.members.insert(member);
-        self.deliveries.iter_mut().for_each(|delivery| delivery.note_insertion(at));
+        self.by_worker.iter_mut().for_each(|in_flight| in_flight.note_insertion(at));
         if let Some(replay) = replay {
             self.backlog.push_replay(replay);
         }
     }
 
     /// Gives up on the deliveries to a consumer that have not begun, counts them as a cancelled
-    /// consumer's, and takes its handler. Unless it is to `stay`, it is removed as soon as its running
+    /// consumer's, and takes its handler. Unless it is to `keep_series`, it is removed as soon as its running
     /// calls have ended. `None` if it has been cancelled already.
     pub(crate) fn cancel(
         &mut self,
         tail: &mut Envelopes,
         (topic, consumer): (Address, ConsumerId),
-        stay: bool,
+        keep_series: bool,
     ) -> Option<(Abandoned, Option<LaneHandler>)> {
         let (at, member) = self.members.of(topic).find(|(_, member)| member.id() == consumer)?;
         let (number, info) = (member.number(), member.consumer());
 
-        let copies = self.deliveries.iter().filter_map(|delivery| delivery.copy_for(at));
+        let copies = self.by_worker.iter().filter_map(|in_flight| in_flight.copy_for(at));
         let in_progress: Vec<_> = copies.map(|copy| (copy, smallvec![Arc::clone(info)])).collect();
         let waiting = (self.backlog.recipients(tail))
             .filter(|(address, numbers, _)| *address == topic && numbers.contains(&number));
@@ -257,7 +256,7 @@ impl Dispatcher {
         let abandoned = Abandoned::new(in_progress, waiting, recipients([member]));
 
         let handler = self.members[at].handler().take();
-        if !stay {
+        if !keep_series {
             self.members[at].cancel();
             self.remove_if_finished(at);
         }
@@ -269,14 +268,18 @@ impl Dispatcher {
     }
 
     /// Gives up on every delivery, waiting or in progress.
-    pub(crate) fn abandon_all(&mut self, tail: &mut Envelopes, remains: &mut Remains) -> Abandoned {
-        let abandon = |it: &mut Delivery| it.abandon(&mut self.members, remains);
-        let in_progress = self.deliveries.iter_mut().filter_map(abandon).collect();
+    pub(crate) fn abandon_all(
+        &mut self,
+        tail: &mut Envelopes,
+        tally: &mut ShutdownTally,
+    ) -> Abandoned {
+        let abandon = |it: &mut InFlight| it.abandon(&mut self.members, tally);
+        let in_progress = self.by_worker.iter_mut().filter_map(abandon).collect();
         self.in_progress = 0;
         for (topic, numbers, events) in self.backlog.recipients(tail) {
             for member in self.members.recipients(topic, numbers) {
                 member.count(Operation::Abandoned, events);
-                remains.add_abandoned(events);
+                tally.add_abandoned(events);
             }
         }
         let members = self.members.iter().filter(|member| !member.is_cancelled());
@@ -286,13 +289,14 @@ impl Dispatcher {
     fn remove_if_finished(&mut self, member: usize) {
         if self.members[member].is_finished() {
             self.members.remove(member);
-            self.deliveries.iter_mut().for_each(|delivery| delivery.note_removal(member));
+            self.by_worker.iter_mut().for_each(|in_flight| in_flight.note_removal(member));
         }
     }
 }
 
 fn recipients<'a>(members: impl IntoIterator<Item = &'a Member>) -> Recipients {
-    let entry = |it: &Member| ((it.topic().topic(), it.number()), Arc::clone(it.consumer()));
+    let entry =
+        |it: &Member| ((it.address().topic_index(), it.number()), Arc::clone(it.consumer()));
     members.into_iter().map(entry).collect()
 }
 
@@ -312,7 +316,7 @@ impl HeadBuffer for Dispatcher {
     }
 
     fn release_unused(&mut self, tail: &mut Incoming, is_closed: bool, wakeups: &mut Wakeups) {
-        tail.parts().1.trim(is_closed, wakeups);
+        tail.keys_mut().trim(is_closed, wakeups);
     }
 
     #[inline]
@@ -321,6 +325,6 @@ impl HeadBuffer for Dispatcher {
     }
 
     fn idle_receivers(&self) -> Option<usize> {
-        (!self.is_stream).then(|| self.deliveries.len() - self.in_progress)
+        (!self.is_stream).then(|| self.by_worker.len() - self.in_progress)
     }
 }

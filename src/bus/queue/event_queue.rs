@@ -14,7 +14,7 @@ use super::incoming::Incoming;
 
 use super::key_order::KeyOrder;
 use super::members::Member;
-use super::undelivered::{Abandoned, Displaced};
+use super::reporting::{Abandoned, Displaced};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
 use crate::bus::epoch::{Epoch, EpochGuard};
@@ -22,7 +22,7 @@ use crate::bus::event::{AnyEvent, Event};
 use crate::bus::id::{ConsumerId, QueueId};
 use crate::bus::key::Key;
 use crate::bus::leader::{Leadership, Pool};
-use crate::bus::shutdown_report::Remains;
+use crate::bus::shutdown_report::ShutdownTally;
 use crate::bus::snapshot::{ConsumerSnapshot, QueueSnapshot};
 use crate::channel::overflow::Overflow;
 use crate::channel::{Buffer, Queue, TailGuard, Ticket, Wakeups};
@@ -90,7 +90,7 @@ impl EventQueue {
     }
 
     #[inline]
-    pub(crate) fn channel(&self) -> &Queue<Dispatcher> {
+    pub(crate) fn inner(&self) -> &Queue<Dispatcher> {
         &self.queue
     }
 
@@ -148,7 +148,7 @@ impl EventQueue {
             #[inline(always)]
             |incoming| {
                 let guard = |epoch| self.guard(epoch);
-                incoming.parts().0.push((metadata, extras, event), coalesces, guard);
+                incoming.envelopes_mut().push((metadata, extras, event), coalesces, guard);
             },
         );
     }
@@ -167,10 +167,10 @@ impl EventQueue {
                 return Err((extras, event));
             }
             let newer = (Header::new(metadata, extras), Box::new(event) as _);
-            Ok(head.coalesce(tail.parts().0, position, newer, |epoch| self.guard(epoch)))
+            Ok(head.coalesce(tail.envelopes_mut(), position, newer, |epoch| self.guard(epoch)))
         })?;
         if let Some(moved_to) = moved_to {
-            tail.buffer_mut().parts().1.insert(key, moved_to, Some(position));
+            tail.buffer_mut().keys_mut().insert(key, moved_to, Some(position));
         }
         Ok(replaced)
     }
@@ -222,20 +222,24 @@ impl EventQueue {
         if self.kind != Kind::Lane {
             tail.close();
         }
-        tail.with_head(|head, tail| head.cancel(tail.parts().0, consumer, keep_series))
+        tail.with_head(|head, tail| head.cancel(tail.envelopes_mut(), consumer, keep_series))
     }
 
     /// Closes it. A stream keeps what it holds; all else is abandoned, running calls too.
-    pub(crate) fn stop(&self, remains: &mut Remains, wakeups: &mut Wakeups) -> Option<Abandoned> {
+    pub(crate) fn stop(
+        &self,
+        tally: &mut ShutdownTally,
+        wakeups: &mut Wakeups,
+    ) -> Option<Abandoned> {
         let mut tail = self.queue.lock_tail(wakeups);
         tail.close();
         if self.kind == Kind::Stream {
-            remains.add_unread(tail.with_head(|head, tail| head.len() + tail.len()));
+            tally.add_unread(tail.with_head(|head, tail| head.len() + tail.len()));
             return None;
         }
-        let abandoned = tail.with_head(|head, tail| head.abandon_all(tail.parts().0, remains));
+        let abandoned = tail.with_head(|head, tail| head.abandon_all(tail.envelopes_mut(), tally));
         drop(tail);
-        // Only now, or a call could end by it and be missing from the remains.
+        // Only now, or a call could end by it and be missing from the tally.
         let head = self.queue.lock_head();
         head.members().iter().for_each(|member| member.consumer().abort(wakeups));
         Some(abandoned)
@@ -269,7 +273,7 @@ impl EventQueue {
     pub(crate) fn cancelled_running_for(&self, topic: Address) -> Option<Duration> {
         let head = self.queue.lock_head();
         let calls =
-            head.calls().filter(|(member, _)| member.topic() == topic && member.is_cancelled());
+            head.calls().filter(|(member, _)| member.address() == topic && member.is_cancelled());
         self.age_of_oldest(calls.map(|(.., began)| began))
     }
 

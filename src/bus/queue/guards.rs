@@ -30,7 +30,7 @@ impl Guards {
         }
     }
 
-    /// Gives the last user the guard itself, since that must not be dropped under a lock.
+    /// Gives the last user the guard itself. It may drop that under a lock only if it has another.
     #[inline(always)]
     pub(crate) fn remove_user(&mut self, epoch: Epoch) -> Option<EpochGuard> {
         let shared = &mut *self.0;

@@ -22,7 +22,7 @@ impl Address {
     }
 
     #[inline]
-    pub(crate) fn topic(self) -> usize {
+    pub(crate) fn topic_index(self) -> usize {
         self.topic as usize
     }
 

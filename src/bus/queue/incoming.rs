@@ -25,6 +25,14 @@ impl Incoming {
     }
 
     #[inline(always)]
+    pub(crate) fn envelopes_mut(&mut self) -> &mut Envelopes {
+        &mut self.envelopes
+    }
+
+    pub(crate) fn keys_mut(&mut self) -> &mut KeyIndex {
+        &mut self.keys
+    }
+
     pub(crate) fn parts(&mut self) -> (&mut Envelopes, &mut KeyIndex) {
         (&mut self.envelopes, &mut self.keys)
     }

@@ -12,7 +12,7 @@ use crate::metrics::{Operation, Tally};
 // Written for each event, so it must not share a cache line with what another core is using.
 #[repr(align(128))]
 pub(crate) struct Member {
-    topic: Address,
+    address: Address,
     number: ConsumerNumber,
     id: ConsumerId,
     consumer: Arc<ConsumerInfo>,
@@ -33,11 +33,20 @@ impl Member {
         handler: Option<LaneHandler>,
     ) -> Self {
         let (id, tally) = (consumer.id(), Tally::default());
-        Self { topic, number, id, consumer, handler, running_calls: 0, is_cancelled: false, tally }
+        Self {
+            address: topic,
+            number,
+            id,
+            consumer,
+            handler,
+            running_calls: 0,
+            is_cancelled: false,
+            tally,
+        }
     }
 
-    pub(crate) fn topic(&self) -> Address {
-        self.topic
+    pub(crate) fn address(&self) -> Address {
+        self.address
     }
 
     pub(crate) fn number(&self) -> ConsumerNumber {
@@ -82,12 +91,12 @@ impl Member {
     }
 
     #[inline]
-    pub(crate) fn begin_call(&mut self) {
+    pub(crate) fn count_running(&mut self) {
         self.running_calls += 1;
     }
 
     #[inline]
-    pub(crate) fn end_call(&mut self, operation: Operation, nanos: u64) {
+    pub(crate) fn record(&mut self, operation: Operation, nanos: u64) {
         self.running_calls -= 1;
         if !self.is_cancelled {
             self.tally.record(operation, nanos);
@@ -128,14 +137,14 @@ impl Members {
 
     /// Those of the topic that have not been cancelled, each with its index.
     pub(crate) fn of(&self, topic: Address) -> impl Iterator<Item = (usize, &Member)> {
-        let members = self.by_topic[topic.topic()].clone().map(|at| (at, &self[at]));
+        let members = self.by_topic[topic.topic_index()].clone().map(|at| (at, &self[at]));
         members.filter(|(_, member)| !member.is_cancelled)
     }
 
     /// The indexes of the topic's members whose numbers are below `audience`.
     #[inline(always)]
     pub(crate) fn below(&self, topic: Address, audience: ConsumerNumber) -> Range<usize> {
-        let Range { start, mut end } = self.by_topic[topic.topic()];
+        let Range { start, mut end } = self.by_topic[topic.topic_index()];
         while end > start && self[end - 1].number >= audience {
             end -= 1;
         }
@@ -148,13 +157,14 @@ impl Members {
         topic: Address,
         numbers: Range<ConsumerNumber>,
     ) -> impl Iterator<Item = &mut Member> {
-        let members = self.all[self.by_topic[topic.topic()].clone()].iter_mut().map(Box::as_mut);
+        let members =
+            self.all[self.by_topic[topic.topic_index()].clone()].iter_mut().map(Box::as_mut);
         members.filter(move |member| !member.is_cancelled && numbers.contains(&member.number))
     }
 
     /// Gives its index. The later members move up.
     pub(crate) fn insert(&mut self, member: Member) -> usize {
-        let topic = member.topic.topic();
+        let topic = member.address.topic_index();
         let at = self.by_topic[topic].end;
         self.all.insert(at, Box::new(member));
         self.by_topic[topic].end += 1;
@@ -164,7 +174,7 @@ impl Members {
 
     /// The later members move down.
     pub(crate) fn remove(&mut self, at: usize) {
-        let topic = self.all.remove(at).topic.topic();
+        let topic = self.all.remove(at).address.topic_index();
         self.by_topic[topic].end -= 1;
         self.by_topic[topic + 1..].iter_mut().for_each(|it| *it = it.start - 1..it.end - 1);
     }

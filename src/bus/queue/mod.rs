@@ -1,10 +1,10 @@
 //! A [`channel::Queue`](crate::channel::Queue) of events, for a blocking lane or for one consumer.
 //!
 //! ```text
-//! publishers → tail: Incoming ──swap──→ head: Dispatcher ──→ a worker's Call
+//! publishers → tail: Incoming ──swap──→ head: Dispatcher ──→ a worker's CallContext
 //!                    ├ Envelopes              ├ Backlog: Envelopes, replays, KeyOrder
 //!                    └ KeyIndex               ├ Members: the consumers, with their counts
-//!                                             └ a Delivery for each worker
+//!                                             └ an InFlight for each worker
 //! ```
 //!
 //! No handler, filter, hook or event's `Drop` may run under either lock. So whatever removes an event
@@ -13,17 +13,17 @@
 pub(crate) mod backlog;
 pub(crate) mod call;
 pub(crate) mod column;
-mod delivery;
 pub(crate) mod dispatcher;
 pub(crate) mod envelope;
 pub(crate) mod envelopes;
 pub(crate) mod event_queue;
 mod guards;
 pub(crate) mod header;
+mod in_flight;
 pub(crate) mod incoming;
 mod key_index;
 pub(crate) mod key_order;
 pub(crate) mod members;
 pub(crate) mod outcome;
+pub(crate) mod reporting;
 pub(crate) mod slot;
-pub(crate) mod undelivered;

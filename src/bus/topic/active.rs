@@ -10,10 +10,10 @@ use crossbeam_utils::CachePadded;
 use super::admission::{Admission, Refusal};
 use super::config::DeclaredTopic;
 use super::draft::Draft;
+use super::queues::{Deferred, TopicQueues};
 use super::registry::Registry;
 use super::retained::Retained;
-use super::subscribers::{Deferred, Subscribers};
-use super::waiters::{Blocked, Waiter, Waiters};
+use super::waiters::{Blocked, PublishWaiter, Waiters};
 use crate::bus::caller::Caller;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
@@ -28,8 +28,8 @@ use crate::bus::queue::envelope::Envelope;
 use crate::bus::queue::event_queue::EventQueue;
 use crate::bus::queue::header::{Address, Header, Metadata};
 use crate::bus::queue::members::Member;
-use crate::bus::queue::undelivered::Displaced;
-use crate::bus::shutdown_report::Remains;
+use crate::bus::queue::reporting::Displaced;
+use crate::bus::shutdown_report::ShutdownTally;
 use crate::bus::snapshot::{BusState, TopicSnapshot};
 use crate::bus::topic_info::TopicInfo;
 use crate::channel::Wakeups;
@@ -42,8 +42,8 @@ use crate::unwind;
 pub(crate) enum IfFull<'a> {
     Refuse,
     /// Try again soon, without being woken.
-    Retry(&'a mut Waiter),
-    Wait(&'a mut Waiter, &'a Waker),
+    Retry(&'a mut PublishWaiter),
+    Wait(&'a mut PublishWaiter, &'a Waker),
 }
 
 /// Why a consumer leaves.
@@ -70,13 +70,13 @@ pub(crate) struct ActiveTopic {
 }
 
 struct State {
-    stage: BusState,
-    subscribers: Subscribers,
+    bus_state: BusState,
+    queues: TopicQueues,
     registry: Registry,
     retained: Retained,
     waiters: Waiters,
     published: u64,
-    unconsumed: u64,
+    no_consumers: u64,
 }
 
 impl ActiveTopic {
@@ -88,13 +88,13 @@ impl ActiveTopic {
         bus: Arc<BusContext>,
     ) -> Self {
         let state = State {
-            stage: BusState::Running,
-            subscribers: Subscribers::default(),
+            bus_state: BusState::Running,
+            queues: TopicQueues::default(),
             registry: Registry::default(),
             retained: Retained::default(),
             waiters: Waiters::default(),
             published: 0,
-            unconsumed: 0,
+            no_consumers: 0,
         };
         Self {
             info: Arc::new(TopicInfo::new(declared.name().into(), lane.name().into(), bus)),
@@ -146,15 +146,15 @@ impl ActiveTopic {
         let metadata =
             Metadata::new(self.address, audience, epoch, draft.publisher(), caller.lineage());
         let accepted = if !state.is_open_to(caller) {
-            Err(Refusal::Final(PublishErrorKind::Closed))
-        } else if state.subscribers.queues().is_empty() {
+            Err(Refusal::Reject(PublishErrorKind::Closed))
+        } else if state.queues.all().is_empty() {
             self.accept_unconsumed(state, metadata, draft, &mut deferred);
             Ok(())
         } else {
             let waiter = if_full.waiter();
             let place = waiter.as_ref().and_then(|waiter| state.waiters.place_of(waiter));
             let admission = Admission::new(waiter.is_some(), place);
-            state.subscribers.push_to_all(metadata, draft, admission, &mut deferred)
+            state.queues.push_to_all(metadata, draft, admission, &mut deferred)
         };
         let result = match accepted {
             Ok(()) => {
@@ -163,8 +163,8 @@ impl ActiveTopic {
                 self.stop_waiting_in(state, if_full.waiter(), key, deferred.wakeups());
                 Ok(())
             }
-            Err(Refusal::Final(kind)) => Err(kind),
-            Err(Refusal::MustWait(blocked)) => {
+            Err(Refusal::Reject(kind)) => Err(kind),
+            Err(Refusal::Wait(blocked)) => {
                 Err(self.hold_up(state, blocked, if_full, key, deferred.wakeups()))
             }
         };
@@ -176,7 +176,7 @@ impl ActiveTopic {
     }
 
     /// For a publish that was held up, and has timed out, been refused or been cancelled.
-    pub(crate) fn stop_waiting(&self, waiter: &mut Waiter, key: Option<u64>) {
+    pub(crate) fn stop_waiting(&self, waiter: &mut PublishWaiter, key: Option<u64>) {
         let mut wakeups = Wakeups::default();
         self.stop_waiting_in(&mut self.state.lock(), Some(waiter), key, &mut wakeups);
     }
@@ -190,7 +190,7 @@ impl ActiveTopic {
         let Some(suppressed) = self.stall_log.admit(self.info.bus().age_nanos()) else {
             return;
         };
-        let queues = self.state.lock().subscribers.queues().to_vec();
+        let queues = self.state.lock().queues.all().to_vec();
         for (consumer, running_for) in queues.iter().filter_map(|queue| queue.culprit()) {
             tracing::warn!(
                 consumer = consumer.name(),
@@ -214,7 +214,7 @@ impl ActiveTopic {
     ) -> Result<(), Error> {
         let mut wakeups = Wakeups::default();
         let state = &mut *self.state.lock();
-        state.registry.check_may_join(consumer, state.stage)?;
+        state.registry.check_may_join(consumer, state.bus_state)?;
         let number = state.registry.next_number();
         let replay = state.retained.get::<T>().map(|(event, publisher)| {
             let epoch = self.info.bus().epoch_for(self.info.bus().caller());
@@ -227,7 +227,7 @@ impl ActiveTopic {
         let member = Member::new(self.address, number, Arc::clone(consumer), handler);
         queue.add(member, replay, &mut wakeups);
         state.registry.add(consumer);
-        state.subscribers.add(queue);
+        state.queues.add(queue);
         Ok(())
     }
 
@@ -239,7 +239,7 @@ impl ActiveTopic {
         let mut wakeups = Wakeups::default();
         let mut state = self.state.lock();
         // After shutdown it stays a member, so that a last scrape has every series.
-        let is_stopped = state.stage == BusState::Stopped;
+        let is_stopped = state.bus_state == BusState::Stopped;
         let cancelled = queue.cancel((self.address, consumer.id()), is_stopped, &mut wakeups);
         if cancelled.is_some() && !is_stopped {
             state.remove(consumer, queue, &mut wakeups);
@@ -248,7 +248,7 @@ impl ActiveTopic {
         let mut calls = None;
         if why == Leaving::RuntimeGone {
             if !queue.is_shared_by_lane() {
-                calls = queue.stop(&mut Remains::default(), &mut wakeups);
+                calls = queue.stop(&mut ShutdownTally::default(), &mut wakeups);
             }
             consumer.abort(&mut wakeups);
         }
@@ -272,14 +272,14 @@ impl ActiveTopic {
     /// From now on only handlers and the hook may publish.
     pub(crate) fn begin_drain(&self, wakeups: &mut Wakeups) {
         let mut state = self.state.lock();
-        state.stage = BusState::Draining;
+        state.bus_state = BusState::Draining;
         state.waiters.wake_all(wakeups);
     }
 
     /// From now on nobody may publish. Gives the retained event, to be dropped outside any lock.
     pub(crate) fn stop(&self, wakeups: &mut Wakeups) -> Retained {
         let mut state = self.state.lock();
-        state.stage = BusState::Stopped;
+        state.bus_state = BusState::Stopped;
         state.waiters.wake_all(wakeups);
         std::mem::take(&mut state.retained)
     }
@@ -291,7 +291,7 @@ impl ActiveTopic {
         }
         let state = self.state.lock();
 
-        state.subscribers.queues().iter().cloned().chain(state.registry.departed()).collect()
+        state.queues.all().iter().cloned().chain(state.registry.departed()).collect()
     }
 
     pub(crate) fn publishing_consumers(&self) -> Vec<ConsumerId> {
@@ -315,7 +315,7 @@ impl ActiveTopic {
             event_type: self.declared.event_type_name(),
             published: state.published,
             refused: self.refused.load(Relaxed),
-            no_consumers: state.unconsumed,
+            no_consumers: state.no_consumers,
             cancelled: self.info.cancelled(),
             cancelled_running_for,
             waiting_publishers: state.waiters.len(),
@@ -336,7 +336,7 @@ impl ActiveTopic {
         let guard = self.info.bus().epochs().guard(metadata.epoch());
         let event = draft.take_event().map(|event| Box::new(event) as _);
         let envelope = Envelope::new(Header::new(metadata, draft.take_extras()), event, guard);
-        state.unconsumed += u64::from(!self.declared.retains());
+        state.no_consumers += u64::from(!self.declared.retains());
         deferred.displace(match self.declared.retains() {
             true => Displaced::Superseded(envelope),
             false => Displaced::Unconsumed(envelope),
@@ -367,7 +367,7 @@ impl ActiveTopic {
     fn stop_waiting_in(
         &self,
         state: &mut State,
-        waiter: Option<&mut Waiter>,
+        waiter: Option<&mut PublishWaiter>,
         key: Option<u64>,
         wakeups: &mut Wakeups,
     ) {
@@ -382,7 +382,7 @@ impl ActiveTopic {
 
 impl IfFull<'_> {
     #[inline(always)]
-    fn waiter(&mut self) -> Option<&mut Waiter> {
+    fn waiter(&mut self) -> Option<&mut PublishWaiter> {
         match self {
             Self::Refuse => None,
             Self::Retry(waiter) | Self::Wait(waiter, _) => Some(waiter),
@@ -393,7 +393,7 @@ impl IfFull<'_> {
 impl State {
     #[inline]
     fn is_open_to(&self, caller: Caller) -> bool {
-        match self.stage {
+        match self.bus_state {
             BusState::Running => true,
             BusState::Draining => !caller.is_outside(),
             BusState::Stopped => false,
@@ -411,7 +411,7 @@ impl State {
     fn remove(&mut self, consumer: &ConsumerInfo, queue: &Arc<EventQueue>, wakeups: &mut Wakeups) {
         self.registry.remove(consumer, queue);
         if !queue.is_shared_by_lane() || self.registry.is_empty() {
-            self.subscribers.remove(queue);
+            self.queues.remove(queue);
             self.waiters.wake_all(wakeups);
         }
     }

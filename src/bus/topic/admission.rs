@@ -12,11 +12,11 @@ use crate::bus::queue::event_queue::{EventQueue, Tail};
 use crate::channel::{Buffer, Ticket};
 
 /// How far over its capacity a queue goes to break cycles. Only a runaway loop needs more.
-const MOST_OVER_CAPACITY: usize = 65_536;
+const MAX_OVER_CAPACITY: usize = 65_536;
 
 pub(crate) enum Refusal {
-    Final(PublishErrorKind),
-    MustWait(Blocked),
+    Reject(PublishErrorKind),
+    Wait(Blocked),
 }
 
 /// One try of one publisher.
@@ -56,9 +56,9 @@ impl<'a> Admission<'a> {
 
 #[cold]
 fn when_full(queue: &Arc<EventQueue>, tail: &mut Tail<'_>, may_wait: bool) -> Result<(), Refusal> {
-    let wait = |edge| Err(Refusal::MustWait(Blocked::new(Arc::clone(queue), edge)));
+    let wait = |edge| Err(Refusal::Wait(Blocked::new(Arc::clone(queue), edge)));
     match queue.bus().caller() {
-        _ if !may_wait => return Err(Refusal::Final(PublishErrorKind::Full)),
+        _ if !may_wait => return Err(Refusal::Reject(PublishErrorKind::Full)),
         Caller::Outside => return wait(None),
         Caller::Handler { queue: own, .. } => {
             if let edge @ Some(_) = queue.bus().waits().try_wait(own, queue.id()) {
@@ -68,8 +68,8 @@ fn when_full(queue: &Arc<EventQueue>, tail: &mut Tail<'_>, may_wait: bool) -> Re
         Caller::Hook { .. } => {}
     }
     let depth = tail.with_head(|head, tail| head.len() + tail.len());
-    if depth >= queue.channel().capacity().saturating_add(MOST_OVER_CAPACITY) {
-        return Err(Refusal::Final(PublishErrorKind::WouldDeadlock));
+    if depth >= queue.inner().capacity().saturating_add(MAX_OVER_CAPACITY) {
+        return Err(Refusal::Reject(PublishErrorKind::WouldDeadlock));
     }
     Ok(())
 }

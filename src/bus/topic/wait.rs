@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use super::active::{ActiveTopic, IfFull};
 use super::draft::Draft;
-use super::waiters::Waiter;
+use super::waiters::PublishWaiter;
 use crate::bus::event::Event;
 use crate::bus::key::Key;
 use crate::bus::publish_error::PublishErrorKind::{self, Full, TimedOut};
-use crate::channel::Runs;
+use crate::channel::ExecMode;
 use crate::unwind;
 
 /// A publisher that is held up for this long logs who is at fault.
@@ -22,14 +22,14 @@ pub(crate) async fn wait_for_room<T: Event>(
     topic: &ActiveTopic,
     draft: &mut Draft<T>,
     limit: Duration,
-    runs: Runs,
+    mode: ExecMode,
 ) -> Result<(), PublishErrorKind> {
-    let mut wait = Wait { topic, draft, waiter: Waiter::default() };
-    let mut in_turn = pin!(wait.publish_in_turn(runs));
-    let mut settled = runs.within(limit.min(STALL), &mut in_turn).await;
+    let mut wait = Wait { topic, draft, waiter: PublishWaiter::default() };
+    let mut in_turn = pin!(wait.publish_in_turn(mode));
+    let mut settled = mode.within(limit.min(STALL), &mut in_turn).await;
     if settled.is_none() && limit > STALL {
         unwind::contain(|| topic.warn_of_stall(STALL));
-        settled = runs.within(limit - STALL, in_turn).await;
+        settled = mode.within(limit - STALL, in_turn).await;
     }
     settled.unwrap_or(Err(TimedOut))
 }
@@ -37,16 +37,16 @@ pub(crate) async fn wait_for_room<T: Event>(
 struct Wait<'a, T> {
     topic: &'a ActiveTopic,
     draft: &'a mut Draft<T>,
-    waiter: Waiter,
+    waiter: PublishWaiter,
 }
 
 impl<T: Event> Wait<'_, T> {
-    async fn publish_in_turn(&mut self, runs: Runs) -> Result<(), PublishErrorKind> {
+    async fn publish_in_turn(&mut self, mode: ExecMode) -> Result<(), PublishErrorKind> {
         let Self { topic, draft, waiter } = self;
         let mut spin = None;
         loop {
             match try_again(topic, draft, IfFull::Retry(waiter)) {
-                Err(Full) if spin.get_or_insert_with(|| waiter.spin(runs)).pause().await => {}
+                Err(Full) if spin.get_or_insert_with(|| waiter.spin(mode)).pause().await => {}
                 Err(Full) => break,
                 settled => return settled,
             }

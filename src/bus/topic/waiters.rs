@@ -14,7 +14,7 @@ use crate::bus::cycles::Edge;
 use crate::bus::id::QueueId;
 use crate::bus::key::ByHash;
 use crate::bus::queue::event_queue::EventQueue;
-use crate::channel::{Runs, Spin, Ticket, WaitList, Wakeups};
+use crate::channel::{ExecMode, Spin, Ticket, WaitList, Wakeups};
 use crate::sync::Mutex;
 
 /// The queue whose handlers the publishers are; `None` for outsiders.
@@ -35,22 +35,22 @@ impl Blocked {
 
 /// One publish's standing among a topic's [`Waiters`]. The default has not been held up.
 #[derive(Default)]
-pub(crate) struct Waiter {
+pub(crate) struct PublishWaiter {
     /// The capacity of the queue that first held it up.
-    held_up_by: Option<usize>,
+    full_queue_capacity: Option<usize>,
     origin: Origin,
     ticket: Ticket,
 }
 
-impl Waiter {
+impl PublishWaiter {
     #[inline]
     pub(crate) fn is_held_up(&self) -> bool {
-        self.held_up_by.is_some()
+        self.full_queue_capacity.is_some()
     }
 
     /// The pauses that it may take before it gets in line.
-    pub(crate) fn spin(&self, runs: Runs) -> Spin {
-        Spin::for_room(runs, self.held_up_by.unwrap_or(0))
+    pub(crate) fn spin(&self, mode: ExecMode) -> Spin {
+        Spin::for_room(mode, self.full_queue_capacity.unwrap_or(0))
     }
 }
 
@@ -65,7 +65,7 @@ pub(crate) struct Waiters {
 impl Waiters {
     /// If it is this publisher's turn, the place that its line has in a queue's wait list.
     #[inline]
-    pub(crate) fn place_of(&self, waiter: &Waiter) -> Option<(QueueId, &Ticket)> {
+    pub(crate) fn place_of(&self, waiter: &PublishWaiter) -> Option<(QueueId, &Ticket)> {
         let line = waiter.ticket.is_issued().then(|| &self.lines[&waiter.origin])?;
         let (blocked, ticket) = line.place.as_ref()?;
         line.publishers.0.lock().is_turn_of(&waiter.ticket).then_some((blocked.queue.id(), ticket))
@@ -74,12 +74,12 @@ impl Waiters {
     /// Counts the publisher's time from now on, though it may not be in line yet.
     pub(crate) fn hold_up(
         &mut self,
-        waiter: &mut Waiter,
+        waiter: &mut PublishWaiter,
         by: &Blocked,
         now_nanos: impl FnOnce() -> u64,
     ) {
         if !waiter.is_held_up() {
-            waiter.held_up_by = Some(by.queue.channel().capacity());
+            waiter.full_queue_capacity = Some(by.queue.inner().capacity());
             self.time.start(now_nanos());
         }
     }
@@ -87,7 +87,7 @@ impl Waiters {
     /// Puts the publisher in line, or leaves it there with a new waker.
     pub(crate) fn wait(
         &mut self,
-        waiter: &mut Waiter,
+        waiter: &mut PublishWaiter,
         origin: Origin,
         blocked: Blocked,
         waker: &Waker,
@@ -116,8 +116,13 @@ impl Waiters {
     }
 
     /// For a publisher that was held up, however its wait has ended.
-    pub(crate) fn leave(&mut self, waiter: &mut Waiter, now_nanos: u64, wakeups: &mut Wakeups) {
-        waiter.held_up_by = None;
+    pub(crate) fn leave(
+        &mut self,
+        waiter: &mut PublishWaiter,
+        now_nanos: u64,
+        wakeups: &mut Wakeups,
+    ) {
+        waiter.full_queue_capacity = None;
         self.time.stop(now_nanos);
         self.leave_line(waiter, wakeups);
     }
@@ -147,7 +152,7 @@ impl Waiters {
         self.time.total(now_nanos)
     }
 
-    fn leave_line(&mut self, waiter: &mut Waiter, wakeups: &mut Wakeups) {
+    fn leave_line(&mut self, waiter: &mut PublishWaiter, wakeups: &mut Wakeups) {
         if waiter.ticket.is_issued() {
             let line = self.lines.get_mut(&waiter.origin).expect("it has a publisher");
             line.leave(&mut waiter.ticket, wakeups);
@@ -216,13 +221,13 @@ impl Line {
 
     fn take_place(&mut self, blocked: Blocked, wakeups: &mut Wakeups) {
         let mut ticket = Ticket::default();
-        blocked.queue.channel().lock_tail(wakeups).wait(&mut ticket, &self.waker);
+        blocked.queue.inner().lock_tail(wakeups).wait(&mut ticket, &self.waker);
         self.place = Some((blocked, ticket));
     }
 
     fn give_up_place(&mut self, wakeups: &mut Wakeups) -> Option<Blocked> {
         let (blocked, mut ticket) = self.place.take()?;
-        blocked.queue.channel().lock_tail(wakeups).stop_waiting(&mut ticket);
+        blocked.queue.inner().lock_tail(wakeups).stop_waiting(&mut ticket);
         Some(blocked)
     }
 }

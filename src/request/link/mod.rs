@@ -41,7 +41,7 @@ pub use stats::LinkStats;
 
 use super::error::{Reason, RequestError};
 use crate::backoff::Backoff;
-use crate::channel::Runs;
+use crate::channel::ExecMode;
 use crate::error::{Error, ErrorKind, HandlerError, check_name};
 use crate::metrics;
 use attempts::Attempts;
@@ -136,10 +136,10 @@ impl<Q: Clone, R: Send + 'static> Link<Q, R> {
                     Some(Err(error)) => *last_error_so_far = Some(error),
                     None => {}
                 }
-                Runs::AsTask.within(schedule.next_delay(), std::future::pending::<()>()).await;
+                ExecMode::Task.within(schedule.next_delay(), std::future::pending::<()>()).await;
             }
         };
-        let result = Runs::AsTask.within(limit, attempts).await;
+        let result = ExecMode::Task.within(limit, attempts).await;
         result.unwrap_or(Err(Reason::TimedOut(last_error))).map_err(Reason::into_error)
     }
 
@@ -159,7 +159,7 @@ impl<Q: Clone, R: Send + 'static> Link<Q, R> {
             }
         }
         drop(sending);
-        let reply = Runs::AsTask.within(self.settings.timeout, attempt.reply()).await;
+        let reply = ExecMode::Task.within(self.settings.timeout, attempt.reply()).await;
         reply.or_else(|| attempt.time_out())
     }
 

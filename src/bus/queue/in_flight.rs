@@ -4,18 +4,18 @@ use std::mem::{self, needs_drop};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::call::Call;
+use super::call::CallContext;
 use super::envelope::Envelope;
 use super::envelopes::Envelopes;
 use super::header::Header;
 use super::members::{Member, Members};
+use super::reporting::Consumers;
 use super::slot::Slot;
-use super::undelivered::Consumers;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::event::{CHECKED, Event};
 
-use crate::bus::shutdown_report::Remains;
+use crate::bus::shutdown_report::ShutdownTally;
 use crate::metrics::{Moment, Operation};
 use crate::unwind;
 
@@ -23,11 +23,11 @@ use crate::unwind;
 /// event, and reads a header once for all the events that share it.
 // Written for each event, so it must not share a cache line with what another core is using.
 #[repr(align(128))]
-pub(crate) struct Delivery {
+pub(crate) struct InFlight {
     header: Header,
     guard: Option<EpochGuard>,
     /// The indexes of the members that the header is for.
-    audience: Range<usize>,
+    members: Range<usize>,
     /// Those that are not done with the event. If a call is running, it is the first one's.
     recipients: Range<usize>,
     is_in_progress: bool,
@@ -38,10 +38,10 @@ pub(crate) struct Delivery {
 }
 
 /// For its worker.
-impl Delivery {
+impl InFlight {
     pub(crate) fn new(copies: Vec<Slot>) -> Self {
-        let (header, guard, audience, recipients, is_in_progress, call_began) = Default::default();
-        Self { header, guard, audience, recipients, is_in_progress, call_began, copies }
+        let (header, guard, members, recipients, is_in_progress, call_began) = Default::default();
+        Self { header, guard, members, recipients, is_in_progress, call_began, copies }
     }
 
     #[inline(always)]
@@ -58,23 +58,23 @@ impl Delivery {
     #[inline]
     pub(crate) fn begin_run<T: Event>(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         batch: &mut Envelopes,
         members: &Members,
     ) {
         let header = batch.take_first_header();
         if self.guard.is_none() || header.epoch() != self.header.epoch() {
-            call.take_spent_guard(mem::replace(&mut self.guard, batch.guard(header.epoch())));
+            call.stash_guard(mem::replace(&mut self.guard, batch.guard(header.epoch())));
         }
-        self.audience = members.below(header.address(), header.audience());
+        self.members = members.below(header.address(), header.audience());
         self.header = header;
         call.begin_run(batch.first_run(), &self.header);
     }
 
     /// Gives `call` the next event of its run.
     #[inline(always)]
-    pub(crate) fn begin<T: Event>(&mut self, call: &mut Call<T>, event: T) {
-        (self.recipients, self.is_in_progress) = (self.audience.clone(), true);
+    pub(crate) fn begin<T: Event>(&mut self, call: &mut CallContext<T>, event: T) {
+        (self.recipients, self.is_in_progress) = (self.members.clone(), true);
         call.put_event(event);
         if let Some(copy) = self.copies.get_mut(call.column()).map(Slot::typed)
             && let Err(panic) = unwind::catch(|| *copy = Some(call.event().clone()))
@@ -88,15 +88,15 @@ impl Delivery {
     #[inline(never)]
     pub(crate) fn begin_single<T: Event>(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         envelope: Envelope,
         members: &Members,
     ) {
         let (topic, numbers) = (envelope.header().address(), envelope.recipients());
-        self.audience =
+        self.members =
             members.below(topic, numbers.start).end..members.below(topic, numbers.end).end;
         let (header, event, guard) = envelope.open();
-        call.take_spent_guard(mem::replace(&mut self.guard, guard));
+        call.stash_guard(mem::replace(&mut self.guard, guard));
         self.header = header;
         call.begin_run(None, &self.header);
         self.begin(call, *event.downcast().expect(CHECKED));
@@ -106,7 +106,7 @@ impl Delivery {
     #[inline(always)]
     pub(crate) fn begin_call<T: Event>(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         now: Moment,
     ) -> (usize, Epoch) {
         call.set_last(self.recipients.start + 1 == self.recipients.end);
@@ -123,11 +123,11 @@ impl Delivery {
 
     /// Leaves `call` whatever is still to be dropped, and says if there is anything.
     #[inline(always)]
-    pub(crate) fn finish<T: Event>(&mut self, call: &mut Call<T>) -> bool {
+    pub(crate) fn finish<T: Event>(&mut self, call: &mut CallContext<T>) -> bool {
         self.is_in_progress = false;
         // A copy that has no `Drop` can stay, and be overwritten.
         let copy = needs_drop::<T>().then(|| self.take_copy(call.column())).flatten();
-        call.take_remains(copy, self.header.take_extras())
+        call.stash_leftovers(copy, self.header.take_extras())
     }
 
     /// For a worker that has no event, and must no longer hold up a flush.
@@ -138,7 +138,7 @@ impl Delivery {
     /// What it takes to report the running call. If the handler took the event, `call` gets the copy.
     pub(crate) fn describe_call<T: Event>(
         &mut self,
-        call: &mut Call<T>,
+        call: &mut CallContext<T>,
         members: &Members,
     ) -> Option<(Arc<ConsumerInfo>, Header)> {
         let (member, _) = self.call(members)?;
@@ -157,7 +157,7 @@ impl Delivery {
 }
 
 /// For others who take the head's lock.
-impl Delivery {
+impl InFlight {
     /// The running call's consumer, and when it began.
     pub(crate) fn call<'a>(&self, members: &'a Members) -> Option<(&'a Member, Moment)> {
         self.call_began.map(|began| (&members[self.recipients.start], began))
@@ -174,7 +174,7 @@ impl Delivery {
 
     /// Follows its recipients when a member, who is not one, is inserted at `at`.
     pub(crate) fn note_insertion(&mut self, at: usize) {
-        for members in [&mut self.audience, &mut self.recipients] {
+        for members in [&mut self.members, &mut self.recipients] {
             if members.start >= at {
                 *members = members.start + 1..members.end + 1;
             }
@@ -184,7 +184,7 @@ impl Delivery {
     /// Follows its recipients when the member at `at` is removed.
     pub(crate) fn note_removal(&mut self, at: usize) {
         let moved = |index| index - usize::from(index > at);
-        for members in [&mut self.audience, &mut self.recipients] {
+        for members in [&mut self.members, &mut self.recipients] {
             *members = moved(members.start)..moved(members.end);
         }
     }
@@ -193,21 +193,21 @@ impl Delivery {
     pub(crate) fn abandon(
         &mut self,
         members: &mut Members,
-        remains: &mut Remains,
+        tally: &mut ShutdownTally,
     ) -> Option<(Envelope, Consumers)> {
         let header = mem::take(&mut self.is_in_progress).then(|| mem::take(&mut self.header))?;
         let mut consumers = Consumers::new();
         for at in &mut self.recipients {
             let member = &mut members[at];
             if self.call_began.take().is_some() {
-                member.end_call(Operation::Abandoned, 0);
-                remains.add_stuck(member.consumer());
+                member.record(Operation::Abandoned, 0);
+                tally.add_stuck(member.consumer());
             } else {
                 member.count(Operation::Abandoned, 1);
             }
             consumers.push(Arc::clone(member.consumer()));
         }
-        remains.add_abandoned(consumers.len());
+        tally.add_abandoned(consumers.len());
         let event = self.copies.get_mut(header.address().column()).and_then(Slot::take);
         Some((Envelope::new(header, event, self.guard.clone()), consumers))
     }

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::hint::cold_path;
+use std::iter::repeat_n;
 use std::mem::{self, ManuallyDrop};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use crate::bus::event::{CHECKED, Event};
 use crate::bus::key::Key;
 use crate::bus::queue::event_queue::EventQueue;
 use crate::bus::queue::header::Metadata;
-use crate::bus::queue::undelivered::Displaced;
+use crate::bus::queue::reporting::Displaced;
 use crate::bus::topic_info::TopicInfo;
 use crate::channel::Wakeups;
 
@@ -82,10 +83,22 @@ impl<T> Events<T> {
             keys: Vec::new(),
         })
     }
+
+    /// A panic in the event's `Clone` is the caller's.
+    #[inline(never)]
+    fn copy(&mut self, draft: &Draft<T>, copies: usize, spare: &mut Option<Box<dyn Any + Send>>)
+    where
+        T: Event,
+    {
+        swap_with_spare(&mut self.clones, spare);
+        (0..copies).for_each(|_| self.clones.push(draft.event().clone()));
+        self.keys
+            .extend(draft.key().into_iter().flat_map(|key| repeat_n(Some(key.clone()), copies)));
+    }
 }
 
 #[derive(Default)]
-pub(crate) struct Subscribers {
+pub(crate) struct TopicQueues {
     /// In order of registration.
     queues: Vec<Arc<EventQueue>>,
 
@@ -95,9 +108,9 @@ pub(crate) struct Subscribers {
     spare_clones: Option<Box<dyn Any + Send>>,
 }
 
-impl Subscribers {
+impl TopicQueues {
     #[inline]
-    pub(crate) fn queues(&self) -> &[Arc<EventQueue>] {
+    pub(crate) fn all(&self) -> &[Arc<EventQueue>] {
         &self.queues
     }
 
@@ -114,8 +127,7 @@ impl Subscribers {
 
     /// Puts the event in every queue or in none. There is at least one.
     ///
-    /// Until all are known to have room, the first keeps its own by staying locked, and the others
-    /// by a reservation.
+    /// Room is reserved in all but the first, which is asked last and needs no reservation.
     #[inline(always)]
     pub(crate) fn push_to_all<T: Event>(
         &mut self,
@@ -130,27 +142,22 @@ impl Subscribers {
             self.reserve_others(draft, admission, wakeups)?;
         }
         let first = &self.queues[0];
-        let mut tail = first.channel().lock_tail(wakeups);
-        if let Err(refusal) = admission.check(first, &mut tail, draft) {
-            drop(tail);
-            self.release_others(others, wakeups);
-            return Err(refusal);
-        }
-        // All clones are made before any push, so that one which panics has published nothing.
-        if others > 0
-            && let Err(panic) = make_clones(draft.event(), others, &mut self.spare_clones, events)
-        {
-            drop(tail);
-            self.release_others(others, wakeups);
-            resume_unwind(panic);
-        }
-
-        if others > 0
-            && let Some(key) = draft.key()
-        {
-            Events::of(events).keys = vec![Some(key.clone()); others];
-        }
-        let extras = if others > 0 { draft.extras().clone() } else { draft.take_extras() };
+        let mut tail = first.inner().lock_tail(wakeups);
+        // All copies are made before any push, so that a clone which panics has published nothing.
+        let extras = match admission.check(first, &mut tail, draft) {
+            Ok(()) if others == 0 => draft.take_extras(),
+            admitted => {
+                let copy = || Events::of(events).copy(draft, others, &mut self.spare_clones);
+                match admitted.map(|()| catch_unwind(AssertUnwindSafe(copy))) {
+                    Ok(Ok(())) => draft.extras().clone(),
+                    failed => {
+                        drop(tail);
+                        self.release_others(others, wakeups);
+                        return failed.map(|copied| copied.unwrap_or_else(|it| resume_unwind(it)));
+                    }
+                }
+            }
+        };
         let event = draft.take_event().expect("not yet accepted");
         let displace = |displaced| Events::of(events).displaced.push(displaced);
         first.push(&mut tail, (metadata, extras, event), draft.key_mut(), displace);
@@ -175,7 +182,7 @@ impl Subscribers {
         wakeups: &mut Wakeups,
     ) -> Result<(), Refusal> {
         for (reserved, at) in self.others().enumerate() {
-            let mut tail = self.queues[at].channel().lock_tail(wakeups);
+            let mut tail = self.queues[at].inner().lock_tail(wakeups);
             if let Err(refusal) = admission.check(&self.queues[at], &mut tail, draft) {
                 drop(tail);
                 self.release_others(reserved, wakeups);
@@ -190,7 +197,7 @@ impl Subscribers {
     #[inline(never)]
     fn release_others(&self, reserved: usize, wakeups: &mut Wakeups) {
         for at in self.others().take(reserved) {
-            let mut tail = self.queues[at].channel().lock_tail(wakeups);
+            let mut tail = self.queues[at].inner().lock_tail(wakeups);
             tail.release();
             tail.pass_room_on();
         }
@@ -206,7 +213,7 @@ impl Subscribers {
     ) {
         let mut keys = keys.iter_mut();
         for (queue, event) in self.queues[1..].iter().zip(clones.drain(..)) {
-            let mut tail = queue.channel().lock_tail(wakeups);
+            let mut tail = queue.inner().lock_tail(wakeups);
             tail.release();
             queue.push(
                 &mut tail,
@@ -217,18 +224,6 @@ impl Subscribers {
         }
         swap_with_spare(clones, &mut self.spare_clones);
     }
-}
-
-#[inline(never)]
-fn make_clones<T: Event>(
-    event: &T,
-    count: usize,
-    spare: &mut Option<Box<dyn Any + Send>>,
-    events: &mut Option<Events<T>>,
-) -> std::thread::Result<()> {
-    let clones = &mut Events::of(events).clones;
-    swap_with_spare(clones, spare);
-    catch_unwind(AssertUnwindSafe(|| (0..count).for_each(|_| clones.push(event.clone()))))
 }
 
 fn swap_with_spare<T: Event>(clones: &mut Vec<T>, spare: &mut Option<Box<dyn Any + Send>>) {

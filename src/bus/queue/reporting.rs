@@ -1,4 +1,4 @@
-//! Deliveries that failed, and how they are reported. None of this may run under a lock.
+//! Tells receipts, logs and the hook of failures. None of this may run under a lock.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -42,7 +42,7 @@ pub(crate) fn report(
 
 /// Reports that `consumers` will not get an event, then drops it.
 #[inline]
-pub(crate) fn report_each<'a>(
+fn report_each<'a>(
     kind: FailureKind,
     envelope: &mut Envelope,
     consumers: impl IntoIterator<Item = &'a Arc<ConsumerInfo>>,
@@ -51,7 +51,12 @@ pub(crate) fn report_each<'a>(
     for consumer in consumers {
         report(kind, consumer.topic(), Some(consumer), (envelope.header(), envelope.event()), None);
     }
-    // Its epoch holds up a flush, so the event's `Drop` must not wait for one.
+    discard_as_hook(envelope, bus);
+}
+
+/// Its epoch holds up a flush, so the event's `Drop` must not wait for one.
+#[inline]
+fn discard_as_hook(envelope: &mut Envelope, bus: &BusContext) {
     as_hook(bus.id(), envelope.header().epoch(), || envelope.clear());
 }
 
@@ -83,7 +88,7 @@ impl Displaced {
                 let (kind, event) =
                     (FailureKind::NoConsumers, (envelope.header(), envelope.event()));
                 report(kind, topic, None, event, None);
-                report_each(kind, envelope, [], topic.bus());
+                discard_as_hook(envelope, topic.bus());
             }
         }
     }
@@ -114,7 +119,8 @@ impl Abandoned {
             report_each(FailureKind::Abandoned, &mut envelope, &consumers, bus);
         }
         for mut envelope in self.waiting {
-            let (topic, numbers) = (envelope.header().address().topic(), envelope.recipients());
+            let (topic, numbers) =
+                (envelope.header().address().topic_index(), envelope.recipients());
             let owed = self.recipients.range((topic, numbers.start)..(topic, numbers.end));
             report_each(
                 FailureKind::Abandoned,
