@@ -41,14 +41,14 @@ mapfile -t files < <(find src/channel src/bus -name '*.rs' ! -path '*/models/*' 
 perl -0777 -i -pe '
     BEGIN { open SITES, ">", "sites" or die $! }
     my ($source, $file) = ($_, $ARGV =~ s{^src/}{}r);
-    s~(?<=[;{}]\n)((?:\s*//.*\n)*\s*+)(?!let |use |return |//)([^;{}]*?($ENV{CALLS})[^;{}]*;)$~
+    s%(?<=[;{}]\n)((?:\s*//.*\n)*\s*+)(?!let |use |return |//)([^;{}]*?($ENV{CALLS})[^;{}]*;)$%
         my ($lead, $statement, $call, $before) = ($1, $2, $3, substr $source, 0, $-[2]);
         my ($function) = $before =~ /.*\bfn (\w+)/s;
         my ($name) = $call =~ /(\w+)/;
         my $line = 1 + ($before =~ tr/\n//);
         print SITES ++$site, " $line $file $function $name\n";
         "${lead}if !crate::sync::is_removed($site) { $statement }"
-    ~gme' "${files[@]}"
+    %gme' "${files[@]}"
 
 models=$(RUSTFLAGS="--cfg lanebus_loom" cargo test --locked --lib --release --no-run \
     --message-format json-render-diagnostics | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')

@@ -14,9 +14,9 @@ use super::event::Event;
 use super::id::PublisherId;
 use super::publish_error::PublishError;
 use super::publish_error::PublishErrorKind::{self, Full};
+use super::queue::draft::Draft;
 use super::receipt::{Promise, Receipt};
 use super::topic::active::{ActiveTopic, IfFull};
-use super::topic::draft::Draft;
 use super::topic::wait::wait_for_room;
 use crate::channel::{ExecMode, Latch, block_on, cooperate};
 use crate::error::Error;
@@ -195,7 +195,7 @@ impl<T: Event> Publisher<T> {
         block_on(wait_for_room(&self.0.topic, draft, limit, ExecMode::Thread))
     }
 
-    #[inline(always)]
+    #[inline]
     fn hand_back(
         &self,
         result: Result<(), PublishErrorKind>,

@@ -6,7 +6,6 @@
 //!        ↑────────────┘ when the head is empty
 //! ```
 
-use std::hint::cold_path;
 use std::mem;
 use std::pin::pin;
 use std::sync::Arc;
@@ -24,7 +23,7 @@ use super::queue::event_queue::EventQueue;
 use super::queue::outcome::Outcome;
 use super::queue::reporting::report;
 use super::runner::{LaneRunner, Runner};
-use crate::channel::{ExecMode, block_on, yield_once};
+use crate::channel::{ExecMode, Gather, block_on, yield_once};
 use crate::error::HandlerError;
 use crate::metrics::{Operation, Stopwatch};
 use crate::unwind;
@@ -65,7 +64,8 @@ impl Worker {
 
     /// Serves a consumer's own queue until it is closed.
     pub(crate) async fn serve<T: Event, R: Runner<T>>(&mut self, runner: &mut R) {
-        let call = &mut self.new_call(0);
+        // Boxed, since a task is moved several times as it is spawned, and events may be large.
+        let call = &mut *Box::new(self.new_call(0));
         self.start();
         loop {
             self.deliver(runner, call).await;
@@ -113,8 +113,7 @@ impl Worker {
         #[inline(always)]
         async move {
             loop {
-                let take = if call.leadership().try_lead() { Take::Any } else { Take::SameKey };
-                let (consumer, epoch) = match self.advance(call, take) {
+                let (consumer, epoch) = match self.advance(call, Take::Any) {
                     Ok(begun) => begun,
                     Err(NoCall::OtherColumn(column)) => return Some(column),
                     Err(_) => return None,
@@ -148,13 +147,15 @@ impl Worker {
         take: Take,
     ) -> Result<(ConsumerId, Epoch), NoCall> {
         loop {
-            match self.visit_head(call, take) {
-                Err(NoCall::CleanUp) => call.clean_up(),
-                Err(NoCall::DropHandler) => unwind::discard(self.lent.take()),
+            let follows = take == Take::Any && !call.leadership().try_lead();
+            match self.visit_head(call, if follows { Take::SameKey } else { take }) {
+                Err(NoCall::CleanUp) => self.clean_up(call),
+                Err(NoCall::DropHandler) => {
+                    unwind::discard(self.lent.take());
+                    self.stopwatch.restart();
+                }
                 settled => return settled,
             }
-            cold_path();
-            self.stopwatch.restart();
         }
     }
 
@@ -207,6 +208,13 @@ impl Worker {
         next
     }
 
+    /// An event's `Drop` may be slow, so the other workers go on meanwhile.
+    fn clean_up<T: Event>(&mut self, call: &mut CallContext<T>) {
+        call.leadership().step_down();
+        call.clean_up();
+        self.stopwatch.restart();
+    }
+
     fn start(&mut self) {
         Caller::enter_queue(self.queue.bus().id(), self.queue.id());
         self.begin_slice();
@@ -221,7 +229,7 @@ impl Worker {
 
     /// Waits for the head to be refilled. False once the queue is closed.
     async fn wait_for_event(&mut self, mode: ExecMode) -> bool {
-        let is_open = self.queue.inner().wait_for_item(mode).await.is_some();
+        let is_open = self.queue.inner().wait_for_item(mode, Gather::Yes).await.is_some();
         // It may not have had to wait, so its slice goes on.
         self.stopwatch.restart();
         is_open

@@ -25,8 +25,9 @@ pub(crate) trait HeadBuffer: Buffer {
     /// Takes over the tail's items, if its own have run out.
     fn refill(&mut self, tail: &mut Self::Tail);
 
-    /// Lets go of what an empty queue has no use for.
-    fn release_unused(&mut self, _tail: &mut Self::Tail, _is_closed: bool, _: &mut Wakeups) {}
+    /// Lets go of what an empty queue has no use for. It is idle if its receiver will not be
+    /// back soon.
+    fn release_unused(&mut self, _tail: &mut Self::Tail, _is_idle: bool, _: &mut Wakeups) {}
 
     /// How many items a receiver could take now, if some may have to be passed over.
     #[inline]

@@ -48,7 +48,7 @@ pub(crate) use error::Obstacle;
 pub use error::{RecvError, SendError};
 pub(crate) use latch::Latch;
 pub(crate) use park::{block_on, block_within};
-pub(crate) use queue::{Queue, TailGuard};
+pub(crate) use queue::{Gather, Queue, TailGuard};
 pub use receiver::{IntoIter, Iter, Receiver};
 pub use sender::Sender;
 pub(crate) use spin::Spin;

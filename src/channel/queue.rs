@@ -29,6 +29,14 @@ use crate::sync::{Mutex, MutexGuard};
 /// A batch of this many items is worth a visit to the other end, however large the queue.
 const LARGE_BATCH: usize = 256;
 
+/// Whether a receiver that keeps up, and so would come for every few items, first lets more gather.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Gather {
+    Yes,
+    /// For a user's future, which must be ready at once if there is an item.
+    No,
+}
+
 pub(crate) struct Queue<B: HeadBuffer> {
     capacity: usize,
     overflow: Overflow,
@@ -116,11 +124,15 @@ impl<B: HeadBuffer> Queue<B> {
 
     /// Waits until there is an item for this receiver, and gives the head with it; `None` once the
     /// queue is closed and has none. If cancelled, it passes its turn on.
-    pub(crate) async fn wait_for_item(&self, mode: ExecMode) -> Option<HeadGuard<'_, B>> {
-        let batch = self.head.lock().batch;
+    pub(crate) async fn wait_for_item(
+        &self,
+        mode: ExecMode,
+        gather: Gather,
+    ) -> Option<HeadGuard<'_, B>> {
+        // Taken, so that a wait that is cancelled and made anew does not spin again.
+        let batch = mem::take(&mut self.head.lock().batch);
         let mut spin = Spin::new(mode, self.capacity, batch);
-        // A receiver that keeps up would come for every few items, so it lets more gather.
-        if batch > 1 && self.is_small_batch(batch) {
+        if gather == Gather::Yes && batch > 1 && self.is_small_batch(batch) {
             spin.pause().await;
         }
         loop {
@@ -153,7 +165,8 @@ impl<B: HeadBuffer> Queue<B> {
         let has_item = head.buffer.available() + tail.buffer.len() > kept;
         if has_item {
             // One batch after a sleep is no sign of more, unless it has held a sender up.
-            head.batch = if ticket.is_issued() && pushed < self.capacity { 0 } else { pushed };
+            head.batch =
+                if ticket.is_issued() && pushed < self.capacity.max(2) { 0 } else { pushed };
             tail.receivers.leave(ticket, &mut wakeups);
         } else if let Some(waker) = waker {
             tail.receivers.wait(ticket, waker, &mut wakeups);
@@ -164,7 +177,8 @@ impl<B: HeadBuffer> Queue<B> {
             return Poll::Ready(Some(HeadGuard::new(self, head)));
         }
         if head.buffer.len() + tail.buffer.len() == 0 {
-            head.buffer.release_unused(&mut tail.buffer, tail.closed, &mut wakeups);
+            let is_idle = tail.closed || waker.is_some();
+            head.buffer.release_unused(&mut tail.buffer, is_idle, &mut wakeups);
         }
         // At capacity 0, a receiver makes room by waiting.
         self.grant_room(tail, &mut head, &mut wakeups);

@@ -11,7 +11,7 @@ use super::buffer::trim;
 use super::coop::cooperate;
 use super::error::{Obstacle, RecvError};
 use super::park::block_within;
-use super::queue::HeadGuard;
+use super::queue::{Gather, HeadGuard};
 use super::shared::{End, Shared};
 use super::timer::ExecMode;
 use super::wait_list::Ticket;
@@ -40,7 +40,7 @@ impl<T> Receiver<T> {
         if let Some(head) = self.head_with_value() {
             return Some(pop(head));
         }
-        self.shared.queue().wait_for_item(ExecMode::Task).await.map(pop)
+        self.shared.queue().wait_for_item(ExecMode::Task, Gather::No).await.map(pop)
     }
 
     /// As [`recv`](Self::recv), but blocks this thread.
@@ -52,8 +52,11 @@ impl<T> Receiver<T> {
     pub fn recv_blocking_timeout(&self, limit: Duration) -> Result<T, RecvError> {
         let head = match self.head_with_value() {
             Some(head) => Some(head),
-            None => block_within(limit, self.shared.queue().wait_for_item(ExecMode::Thread))
-                .ok_or(RecvError::new(Obstacle::TimedOut))?,
+            None => block_within(
+                limit,
+                self.shared.queue().wait_for_item(ExecMode::Thread, Gather::Yes),
+            )
+            .ok_or(RecvError::new(Obstacle::TimedOut))?,
         };
         head.map(pop).ok_or(RecvError::new(Obstacle::Closed))
     }
@@ -72,7 +75,7 @@ impl<T> Receiver<T> {
         if limit == 0 {
             return 0;
         }
-        let Some(head) = self.shared.queue().wait_for_item(ExecMode::Task).await else {
+        let Some(head) = self.shared.queue().wait_for_item(ExecMode::Task, Gather::No).await else {
             return 0;
         };
         let taken = pop_many(head, into, limit);

@@ -13,7 +13,7 @@ use super::key_order::KeyOrder;
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::event::{AnyEvent, Event};
 
-/// Events that have been taken out of a queue, oldest first.
+/// Events that have been taken out of a queue, in the queue's order.
 pub(crate) type Removed = Box<dyn Iterator<Item = Envelope>>;
 
 /// Which events a worker may take.
@@ -25,9 +25,9 @@ pub(crate) enum Take {
     Any,
 }
 
-/// Its three parts are in order of age.
+/// Its three parts are in the order in which they are taken.
 pub(crate) struct Backlog {
-    /// Retained events, for new consumers.
+    /// Retained events, for new consumers. The last to join goes first.
     replays: VecDeque<Envelope>,
     /// Has the events that wait for their key.
     key_order: Option<KeyOrder>,

@@ -64,7 +64,7 @@ impl<T: Event> CallContext<T> {
     }
 
     /// The event itself if nobody needs it afterwards, and otherwise a clone.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn own_event(&mut self, is_last_attempt: bool) -> T {
         let is_spare = self.is_last && is_last_attempt;
         if is_spare { self.event.take() } else { self.event.clone() }.expect("given away only once")
@@ -90,7 +90,7 @@ impl<T: Event> CallContext<T> {
 
 /// For its worker, outside the lock.
 impl<T: Event> CallContext<T> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new(worker: usize, column: usize, leadership: Leadership) -> Self {
         Self {
             worker,
@@ -120,7 +120,7 @@ impl<T: Event> CallContext<T> {
     }
 
     /// Drops the event if no other consumer needs it, so that its `Drop` counts as part of the call.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn drop_event_if_done(&mut self) {
         if needs_drop::<T>() && self.is_last {
             unwind::discard(self.event.take());
@@ -162,7 +162,7 @@ impl<T: Event> CallContext<T> {
     }
 
     /// An event that it still has is overwritten, and so must have no `Drop`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn put_event(&mut self, event: T) {
         self.event = Some(event);
     }
@@ -187,7 +187,7 @@ impl<T: Event> CallContext<T> {
 
     /// Takes what the queue kept of a finished event, and says if it must now be
     /// [cleaned up](Self::clean_up).
-    #[inline(always)]
+    #[inline]
     pub(crate) fn stash_leftovers(&mut self, copy: Option<T>, extras: Option<Arc<Extras>>) -> bool {
         let has_event = needs_drop::<T>() && (self.event.is_some() || copy.is_some());
         let has_remains = has_event || extras.is_some();

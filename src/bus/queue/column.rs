@@ -45,7 +45,7 @@ impl Column {
         push(&mut self.typed().events, event);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pop<T: Event>(&mut self) -> T {
         self.typed().pop()
     }
@@ -88,7 +88,7 @@ struct Typed<T> {
 }
 
 impl<T> Typed<T> {
-    #[inline(always)]
+    #[inline]
     fn pop(&mut self) -> T {
         trim(&mut self.events);
         self.popped += 1;

@@ -315,8 +315,8 @@ impl HeadBuffer for Dispatcher {
         self.backlog.refill(tail);
     }
 
-    fn release_unused(&mut self, tail: &mut Incoming, is_closed: bool, wakeups: &mut Wakeups) {
-        tail.keys_mut().trim(is_closed, wakeups);
+    fn release_unused(&mut self, tail: &mut Incoming, is_idle: bool, wakeups: &mut Wakeups) {
+        tail.keys_mut().trim(is_idle, wakeups);
     }
 
     #[inline]

@@ -2,13 +2,14 @@
 
 use std::collections::VecDeque;
 use std::hint::cold_path;
-use std::sync::Arc;
+
 use std::{iter, mem};
 
 use super::column::Column;
+use super::draft::Draft;
 use super::envelope::Envelope;
 use super::guards::Guards;
-use super::header::{Address, Extras, Header, Metadata};
+use super::header::{Address, Header, Metadata};
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::event::{AnyEvent, Event};
 use crate::channel::{push, trim};
@@ -37,7 +38,7 @@ pub(crate) struct Envelopes {
 /// Events in a row that have one header. One that has extras or may be replaced is alone.
 ///
 /// A run whose events were taken out stays, empty, so that the others keep their numbers. The first
-/// is never empty.
+/// and the last are never empty.
 struct Run {
     header: Header,
     len: usize,
@@ -96,14 +97,16 @@ impl Envelopes {
     #[inline(always)]
     pub(crate) fn push<T: Event>(
         &mut self,
-        (metadata, extras, event): (Metadata, Option<Arc<Extras>>, T),
+        metadata: Metadata,
+        draft: &mut Draft<T>,
         is_replaceable: bool,
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
-        self.columns[metadata.address().column()].push(event);
+        self.columns[metadata.address().column()]
+            .push(draft.take_event().expect("not yet accepted"));
         self.len += 1;
+        let extras = draft.take_extras();
         if let (None, false, Some(last)) = (&extras, is_replaceable, self.runs.back_mut())
-            && last.len > 0
             && last.header.metadata() == metadata
             && last.header.extras().is_none()
         {
@@ -184,7 +187,8 @@ impl Envelopes {
         mem::replace(self, empty)
     }
 
-    /// Takes one topic's events. Those of other columns keep their positions.
+    /// Takes one topic's events. Those of other columns keep their positions, but the positions of
+    /// those taken may be used again.
     pub(crate) fn take_topic(&mut self, topic: Address) -> Self {
         let (mut taken, column) = (Self::new(&self.columns), topic.column());
         let mut events =
@@ -202,6 +206,8 @@ impl Envelopes {
             }
         }
         self.skip_empty_runs();
+        while self.runs.pop_back_if(|run| run.len == 0).is_some() {}
+        trim(&mut self.runs);
         taken
     }
 

@@ -7,9 +7,10 @@ use super::backlog::Backlog;
 use super::call::LaneHandler;
 use super::column::Column;
 use super::dispatcher::Dispatcher;
+use super::draft::Draft;
 use super::envelope::Envelope;
 use super::envelopes::Position;
-use super::header::{Address, Extras, Header, Metadata};
+use super::header::{Address, Header, Metadata};
 use super::incoming::Incoming;
 
 use super::key_order::KeyOrder;
@@ -27,6 +28,7 @@ use crate::bus::snapshot::{ConsumerSnapshot, QueueSnapshot};
 use crate::channel::overflow::Overflow;
 use crate::channel::{Buffer, Queue, TailGuard, Ticket, Wakeups};
 use crate::metrics::Moment;
+use crate::unwind;
 
 pub(crate) type Tail<'a> = TailGuard<'a, Dispatcher>;
 
@@ -117,62 +119,56 @@ impl EventQueue {
     }
 
     /// Adds an event, and gives `displace` any that it pushes out. That may be the event itself.
-    /// Any key that is left in `key` must be dropped after the unlock.
     #[inline(always)]
     pub(crate) fn push<T: Event>(
         &self,
         tail: &mut Tail<'_>,
-        (metadata, mut extras, mut event): (Metadata, Option<Arc<Extras>>, T),
-        key: &mut Option<Key>,
+        metadata: Metadata,
+        draft: &mut Draft<T>,
         mut displace: impl FnMut(Displaced),
     ) {
-        let coalesces = key.is_some();
-        let same_key = key.as_ref().and_then(|key| tail.buffer().keys().find(key));
-        if let Some(position) = same_key {
-            match self.coalesce(tail, (metadata, extras, event), key, position) {
-                Ok(replaced) => return displace(replaced),
-                Err(unused) => (extras, event) = unused,
-            }
+        let coalesces = draft.key().is_some();
+        let same_key = draft.key().and_then(|key| tail.buffer().keys().find(key));
+        if let Some(replaced) = same_key.and_then(|at| self.coalesce(tail, metadata, draft, at)) {
+            return displace(replaced);
         }
         if tail.may_have_to_drop() {
             let lineage = metadata.lineage();
             if !tail.make_room(|head| head.evict_for(lineage).map(&mut displace).is_some()) {
-                let header = Header::new(metadata, extras);
-                return displace(self.reject(tail, header, Box::new(event)));
+                return displace(self.reject(tail, draft.take_boxed(metadata)));
             }
         }
         if coalesces {
-            Self::index_next(tail, metadata.address(), key, same_key);
+            Self::index_next(tail, metadata.address(), draft.key_mut(), same_key);
         }
         tail.push(
             #[inline(always)]
             |incoming| {
-                let guard = |epoch| self.guard(epoch);
-                incoming.envelopes_mut().push((metadata, extras, event), coalesces, guard);
+                incoming
+                    .envelopes_mut()
+                    .push(metadata, draft, coalesces, |epoch| self.guard(epoch));
             },
         );
     }
 
-    /// Has the event replace the one at `position`, or hands it back if that has left.
+    /// Has the event replace the one at `position`, unless that has left.
     #[inline(never)]
     fn coalesce<T: Event>(
         &self,
         tail: &mut Tail<'_>,
-        (metadata, extras, event): (Metadata, Option<Arc<Extras>>, T),
-        key: &mut Option<Key>,
+        metadata: Metadata,
+        draft: &mut Draft<T>,
         position: Position,
-    ) -> Result<Displaced, (Option<Arc<Extras>>, T)> {
-        let (replaced, moved_to) = tail.with_head(|head, tail| {
-            if !head.has(tail, position) {
-                return Err((extras, event));
+    ) -> Option<Displaced> {
+        tail.with_head(|head, tail| {
+            let newer = head.has(tail, position).then(|| draft.take_boxed(metadata))?;
+            let (replaced, moved_to) =
+                head.coalesce(tail.envelopes_mut(), position, newer, |epoch| self.guard(epoch));
+            if let Some(moved_to) = moved_to {
+                tail.keys_mut().insert(draft.key_mut(), moved_to, Some(position));
             }
-            let newer = (Header::new(metadata, extras), Box::new(event) as _);
-            Ok(head.coalesce(tail.envelopes_mut(), position, newer, |epoch| self.guard(epoch)))
-        })?;
-        if let Some(moved_to) = moved_to {
-            tail.buffer_mut().keys_mut().insert(key, moved_to, Some(position));
-        }
-        Ok(replaced)
+            Some(replaced)
+        })
     }
 
     /// Lists the key of the event that is about to be pushed.
@@ -184,18 +180,22 @@ impl EventQueue {
         outdated: Option<Position>,
     ) {
         if tail.buffer().keys().is_due_for_sweep() {
-            let swept = tail.with_head(|head, tail| {
-                let (newest, keys) = tail.parts();
-                keys.sweep(|position| head.backlog().header_at(newest, position).is_some())
-            });
-            tail.wakeups().discard_value(swept);
+            Self::sweep_keys(tail);
         }
         let (envelopes, keys) = tail.buffer_mut().parts();
         keys.insert(key, envelopes.end(topic), outdated);
     }
 
+    fn sweep_keys(tail: &mut Tail<'_>) {
+        let swept = tail.with_head(|head, tail| {
+            let (newest, keys) = tail.parts();
+            keys.sweep(|position| head.backlog().header_at(newest, position).is_some())
+        });
+        tail.wakeups().discard_value(swept);
+    }
+
     #[inline(never)]
-    fn reject(&self, tail: &mut Tail<'_>, header: Header, event: Box<AnyEvent>) -> Displaced {
+    fn reject(&self, tail: &mut Tail<'_>, (header, event): (Header, Box<AnyEvent>)) -> Displaced {
         let guard = self.guard(header.epoch());
         tail.with_head(|head, _| head.count_dropped(Envelope::new(header, Some(event), guard)))
     }
@@ -210,19 +210,24 @@ impl EventQueue {
         self.queue.lock_tail(wakeups).with_head(|head, _| head.add(member, replay));
     }
 
-    /// Gives up on the consumer's deliveries that have not begun, and takes its idle handler. With
-    /// `keep_series` it stays a member; otherwise it is removed, and a queue of its own is closed.
+    /// Gives up on the consumer's deliveries that have not begun, and closes a queue of its own.
+    /// `None` if it has been cancelled already.
     pub(crate) fn cancel(
         &self,
         consumer: (Address, ConsumerId),
-        keep_series: bool,
         wakeups: &mut Wakeups,
-    ) -> Option<(Abandoned, Option<LaneHandler>)> {
+    ) -> Option<Cancelled> {
         let mut tail = self.queue.lock_tail(wakeups);
+        // After a stop it stays a member, so that a last scrape has every series.
+        let keep_series = tail.is_closed();
         if self.kind != Kind::Lane {
             tail.close();
         }
-        tail.with_head(|head, tail| head.cancel(tail.envelopes_mut(), consumer, keep_series))
+        let (abandoned, handler) =
+            tail.with_head(|head, tail| head.cancel(tail.envelopes_mut(), consumer, keep_series))?;
+        // Other events may get the positions of those that were taken.
+        Self::sweep_keys(&mut tail);
+        Some(Cancelled { abandoned, handler, is_removed: !keep_series })
     }
 
     /// Closes it. A stream keeps what it holds; all else is abandoned, running calls too.
@@ -293,5 +298,25 @@ impl EventQueue {
 
     fn age_of_oldest(&self, calls: impl IntoIterator<Item = Moment>) -> Option<Duration> {
         calls.into_iter().min().map(|began| self.bus.clock().since(began))
+    }
+}
+
+/// What a cancel has taken from a queue.
+pub(crate) struct Cancelled {
+    abandoned: Abandoned,
+    handler: Option<LaneHandler>,
+    is_removed: bool,
+}
+
+impl Cancelled {
+    /// False if the bus had stopped, and the consumer is kept for its series.
+    pub(crate) fn is_removed(&self) -> bool {
+        self.is_removed
+    }
+
+    /// For after the unlock.
+    pub(crate) fn report(self, bus: &BusContext) {
+        self.abandoned.report(bus);
+        unwind::discard(self.handler);
     }
 }

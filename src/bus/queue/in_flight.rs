@@ -122,7 +122,7 @@ impl InFlight {
     }
 
     /// Leaves `call` whatever is still to be dropped, and says if there is anything.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn finish<T: Event>(&mut self, call: &mut CallContext<T>) -> bool {
         self.is_in_progress = false;
         // A copy that has no `Drop` can stay, and be overwritten.
@@ -150,7 +150,7 @@ impl InFlight {
         Some((Arc::clone(member.consumer()), self.header.clone()))
     }
 
-    #[inline(always)]
+    #[inline]
     fn take_copy<T: Event>(&mut self, column: usize) -> Option<T> {
         self.copies.get_mut(column)?.typed().take()
     }

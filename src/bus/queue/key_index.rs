@@ -8,14 +8,15 @@ use super::envelopes::Position;
 use crate::bus::key::{ByHash, Key};
 use crate::channel::Wakeups;
 
-/// An index this small is kept, since the same keys tend to come again.
+/// An index this small is not swept.
 const KEPT_KEYS: usize = 1024;
 
 /// Those of the keys that have one hash.
 type Entries = SmallVec<[(Key, Position); 1]>;
 
 /// Workers leave it alone while they have events, so it also lists events that have left. Such an
-/// entry is dropped when its key comes again, or when they may make up half of the index.
+/// entry is dropped when its key comes again, when they may make up half of the index, or when the
+/// worker goes to sleep.
 #[derive(Default)]
 pub(crate) struct KeyIndex {
     entries: ByHash<Entries>,
@@ -58,21 +59,26 @@ impl KeyIndex {
         self.entries.len() > KEPT_KEYS + 2 * self.swept_len
     }
 
-    /// Removes the entries of events that have left, and gives them to be dropped after the unlock.
-    pub(crate) fn sweep(&mut self, is_waiting: impl Fn(Position) -> bool) -> Vec<Entries> {
-        let has_left = |_: &_, entries: &mut Entries| {
-            !entries.iter().any(|&(_, position)| is_waiting(position))
-        };
-        let swept = self.entries.extract_if(has_left).map(|(_, entries)| entries).collect();
+    /// Removes the entries of events that have left, and gives their keys, to be dropped after the
+    /// unlock.
+    pub(crate) fn sweep(&mut self, is_waiting: impl Fn(Position) -> bool) -> Vec<Key> {
+        let mut swept = Vec::new();
+        self.entries.retain(|_, entries| {
+            for (key, position) in mem::take(entries) {
+                if is_waiting(position) { entries.push((key, position)) } else { swept.push(key) }
+            }
+            !entries.is_empty()
+        });
         self.swept_len = self.entries.len();
         self.entries.shrink_to(2 * self.swept_len);
         swept
     }
 
-    /// For a queue that is empty. It gives memory back after a burst, and all of it in the end.
-    pub(crate) fn trim(&mut self, is_closed: bool, wakeups: &mut Wakeups) {
-        if self.entries.len() > if is_closed { 0 } else { KEPT_KEYS } {
-            wakeups.discard_value(self.sweep(|_| false));
+    /// For a queue that is empty. A busy one keeps a small index, since the same keys tend to come again.
+    pub(crate) fn trim(&mut self, is_idle: bool, wakeups: &mut Wakeups) {
+        if self.entries.len() > if is_idle { 0 } else { KEPT_KEYS } {
+            self.swept_len = 0;
+            wakeups.discard_value(mem::take(&mut self.entries));
         }
     }
 }

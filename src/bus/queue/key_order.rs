@@ -132,10 +132,11 @@ impl<F: Fn(&AnyEvent) -> K + Send + Sync, K: Hash + Eq + Send> AnyHeldKeys for H
         if let Some(worker) = self.newest.take()
             && let Some(held) = &mut keys[worker]
         {
-            // A panic in this key's `Hash` is not the new event's failure.
-            held.hash =
-                held.hash.or_else(|| unwind::catch(|| self.hasher.hash_one(&held.key)).ok());
-            held.hash.inspect(|&hash| self.holders.entry(hash).or_default().push(worker));
+            // A panic in this key's `Hash` is not the new event's failure, unless it has the same key.
+            let hash_it = || unwind::catch(|| self.hasher.hash_one(&held.key)).unwrap_or(0);
+            let hash = held.hash.unwrap_or_else(hash_it);
+            held.hash = Some(hash);
+            self.holders.entry(hash).or_default().push(worker);
         }
         let hash = (!self.holders.is_empty()).then(|| self.hasher.hash_one(&key));
         let holds_it = |&worker: &Worker| keys[worker].as_ref().is_some_and(|held| held.key == key);

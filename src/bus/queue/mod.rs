@@ -14,6 +14,7 @@ pub(crate) mod backlog;
 pub(crate) mod call;
 pub(crate) mod column;
 pub(crate) mod dispatcher;
+pub(crate) mod draft;
 pub(crate) mod envelope;
 pub(crate) mod envelopes;
 pub(crate) mod event_queue;

@@ -9,7 +9,6 @@ use crossbeam_utils::CachePadded;
 
 use super::admission::{Admission, Refusal};
 use super::config::DeclaredTopic;
-use super::draft::Draft;
 use super::queues::{Deferred, TopicQueues};
 use super::registry::Registry;
 use super::retained::Retained;
@@ -24,8 +23,9 @@ use crate::bus::lane::config::LaneSettings;
 use crate::bus::lineage::Lineage;
 use crate::bus::publish_error::PublishErrorKind;
 use crate::bus::queue::call::LaneHandler;
+use crate::bus::queue::draft::Draft;
 use crate::bus::queue::envelope::Envelope;
-use crate::bus::queue::event_queue::EventQueue;
+use crate::bus::queue::event_queue::{Cancelled, EventQueue};
 use crate::bus::queue::header::{Address, Header, Metadata};
 use crate::bus::queue::members::Member;
 use crate::bus::queue::reporting::Displaced;
@@ -238,10 +238,8 @@ impl ActiveTopic {
         let _guard = bus.epochs().guard(bus.epochs().current());
         let mut wakeups = Wakeups::default();
         let mut state = self.state.lock();
-        // After shutdown it stays a member, so that a last scrape has every series.
-        let is_stopped = state.bus_state == BusState::Stopped;
-        let cancelled = queue.cancel((self.address, consumer.id()), is_stopped, &mut wakeups);
-        if cancelled.is_some() && !is_stopped {
+        let cancelled = queue.cancel((self.address, consumer.id()), &mut wakeups);
+        if cancelled.as_ref().is_some_and(Cancelled::is_removed) {
             state.remove(consumer, queue, &mut wakeups);
         }
         consumer.stopped().set_with(&mut wakeups);
@@ -256,10 +254,7 @@ impl ActiveTopic {
         drop(state);
         drop(wakeups);
         calls.into_iter().for_each(|calls| calls.report(bus));
-        if let Some((waiting, handler)) = cancelled {
-            waiting.report(bus);
-            unwind::discard(handler);
-        }
+        cancelled.into_iter().for_each(|cancelled| cancelled.report(bus));
     }
 
     /// Forgets that a consumer, now gone, ever published here.
@@ -334,8 +329,8 @@ impl ActiveTopic {
         deferred: &mut Deferred<T>,
     ) {
         let guard = self.info.bus().epochs().guard(metadata.epoch());
-        let event = draft.take_event().map(|event| Box::new(event) as _);
-        let envelope = Envelope::new(Header::new(metadata, draft.take_extras()), event, guard);
+        let (header, event) = draft.take_boxed(metadata);
+        let envelope = Envelope::new(header, Some(event), guard);
         state.no_consumers += u64::from(!self.declared.retains());
         deferred.displace(match self.declared.retains() {
             true => Displaced::Superseded(envelope),

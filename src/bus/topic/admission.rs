@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::draft::Draft;
 use super::waiters::Blocked;
 use crate::bus::caller::Caller;
 use crate::bus::id::QueueId;
 use crate::bus::publish_error::PublishErrorKind;
+use crate::bus::queue::draft::Draft;
 use crate::bus::queue::event_queue::{EventQueue, Tail};
 
 use crate::channel::{Buffer, Ticket};

@@ -83,9 +83,8 @@ impl<T: Event> TopicConfig<T> {
     }
 
     /// Lets a new event replace a waiting one with the same key. It keeps that one's place in line
-    /// and needs no room. `key` runs as part of the publish.
-    ///
-    /// A queue may keep a key after its event has left, but an idle one keeps at most 1,024.
+    /// and needs no room. `key` runs as part of the publish. A key may outlive its event until the
+    /// queue is idle.
     pub fn coalesce_by<K: Hash + Eq + Send + 'static>(
         mut self,
         key: impl Fn(&T) -> K + Send + Sync + 'static,

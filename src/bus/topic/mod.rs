@@ -3,7 +3,7 @@
 pub(crate) mod active;
 mod admission;
 pub(crate) mod config;
-pub(crate) mod draft;
+
 mod queues;
 mod registry;
 pub(crate) mod retained;

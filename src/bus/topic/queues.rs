@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::hint::cold_path;
-use std::iter::repeat_n;
+
 use std::mem::{self, ManuallyDrop};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
@@ -10,9 +10,9 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::admission::{Admission, Refusal};
-use super::draft::Draft;
 use crate::bus::event::{CHECKED, Event};
-use crate::bus::key::Key;
+use crate::bus::queue::draft::Draft;
+
 use crate::bus::queue::event_queue::EventQueue;
 use crate::bus::queue::header::Metadata;
 use crate::bus::queue::reporting::Displaced;
@@ -28,13 +28,11 @@ pub(crate) struct Deferred<T> {
 
 struct Events<T> {
     displaced: SmallVec<[Displaced; 1]>,
-    /// The event's clones. Some are left if the next one panics.
-    clones: Vec<T>,
-    /// Clones of its coalescing key, and then those that the queues gave for them.
-    keys: Vec<Option<Key>>,
+    /// For the queues but the first. Some are left if the next one panics.
+    clones: Vec<Draft<T>>,
 }
 
-impl<T> Deferred<T> {
+impl<T: Event> Deferred<T> {
     #[inline(always)]
     pub(crate) fn new() -> Self {
         Self { wakeups: Wakeups::default(), events: ManuallyDrop::new(None) }
@@ -75,25 +73,9 @@ impl<T> Drop for Deferred<T> {
     }
 }
 
-impl<T> Events<T> {
+impl<T: Event> Events<T> {
     fn of(events: &mut Option<Self>) -> &mut Self {
-        events.get_or_insert_with(|| Self {
-            displaced: SmallVec::new(),
-            clones: Vec::new(),
-            keys: Vec::new(),
-        })
-    }
-
-    /// A panic in the event's `Clone` is the caller's.
-    #[inline(never)]
-    fn copy(&mut self, draft: &Draft<T>, copies: usize, spare: &mut Option<Box<dyn Any + Send>>)
-    where
-        T: Event,
-    {
-        swap_with_spare(&mut self.clones, spare);
-        (0..copies).for_each(|_| self.clones.push(draft.event().clone()));
-        self.keys
-            .extend(draft.key().into_iter().flat_map(|key| repeat_n(Some(key.clone()), copies)));
+        events.get_or_insert_with(|| Self { displaced: SmallVec::new(), clones: Vec::new() })
     }
 }
 
@@ -101,10 +83,9 @@ impl<T> Events<T> {
 pub(crate) struct TopicQueues {
     /// In order of registration.
     queues: Vec<Arc<EventQueue>>,
-
-    /// Which queue to ask for room first. It was full the last time, and so is likely to be again.
+    /// Which of the later queues to ask for room first. It was full the last time, and so is likely to be again.
     last_full: usize,
-    /// An empty `Vec` of events, kept for its memory.
+    /// An empty `Vec` of drafts, kept for its memory.
     spare_clones: Option<Box<dyn Any + Send>>,
 }
 
@@ -143,27 +124,23 @@ impl TopicQueues {
         }
         let first = &self.queues[0];
         let mut tail = first.inner().lock_tail(wakeups);
-        // All copies are made before any push, so that a clone which panics has published nothing.
-        let extras = match admission.check(first, &mut tail, draft) {
-            Ok(()) if others == 0 => draft.take_extras(),
-            admitted => {
-                let copy = || Events::of(events).copy(draft, others, &mut self.spare_clones);
-                match admitted.map(|()| catch_unwind(AssertUnwindSafe(copy))) {
-                    Ok(Ok(())) => draft.extras().clone(),
-                    failed => {
-                        drop(tail);
-                        self.release_others(others, wakeups);
-                        return failed.map(|copied| copied.unwrap_or_else(|it| resume_unwind(it)));
-                    }
-                }
-            }
-        };
-        let event = draft.take_event().expect("not yet accepted");
-        let displace = |displaced| Events::of(events).displaced.push(displaced);
-        first.push(&mut tail, (metadata, extras, event), draft.key_mut(), displace);
+        if let Err(refusal) = admission.check(first, &mut tail, draft) {
+            drop(tail);
+            self.release_others(others, wakeups);
+            return Err(refusal);
+        }
+        // All clones are made before any push, so that one which panics has published nothing.
+        if others > 0
+            && let Err(panic) = make_clones(draft, others, &mut self.spare_clones, events)
+        {
+            drop(tail);
+            self.release_others(others, wakeups);
+            resume_unwind(panic);
+        }
+        first.push(&mut tail, metadata, draft, |it| Events::of(events).displaced.push(it));
         drop(tail);
         if others > 0 {
-            self.push_to_others(metadata, draft, wakeups, Events::of(events));
+            self.push_to_others(metadata, wakeups, Events::of(events));
         }
         Ok(())
     }
@@ -207,26 +184,33 @@ impl TopicQueues {
     fn push_to_others<T: Event>(
         &mut self,
         metadata: Metadata,
-        draft: &Draft<T>,
         wakeups: &mut Wakeups,
-        Events { displaced, clones, keys }: &mut Events<T>,
+        Events { displaced, clones }: &mut Events<T>,
     ) {
-        let mut keys = keys.iter_mut();
-        for (queue, event) in self.queues[1..].iter().zip(clones.drain(..)) {
+        for (queue, draft) in self.queues[1..].iter().zip(&mut *clones) {
             let mut tail = queue.inner().lock_tail(wakeups);
             tail.release();
-            queue.push(
-                &mut tail,
-                (metadata, draft.extras().clone(), event),
-                keys.next().unwrap_or(&mut None),
-                |it| displaced.push(it),
-            );
+            queue.push(&mut tail, metadata, draft, |it| displaced.push(it));
+            draft.key_mut().take().into_iter().for_each(|key| tail.wakeups().discard_value(key));
         }
+        clones.clear();
         swap_with_spare(clones, &mut self.spare_clones);
     }
 }
 
-fn swap_with_spare<T: Event>(clones: &mut Vec<T>, spare: &mut Option<Box<dyn Any + Send>>) {
-    let spare = spare.get_or_insert_with(|| Box::new(Vec::<T>::new()));
+#[inline(never)]
+fn make_clones<T: Event>(
+    draft: &Draft<T>,
+    count: usize,
+    spare: &mut Option<Box<dyn Any + Send>>,
+    events: &mut Option<Events<T>>,
+) -> std::thread::Result<()> {
+    let clones = &mut Events::of(events).clones;
+    swap_with_spare(clones, spare);
+    catch_unwind(AssertUnwindSafe(|| (0..count).for_each(|_| clones.push(draft.clone()))))
+}
+
+fn swap_with_spare<T: Event>(clones: &mut Vec<Draft<T>>, spare: &mut Option<Box<dyn Any + Send>>) {
+    let spare = spare.get_or_insert_with(|| Box::new(Vec::<Draft<T>>::new()));
     mem::swap(clones, spare.downcast_mut().expect(CHECKED));
 }

@@ -17,7 +17,7 @@ impl Retained {
 
     /// Keeps `newer`, if there is one, and leaves the older in its place, to be dropped after the
     /// unlock.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn swap<T: Event>(&mut self, newer: &mut Option<(T, PublisherId)>) {
         match (newer.as_mut(), &mut self.0) {
             (None, _) => {}

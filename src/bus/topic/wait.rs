@@ -6,11 +6,11 @@ use std::task::Poll;
 use std::time::Duration;
 
 use super::active::{ActiveTopic, IfFull};
-use super::draft::Draft;
 use super::waiters::PublishWaiter;
 use crate::bus::event::Event;
 use crate::bus::key::Key;
 use crate::bus::publish_error::PublishErrorKind::{self, Full, TimedOut};
+use crate::bus::queue::draft::Draft;
 use crate::channel::ExecMode;
 use crate::unwind;
 

@@ -7,7 +7,7 @@ use std::task::{Poll, Waker};
 
 use super::harness::{Task, check, check_each, pairs, spawn};
 use crate::channel::overflow::Overflow;
-use crate::channel::{ExecMode, Queue, Ticket, Wakeups};
+use crate::channel::{ExecMode, Gather, Queue, Ticket, Wakeups};
 
 type Numbers = Queue<VecDeque<usize>>;
 
@@ -69,7 +69,8 @@ fn recv(queue: &Numbers) -> Option<usize> {
         return head.pop_front();
     }
     drop(head);
-    let wait = async { Some(queue.wait_for_item(ExecMode::Task).await?.pop_front().unwrap()) };
+    let wait =
+        async { Some(queue.wait_for_item(ExecMode::Task, Gather::No).await?.pop_front().unwrap()) };
     Task::start(wait).finish()
 }
 

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use super::header::{Extras, Header, Metadata};
+use crate::bus::event::{AnyEvent, Event};
 use crate::bus::id::PublisherId;
 use crate::bus::key::{Key, KeyFn};
-use crate::bus::queue::header::Extras;
 use crate::bus::receipt::Promise;
 
 /// It stays with its publisher through each try, until acceptance empties it.
+#[derive(Clone)]
 pub(crate) struct Draft<T> {
     event: Option<T>,
     publisher: PublisherId,
@@ -42,15 +44,11 @@ impl<T> Draft<T> {
     }
 
     #[inline]
-    pub(crate) fn extras(&self) -> &Option<Arc<Extras>> {
-        &self.extras
-    }
-
-    #[inline]
     pub(crate) fn key(&self) -> Option<&Key> {
         self.key.as_ref()
     }
 
+    /// A queue that takes it may leave another, to be dropped after the unlock.
     #[inline]
     pub(crate) fn key_mut(&mut self) -> &mut Option<Key> {
         &mut self.key
@@ -65,5 +63,16 @@ impl<T> Draft<T> {
     #[inline]
     pub(crate) fn take_event(&mut self) -> Option<T> {
         self.event.take()
+    }
+
+    /// For an event that is accepted, but not pushed.
+    pub(crate) fn take_boxed(&mut self, metadata: Metadata) -> (Header, Box<AnyEvent>)
+    where
+        T: Event,
+    {
+        (
+            Header::new(metadata, self.extras.take()),
+            Box::new(self.event.take().expect("not yet accepted")),
+        )
     }
 }
