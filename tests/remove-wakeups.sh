@@ -14,6 +14,8 @@ CALLS+='|abort|abandon|step_down|take_place|give_up_place)\(|\.set\(\)'
 EXCUSED=$(
     cat <<'END'
 channel/timer.rs drop set: not modelled, since it is a real thread that keeps real time
+bus/worker.rs clean_up step_down: it matters only while an event's Drop is stuck, which an integration test covers
+bus/worker.rs take_outcome step_down: likewise, for an event that a task has filtered out
 END
 )
 

@@ -39,6 +39,7 @@ fn main() {
         idle_keys_hold_no_memory,
         a_million_events_offered_to_a_stalled_consumer_take_no_more_memory_or_tasks,
         consumers_flushes_and_calls_that_come_and_go_leave_no_memory_behind,
+        consumers_that_come_and_go_behind_a_stuck_call_leave_no_memory_behind,
         a_bus_that_has_been_shut_down_and_dropped_leaves_no_memory_behind,
         #[cfg(target_os = "linux")]
         threads::a_clean_shutdown_leaves_no_thread_or_task,
@@ -273,6 +274,36 @@ fn consumers_flushes_and_calls_that_come_and_go_leave_no_memory_behind() {
         assert!(kept < 16 * KIB, "{kept} bytes");
         assert!(runtime.block_on(bus.shutdown(AGES)).is_clean());
     }
+}
+
+fn consumers_that_come_and_go_behind_a_stuck_call_leave_no_memory_behind() {
+    const STUCK: Topic<u8> = Topic::new("stuck");
+
+    let (bus, publisher) = bus_with(&runtime(), Lane::blocking("lane").topic(&STUCK), &EVENTS);
+    let (release, released) = mpsc::channel::<()>();
+    let handler = move |_: &u8| {
+        let _ = released.recv();
+        Ok(())
+    };
+    bus.consumer(&STUCK, "stuck").handle(handler).unwrap();
+    let stuck = bus.publisher(&STUCK).unwrap();
+    stuck.try_publish(0).unwrap();
+    while bus.snapshot().topic("stuck").unwrap().consumers[0].running_calls == 0 {
+        thread::yield_now();
+    }
+    stuck.try_publish(1).unwrap();
+    let churn = || {
+        for n in 0..2000 {
+            let consumer = bus.consumer(&EVENTS, "c").handle(|_| Ok(())).unwrap();
+            publisher.try_publish([n; 4]).unwrap();
+            consumer.cancel_blocking();
+        }
+    };
+    churn();
+    let kept = growth(churn);
+    assert!(kept < 16 * KIB, "{kept} bytes");
+    drop(release);
+    assert!(bus.shutdown_blocking(AGES).is_clean());
 }
 
 fn a_bus_that_has_been_shut_down_and_dropped_leaves_no_memory_behind() {

@@ -86,3 +86,22 @@ fn a_zero_grace_releases_a_whole_line_of_a_handlers_publishes() {
         relay.handled.wait_for(1);
     });
 }
+
+#[test]
+fn a_newcomer_gets_room_though_the_line_was_woken_and_has_not_looked() {
+    check(2, || {
+        let rig = Rig::new(LaneKind::Concurrent, 1);
+        let [mut staying, leaving] = ["staying", "leaving"].map(|name| rig.stream(name));
+        let publisher = rig.publisher(&A);
+        rig.publish(&A, 1);
+        let not_polled_again = Task::waiting(publisher.publish(2));
+        drop(leaving);
+        let reading = spawn(move || (staying.recv_blocking(), staying));
+
+        Task::start(publisher.publish(3)).finish().unwrap();
+        let (first, mut staying) = reading.join();
+        assert_eq!([first, staying.try_recv().ok()], [Some(1), Some(3)]);
+        drop(not_polled_again);
+        rig.finish();
+    });
+}

@@ -250,3 +250,23 @@ fn a_clean_shutdown_leaves_no_handler_that_raced_it() {
         assert!(was_dropped || !has_joined);
     });
 }
+
+#[test]
+fn a_cancel_that_races_the_end_of_the_grace_reports_each_delivery_once() {
+    check(2, || {
+        let rig = Rig::new(LaneKind::Blocking, ROOMY);
+        let (_, calls) = rig.hold(&A);
+        let second = rig.bus.consumer(&A, "second").handle(|_| Ok(())).unwrap();
+        (1..=2).for_each(|event| rig.publish(&A, event));
+        calls.wait_until_at(1);
+        let cancel = spawn(move || second.cancel_blocking());
+
+        rig.bus.shutdown_blocking(Duration::ZERO);
+        loom::stop_exploring();
+        calls.release(1);
+        cancel.join();
+        let mut abandoned = rig.reported(FailureKind::Abandoned);
+        abandoned.sort_unstable();
+        assert_eq!(abandoned, [1, 1, 2, 2]);
+    });
+}

@@ -1,10 +1,12 @@
 //! A new event replaces a waiting one with its key. Here the key is the event's tens.
 
+use std::sync::Arc;
+
 use lanebus::snapshot::Operation;
-use lanebus::{Bus, Lane, Overflow};
+use lanebus::{Bus, Lane, Overflow, Topic};
 use tokio::time::{sleep, timeout};
 
-use crate::support::{A, AGES, Rig, on_both_lanes, paused, secs, waiting};
+use crate::support::{A, AGES, B, Rig, on_both_lanes, paused, secs, until, waiting, watched};
 
 fn by_tens(lane: Lane) -> Rig {
     Rig::build(Bus::builder().lane(lane.topic(A.coalesce_by(|n| n / 10))))
@@ -101,5 +103,44 @@ fn a_million_updates_to_a_hundred_keys_hold_a_hundred_events() {
         gate.open();
         rig.flush().await;
         assert!(seen.all().into_iter().skip(1).eq(999_900..1_000_000));
+    });
+}
+
+#[test]
+fn an_idle_queue_keeps_no_key() {
+    on_both_lanes(async |lane| {
+        let key = Arc::new(());
+        let shared = Arc::downgrade(&key);
+        let topic = A.coalesce_by(move |&n| (n, shared.upgrade()));
+        let rig = Rig::build(Bus::builder().lane(lane.topic(topic)));
+        rig.record("c");
+        rig.publish(0..100);
+        rig.flush().await;
+        until(|| Arc::strong_count(&key) == 1);
+    });
+}
+
+#[test]
+fn removing_one_topics_events_leaves_each_key_with_its_own_event() {
+    watched(|| {
+        const C: Topic<u32> = Topic::new("c");
+        let lane = Lane::blocking("lane").topic(B.coalesce_by(|n| n / 10)).topic(&C);
+        let rig = by_tens(lane);
+        let (gate, seen, _) = rig.stick();
+        let leaving = rig.bus.consumer(&B, "leaving").handle(|_| Ok(())).unwrap();
+        rig.bus.consumer(&C, "staying").handle(seen.handler()).unwrap();
+        let [b, c] = [B, C].map(|topic| rig.bus.publisher(&topic).unwrap());
+        for (publisher, event) in [(&b, 50), (&rig.a, 10), (&b, 60), (&c, 90), (&b, 70)] {
+            publisher.try_publish(event).unwrap();
+        }
+
+        leaving.cancel_blocking();
+        rig.bus.consumer(&B, "successor").handle(seen.handler()).unwrap();
+        for (publisher, event) in [(&rig.a, 20), (&b, 71), (&rig.a, 11), (&b, 72), (&b, 51)] {
+            publisher.try_publish(event).unwrap();
+        }
+        gate.open();
+        rig.bus.flush_blocking().unwrap();
+        assert_eq!(seen.all(), [0, 11, 90, 20, 72, 51]);
     });
 }

@@ -1,10 +1,13 @@
 //! Several calls at once, and order by key.
 
-use lanebus::{Backoff, ConsumerBuilder, Lane};
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use lanebus::{Backoff, Bus, ConsumerBuilder, Lane, Topic};
 use tokio::runtime::Handle;
 use tokio::time::sleep;
 
-use crate::support::{Gate, Rig, Seen, Timeline, paused, secs, watched};
+use crate::support::{Gate, OnDrop, Rig, Seen, Timeline, paused, secs, threaded, watched};
 
 /// Registers a handler that notes when each call begins, then takes as long as `takes` says.
 fn timed(consumer: ConsumerBuilder<u32>, takes: fn(u32) -> u64) -> Timeline<u32> {
@@ -103,5 +106,73 @@ fn threads_keep_each_keys_order() {
         for key in 0..3 {
             assert!(events.iter().copied().filter(|n| n % 3 == key).eq((key..6000).step_by(3)));
         }
+    });
+}
+
+type SlowToDrop = (u32, Arc<OnDrop<Box<dyn Fn() + Send + Sync>>>);
+
+/// Keeps event 0 stuck in its `Drop` until the consumer, which has two workers, has seen event 1.
+fn goes_on_beside_a_stuck_drop(register: fn(ConsumerBuilder<SlowToDrop>, Seen<u32>)) {
+    const EVENTS: Topic<SlowToDrop> = Topic::new("events");
+
+    for builder in [Bus::builder(), Bus::builder().on_failure(|_| ())] {
+        threaded(async move {
+            let bus = builder.lane(Lane::concurrent("lane").topic(&EVENTS)).build().unwrap();
+            let (dropping, seen) = (Gate::default(), Seen::new());
+            register(bus.consumer(&EVENTS, "c").concurrency(2), seen.clone());
+            let publisher = bus.publisher(&EVENTS).unwrap();
+            let publish =
+                |n, on_drop| assert!(publisher.try_publish((n, Arc::new(OnDrop(on_drop)))).is_ok());
+
+            for round in 1..=20 {
+                let gate = dropping.clone();
+                publish(0, Box::new(move || gate.pass()));
+                dropping.wait_for(round);
+                publish(1, Box::new(|| ()));
+                assert_eq!(seen.wait_for(2 * round).last(), Some(&1));
+                dropping.allow(1);
+                bus.flush().await.unwrap();
+            }
+        });
+    }
+}
+
+#[test]
+fn a_handled_event_that_is_slow_to_drop_holds_up_no_other_worker() {
+    goes_on_beside_a_stuck_drop(|consumer, seen| {
+        consumer.handle_parallel(move |(n, _)| seen.handler()(n)).unwrap();
+    });
+}
+
+#[test]
+fn a_filtered_event_that_is_slow_to_drop_holds_up_no_other_worker() {
+    goes_on_beside_a_stuck_drop(|consumer, seen| {
+        let keep_none = move |&(n, _): &SlowToDrop| {
+            seen.push(n);
+            false
+        };
+        consumer.filter(keep_none).handle_async(async |_| Ok(())).unwrap();
+    });
+}
+
+#[test]
+fn a_key_whose_hash_panics_never_has_two_calls_at_once() {
+    #[derive(PartialEq, Eq)]
+    struct Unhashable;
+
+    impl Hash for Unhashable {
+        fn hash<H: Hasher>(&self, _: &mut H) {
+            panic!("as planned");
+        }
+    }
+
+    paused(async {
+        let rig = Rig::new(Lane::concurrent("lane"));
+        let begun = timed(rig.consumer("c").concurrency(4).ordered_by(|_| Unhashable), |_| 10);
+        rig.publish(0..4);
+        rig.flush().await;
+        let seconds = begun.seconds();
+        assert!(seconds.windows(2).all(|pair| pair[1] >= pair[0] + 10), "{seconds:?}");
+        assert_eq!(seconds.len() + rig.failures().len(), 4);
     });
 }

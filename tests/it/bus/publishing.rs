@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use futures_util::future::select;
 use lanebus::PublishErrorKind::{Closed, Full, TimedOut};
-use lanebus::{FailureKind, Lane};
+use lanebus::{Bus, FailureKind, Lane, Topic};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::support::{AGES, Reported, Rig, millis, on_both_lanes, paused, secs, waiting, watched};
+use crate::support::{
+    AGES, Reported, Rig, Seen, millis, on_both_lanes, paused, secs, waiting, watched,
+};
 
 #[test]
 fn every_form_of_publishing_delivers() {
@@ -204,5 +206,26 @@ fn a_queue_that_is_never_full_counts_no_waiting() {
             (0..40).for_each(|event| assert_eq!(stream.try_recv(), Ok(event)));
         }
         assert!(rig.topic().publisher_wait.is_zero());
+    });
+}
+
+#[test]
+fn an_event_of_64_kib_fits_default_stacks_in_a_debug_build() {
+    type Large = [u8; 64 * 1024];
+    const LARGE: Topic<Large> = Topic::new("large");
+
+    on_both_lanes(async |lane| {
+        let bus = Bus::builder().lane(lane.topic(&LARGE)).on_failure(|_| ()).build().unwrap();
+        let seen = Seen::new();
+        let (by_thread, by_task) = (seen.clone(), seen.clone());
+        let handler = move |event: &Large| by_thread.handler()(&event[0]);
+        bus.consumer(&LARGE, "thread").handle(handler).unwrap();
+        let handler = move |event: Large| by_task.async_handler()(event[0]);
+        bus.consumer(&LARGE, "task").handle_async(handler).unwrap();
+
+        let publisher = bus.publisher(&LARGE).unwrap();
+        let publishing = move || publisher.publish_blocking([7; _]).is_ok();
+        assert!(std::thread::spawn(publishing).join().unwrap());
+        assert_eq!(seen.wait_for(2), [7, 7]);
     });
 }

@@ -1,10 +1,12 @@
 //! Waiting for room or for a value: order, cancellation and limits.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::thread;
 
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use lanebus::channel::{bounded, unbounded};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::support::{millis, paused, secs, threaded, waiting, watched};
 
@@ -160,5 +162,29 @@ fn a_task_that_never_has_to_wait_still_lets_others_run() {
             receiver.recv().await;
         }
         assert!(receiver.is_closed());
+    });
+}
+
+#[test]
+fn a_new_recv_is_ready_at_once_if_a_value_waits_and_sleeps_if_none_does() {
+    paused(async {
+        for burst in [1, 2, 40, 300] {
+            let (sender, receiver) = bounded(1024);
+            for _ in 0..3 {
+                (0..burst).for_each(|n| sender.try_send(n).unwrap());
+                for n in 0..burst {
+                    tokio::task::yield_now().await;
+                    assert_eq!(receiver.recv().now_or_never(), Some(Some(n)));
+                }
+            }
+
+            let mut polls = 0;
+            let anew_each_time = poll_fn(|cx| {
+                polls += 1;
+                assert!(polls < 5, "it keeps waking itself");
+                pin!(receiver.recv()).poll(cx)
+            });
+            timeout(secs(1), anew_each_time).await.unwrap_err();
+        }
     });
 }
