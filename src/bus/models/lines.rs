@@ -70,8 +70,10 @@ fn a_zero_grace_releases_a_whole_line_of_a_handlers_publishes() {
         let rig = Rig::two_lanes(LaneKind::Concurrent, 0);
         let (_unread, onward) = (rig.stream("unread"), rig.publisher(&A));
         let steps = Gate::default();
-        let inside = steps.clone();
+        let (inside, bus) = (steps.clone(), rig.bus.downgrade());
         let relay = rig.handle(&B, move |point| {
+            // The drain's start wakes the line too, so it must be over by the time the line forms.
+            bus.upgrade().unwrap().shutdown_blocking(Duration::MAX);
             let line = [2, 3].map(|event| Task::waiting(onward.publish(event)));
             inside.stop_at(point);
             for task in line {
