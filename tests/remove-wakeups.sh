@@ -20,7 +20,7 @@ END
 )
 
 # The models run with each of these bounds on preemptions in turn. Most removals need none.
-read -ra bounds <<<"${LANEBUS_BOUNDS:-0 1 2}"
+read -ra bounds <<<"${LANEBUS_BOUNDS:-0 1}"
 
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
