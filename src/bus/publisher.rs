@@ -174,7 +174,7 @@ impl<T: Event> Publisher<T> {
 
     /// Gives the event what its topic and lane ask for, and publishes it if there is room. A panic in
     /// its key function is the caller's.
-    #[inline]
+    #[inline(never)]
     fn first_try(
         &self,
         draft: &mut Draft<T>,
