@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use tokio::runtime::{Handle, RuntimeFlavor};
 
@@ -18,6 +18,32 @@ pub(crate) fn yield_once() -> impl Future<Output = ()> {
 pub(crate) fn cooperate() -> impl Future<Output = ()> {
     let mut yielded = false;
     poll_fn(move |cx| if has_budget() { Poll::Ready(()) } else { poll_yield(cx, &mut yielded) })
+}
+
+/// [`cooperate`] for a `Stream`. It spends budget only for an item, so idle streams cost their task
+/// none. It yields only once, since an executor nested in the task would never get more budget.
+#[derive(Default)]
+pub(crate) struct StreamBudget {
+    yielded: bool,
+}
+
+impl StreamBudget {
+    #[inline]
+    pub(crate) fn poll_proceed(&mut self, cx: &Context<'_>) -> Poll<()> {
+        if !tokio::task::coop::has_budget_remaining() {
+            ready!(poll_yield(cx, &mut self.yielded));
+        }
+        self.yielded = false;
+        Poll::Ready(())
+    }
+
+    #[inline]
+    pub(crate) fn spend_on<T>(polled: Poll<T>) -> Poll<T> {
+        if polled.is_ready() {
+            spend_budget();
+        }
+        polled
+    }
 }
 
 /// Spends budget one time in four, since an operation takes a fraction of the time of tokio's own.

@@ -43,13 +43,13 @@ mod wakeups;
 use std::sync::Arc;
 
 pub(crate) use buffer::{Buffer, HeadBuffer, push, trim};
-pub(crate) use coop::{cooperate, share_woken_task, yield_once};
+pub(crate) use coop::{StreamBudget, cooperate, share_woken_task, yield_once};
 pub(crate) use error::Obstacle;
 pub use error::{RecvError, SendError};
 pub(crate) use latch::Latch;
 pub(crate) use park::{block_on, block_within};
 pub(crate) use queue::{Gather, Queue, TailGuard};
-pub use receiver::{IntoIter, Iter, Receiver};
+pub use receiver::{IntoIter, Iter, Receiver, TryIter};
 pub use sender::Sender;
 pub(crate) use spin::Spin;
 pub(crate) use timer::{ExecMode, sleep_until};

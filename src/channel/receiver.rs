@@ -8,9 +8,9 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use super::buffer::trim;
-use super::coop::cooperate;
+use super::coop::{StreamBudget, cooperate};
 use super::error::{Obstacle, RecvError};
-use super::park::block_within;
+use super::park::{block_on, block_within};
 use super::queue::{Gather, HeadGuard};
 use super::shared::{End, Shared};
 use super::timer::ExecMode;
@@ -25,11 +25,16 @@ type Head<'a, T> = HeadGuard<'a, VecDeque<T>>;
 pub struct Receiver<T> {
     shared: Arc<Shared<T>>,
     stream_ticket: Ticket,
+    stream_budget: StreamBudget,
 }
 
 impl<T> Receiver<T> {
     pub(super) fn new(shared: Arc<Shared<T>>) -> Self {
-        Self { shared, stream_ticket: Ticket::without_permit() }
+        Self {
+            shared,
+            stream_ticket: Ticket::without_permit(),
+            stream_budget: StreamBudget::default(),
+        }
     }
 
     /// Waits for the next value; `None` once the channel is closed and empty.
@@ -37,10 +42,14 @@ impl<T> Receiver<T> {
     /// If cancelled, it has taken nothing.
     pub async fn recv(&self) -> Option<T> {
         cooperate().await;
-        if let Some(head) = self.head_with_value() {
-            return Some(pop(head));
-        }
-        self.shared.queue().wait_for_item(ExecMode::Task, Gather::No).await.map(pop)
+        self.take_in_turn().await
+    }
+
+    /// As [`recv`](Self::recv), but gives up after `limit`.
+    pub async fn recv_timeout(&self, limit: Duration) -> Result<T, RecvError> {
+        cooperate().await;
+        let value = ExecMode::Task.within(limit, self.take_in_turn()).await;
+        value.ok_or(RecvError::new(Obstacle::TimedOut))?.ok_or(RecvError::new(Obstacle::Closed))
     }
 
     /// As [`recv`](Self::recv), but blocks this thread.
@@ -72,21 +81,22 @@ impl<T> Receiver<T> {
     /// If cancelled, it has taken nothing.
     pub async fn recv_many(&self, into: &mut Vec<T>, limit: usize) -> usize {
         cooperate().await;
-        if limit == 0 {
-            return 0;
-        }
-        let Some(head) = self.shared.queue().wait_for_item(ExecMode::Task, Gather::No).await else {
-            return 0;
-        };
-        let taken = pop_many(head, into, limit);
-        // The rest, if there is more, was still at the tail.
-        let rest = (taken < limit).then(|| self.try_head().ok()).flatten();
-        taken + rest.map_or(0, |head| pop_many(head, into, limit - taken))
+        self.take_many(into, limit, ExecMode::Task).await
+    }
+
+    /// As [`recv_many`](Self::recv_many), but blocks this thread.
+    pub fn recv_many_blocking(&self, into: &mut Vec<T>, limit: usize) -> usize {
+        block_on(self.take_many(into, limit, ExecMode::Thread))
     }
 
     /// Blocks for each value in turn, until the channel is closed and empty.
     pub fn iter(&self) -> Iter<'_, T> {
         Iter(self)
+    }
+
+    /// Takes each value in turn, until none is waiting.
+    pub fn try_iter(&self) -> TryIter<'_, T> {
+        TryIter(self)
     }
 
     /// Closes the channel, and is true for the one call that did so. It never waits, and what was
@@ -110,9 +120,34 @@ impl<T> Receiver<T> {
         self.len() == 0
     }
 
+    /// Whether it holds as many values as its capacity. At capacity 0 it always does.
+    pub fn is_full(&self) -> bool {
+        self.len() >= self.capacity()
+    }
+
     /// The capacity that the channel was made with; `usize::MAX` if it is unbounded.
     pub fn capacity(&self) -> usize {
         self.shared.queue().capacity()
+    }
+
+    async fn take_in_turn(&self) -> Option<T> {
+        if let Some(head) = self.head_with_value() {
+            return Some(pop(head));
+        }
+        self.shared.queue().wait_for_item(ExecMode::Task, Gather::No).await.map(pop)
+    }
+
+    async fn take_many(&self, into: &mut Vec<T>, limit: usize, mode: ExecMode) -> usize {
+        if limit == 0 {
+            return 0;
+        }
+        let Some(head) = self.shared.queue().wait_for_item(mode, Gather::No).await else {
+            return 0;
+        };
+        let taken = pop_many(head, into, limit);
+        // The rest, if there is more, was still at the tail.
+        let rest = (taken < limit).then(|| self.try_head().ok()).flatten();
+        taken + rest.map_or(0, |head| pop_many(head, into, limit - taken))
     }
 
     #[inline]
@@ -149,15 +184,15 @@ impl<T> futures_core::Stream for Receiver<T> {
     type Item = T;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
-        ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
         let receiver = self.get_mut();
+        ready!(receiver.stream_budget.poll_proceed(cx));
         if !receiver.stream_ticket.is_issued()
             && let Some(head) = receiver.head_with_value()
         {
-            return Poll::Ready(Some(pop(head)));
+            return StreamBudget::spend_on(Poll::Ready(Some(pop(head))));
         }
-        let Self { shared, stream_ticket } = receiver;
-        shared.queue().poll_item(stream_ticket, Some(cx.waker())).map(|head| head.map(pop))
+        let head = receiver.shared.queue().poll_item(&mut receiver.stream_ticket, Some(cx.waker()));
+        StreamBudget::spend_on(head.map(|head| head.map(pop)))
     }
 }
 
@@ -184,12 +219,21 @@ impl<T> fmt::Debug for Receiver<T> {
 /// A blocking iterator that borrows a [`Receiver`].
 pub struct Iter<'a, T>(&'a Receiver<T>);
 
+/// An iterator that borrows a [`Receiver`], and never waits.
+pub struct TryIter<'a, T>(&'a Receiver<T>);
+
 /// A blocking iterator that owns a [`Receiver`].
 pub struct IntoIter<T>(Receiver<T>);
 
 impl<T> fmt::Debug for Iter<'_, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Iter").field(self.0).finish()
+    }
+}
+
+impl<T> fmt::Debug for TryIter<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("TryIter").field(self.0).finish()
     }
 }
 
@@ -204,6 +248,14 @@ impl<T> Iterator for Iter<'_, T> {
 
     fn next(&mut self) -> Option<T> {
         self.0.recv_blocking()
+    }
+}
+
+impl<T> Iterator for TryIter<'_, T> {
+    type Item = T;
+
+    fn next(&mut self) -> Option<T> {
+        self.0.try_recv().ok()
     }
 }
 

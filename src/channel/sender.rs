@@ -37,6 +37,22 @@ impl<T> Sender<T> {
         hand_back(result, value)
     }
 
+    /// As [`send`](Self::send), but gives up after `limit`.
+    pub async fn send_timeout(&self, value: T, limit: Duration) -> Result<(), SendError<T>> {
+        cooperate().await;
+        let mut value = Some(value);
+        let result = match self.send_now(&mut value) {
+            Err(Obstacle::Unready) => {
+                let sent = ExecMode::Task
+                    .within(limit, self.send_in_turn(&mut value, ExecMode::Task))
+                    .await;
+                sent.unwrap_or(Err(Obstacle::TimedOut))
+            }
+            settled => settled,
+        };
+        hand_back(result, value)
+    }
+
     /// As [`send`](Self::send), but blocks this thread.
     pub fn send_blocking(&self, value: T) -> Result<(), SendError<T>> {
         self.send_blocking_timeout(value, Duration::MAX)
@@ -86,6 +102,11 @@ impl<T> Sender<T> {
     /// Whether no value waits to be received.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// Whether it holds as many values as its capacity. At capacity 0 it always does.
+    pub fn is_full(&self) -> bool {
+        self.len() >= self.capacity()
     }
 
     /// The capacity that the channel was made with; `usize::MAX` if it is unbounded.

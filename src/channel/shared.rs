@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::mem;
+use std::panic::RefUnwindSafe;
 
 use super::latch::Latch;
 use super::overflow::Overflow;
@@ -21,6 +22,9 @@ pub(super) struct Shared<T> {
     /// By [`End`].
     handles: Mutex<[usize; 2]>,
 }
+
+// No user's code runs under the queue's locks, so a panic cannot leave it half changed.
+impl<T> RefUnwindSafe for Shared<T> {}
 
 impl<T> Shared<T> {
     /// For one handle of each end.

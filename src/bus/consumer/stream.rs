@@ -15,7 +15,7 @@ use crate::bus::queue::backlog::Take;
 use crate::bus::queue::outcome::Outcome;
 use crate::bus::topic::active::Leaving;
 use crate::bus::worker::Worker;
-use crate::channel::{Obstacle, RecvError, Ticket, block_within, cooperate};
+use crate::channel::{Obstacle, RecvError, StreamBudget, Ticket, block_within, cooperate};
 
 /// A consumer's events, to be taken one at a time. It is also a [`Stream`](futures_core::Stream).
 ///
@@ -33,6 +33,7 @@ pub struct EventStream<T> {
     /// Its place in the queue, while it waits for an event.
     ticket: Ticket,
     policy: Policy<T>,
+    budget: StreamBudget,
 }
 
 impl<T: Event> EventStream<T> {
@@ -41,7 +42,13 @@ impl<T: Event> EventStream<T> {
 
     pub(super) fn new(registration: Registration, policy: Policy<T>) -> Self {
         let worker = Worker::new(Arc::clone(registration.queue()), 0).into();
-        Self { registration, worker, ticket: Ticket::default(), policy }
+        Self {
+            registration,
+            worker,
+            ticket: Ticket::default(),
+            policy,
+            budget: StreamBudget::default(),
+        }
     }
 
     /// Waits for the next event; `None` once the bus has shut down and the stream is empty.
@@ -95,7 +102,7 @@ impl<T: Event> EventStream<T> {
     }
 
     fn poll_take(&mut self, waker: Option<&Waker>, max_turned_away: usize) -> Poll<Option<T>> {
-        let Self { registration, worker, ticket, policy } = self;
+        let Self { registration, worker, ticket, policy, .. } = self;
         let (worker, mut turned_away) = (worker.get_mut(), 0_usize);
         let call = &mut worker.new_call(0);
         worker.begin_slice();
@@ -127,8 +134,9 @@ impl<T: Event> futures_core::Stream for EventStream<T> {
     type Item = T;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
-        ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
-        self.get_mut().poll_take(Some(cx.waker()), Self::MAX_TURNED_AWAY)
+        let stream = self.get_mut();
+        ready!(stream.budget.poll_proceed(cx));
+        StreamBudget::spend_on(stream.poll_take(Some(cx.waker()), Self::MAX_TURNED_AWAY))
     }
 }
 

@@ -1,12 +1,18 @@
 //! Consumers that take their events when they like: streams and `forward_to`.
 
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+
 use futures_util::StreamExt;
 use lanebus::FailureKind::Abandoned;
+use lanebus::channel::bounded;
 use lanebus::snapshot::Operation;
 use lanebus::{Lane, PublishErrorKind};
+use tokio::time::timeout;
 
 use crate::support::{
-    AGES, B, Rig, millis, on_both_lanes, paused, secs, threaded, until, waiting, watched,
+    AGES, B, Rig, millis, on_both_lanes, paused, poll_once, secs, threaded, until, waiting, watched,
 };
 
 #[test]
@@ -176,4 +182,50 @@ fn cancel_and_shutdowns_deadline_interrupt_a_stuck_forward() {
             assert_eq!(rig.failures(), [(Abandoned, 1)]);
         });
     }
+}
+
+#[test]
+fn idle_streams_cost_their_task_no_budget() {
+    paused(async {
+        let rig = Rig::new(Lane::concurrent("lane"));
+        let idle = |n| rig.bus.consumer(&B, format!("idle {n}")).stream().unwrap().boxed();
+        let (_senders, receivers): (Vec<_>, Vec<_>) = (0..200).map(|_| bounded::<u32>(1)).unzip();
+        let mut streams: Vec<_> =
+            (0..200).map(idle).chain(receivers.into_iter().map(StreamExt::boxed)).collect();
+        streams.push(rig.consumer("last").stream().unwrap().boxed());
+
+        let mut polls = 0;
+        let mut any = poll_fn(|cx| {
+            polls += 1;
+            assert!(polls < 10, "the task keeps waking itself");
+            let mut polled = streams.iter_mut().map(|stream| stream.poll_next_unpin(cx));
+            polled.find(Poll::is_ready).unwrap_or(Poll::Pending)
+        });
+        timeout(secs(1), &mut any).await.unwrap_err();
+        rig.publish([7]);
+        assert_eq!(any.await, Some(7));
+    });
+}
+
+#[test]
+fn a_busy_stream_yields_to_other_tasks_and_works_under_a_nested_executor() {
+    paused(async {
+        let rig = Rig::new(Lane::concurrent("lane"));
+        let (sender, receiver) = bounded(1000);
+        let events = rig.consumer("c").stream().unwrap();
+        for mut stream in [events.boxed(), receiver.boxed()] {
+            (0..1000).for_each(|n| _ = (sender.try_send(n), rig.a.try_publish(n)));
+            let other = tokio::spawn(async {});
+            for n in 0..500 {
+                assert_eq!(stream.next().await, Some(n));
+            }
+            assert!(other.is_finished());
+
+            // This never returns to tokio, so the task's budget is not renewed.
+            for n in 500..1000 {
+                let mut polls = (0..2).map(|_| poll_once(pin!(stream.next())));
+                assert_eq!(polls.find(Poll::is_ready), Some(Poll::Ready(Some(n))));
+            }
+        }
+    });
 }

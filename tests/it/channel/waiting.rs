@@ -188,3 +188,40 @@ fn a_new_recv_is_ready_at_once_if_a_value_waits_and_sleeps_if_none_does() {
         }
     });
 }
+
+#[test]
+fn a_tasks_limits_follow_its_clock_and_lose_nothing() {
+    paused(async {
+        let (sender, receiver) = bounded(1);
+        let began = tokio::time::Instant::now();
+        assert!(receiver.recv_timeout(secs(5)).await.unwrap_err().is_timeout());
+        sender.send_timeout(1, secs(0)).await.unwrap();
+        assert!(sender.is_full() && receiver.is_full());
+        let refused = sender.send_timeout(2, secs(7)).await.unwrap_err();
+        assert!(refused.is_timeout());
+        assert_eq!((refused.into_inner(), began.elapsed()), (2, secs(12)));
+
+        let both = tokio::join!(sender.send_timeout(3, secs(1)), receiver.recv_timeout(secs(0)));
+        assert_eq!(both, (Ok(()), Ok(1)));
+        sender.close();
+        assert_eq!(receiver.recv_timeout(secs(1)).await, Ok(3));
+        assert!(!receiver.is_full());
+        assert!(receiver.recv_timeout(secs(1)).await.unwrap_err().is_closed());
+    });
+}
+
+#[test]
+fn a_thread_takes_many_values_at_once_or_all_that_wait() {
+    watched(|| {
+        let (sender, receiver) = bounded(8);
+        (1..=5).for_each(|n| sender.try_send(n).unwrap());
+        let mut taken = Vec::new();
+        assert_eq!(receiver.recv_many_blocking(&mut taken, 2), 2);
+        taken.extend(receiver.try_iter());
+        assert_eq!(receiver.try_iter().next(), None);
+
+        thread::spawn(move || sender.send_blocking(6));
+        assert_eq!([(); 2].map(|()| receiver.recv_many_blocking(&mut taken, 9)), [1, 0]);
+        assert_eq!(taken, [1, 2, 3, 4, 5, 6]);
+    });
+}
