@@ -38,8 +38,6 @@ pub enum ErrorKind {
     Spawn,
 }
 
-impl Error {}
-
 /// Names become metric labels and log fields, so they must say something and stay small.
 pub(crate) fn check_name(of: &str, name: &str) -> Result<(), Error> {
     const LONGEST: usize = 1024;
@@ -55,6 +53,8 @@ pub(crate) fn check_name(of: &str, name: &str) -> Result<(), Error> {
 ///
 /// `?` turns any error or string into one that may be retried. An error whose sources include a
 /// permanent one, such as a failed request's, stays permanent.
+///
+/// It displays as its own message, and with `{:#}` as that followed by each of its sources'.
 ///
 /// ```
 /// use lanebus::HandlerError;
@@ -100,13 +100,40 @@ impl HandlerError {
     pub fn as_error(&self) -> &(dyn StdError + Send + Sync + 'static) {
         &*self.0
     }
+
+    /// This error as a standard one of its own, for `?` into `anyhow::Error` or
+    /// `Box<dyn Error + Send + Sync>`. It keeps its sources, and stays permanent if it comes back.
+    ///
+    /// ```
+    /// use lanebus::HandlerError;
+    ///
+    /// fn check(result: Result<(), HandlerError>) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+    ///     Ok(result.map_err(HandlerError::into_error)?)
+    /// }
+    ///
+    /// let boxed = check(Err(HandlerError::permanent("no such image"))).unwrap_err();
+    /// assert!(HandlerError::from(boxed).is_permanent());
+    /// ```
+    pub fn into_error(self) -> impl StdError + Send + Sync + 'static {
+        self.0
+    }
+}
+
+impl From<HandlerError> for Box<dyn StdError> {
+    fn from(error: HandlerError) -> Self {
+        Box::new(error.into_error())
+    }
+}
+
+fn as_cause<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a Cause> {
+    error.downcast_ref().or_else(|| error.downcast_ref::<Arc<Cause>>().map(Arc::as_ref))
 }
 
 /// An error and its sources. The bound ends a chain that loops.
 fn chain<'a>(
     error: &'a (dyn StdError + 'static),
 ) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
-    let next = |&error: &&'a (dyn StdError + 'static)| match error.downcast_ref::<Cause>() {
+    let next = |&error: &&'a (dyn StdError + 'static)| match as_cause(error) {
         Some(cause) => Some(&*cause.error as &dyn StdError),
         None => error.source(),
     };
@@ -116,16 +143,24 @@ fn chain<'a>(
 impl<E: Into<Box<dyn StdError + Send + Sync>>> From<E> for HandlerError {
     fn from(error: E) -> Self {
         let error: BoxError = error.into();
-        let permanent = chain(&*error)
-            .filter_map(|source| source.downcast_ref::<Cause>())
-            .any(|cause| cause.permanent);
+        let permanent = chain(&*error).filter_map(as_cause).any(|cause| cause.permanent);
         Self(Arc::new(Cause { error, permanent }))
     }
 }
 
 impl fmt::Display for HandlerError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(&self.0, f)
+        if !f.alternate() {
+            return fmt::Display::fmt(&self.0, f);
+        }
+        let mut text = self.0.to_string();
+        for source in chain(self.as_error()).map(ToString::to_string) {
+            // Many errors end their own message with their source's.
+            if text != source && !text.ends_with(&format!(": {source}")) {
+                text = format!("{text}: {source}");
+            }
+        }
+        f.write_str(&text)
     }
 }
 

@@ -62,7 +62,7 @@ impl std::error::Error for FailureKind {}
 
 /// One final failure, as passed to [`on_failure`](crate::BusBuilder::on_failure).
 ///
-/// It displays as its place and its cause, without the event.
+/// It displays as its place and its cause, without the event. `{:#}` adds the cause's sources.
 pub struct Failure<'a> {
     kind: FailureKind,
     lane: &'a str,
@@ -122,7 +122,11 @@ impl fmt::Display for Failure<'_> {
             write!(f, "consumer {consumer:?} of ")?;
         }
         write!(f, "topic {:?}: {}", self.topic(), self.kind)?;
-        self.error.map_or(Ok(()), |error| write!(f, ": {error}"))
+        match self.error {
+            Some(error) if f.alternate() => write!(f, ": {error:#}"),
+            Some(error) => write!(f, ": {error}"),
+            None => Ok(()),
+        }
     }
 }
 
@@ -150,7 +154,7 @@ impl FailureLog {
                 lane = failure.lane,
                 topic = failure.topic,
                 consumer = failure.consumer,
-                error = failure.error.map(ToString::to_string),
+                error = failure.error.map(|error| format!("{error:#}")),
                 suppressed,
                 "{}",
                 failure.kind,

@@ -131,7 +131,7 @@ impl TlsProbe {
             Ok(Err(error)) => {
                 tracing::warn!(
                     host,
-                    error = error.to_string(),
+                    error = format!("{error:#}"),
                     "the TLS probe failed, so TLS stays required"
                 );
                 (None, &self.counts.error)

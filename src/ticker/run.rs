@@ -60,11 +60,11 @@ impl<J: Job> Run<J> {
             self.control.stop(&StopReason::Failed(error.clone()));
             tracing::error!(
                 ticker,
-                error = error.to_string(),
+                error = format!("{error:#}"),
                 "a tick failed for good; the ticker stops"
             );
         } else if failures.is_power_of_two() {
-            tracing::warn!(ticker, error = error.to_string(), failures, "a tick failed");
+            tracing::warn!(ticker, error = format!("{error:#}"), failures, "a tick failed");
         }
     }
 

@@ -5,10 +5,11 @@ use std::error::Error as StdError;
 use std::fmt::Debug;
 use std::hash::Hash;
 use std::num::ParseIntError;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::rc::Rc;
 
 use futures_util::Stream;
-use lanebus::channel::{IntoIter, Iter, Receiver, RecvError, SendError, Sender};
+use lanebus::channel::{IntoIter, Iter, Receiver, RecvError, SendError, Sender, TryIter};
 use lanebus::link::{AttemptId, Link, LinkBuilder, LinkStats};
 use lanebus::snapshot::*;
 use lanebus::*;
@@ -38,8 +39,9 @@ all_are!([Send + Sync + Debug + Clone + 'static]:
 all_are!([Send + Sync + Debug]:
     BusBuilder, Lane, TopicConfig<Bare>, ConsumerBuilder<Bare>, Subscription, EventStream<Bare>,
     Receipt, Failure<'static>, RetryTickerBuilder, LinkBuilder<Bare, Bare>, Iter<'static, u8>,
-    IntoIter<u8>,
+    IntoIter<u8>, TryIter<'static, u8>,
 );
+all_are!([UnwindSafe + RefUnwindSafe]: Sender<Cell<u8>>, Receiver<Cell<u8>>);
 all_are!([PartialEq]: Backoff, Error, ShutdownReport, Tick);
 all_are!([Send + Sync + Debug + Copy + Eq + Hash]:
     ErrorKind, PublishErrorKind, RequestErrorKind, FailureKind, Operation, TickReason, TickOutcome,
@@ -140,4 +142,36 @@ fn a_failure_displays_its_place_and_its_cause() {
     bus.consumer(&JOBS, "worker").handle(|_| Err("jammed".into())).unwrap();
     let expected = r#"consumer "worker" of topic "jobs": the handler returned an error: jammed"#;
     assert_eq!(line_of(2), expected);
+}
+
+#[test]
+fn a_handler_error_shows_each_of_its_sources_once_and_can_be_passed_on() {
+    #[derive(Debug)]
+    struct Context(String, Box<dyn StdError + Send + Sync>);
+
+    impl std::fmt::Display for Context {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str(&self.0)
+        }
+    }
+
+    impl StdError for Context {
+        fn source(&self) -> Option<&(dyn StdError + 'static)> {
+            Some(&*self.1)
+        }
+    }
+
+    let root = HandlerError::permanent("disk full").into_error();
+    let repeats = Context("writing: disk full".into(), root.into());
+    let error = HandlerError::from(Context("scanning".into(), repeats.into()));
+    assert_eq!(error.to_string(), "scanning");
+    assert_eq!(format!("{error:#}"), "scanning: writing: disk full");
+    assert!(error.is_permanent());
+
+    let pass_on = || -> Result<(), Box<dyn StdError>> { Err(error)? };
+    let boxed = pass_on().unwrap_err();
+    assert_eq!(
+        [boxed.to_string(), boxed.source().unwrap().to_string()],
+        ["scanning", "writing: disk full"]
+    );
 }

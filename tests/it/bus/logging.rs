@@ -150,3 +150,30 @@ fn a_panic_in_the_subscriber_costs_one_delivery() {
         });
     }
 }
+
+#[test]
+fn a_failure_is_logged_with_the_sources_of_its_error() {
+    #[derive(Debug)]
+    struct Scanning(std::fmt::Error);
+
+    impl std::fmt::Display for Scanning {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("scanning")
+        }
+    }
+
+    impl std::error::Error for Scanning {
+        fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+            Some(&self.0)
+        }
+    }
+
+    paused(async {
+        let (logs, rig) = (Logs::about("sources"), Rig::new(Lane::concurrent("sources")));
+        rig.consumer("c").handle_async(async |_| Err(Scanning(std::fmt::Error).into())).unwrap();
+        rig.publish([1]);
+        rig.flush().await;
+        let expected = format!("scanning: {}", std::fmt::Error);
+        assert_eq!(logs.at(Level::WARN)[0].field("error"), expected);
+    });
+}
