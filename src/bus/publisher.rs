@@ -81,12 +81,7 @@ impl<T: Event> Publisher<T> {
         event: T,
         limit: Duration,
     ) -> Result<(), PublishError<T>> {
-        let mut draft = Draft::new(event, self.0.id);
-        let result = match self.first_try(&mut draft, None) {
-            Err(Full) => self.wait_blocking(&mut draft, limit),
-            settled => settled,
-        };
-        self.hand_back(result, &mut draft)
+        self.publish_on_thread(event, None, limit)
     }
 
     /// Publishes an event unless it would have to wait. It never goes over a queue's capacity.
@@ -127,6 +122,31 @@ impl<T: Event> Publisher<T> {
     /// As [`publish_batch`](Self::publish_batch), but blocks this thread.
     pub fn publish_batch_blocking(&self, events: &mut Vec<T>) -> Result<(), PublishError<()>> {
         block_on(self.publish_all(events, ExecMode::Thread))
+    }
+
+    /// As [`Self::publish_tracked`], but blocks this thread for up to `limit`.
+    pub(crate) fn publish_tracked_blocking(
+        &self,
+        event: T,
+        limit: Duration,
+    ) -> Result<Receipt, PublishError<T>> {
+        let (receipt, promise) = Receipt::new();
+        self.publish_on_thread(event, Some(promise), limit).map(|()| receipt)
+    }
+
+    #[inline]
+    fn publish_on_thread(
+        &self,
+        event: T,
+        promise: Option<Promise>,
+        limit: Duration,
+    ) -> Result<(), PublishError<T>> {
+        let mut draft = Draft::new(event, self.0.id);
+        let result = match self.first_try(&mut draft, promise) {
+            Err(Full) => self.wait_blocking(&mut draft, limit),
+            settled => settled,
+        };
+        self.hand_back(result, &mut draft)
     }
 
     async fn publish_all(

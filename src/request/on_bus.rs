@@ -2,9 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
-
-use tokio::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::error::{Reason, RequestError};
 use super::reply::{self, Responder};
@@ -38,7 +36,9 @@ pub struct Request<Q, R>(Arc<Shared<Q, R>>);
 
 struct Shared<Q, R> {
     body: Q,
+    /// By the caller's clock.
     deadline: Option<Instant>,
+    mode: ExecMode,
     responder: Responder<Result<R, HandlerError>>,
 }
 
@@ -61,7 +61,7 @@ impl<Q: Event, R: Send + 'static> Request<Q, R> {
 
     /// How much longer the caller means to wait; `Duration::MAX` if it has no limit.
     pub fn time_left(&self) -> Duration {
-        let left = |deadline: Instant| deadline.saturating_duration_since(Instant::now());
+        let left = |deadline: Instant| deadline.saturating_duration_since(self.0.mode.now());
         self.0.deadline.map_or(Duration::MAX, left)
     }
 
@@ -126,16 +126,21 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
         let (responder, answer) = reply::channel();
         let request = Request(Arc::new(Shared {
             body,
-            deadline: Instant::now().checked_add(limit),
+            deadline: mode.now().checked_add(limit),
+            mode,
             responder,
         }));
 
         let exchange = async {
-            let accepted =
-                self.publish_tracked(request).await.map_err(|refusal| match refusal.kind() {
-                    PublishErrorKind::Closed => Reason::Closed,
-                    _ => Reason::Failed(refusal.to_string().into()),
-                })?;
+            let published = match mode {
+                ExecMode::Task => self.publish_tracked(request).await,
+                ExecMode::Thread => self.publish_tracked_blocking(request, limit),
+            };
+            let accepted = published.map_err(|refusal| match refusal.kind() {
+                PublishErrorKind::TimedOut => Reason::TimedOut(None),
+                PublishErrorKind::Closed => Reason::Closed,
+                _ => Reason::Failed(refusal.to_string().into()),
+            })?;
             let receipt = receipt.insert(accepted);
             if let Some(answer) = answer.wait().await {
                 return answer.map_err(Reason::Failed);

@@ -4,7 +4,7 @@ use lanebus::RequestErrorKind::{Closed, Failed, NoReply, TimedOut};
 use lanebus::{Backoff, Bus, HandlerError, Lane, Overflow, Publisher, Request, Topic};
 use tokio::time::{Instant, sleep};
 
-use crate::support::{AGES, Seen, millis, on_both_lanes, paused, secs, waiting};
+use crate::support::{AGES, Seen, millis, on_both_lanes, paused, secs, until, waiting, watched};
 
 type Question = Request<u32, u32>;
 const QUESTIONS: Topic<Question> = Topic::new("questions");
@@ -179,5 +179,30 @@ fn a_consumer_can_see_that_the_caller_has_gone() {
         drop(asking);
         gone.await;
         assert!(request.is_caller_gone() && !request.reply(1));
+    });
+}
+
+#[test]
+fn a_blocking_request_outlives_its_callers_runtime() {
+    const ASK: Topic<Request<u32, u32>> = Topic::new("ask");
+
+    watched(|| {
+        let bus =
+            Bus::builder().lane(Lane::concurrent("lane").capacity(0).topic(&ASK)).build().unwrap();
+        let mut server = bus.consumer(&ASK, "server").stream().unwrap();
+        let asker = bus.publisher(&ASK).unwrap();
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let handle = runtime.handle().clone();
+        drop(runtime);
+
+        let _entered = handle.enter();
+        let unanswered = asker.request_blocking(1, millis(5)).unwrap_err();
+        assert_eq!(unanswered.kind(), TimedOut);
+        let serving = std::thread::spawn(move || {
+            until(|| bus.snapshot().topic("ask").unwrap().waiting_publishers == 1);
+            server.recv_blocking().unwrap().reply(3)
+        });
+        assert_eq!(asker.request_blocking(2, AGES).unwrap(), 3);
+        assert!(serving.join().unwrap());
     });
 }
