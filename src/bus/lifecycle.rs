@@ -168,11 +168,11 @@ impl Lifecycle {
         name: &str,
         work: impl FnOnce() + Send + 'static,
     ) -> Result<(), Error> {
-        self.state.lock().has_had_threads = true;
         let thread = sync::spawn(name, work).map_err(|error| {
             let message = format!("cannot start thread {name:?}: {error}; raise the thread limit");
             Error::new(ErrorKind::Spawn, message)
         })?;
+        self.state.lock().has_had_threads = true;
         let mut threads = self.threads.lock();
         // Joined, not just forgotten: it may still be dropping its thread-locals.
         for ended in threads.extract_if(.., |thread| sync::has_ended(thread)) {

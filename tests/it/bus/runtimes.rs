@@ -135,3 +135,28 @@ fn a_publisher_that_never_has_to_wait_lets_its_consumer_run() {
         assert!(rig.books("c").counts.total() > 0);
     });
 }
+
+/// Runs itself again, in a process in which no thread can start.
+#[test]
+fn an_async_bus_still_drains_after_a_thread_has_failed_to_start() {
+    if std::env::var_os("LANEBUS_NO_THREADS").is_none() {
+        return watched(|| {
+            let name = "an_async_bus_still_drains_after_a_thread_has_failed_to_start";
+            let child = std::process::Command::new(std::env::current_exe().unwrap())
+                .args([name, "--nocapture", "--test-threads=1"])
+                .envs([("LANEBUS_NO_THREADS", "1"), ("RUST_MIN_STACK", "900000000000000")])
+                .output()
+                .unwrap();
+            assert!(String::from_utf8_lossy(&child.stdout).contains(" 1 passed"), "{child:?}");
+        });
+    }
+    let runtime = Builder::new_current_thread().enable_time().build().unwrap();
+    runtime.block_on(async {
+        let (rig, seen) = (Rig::new(Lane::concurrent("lane")), Seen::new());
+        rig.consumer("c").handle(seen.handler()).unwrap_err();
+        rig.consumer("c").handle_async(seen.async_handler()).unwrap();
+        rig.publish(0..50);
+        assert!(rig.bus.shutdown(secs(60)).await.is_clean());
+        assert_eq!(seen.all().len(), 50);
+    });
+}
