@@ -102,7 +102,8 @@ impl HandlerError {
     }
 
     /// This error as a standard one of its own, for `?` into `anyhow::Error` or
-    /// `Box<dyn Error + Send + Sync>`. It keeps its sources, and stays permanent if it comes back.
+    /// `Box<dyn Error + Send + Sync>`. It keeps its sources. It is still permanent if it comes back in
+    /// such a box, but `anyhow` may hide that.
     ///
     /// ```
     /// use lanebus::HandlerError;

@@ -106,11 +106,6 @@ pub(crate) async fn per_task<F: Future>(task: F) -> F::Output {
     .await
 }
 
-/// Whether this is the failure hook of any bus.
-pub(crate) fn is_in_hook() -> bool {
-    HOOK.with(Cell::get).is_some()
-}
-
 /// Runs a failure hook, which must not unwind.
 pub(crate) fn as_hook(bus: BusId, epoch: Epoch, hook: impl FnOnce()) {
     let outer = HOOK.with(|in_hook| in_hook.replace(Some((bus, epoch))));

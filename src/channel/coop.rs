@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, Waker};
 
 use tokio::runtime::{Handle, RuntimeFlavor};
 
@@ -21,26 +21,39 @@ pub(crate) fn cooperate() -> impl Future<Output = ()> {
 }
 
 /// [`cooperate`] for a `Stream`. It spends budget only for an item, so idle streams cost their task
-/// none. It yields only once, since an executor nested in the task would never get more budget.
+/// none.
+///
+/// An executor that is nested in a task never gets more budget. So a stream that has yielded many times
+/// in vain goes on for a while without any.
 #[derive(Default)]
 pub(crate) struct StreamBudget {
-    yielded: bool,
+    yields_in_vain: u8,
+    items_allowed: u8,
 }
 
 impl StreamBudget {
+    /// Some adapters, such as `ready_chunks`, poll again after a yield.
+    const MAX_YIELDS: u8 = 8;
+    const ALLOWANCE: u8 = 128;
+
     #[inline]
     pub(crate) fn poll_proceed(&mut self, cx: &Context<'_>) -> Poll<()> {
-        if !tokio::task::coop::has_budget_remaining() {
-            ready!(poll_yield(cx, &mut self.yielded));
+        if tokio::task::coop::has_budget_remaining() {
+            *self = Self::default();
+        } else if self.yields_in_vain == Self::MAX_YIELDS {
+            *self = Self { yields_in_vain: 0, items_allowed: Self::ALLOWANCE };
+        } else if self.items_allowed == 0 {
+            self.yields_in_vain += 1;
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
         }
-        self.yielded = false;
         Poll::Ready(())
     }
 
     #[inline]
-    pub(crate) fn spend_on<T>(polled: Poll<T>) -> Poll<T> {
-        if polled.is_ready() {
-            spend_budget();
+    pub(crate) fn spend_on<T>(&mut self, polled: Poll<T>) -> Poll<T> {
+        if polled.is_ready() && !spend_budget() {
+            self.items_allowed = self.items_allowed.saturating_sub(1);
         }
         polled
     }

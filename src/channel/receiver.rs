@@ -187,12 +187,12 @@ impl<T> futures_core::Stream for Receiver<T> {
         let receiver = self.get_mut();
         ready!(receiver.stream_budget.poll_proceed(cx));
         if !receiver.stream_ticket.is_issued()
-            && let Some(head) = receiver.head_with_value()
+            && let Some(value) = receiver.head_with_value().map(pop)
         {
-            return StreamBudget::spend_on(Poll::Ready(Some(pop(head))));
+            return receiver.stream_budget.spend_on(Poll::Ready(Some(value)));
         }
         let head = receiver.shared.queue().poll_item(&mut receiver.stream_ticket, Some(cx.waker()));
-        StreamBudget::spend_on(head.map(|head| head.map(pop)))
+        receiver.stream_budget.spend_on(head.map(|head| head.map(pop)))
     }
 }
 

@@ -23,7 +23,7 @@ pub(super) struct Shared<T> {
     handles: Mutex<[usize; 2]>,
 }
 
-// No user's code runs under the queue's locks, so a panic cannot leave it half changed.
+// No value's code runs under the queue's locks, so a panic cannot leave it half changed.
 impl<T> RefUnwindSafe for Shared<T> {}
 
 impl<T> Shared<T> {

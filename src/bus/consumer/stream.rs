@@ -136,7 +136,8 @@ impl<T: Event> futures_core::Stream for EventStream<T> {
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let stream = self.get_mut();
         ready!(stream.budget.poll_proceed(cx));
-        StreamBudget::spend_on(stream.poll_take(Some(cx.waker()), Self::MAX_TURNED_AWAY))
+        let taken = stream.poll_take(Some(cx.waker()), Self::MAX_TURNED_AWAY);
+        stream.budget.spend_on(taken)
     }
 }
 

@@ -233,7 +233,7 @@ impl Dispatcher {
 
     /// Gives up on the deliveries to a consumer that have not begun, counts them as a cancelled
     /// consumer's, and takes its handler. Unless it is to `keep_series`, it is removed as soon as its running
-    /// calls have ended. `None` if it has been cancelled already.
+    /// calls have ended. `None` if it has been removed already.
     pub(crate) fn cancel(
         &mut self,
         tail: &mut Envelopes,

@@ -211,7 +211,7 @@ impl EventQueue {
     }
 
     /// Gives up on the consumer's deliveries that have not begun, and closes a queue of its own.
-    /// `None` if it has been cancelled already.
+    /// `None` if it has been removed already.
     pub(crate) fn cancel(
         &self,
         consumer: (Address, ConsumerId),

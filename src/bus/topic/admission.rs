@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::waiters::Blocked;
-use crate::bus::caller::{Caller, is_in_hook};
+use crate::bus::caller::Caller;
 use crate::bus::id::QueueId;
 use crate::bus::publish_error::PublishErrorKind;
 use crate::bus::queue::draft::Draft;
@@ -59,8 +59,6 @@ fn when_full(queue: &Arc<EventQueue>, tail: &mut Tail<'_>, may_wait: bool) -> Re
     let wait = |edge| Err(Refusal::Wait(Blocked::new(Arc::clone(queue), edge)));
     match queue.bus().caller() {
         _ if !may_wait => return Err(Refusal::Reject(PublishErrorKind::Full)),
-        // A hook never waits, even as an outsider or a handler to this bus.
-        _ if is_in_hook() => {}
         Caller::Outside => return wait(None),
         Caller::Handler { queue: own, .. } => {
             if let edge @ Some(_) = queue.bus().waits().try_wait(own, queue.id()) {

@@ -162,17 +162,3 @@ fn hooks_run_side_by_side_and_flush_waits_for_them() {
         assert_eq!(rig.failures(), [(Error, 1); 2]);
     });
 }
-
-#[test]
-fn the_hook_does_not_wait_for_room_on_another_bus() {
-    watched(|| {
-        let main = Rig::new(Lane::concurrent("main"));
-        let mut letters = main.consumer("letters").capacity(4).stream().unwrap();
-        let to_main = main.a.clone();
-        let side = Bus::builder().lane(Lane::concurrent("side").topic(&A));
-        let side = Rig::build(side.on_failure(move |failure| dead_letter(failure, &to_main)));
-
-        side.publish(0..10);
-        assert!(std::iter::from_fn(|| letters.try_recv().ok()).eq(0..10));
-    });
-}

@@ -2,7 +2,9 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
-use std::task::Poll;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, Wake, Waker};
 
 use futures_util::StreamExt;
 use lanebus::FailureKind::Abandoned;
@@ -209,6 +211,15 @@ fn idle_streams_cost_their_task_no_budget() {
 
 #[test]
 fn a_busy_stream_yields_to_other_tasks_and_works_under_a_nested_executor() {
+    #[derive(Default)]
+    struct Wakes(AtomicUsize);
+
+    impl Wake for Wakes {
+        fn wake(self: Arc<Self>) {
+            self.0.fetch_add(1, Relaxed);
+        }
+    }
+
     paused(async {
         let rig = Rig::new(Lane::concurrent("lane"));
         let (sender, receiver) = bounded(1000);
@@ -216,16 +227,25 @@ fn a_busy_stream_yields_to_other_tasks_and_works_under_a_nested_executor() {
         for mut stream in [events.boxed(), receiver.boxed()] {
             (0..1000).for_each(|n| _ = (sender.try_send(n), rig.a.try_publish(n)));
             let other = tokio::spawn(async {});
-            for n in 0..500 {
-                assert_eq!(stream.next().await, Some(n));
+            // This adapter swallows a yield whenever it has an item.
+            let (mut chunks, mut read) = (stream.by_ref().take(500).ready_chunks(50), Vec::new());
+            while let Some(chunk) = chunks.next().await {
+                read.extend(chunk);
             }
-            assert!(other.is_finished());
+            assert!(read.into_iter().eq(0..500) && other.is_finished());
 
             // This never returns to tokio, so the task's budget is not renewed.
             for n in 500..1000 {
-                let mut polls = (0..2).map(|_| poll_once(pin!(stream.next())));
+                let mut polls = (0..20).map(|_| poll_once(pin!(stream.next())));
                 assert_eq!(polls.find(Poll::is_ready), Some(Poll::Ready(Some(n))));
             }
+            let wakes = Arc::new(Wakes::default());
+            let waker = Waker::from(Arc::clone(&wakes));
+            for _ in 0..100 {
+                assert!(stream.poll_next_unpin(&mut Context::from_waker(&waker)).is_pending());
+            }
+            assert!(wakes.0.load(Relaxed) < 20, "it never sleeps");
+            tokio::task::yield_now().await;
         }
     });
 }
