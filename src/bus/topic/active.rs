@@ -175,6 +175,7 @@ impl ActiveTopic {
             }
         };
 
+        deferred.keep_hook_alive(bus);
         drop(guard);
         deferred.finish(&self.info);
         unwind::discard(to_retain);
@@ -242,6 +243,8 @@ impl ActiveTopic {
         let bus = &*self.bus;
         // A flush covers the reports, even those of a stream's events.
         let _guard = bus.epochs().guard(bus.epochs().current());
+        // The bus may be shut down and dropped before they are all made.
+        let hook = bus.hook();
         let mut wakeups = Wakeups::default();
         let mut state = self.state.lock();
         let cancelled = queue.cancel((self.address, consumer.id()), &mut wakeups);
@@ -261,6 +264,7 @@ impl ActiveTopic {
         drop(wakeups);
         calls.into_iter().for_each(|calls| calls.report(bus));
         cancelled.into_iter().for_each(|cancelled| cancelled.report(bus));
+        unwind::discard(hook);
     }
 
     /// Forgets that a consumer, now gone, ever published here.

@@ -13,11 +13,14 @@ use super::admission::{Admission, Refusal};
 use crate::bus::event::{CHECKED, Event};
 use crate::bus::queue::draft::Draft;
 
+use crate::bus::context::BusContext;
+use crate::bus::failure::Hook;
 use crate::bus::queue::event_queue::EventQueue;
 use crate::bus::queue::header::Metadata;
 use crate::bus::queue::reporting::Displaced;
 use crate::bus::topic_info::TopicInfo;
 use crate::channel::Wakeups;
+use crate::unwind;
 
 /// What a publish finds under the topic's lock, and must deal with after it.
 pub(crate) struct Deferred<T> {
@@ -28,6 +31,7 @@ pub(crate) struct Deferred<T> {
 
 struct Events<T> {
     displaced: SmallVec<[Displaced; 1]>,
+    hook: Option<Arc<Hook>>,
     /// For the queues but the first. Some are left if the next one panics.
     clones: Vec<Draft<T>>,
 }
@@ -47,6 +51,14 @@ impl<T: Event> Deferred<T> {
         Events::of(&mut self.events).displaced.push(displaced);
     }
 
+    /// Call it under the topic's lock. After that, the bus may be shut down and dropped at any time.
+    #[inline(always)]
+    pub(crate) fn keep_hook_alive(&mut self, bus: &BusContext) {
+        if let Some(events) = self.events.as_mut().filter(|events| !events.displaced.is_empty()) {
+            events.hook = bus.hook();
+        }
+    }
+
     /// It wakes first, so that a slow hook delays nobody.
     #[inline(always)]
     pub(crate) fn finish(&mut self, topic: &TopicInfo) {
@@ -58,8 +70,9 @@ impl<T: Event> Deferred<T> {
 
     #[inline(never)]
     fn report(&mut self, topic: &TopicInfo) {
-        let displaced = self.events.iter_mut().flat_map(|events| &mut events.displaced);
-        displaced.for_each(|displaced| displaced.report(topic));
+        let Events { displaced, hook, .. } = Events::of(&mut self.events);
+        displaced.iter_mut().for_each(|displaced| displaced.report(topic));
+        unwind::discard(hook.take());
     }
 }
 
@@ -75,7 +88,11 @@ impl<T> Drop for Deferred<T> {
 
 impl<T: Event> Events<T> {
     fn of(events: &mut Option<Self>) -> &mut Self {
-        events.get_or_insert_with(|| Self { displaced: SmallVec::new(), clones: Vec::new() })
+        events.get_or_insert_with(|| Self {
+            displaced: SmallVec::new(),
+            hook: None,
+            clones: Vec::new(),
+        })
     }
 }
 
@@ -185,7 +202,7 @@ impl TopicQueues {
         &mut self,
         metadata: Metadata,
         wakeups: &mut Wakeups,
-        Events { displaced, clones }: &mut Events<T>,
+        Events { displaced, clones, .. }: &mut Events<T>,
     ) {
         for (queue, draft) in self.queues[1..].iter().zip(&mut *clones) {
             let mut tail = queue.inner().lock_tail(wakeups);

@@ -4,10 +4,10 @@ use std::cell::Cell;
 use std::sync::{Arc, OnceLock};
 
 use lanebus::FailureKind::{Abandoned, Dropped, Error};
-use lanebus::snapshot::Operation;
-use lanebus::{Bus, Failure, Lane, Overflow, PublishErrorKind, Publisher};
+use lanebus::snapshot::{ConsumerSnapshot, Operation};
+use lanebus::{Bus, Failure, Lane, Overflow, PublishErrorKind, Publisher, Subscription};
 
-use crate::support::{A, AGES, B, Gate, Rig, Seen, on_both_lanes, secs, waiting, watched};
+use crate::support::{A, AGES, B, Gate, Rig, Seen, on_both_lanes, secs, until, waiting, watched};
 
 /// A bus whose hook is given a publisher of [`B`].
 fn with_hook(lane: Lane, hook: impl Fn(&Failure, &Publisher<u32>) + Send + Sync + 'static) -> Rig {
@@ -161,4 +161,50 @@ fn hooks_run_side_by_side_and_flush_waits_for_them() {
         rig.bus.flush_blocking().unwrap();
         assert_eq!(rig.failures(), [(Error, 1); 2]);
     });
+}
+
+/// Has `fail` cause two failures on another thread, and lets the bus go while the hook is told of the
+/// first. `fail` is given two consumers, each stuck in a call.
+fn tells_of_both_though_the_bus_goes(lane: Lane, fail: fn(Publisher<u32>, Subscription)) {
+    watched(move || {
+        let (calls, reports) = (Gate::default(), Gate::default());
+        let in_hook = reports.clone();
+        let builder = Bus::builder().lane(lane.topic(&A)).on_failure(move |_| in_hook.pass());
+        let Rig { bus, a, reported } = Rig::build(builder);
+        let [first, _] = ["first", "second"]
+            .map(|name| bus.consumer(&A, name).handle(calls.handler(&Seen::new())).unwrap());
+        a.try_publish(0).unwrap();
+        calls.wait_for(2);
+        let failing = std::thread::spawn(move || fail(a, first));
+        reports.wait_for(1);
+
+        calls.open();
+        let is_busy = |consumer: &ConsumerSnapshot| {
+            consumer.running_calls > 0 || consumer.queue.is_some_and(|queue| queue.depth > 0)
+        };
+        until(|| {
+            let snapshot = bus.snapshot();
+            let topic = snapshot.topic("a").unwrap();
+            topic.cancelled_running_for.is_none() && !topic.consumers.iter().any(is_busy)
+        });
+        bus.shutdown_blocking(secs(0));
+        drop(bus);
+        reports.open();
+        failing.join().unwrap();
+        assert_eq!(reported.all().len(), 2);
+    });
+}
+
+#[test]
+fn a_cancel_reports_its_whole_backlog_though_the_bus_goes_meanwhile() {
+    tells_of_both_though_the_bus_goes(Lane::concurrent("lane"), |publisher, consumer| {
+        (1..=2).for_each(|event| publisher.try_publish(event).unwrap());
+        consumer.cancel_blocking();
+    });
+}
+
+#[test]
+fn a_publish_reports_each_drop_though_the_bus_goes_meanwhile() {
+    let lane = Lane::concurrent("lane").capacity(0).overflow(Overflow::DropNewest);
+    tells_of_both_though_the_bus_goes(lane, |publisher, _| publisher.try_publish(1).unwrap());
 }
