@@ -34,9 +34,9 @@ impl ActiveLane {
         let mut addresses = vec![Address::default(); topics.len()];
         let mut deliver_columns = Vec::new();
         let queue = (settings.kind() == LaneKind::Blocking).then(|| {
-            let (serves, columns);
-            (columns, deliver_columns) = lay_out(&topics, &mut addresses);
-            serves = Serves::Lane { topics: topics.len() };
+            let (columns, deliver) = lay_out(&topics, &mut addresses);
+            deliver_columns = deliver;
+            let serves = Serves::Lane { topics: topics.len() };
             EventQueue::new(
                 Arc::clone(bus),
                 serves,

@@ -141,7 +141,7 @@ impl Backlog {
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) -> (Envelope, Option<Position>) {
         let older = self.header_at(tail, position).expect("it is waiting");
-        let (end, header) = (tail.end(header.address()), header.no_later_than(older.epoch()));
+        let header = header.no_later_than(older.epoch());
         for envelopes in [&mut self.batch, tail] {
             if envelopes.header_at(position).is_some() {
                 return (envelopes.replace(position, header, event, guard), None);
@@ -151,7 +151,10 @@ impl Backlog {
         let guard = guard(header.epoch());
         let (replaced, misfit) =
             key_order.replace(position, Envelope::new(header, Some(event), guard));
-        (replaced, misfit.map(|newer| tail.push_envelope(newer)).map(|()| end))
+        let Some(newer) = misfit else { return (replaced, None) };
+        let end = tail.end(newer.header().address());
+        tail.push_envelope(newer);
+        (replaced, Some(end))
     }
 
     /// The topic and the recipients of the events in the queue, with how many in a row have them.

@@ -103,7 +103,6 @@ impl<T: Event> CallContext<T> {
             is_withdrawn: false,
             is_last: false,
             panic: None,
-
             spent_copy: None,
             spent_extras: None,
             spent_guard: None,

@@ -14,7 +14,6 @@ pub(crate) struct Envelope {
     header: Header,
     /// It is not for the consumers below this number.
     first_recipient: ConsumerNumber,
-
     guard: Option<EpochGuard>,
 }
 

@@ -53,7 +53,6 @@ pub(crate) struct EventQueue {
     id: QueueId,
     kind: Kind,
     bus: Arc<BusContext>,
-
     pool: Option<Arc<Pool>>,
     queue: Queue<Dispatcher>,
 }

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::envelope::Envelope;
 use super::envelopes::Position;
-use crate::bus::event::AnyEvent;
+use crate::bus::event::{AnyEvent, CHECKED};
 use crate::bus::key::ByHash;
 use crate::error::HandlerError;
 use crate::unwind;
@@ -29,7 +29,7 @@ impl KeyOrder {
     pub(crate) fn new<T: 'static, K: Hash + Eq + Send + 'static>(
         key_of: impl Fn(&T) -> K + Send + Sync + 'static,
     ) -> Self {
-        let key_of = move |event: &AnyEvent| key_of(event.downcast_ref().expect("of this topic"));
+        let key_of = move |event: &AnyEvent| key_of(event.downcast_ref().expect(CHECKED));
         let (hasher, keys, holders, newest) = Default::default();
         let held = Box::new(HeldKeys { key_of, hasher, keys, holders, newest });
         Self { held, aside: BTreeMap::new(), by_holder: BTreeSet::new() }

@@ -58,7 +58,6 @@ pub(crate) enum Leaving {
 pub(crate) struct ActiveTopic {
     declared: DeclaredTopic,
     info: Arc<TopicInfo>,
-    bus: Arc<BusContext>,
     lane: LaneSettings,
     /// The queue of a blocking lane.
     lane_queue: Option<Arc<EventQueue>>,
@@ -98,12 +97,7 @@ impl ActiveTopic {
             no_consumers: 0,
         };
         Self {
-            info: Arc::new(TopicInfo::new(
-                declared.name().into(),
-                lane.name().into(),
-                Arc::clone(&bus),
-            )),
-            bus,
+            info: Arc::new(TopicInfo::new(declared.name().into(), lane.name().into(), bus)),
             declared,
             lane,
             lane_queue,
@@ -139,7 +133,7 @@ impl ActiveTopic {
         draft: &mut Draft<T>,
         mut if_full: IfFull<'_>,
     ) -> Result<(), PublishErrorKind> {
-        let bus = &*self.bus;
+        let bus = self.info.bus();
         let caller = bus.caller();
         let key = draft.key().map(Key::hash);
         let mut to_retain =
@@ -194,7 +188,7 @@ impl ActiveTopic {
 
     /// Logs who is at fault for a publisher's wait.
     pub(crate) fn warn_of_stall(&self, waited: Duration) {
-        let Some(suppressed) = self.stall_log.admit(self.bus.age_nanos()) else {
+        let Some(suppressed) = self.stall_log.admit(self.info.bus().age_nanos()) else {
             return;
         };
         let queues = self.state.lock().queues.all().to_vec();
@@ -224,7 +218,7 @@ impl ActiveTopic {
         state.registry.check_may_join(consumer, state.bus_state)?;
         let number = state.registry.next_number();
         let replay = state.retained.get::<T>().map(|(event, publisher)| {
-            let epoch = self.bus.epoch_for(self.bus.caller());
+            let epoch = self.info.bus().epoch_for(self.info.bus().caller());
 
             let metadata =
                 Metadata::new(self.address, number + 1, epoch, *publisher, Lineage::ORDINARY);
@@ -240,7 +234,7 @@ impl ActiveTopic {
 
     /// Unregisters the consumer, and reports what was waiting for it. Leaving twice does no harm.
     pub(crate) fn leave(&self, consumer: &ConsumerInfo, queue: &Arc<EventQueue>, why: Leaving) {
-        let bus = &*self.bus;
+        let bus = self.info.bus();
         // A flush covers the reports, even those of a stream's events.
         let _guard = bus.epochs().guard(bus.epochs().current());
         // The bus may be shut down and dropped before they are all made.
@@ -324,7 +318,7 @@ impl ActiveTopic {
             cancelled: self.info.cancelled(),
             cancelled_running_for,
             waiting_publishers: state.waiters.len(),
-            publisher_wait: state.waiters.total_time(self.bus.age_nanos()),
+            publisher_wait: state.waiters.total_time(self.info.bus().age_nanos()),
             consumers,
         }
     }
@@ -338,7 +332,7 @@ impl ActiveTopic {
         draft: &mut Draft<T>,
         deferred: &mut Deferred<T>,
     ) {
-        let guard = self.bus.epochs().guard(metadata.epoch());
+        let guard = self.info.bus().epochs().guard(metadata.epoch());
         let (header, event) = draft.take_boxed(metadata);
         let envelope = Envelope::new(header, Some(event), guard);
         state.no_consumers += u64::from(!self.declared.retains());
@@ -357,7 +351,7 @@ impl ActiveTopic {
         key: Option<u64>,
         wakeups: &mut Wakeups,
     ) -> PublishErrorKind {
-        let bus = &*self.bus;
+        let bus = self.info.bus();
         if let Some(waiter) = if_full.waiter() {
             state.waiters.hold_up(waiter, &blocked, || bus.age_nanos());
         }
@@ -377,7 +371,7 @@ impl ActiveTopic {
         wakeups: &mut Wakeups,
     ) {
         if let Some(waiter) = waiter.filter(|waiter| waiter.is_held_up()) {
-            state.waiters.leave(waiter, self.bus.age_nanos(), wakeups);
+            state.waiters.leave(waiter, self.info.bus().age_nanos(), wakeups);
         }
         if let Some(hash) = key {
             state.waiters.wake_key(hash, wakeups);

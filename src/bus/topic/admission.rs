@@ -39,7 +39,6 @@ impl<'a> Admission<'a> {
         &self,
         queue: &Arc<EventQueue>,
         tail: &mut Tail<'_>,
-
         draft: &Draft<T>,
     ) -> Result<(), Refusal> {
         let ticket = match self.place {

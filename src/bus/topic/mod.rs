@@ -3,7 +3,6 @@
 pub(crate) mod active;
 mod admission;
 pub(crate) mod config;
-
 mod queues;
 mod registry;
 pub(crate) mod retained;
