@@ -32,24 +32,34 @@ struct Identity {
     queue: Option<(BusId, QueueId)>,
     consumer: Option<ConsumerId>,
     epoch: Epoch,
+    lineage: Lineage,
 }
 
 impl Identity {
-    const NONE: Self = Self { queue: None, consumer: None, epoch: Epoch::FIRST };
+    const NONE: Self =
+        Self { queue: None, consumer: None, epoch: Epoch::FIRST, lineage: Lineage::ORDINARY };
+}
+
+/// A failure hook that is running, and the event that it was given.
+#[derive(Clone, Copy)]
+struct HookCall {
+    bus: BusId,
+    epoch: Epoch,
+    lineage: Lineage,
 }
 
 per_thread! {
     static WORKER: Cell<Identity> = Cell::new(Identity::NONE);
-    static HOOK: Cell<Option<(BusId, Epoch)>> = Cell::new(None);
+    static HOOK: Cell<Option<HookCall>> = Cell::new(None);
 }
 
 impl Caller {
     /// A handler of one bus is an outsider to every other.
     #[inline]
     pub(crate) fn of(bus: BusId) -> Self {
-        let Identity { queue, consumer, epoch } = WORKER.with(Cell::get);
+        let Identity { queue, consumer, epoch, .. } = WORKER.with(Cell::get);
         match (HOOK.with(Cell::get), queue) {
-            (Some((owner, epoch)), _) if owner == bus => Self::Hook { epoch },
+            (Some(hook), _) if hook.bus == bus => Self::Hook { epoch: hook.epoch },
             (_, Some((owner, queue))) if owner == bus => Self::Handler { queue, consumer, epoch },
             _ => Self::Outside,
         }
@@ -61,19 +71,13 @@ impl Caller {
     }
 
     #[inline]
-    pub(crate) fn enter_call(consumer: ConsumerId, epoch: Epoch) {
-        WORKER.with(|it| it.set(Identity { consumer: Some(consumer), epoch, ..it.get() }));
+    pub(crate) fn enter_call(consumer: ConsumerId, epoch: Epoch, lineage: Lineage) {
+        WORKER.with(|it| it.set(Identity { consumer: Some(consumer), epoch, lineage, ..it.get() }));
     }
 
     #[inline]
     pub(crate) fn is_outside(self) -> bool {
         matches!(self, Self::Outside)
-    }
-
-    /// That of what it publishes.
-    #[inline]
-    pub(crate) fn lineage(self) -> Lineage {
-        if matches!(self, Self::Hook { .. }) { Lineage::HOOK } else { Lineage::ORDINARY }
     }
 
     /// The queue that cannot move while this caller waits.
@@ -106,9 +110,23 @@ pub(crate) async fn per_task<F: Future>(task: F) -> F::Output {
     .await
 }
 
-/// Runs a failure hook, which must not unwind.
-pub(crate) fn as_hook(bus: BusId, epoch: Epoch, hook: impl FnOnce()) {
-    let outer = HOOK.with(|in_hook| in_hook.replace(Some((bus, epoch))));
+/// The lineage of what the running code publishes to `bus`. It carries over from bus to bus.
+#[inline(always)]
+pub(crate) fn lineage_for(bus: BusId, found_full: bool) -> Lineage {
+    match HOOK.with(Cell::get) {
+        Some(hook) => hook.lineage.through_hook(hook.bus == bus),
+        None => WORKER.with(Cell::get).lineage.next(found_full),
+    }
+}
+
+/// Whether the running code is the failure hook of any bus.
+pub(crate) fn is_in_hook() -> bool {
+    HOOK.with(Cell::get).is_some()
+}
+
+/// Runs a failure hook, which must not unwind, for an event of this epoch and lineage.
+pub(crate) fn as_hook(bus: BusId, epoch: Epoch, lineage: Lineage, hook: impl FnOnce()) {
+    let outer = HOOK.with(|in_hook| in_hook.replace(Some(HookCall { bus, epoch, lineage })));
     hook();
     HOOK.with(|in_hook| in_hook.set(outer));
 }

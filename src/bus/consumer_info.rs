@@ -76,8 +76,13 @@ impl ConsumerInfo {
         &self.exited
     }
 
+    /// Whether it has been stopped by a cancel, and by nothing else.
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.stopped.is_set() && !self.aborted.is_set()
+    }
+
     pub(crate) fn abort(&self, wakeups: &mut Wakeups) {
-        self.stopped.set_with(wakeups);
         self.aborted.set_with(wakeups);
+        self.stopped.set_with(wakeups);
     }
 }

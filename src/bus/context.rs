@@ -1,9 +1,11 @@
 //! What all parts of one bus share.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use super::caller::Caller;
 use super::cycles::WaitGraph;
+use super::deadline::Deadline;
 use super::epoch::{Epoch, Epochs};
 use super::failure::Hook;
 use super::id::BusId;
@@ -15,6 +17,9 @@ pub(crate) struct BusContext {
     built: Moment,
     epochs: Arc<Epochs>,
     waits: Arc<WaitGraph>,
+    deadline: Deadline,
+    /// See [`Self::count_abandoned_early`].
+    abandoned_early: AtomicU64,
     /// Weak, because a hook often owns a publisher, which leads back here. Whoever may still find
     /// a failure keeps the hook alive.
     hook: Option<Weak<Hook>>,
@@ -29,6 +34,8 @@ impl BusContext {
             clock,
             epochs: Epochs::new(),
             waits: Arc::default(),
+            deadline: Deadline::default(),
+            abandoned_early: AtomicU64::new(0),
             hook: hook.map(Arc::downgrade),
         }
     }
@@ -52,6 +59,20 @@ impl BusContext {
 
     pub(crate) fn waits(&self) -> &Arc<WaitGraph> {
         &self.waits
+    }
+
+    pub(crate) fn deadline(&self) -> &Deadline {
+        &self.deadline
+    }
+
+    /// For deliveries that are given up before the bus stops, though nobody has cancelled them. Call it
+    /// under a lock that the stop takes, so that shutdown's report has each of them once.
+    pub(crate) fn count_abandoned_early(&self, deliveries: u64) {
+        self.abandoned_early.fetch_add(deliveries, Relaxed);
+    }
+
+    pub(crate) fn take_abandoned_early(&self) -> u64 {
+        self.abandoned_early.swap(0, Relaxed)
     }
 
     pub(crate) fn has_hook(&self) -> bool {

@@ -90,6 +90,12 @@ impl Epochs {
         drop(state);
     }
 
+    /// Runs the action of a [drain](Self::drain) without waiting any longer.
+    pub(crate) fn end_drain_now(&self) {
+        let action = self.state.lock().when_drained.take();
+        action.into_iter().for_each(|action| action());
+    }
+
     /// Ends every flush, whatever guards stuck workers still have.
     pub(crate) fn abandon(&self) {
         let mut wakeups = Wakeups::default();

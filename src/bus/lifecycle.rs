@@ -2,13 +2,13 @@
 
 use std::mem;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 
 use super::shutdown_report::{ShutdownReport, ShutdownTally};
 use super::snapshot::BusState;
-use crate::channel::{ExecMode, Latch, Wakeups};
+use crate::channel::{ExecMode, Latch, Wakeups, block_within};
 use crate::error::{Error, ErrorKind};
 use crate::sync::{self, JoinHandle, Mutex};
 
@@ -27,9 +27,6 @@ struct State {
     stage: Stage,
     workers: usize,
     has_had_threads: bool,
-    /// The earliest deadlines that a thread and a task are keeping. Their clocks may differ.
-    thread_deadline: Option<Instant>,
-    task_deadline: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -126,21 +123,6 @@ impl Lifecycle {
         }
     }
 
-    /// Whether `deadline` is earlier than any yet, and so needs someone to keep it. Without this, a
-    /// handler that called shutdown for each event would start a thread for each.
-    pub(crate) fn bring_forward(&self, keeper: ExecMode, deadline: Option<Instant>) -> bool {
-        let mut state = self.state.lock();
-        let earliest = match keeper {
-            ExecMode::Thread => &mut state.thread_deadline,
-            ExecMode::Task => &mut state.task_deadline,
-        };
-        let is_earlier = deadline.is_some_and(|new| earliest.is_none_or(|old| new < old));
-        if is_earlier {
-            *earliest = deadline;
-        }
-        is_earlier
-    }
-
     pub(crate) fn count_worker(self: &Arc<Self>) -> WorkerGuard {
         self.state.lock().workers += 1;
         WorkerGuard(Arc::clone(self))
@@ -202,10 +184,30 @@ impl Lifecycle {
         }
     }
 
-    pub(crate) async fn join_watchers(&self) {
-        let watchers = mem::take(&mut *self.watchers.lock());
-        for watcher in watchers {
-            let _ = watcher.await;
+    /// Gives up after `limit`. Call it before [`Self::join_threads`].
+    pub(crate) async fn join_watchers(&self, limit: Duration) {
+        let mut watchers = mem::take(&mut *self.watchers.lock());
+        watchers.retain(|watcher| !watcher.is_finished());
+        let (is_any_left, over) = (!watchers.is_empty(), Arc::new(Latch::default()));
+        let join = async {
+            for watcher in watchers {
+                let _ = watcher.await;
+            }
+        };
+        // A runtime that is too blocked to run them fires no timer either.
+        let for_thread = Arc::clone(&over);
+        let keep_limit = move || {
+            block_within(limit, for_thread.wait());
+            for_thread.set();
+        };
+        if is_any_left
+            && self.has_had_threads()
+            && self.spawn_thread("lanebus-shutdown", keep_limit).is_ok()
+        {
+            over.interrupts(join).await;
+            over.set();
+        } else {
+            ExecMode::Task.within(limit, join).await;
         }
     }
 }

@@ -1,14 +1,50 @@
-//! Where an event comes from.
+//! What an event descends from, as far as it takes to keep loops finite.
 
 /// One word, so that it costs a header no padding.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Lineage(u64);
+pub(crate) struct Lineage {
+    source: Source,
+    /// How many publishes in a row, its own and its ancestors', have found a queue full.
+    chain: u32,
+}
+
+/// Who published the event or an ancestor. Each failure leads to a later one, so hooks cannot loop.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u32)]
+enum Source {
+    #[default]
+    Program,
+    /// The failure hook of another bus. This bus's own has not heard of it yet.
+    OtherHook,
+    /// This bus's hook, or the second of two others.
+    Hook,
+}
 
 impl Lineage {
-    pub(crate) const ORDINARY: Self = Self(0);
-    pub(crate) const HOOK: Self = Self(1);
+    pub(crate) const ORDINARY: Self = Self { source: Source::Program, chain: 0 };
 
-    pub(crate) fn is_from_hook(self) -> bool {
-        self == Self::HOOK
+    /// For what a hook publishes when an event of this lineage has failed.
+    pub(crate) fn through_hook(self, to_own_bus: bool) -> Self {
+        let is_first = self.source == Source::Program && !to_own_bus;
+        Self { source: if is_first { Source::OtherHook } else { Source::Hook }, chain: 0 }
+    }
+
+    /// For what a handler publishes while it has an event of this lineage.
+    #[inline(always)]
+    pub(crate) fn next(self, found_full: bool) -> Self {
+        Self { chain: if found_full { self.chain.saturating_add(1) } else { 0 }, ..self }
+    }
+
+    pub(crate) fn chain(self) -> u32 {
+        self.chain
+    }
+
+    pub(crate) fn is_reported_to_hook(self) -> bool {
+        self.source != Source::Hook
+    }
+
+    /// If a hook's event could push out the program's, the hook would be called for that one too.
+    pub(crate) fn may_evict(self, older: Self) -> bool {
+        self.source <= older.source
     }
 }

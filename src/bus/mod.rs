@@ -6,6 +6,7 @@ mod consumer_info;
 mod context;
 mod core;
 mod cycles;
+mod deadline;
 mod epoch;
 mod event;
 mod exposition;

@@ -19,7 +19,8 @@ pub enum PublishErrorKind {
     Full,
     /// No room came within the limit.
     TimedOut,
-    /// Handlers have put a queue 65,536 events over its capacity, and waiting would be a deadlock.
+    /// A runaway loop of handlers, or millions of events, have put a queue far over its capacity, and
+    /// waiting would be a deadlock.
     WouldDeadlock,
 }
 
@@ -52,8 +53,8 @@ impl<T> fmt::Display for PublishError<T> {
             PublishErrorKind::Full => "a queue of the topic is full",
             PublishErrorKind::TimedOut => "timed out waiting for room in a queue of the topic",
             PublishErrorKind::WouldDeadlock => {
-                "handlers have put a queue 65,536 events over its capacity; look for a loop in \
-                 which each event leads to more than one"
+                "handlers or a hook have put a queue too far over its capacity; look for a loop in \
+                 which each event leads to more than one, or for a consumer that is stuck"
             }
         })
     }

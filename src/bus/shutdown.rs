@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::runtime::Handle;
+use tokio::runtime::{Handle, RuntimeFlavor};
 
 use super::core::Core;
 use super::shutdown_report::{ShutdownReport, ShutdownTally};
 use crate::channel::{ExecMode, Wakeups, block_on};
-use crate::{sync, unwind};
+use crate::error::Error;
+use crate::unwind;
 
 /// How long workers get to exit once the queues are closed. Those that are known to be stuck are not
 /// waited for, so it is used up only by a blocked runtime, a slow hook or a slow `Drop`.
@@ -19,22 +20,25 @@ pub(super) async fn shutdown(core: &Arc<Core>, grace: Duration, mode: ExecMode) 
     let from_outside = core.context().caller().is_outside();
     begin_drain(core);
     if !from_outside {
-        enforce_in_background(core, grace);
+        enforce_in_background(core, grace, mode);
         return ShutdownReport::new(ShutdownTally::default(), false);
     }
     match mode {
-        ExecMode::Thread => enforce(core, grace, mode).await,
+        ExecMode::Thread => {
+            core.context().deadline().bring_forward(mode, grace);
+            enforce(core, grace, mode).await;
+        }
         ExecMode::Task => {
-            enforce_in_background(core, grace);
+            enforce_in_background(core, grace, mode);
             lifecycle.finished().wait().await;
         }
     }
     let report = lifecycle.report().expect("the shutdown has finished");
     if report.is_clean() {
-        lifecycle.join_threads();
         if mode == ExecMode::Task {
-            mode.within(EXIT_ALLOWANCE, lifecycle.join_watchers()).await;
+            lifecycle.join_watchers(EXIT_ALLOWANCE).await;
         }
+        lifecycle.join_threads();
     }
     report
 }
@@ -42,6 +46,8 @@ pub(super) async fn shutdown(core: &Arc<Core>, grace: Duration, mode: ExecMode) 
 /// Refuses outside publishers, and has the bus stop once nothing is left to do. Never blocks.
 pub(super) fn begin_drain(core: &Arc<Core>) {
     let is_first = core.lifecycle().begin_drain(|wakeups| {
+        // The report is of the drain alone.
+        core.context().take_abandoned_early();
         core.topics().for_each(|topic| topic.begin_drain(wakeups));
     });
     if is_first {
@@ -63,6 +69,7 @@ fn stop(core: &Core) {
         retained.extend(core.topics().map(|topic| topic.stop(&mut wakeups)));
         queues.extend(core.lanes().iter().flat_map(|lane| lane.queues()));
         abandoned.extend(queues.iter().filter_map(|queue| queue.stop(&mut tally, &mut wakeups)));
+        tally.add_abandoned(core.context().take_abandoned_early());
         tally.clone()
     });
     if !is_first {
@@ -91,42 +98,52 @@ async fn enforce(core: &Core, grace: Duration, mode: ExecMode) {
 
 /// Enforces the grace whatever becomes of the caller.
 ///
-/// A bus with threads gets a thread for this: paused time would leap to the deadline while they were
-/// still at work.
-fn enforce_in_background(core: &Arc<Core>, grace: Duration) {
+/// That takes a thread, since one blocked worker can stop all of a runtime's timers. But only a task can
+/// follow paused time, which a current-thread runtime may have. If the bus has threads, that would leap
+/// to the deadline while they were still at work.
+fn enforce_in_background(core: &Arc<Core>, grace: Duration, mode: ExecMode) {
     if core.lifecycle().finished().is_set() {
         return;
     }
-    match Handle::try_current() {
-        Ok(runtime) if !core.lifecycle().has_had_threads() => {
-            enforce_as_task(core, &runtime, grace)
+    let runtime = Handle::try_current().ok();
+    if let Some(runtime) = &runtime
+        && mode == ExecMode::Task
+        && runtime.runtime_flavor() == RuntimeFlavor::CurrentThread
+        && !core.lifecycle().has_had_threads()
+    {
+        enforce_as_task(core, runtime, grace);
+    } else if core.context().deadline().bring_forward(ExecMode::Thread, grace)
+        && let Err(error) = enforce_on_thread(core, grace)
+    {
+        match runtime {
+            Some(runtime) => enforce_as_task(core, &runtime, grace),
+            None => stop_at_once(core, &error),
         }
-        _ => enforce_on_thread(core, grace),
     }
 }
 
 fn enforce_as_task(core: &Arc<Core>, runtime: &Handle, grace: Duration) {
-    if !core.lifecycle().bring_forward(ExecMode::Task, ExecMode::Task.now().checked_add(grace)) {
+    if !core.context().deadline().bring_forward(ExecMode::Task, grace) {
         return;
     }
     let fallback = ThreadFallback { core: Arc::clone(core), grace, since: Instant::now() };
+    let began = ExecMode::Task.now();
     core.lifecycle().spawn_watcher(runtime, async move {
-        let fallback = fallback;
-        enforce(&fallback.core, grace, ExecMode::Task).await;
+        let (fallback, passed) = (fallback, ExecMode::Task.now().saturating_duration_since(began));
+        enforce(&fallback.core, grace.saturating_sub(passed), ExecMode::Task).await;
     });
 }
 
-fn enforce_on_thread(core: &Arc<Core>, grace: Duration) {
-    if !core.lifecycle().bring_forward(ExecMode::Thread, sync::now().checked_add(grace)) {
-        return;
-    }
+fn enforce_on_thread(core: &Arc<Core>, grace: Duration) -> Result<(), Error> {
     let for_thread = Arc::clone(core);
     let keep_deadline = move || block_on(enforce(&for_thread, grace, ExecMode::Thread));
-    if let Err(error) = core.lifecycle().spawn_thread("lanebus-shutdown", keep_deadline) {
-        tracing::error!(%error, "shutdown cannot wait for its grace");
-        stop(core);
-        core.lifecycle().give_up();
-    }
+    core.lifecycle().spawn_thread("lanebus-shutdown", keep_deadline)
+}
+
+fn stop_at_once(core: &Core, error: &Error) {
+    tracing::error!(%error, "shutdown cannot wait for its grace");
+    stop(core);
+    core.lifecycle().give_up();
 }
 
 /// Hands the rest of the grace to a thread if the task that was keeping it loses its runtime.
@@ -138,8 +155,11 @@ struct ThreadFallback {
 
 impl Drop for ThreadFallback {
     fn drop(&mut self) {
-        if !self.core.lifecycle().finished().is_set() {
-            enforce_on_thread(&self.core, self.grace.saturating_sub(self.since.elapsed()));
+        if !self.core.lifecycle().finished().is_set()
+            && let Err(error) =
+                enforce_on_thread(&self.core, self.grace.saturating_sub(self.since.elapsed()))
+        {
+            stop_at_once(&self.core, &error);
         }
     }
 }

@@ -14,8 +14,12 @@ pub(crate) struct ShutdownTally {
 }
 
 impl ShutdownTally {
-    pub(crate) fn add_abandoned(&mut self, deliveries: usize) {
-        self.abandoned += deliveries as u64;
+    pub(crate) fn add_abandoned(&mut self, deliveries: u64) {
+        self.abandoned += deliveries;
+    }
+
+    pub(crate) fn abandoned(&self) -> u64 {
+        self.abandoned
     }
 
     pub(crate) fn add_unread(&mut self, events: usize) {
@@ -39,7 +43,12 @@ impl ShutdownTally {
         let Self { abandoned, unread, stuck_consumers, .. } = self;
         match abandoned {
             0 => tracing::info!(unread, "the bus has drained"),
-            _ => tracing::warn!(abandoned, unread, ?stuck_consumers, "shutdown's grace ran out"),
+            _ => tracing::warn!(
+                abandoned,
+                unread,
+                ?stuck_consumers,
+                "shutdown has abandoned deliveries"
+            ),
         }
     }
 }
@@ -63,13 +72,16 @@ impl ShutdownReport {
         }
     }
 
-    /// The drain ended in time, every handler has been dropped, and no thread or task is left.
+    /// The drain ended in time and [abandoned](Self::abandoned) nothing, every handler has been dropped,
+    /// and no thread or task is left.
     /// Unread events in streams do not count against that: they can still be read.
     pub fn is_clean(&self) -> bool {
         self.clean
     }
 
-    /// Deliveries (events times consumers) given up when the grace ran out, running calls included.
+    /// Deliveries (events times consumers) given up, running calls included: when the grace ran out, with
+    /// a runtime that was lost during the drain, or with a retry that would have come too late. Those of
+    /// a consumer that was cancelled are not among them.
     pub fn abandoned(&self) -> u64 {
         self.abandoned
     }

@@ -118,7 +118,7 @@ impl Worker {
                     Err(NoCall::OtherColumn(column)) => return Some(column),
                     Err(_) => return None,
                 };
-                Caller::enter_call(consumer, epoch);
+                Caller::enter_call(consumer, epoch, call.lineage());
                 let outcome = match call.take_panic() {
                     None => runner.run(call, &mut self.lent).await,
                     Some(panic) => Outcome::panicked(panic),
@@ -126,6 +126,7 @@ impl Worker {
                 self.take_outcome(call, outcome);
 
                 if R::MODE == ExecMode::Task && self.slice_nanos > TIME_SLICE_NANOS {
+                    self.enforce_deadline();
                     self.finish_event(call);
                     yield_once().await;
                     self.begin_slice();
@@ -215,6 +216,13 @@ impl Worker {
         self.stopwatch.restart();
     }
 
+    /// Calls that block their thread also hold up the task that keeps shutdown's deadline.
+    fn enforce_deadline(&self) {
+        if self.queue.bus().deadline().is_overdue() {
+            self.queue.bus().epochs().end_drain_now();
+        }
+    }
+
     fn start(&mut self) {
         Caller::enter_queue(self.queue.bus().id(), self.queue.id());
         self.begin_slice();
@@ -247,6 +255,11 @@ impl Worker {
         let nanos = self.lap();
         let mut head = self.queue.inner().lock_head();
         let described = head.describe_call(call);
+        if kind == FailureKind::Abandoned
+            && described.as_ref().is_some_and(|(consumer, _)| !consumer.is_cancelled())
+        {
+            self.queue.bus().count_abandoned_early(1);
+        }
         if let Some(member) = head.record_call(call.worker(), operation, nanos) {
             mem::swap(&mut self.lent, member.handler());
         }

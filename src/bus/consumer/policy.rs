@@ -101,7 +101,8 @@ impl<T: Event> Policy<T> {
         attempt.is_transient() && self.allows_another(retries)
     }
 
-    /// Waits until the retry that is due. If the consumer is stopped first, gives the final outcome.
+    /// Waits until the retry that is due. If the consumer is stopped first, or shutdown's grace will have
+    /// run out by then, gives the final outcome.
     pub(super) async fn back_off(
         &self,
         retries: &mut Retries,
@@ -110,7 +111,8 @@ impl<T: Event> Policy<T> {
     ) -> Option<Outcome> {
         let (_, backoff) = self.retry.as_ref().expect("a retry is due");
         let delay = retries.schedule.get_or_insert_with(|| backoff.schedule()).next_delay();
-        if mode.within(delay, self.consumer().stopped().wait()).await.is_some() {
+        let is_hopeless = self.exit.core.context().deadline().falls_within(delay, mode);
+        if mode.within(delay, self.consumer().stopped().interrupts(is_hopeless)).await.is_some() {
             return Some(attempt.into_abandoned());
         }
         retries.made += 1;

@@ -10,6 +10,7 @@ use crate::bus::epoch::EpochGuard;
 use crate::bus::event::{AnyEvent, CHECKED, Event};
 use crate::bus::id::PublisherId;
 use crate::bus::leader::Leadership;
+use crate::bus::lineage::Lineage;
 use crate::bus::receipt::Promise;
 use crate::error::HandlerError;
 use crate::unwind;
@@ -45,6 +46,7 @@ pub(crate) struct CallContext<T> {
     run: Option<u64>,
     event: Option<T>,
     publisher: Option<PublisherId>,
+    lineage: Lineage,
     publisher_span: Option<tracing::Id>,
     is_withdrawn: bool,
     is_last: bool,
@@ -99,6 +101,7 @@ impl<T: Event> CallContext<T> {
             run: None,
             event: None,
             publisher: None,
+            lineage: Lineage::ORDINARY,
             publisher_span: None,
             is_withdrawn: false,
             is_last: false,
@@ -107,6 +110,11 @@ impl<T: Event> CallContext<T> {
             spent_extras: None,
             spent_guard: None,
         }
+    }
+
+    #[inline]
+    pub(crate) fn lineage(&self) -> Lineage {
+        self.lineage
     }
 
     /// `None` if the handler took it.
@@ -168,7 +176,7 @@ impl<T: Event> CallContext<T> {
 
     #[inline(always)]
     pub(crate) fn begin_run(&mut self, run: Option<u64>, header: &Header) {
-        (self.run, self.publisher) = (run, header.publisher());
+        (self.run, self.publisher, self.lineage) = (run, header.publisher(), header.lineage());
         if let Some(extras) = header.extras() {
             self.publisher_span = extras.span().and_then(tracing::Span::id);
             self.is_withdrawn = extras.promise().is_some_and(Promise::is_withdrawn);

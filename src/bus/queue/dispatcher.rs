@@ -205,8 +205,7 @@ impl Dispatcher {
     /// Drops the oldest event to make room for `newer`, if there is one that it may push out.
     #[inline]
     pub(crate) fn evict_for(&mut self, newer: Lineage) -> Option<Displaced> {
-        // If the hook's event could push out another's, the hook would be called for that.
-        if newer.is_from_hook() && !self.backlog.oldest()?.lineage().is_from_hook() {
+        if !newer.may_evict(self.backlog.oldest()?.lineage()) {
             return None;
         }
         let oldest = self.backlog.pop_oldest()?;
@@ -232,14 +231,14 @@ impl Dispatcher {
     }
 
     /// Gives up on the deliveries to a consumer that have not begun, counts them as a cancelled
-    /// consumer's, and takes its handler. Unless it is to `keep_series`, it is removed as soon as its running
-    /// calls have ended. `None` if it has been removed already.
+    /// consumer's, and gives them with their number and its handler. Unless it is to `keep_series`, it is
+    /// removed as soon as its running calls have ended. `None` if it has been removed already.
     pub(crate) fn cancel(
         &mut self,
         tail: &mut Envelopes,
         (topic, consumer): (Address, ConsumerId),
         keep_series: bool,
-    ) -> Option<(Abandoned, Option<LaneHandler>)> {
+    ) -> Option<(Abandoned, u64, Option<LaneHandler>)> {
         let (at, member) = self.members.of(topic).find(|(_, member)| member.id() == consumer)?;
         let (number, info) = (member.number(), member.consumer());
 
@@ -247,8 +246,9 @@ impl Dispatcher {
         let in_progress: Vec<_> = copies.map(|copy| (copy, smallvec![Arc::clone(info)])).collect();
         let waiting = (self.backlog.recipients(tail))
             .filter(|(address, numbers, _)| *address == topic && numbers.contains(&number));
-        let deliveries = in_progress.len() + waiting.map(|(.., events)| events).sum::<usize>();
-        info.topic().count_cancelled(Operation::Abandoned, deliveries as u64);
+        let deliveries =
+            (in_progress.len() + waiting.map(|(.., events)| events).sum::<usize>()) as u64;
+        info.topic().count_cancelled(Operation::Abandoned, deliveries);
 
         let is_last = self.members.of(topic).nth(1).is_none();
         let with_events = info.topic().bus().has_hook();
@@ -260,7 +260,7 @@ impl Dispatcher {
             self.members[at].cancel();
             self.remove_if_finished(at);
         }
-        Some((abandoned, handler))
+        Some((abandoned, deliveries, handler))
     }
 
     pub(crate) fn take_handlers(&mut self) -> Vec<LaneHandler> {
@@ -279,7 +279,7 @@ impl Dispatcher {
         for (topic, numbers, events) in self.backlog.recipients(tail) {
             for member in self.members.recipients(topic, numbers) {
                 member.count(Operation::Abandoned, events);
-                tally.add_abandoned(events);
+                tally.add_abandoned(events as u64);
             }
         }
         let members = self.members.iter().filter(|member| !member.is_cancelled());

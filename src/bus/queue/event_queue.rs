@@ -222,11 +222,11 @@ impl EventQueue {
         if self.kind != Kind::Lane {
             tail.close();
         }
-        let (abandoned, handler) =
+        let (abandoned, deliveries, handler) =
             tail.with_head(|head, tail| head.cancel(tail.envelopes_mut(), consumer, keep_series))?;
         // Other events may get the positions of those that were taken.
         Self::sweep_keys(&mut tail);
-        Some(Cancelled { abandoned, handler, is_removed: !keep_series })
+        Some(Cancelled { abandoned, deliveries, handler, is_removed: !keep_series })
     }
 
     /// Closes it. A stream keeps what it holds; all else is abandoned, running calls too.
@@ -303,11 +303,16 @@ impl EventQueue {
 /// What a cancel has taken from a queue.
 pub(crate) struct Cancelled {
     abandoned: Abandoned,
+    deliveries: u64,
     handler: Option<LaneHandler>,
     is_removed: bool,
 }
 
 impl Cancelled {
+    pub(crate) fn deliveries(&self) -> u64 {
+        self.deliveries
+    }
+
     /// False if the bus had stopped, and the consumer is kept for its series.
     pub(crate) fn is_removed(&self) -> bool {
         self.is_removed

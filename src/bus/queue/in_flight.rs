@@ -207,7 +207,7 @@ impl InFlight {
             }
             consumers.push(Arc::clone(member.consumer()));
         }
-        tally.add_abandoned(consumers.len());
+        tally.add_abandoned(consumers.len() as u64);
         let event = self.copies.get_mut(header.address().column()).and_then(Slot::take);
         Some((Envelope::new(header, event, self.guard.clone()), consumers))
     }

@@ -18,7 +18,7 @@ use crate::error::HandlerError;
 use crate::unwind;
 
 /// Tells the event's receipt, the log and the hook of one failure. The hook is not told of the
-/// events that it published itself.
+/// events that descend from its own.
 pub(crate) fn report(
     kind: FailureKind,
     topic: &TopicInfo,
@@ -33,10 +33,10 @@ pub(crate) fn report(
     let failure = Failure::new(kind, topic.lane(), topic.name(), name, error, event);
     let log = consumer.map_or(topic.log(), ConsumerInfo::log);
     unwind::contain(|| log.write(&failure, bus.age_nanos()));
-    if !header.lineage().is_from_hook()
+    if header.lineage().is_reported_to_hook()
         && let Some(hook) = bus.hook()
     {
-        as_hook(bus.id(), header.epoch(), || unwind::contain(|| hook(&failure)));
+        as_hook(bus.id(), header.epoch(), header.lineage(), || unwind::contain(|| hook(&failure)));
     }
 }
 
@@ -57,7 +57,8 @@ fn report_each<'a>(
 /// Its epoch holds up a flush, so the event's `Drop` must not wait for one.
 #[inline]
 fn discard_as_hook(envelope: &mut Envelope, bus: &BusContext) {
-    as_hook(bus.id(), envelope.header().epoch(), || envelope.clear());
+    let header = envelope.header();
+    as_hook(bus.id(), header.epoch(), header.lineage(), || envelope.clear());
 }
 
 pub(crate) type Consumers = SmallVec<[Arc<ConsumerInfo>; 2]>;

@@ -13,14 +13,14 @@ use super::queues::{Deferred, TopicQueues};
 use super::registry::Registry;
 use super::retained::Retained;
 use super::waiters::{Blocked, PublishWaiter, Waiters};
-use crate::bus::caller::Caller;
+use crate::bus::caller::{Caller, lineage_for};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
 use crate::bus::event::Event;
 use crate::bus::id::{ConsumerId, QueueId};
 use crate::bus::key::Key;
 use crate::bus::lane::config::LaneSettings;
-use crate::bus::lineage::Lineage;
+
 use crate::bus::publish_error::PublishErrorKind;
 use crate::bus::queue::call::LaneHandler;
 use crate::bus::queue::draft::Draft;
@@ -135,16 +135,17 @@ impl ActiveTopic {
     ) -> Result<(), PublishErrorKind> {
         let bus = self.info.bus();
         let caller = bus.caller();
+        // Only a publish that has found a queue full comes back to wait.
+        let lineage = lineage_for(bus.id(), if_full.waiter().is_some());
         let key = draft.key().map(Key::hash);
         let mut to_retain =
-            self.declared.retains().then(|| (draft.event().clone(), draft.publisher()));
+            self.declared.retains().then(|| (draft.event().clone(), draft.publisher(), lineage));
         let mut deferred = Deferred::new();
         let mut guard = self.state.lock();
         let state = &mut *guard;
 
         let (audience, epoch) = (state.registry.next_number(), bus.epoch_for(caller));
-        let metadata =
-            Metadata::new(self.address, audience, epoch, draft.publisher(), caller.lineage());
+        let metadata = Metadata::new(self.address, audience, epoch, draft.publisher(), lineage);
         let accepted = if !state.is_open_to(caller) {
             Err(Refusal::Reject(PublishErrorKind::Closed))
         } else if state.queues.all().is_empty() {
@@ -153,7 +154,7 @@ impl ActiveTopic {
         } else {
             let waiter = if_full.waiter();
             let place = waiter.as_ref().and_then(|waiter| state.waiters.place_of(waiter));
-            let admission = Admission::new(waiter.is_some(), place);
+            let admission = Admission::new(waiter.is_some(), lineage, place);
             state.queues.push_to_all(metadata, draft, admission, &mut deferred)
         };
         let result = match accepted {
@@ -217,11 +218,10 @@ impl ActiveTopic {
         let state = &mut *self.state.lock();
         state.registry.check_may_join(consumer, state.bus_state)?;
         let number = state.registry.next_number();
-        let replay = state.retained.get::<T>().map(|(event, publisher)| {
+        let replay = state.retained.get::<T>().map(|(event, publisher, lineage)| {
             let epoch = self.info.bus().epoch_for(self.info.bus().caller());
 
-            let metadata =
-                Metadata::new(self.address, number + 1, epoch, *publisher, Lineage::ORDINARY);
+            let metadata = Metadata::new(self.address, number + 1, epoch, *publisher, *lineage);
             let (header, event) = (Header::new(metadata, None), Box::new(event.clone()));
             Envelope::new(header, Some(event), queue.guard(epoch)).into_replay()
         });
@@ -245,13 +245,18 @@ impl ActiveTopic {
         if cancelled.as_ref().is_some_and(Cancelled::is_removed) {
             state.remove(consumer, queue, &mut wakeups);
         }
-        consumer.stopped().set_with(&mut wakeups);
         let mut calls = None;
-        if why == Leaving::RuntimeGone {
-            if !queue.is_shared_by_lane() {
-                calls = queue.stop(&mut ShutdownTally::default(), &mut wakeups);
+        match why {
+            Leaving::Cancelled => consumer.stopped().set_with(&mut wakeups),
+            Leaving::RuntimeGone => {
+                let mut running = ShutdownTally::default();
+                if !queue.is_shared_by_lane() {
+                    calls = queue.stop(&mut running, &mut wakeups);
+                }
+                let waiting = cancelled.as_ref().map_or(0, Cancelled::deliveries);
+                bus.count_abandoned_early(running.abandoned() + waiting);
+                consumer.abort(&mut wakeups);
             }
-            consumer.abort(&mut wakeups);
         }
 
         drop(state);

@@ -4,7 +4,9 @@ use lanebus::PublishErrorKind::{Full, TimedOut, WouldDeadlock};
 use lanebus::snapshot::Operation;
 use lanebus::{Bus, Lane, Topic};
 
-use crate::support::{A, B, Rig, Seen, on_both_lanes, paused, secs, threaded, until};
+use crate::support::{
+    A, B, Gate, Rig, Seen, on_both_lanes, paused, secs, threaded, until, watched,
+};
 
 #[test]
 fn a_handler_may_publish_a_hundred_events_to_its_own_small_queue() {
@@ -102,8 +104,8 @@ fn try_publish_never_goes_over_and_only_a_runaway_gets_would_deadlock() {
         rig.consumer("c").filter(|&n| n == 0).handle(flood).unwrap();
         rig.publish([0]);
         rig.flush().await;
-        assert_eq!(refusals.all(), [(Full, 3), (WouldDeadlock, 65_537)]);
-        assert_eq!(rig.count("c", Operation::Filtered), 2 + 65_536);
+        assert_eq!(refusals.all(), [(Full, 3), (WouldDeadlock, (1 << 22) + 1)]);
+        assert_eq!(rig.count("c", Operation::Filtered), 2 + (1 << 22));
     });
 }
 
@@ -134,5 +136,56 @@ fn a_handler_of_one_bus_is_an_outsider_to_another() {
         let other_bus = other.bus.clone();
         rig.consumer("c").handle(move |_| Ok(other_bus.flush_blocking()?)).unwrap();
         assert_eq!(rig.a.publish_tracked(1).await.unwrap().await, Ok(()));
+    });
+}
+
+#[test]
+fn a_finite_fan_out_loses_nothing_however_its_events_are_split() {
+    for (batches, items) in [(1000, 100), (1, 100_000)] {
+        watched(move || {
+            let (rig, gate) = (Rig::new(Lane::blocking("lane")), Gate::default());
+            let (parts, stop) = (rig.bus.publisher(&B).unwrap(), gate.clone());
+            let split = move |_: &u32| {
+                stop.pass();
+                Ok((0..items).try_for_each(|item| parts.publish_blocking(item))?)
+            };
+            rig.consumer("splitter").handle(split).unwrap();
+            rig.bus.consumer(&B, "counter").handle(|_| Ok(())).unwrap();
+            rig.publish(0..batches);
+            gate.open();
+            rig.bus.flush_blocking().unwrap();
+            let counted = rig.bus.snapshot().topic("b").unwrap().consumers[0].counts.total();
+            assert_eq!((counted, rig.failures()), (100_000, vec![]));
+        });
+    }
+}
+
+/// Has a handler count down from `links`, one event at a time, and then publish a burst. Gives how much
+/// of the burst is accepted.
+fn burst_after_a_chain(links: u32, capacity: usize) -> usize {
+    const LEAF: u32 = u32::MAX;
+    let (rig, accepted) = (Rig::new(Lane::blocking("lane").capacity(capacity)), Seen::new());
+    let (own, record) = (rig.a.clone(), accepted.clone());
+    let handler = move |&left: &u32| {
+        match left {
+            LEAF => {}
+            0 => {
+                record.push((0..70_000).take_while(|_| own.publish_blocking(LEAF).is_ok()).count())
+            }
+            _ => own.publish_blocking(left - 1)?,
+        }
+        Ok(())
+    };
+    rig.consumer("c").handle(handler).unwrap();
+    rig.publish([links]);
+    accepted.wait_for(1)[0]
+}
+
+#[test]
+fn a_runaway_is_a_chain_that_finds_the_queue_full_64_times_in_a_row() {
+    watched(|| {
+        assert_eq!(burst_after_a_chain(60, 0), 70_000);
+        assert_eq!(burst_after_a_chain(64, 0), 65_536);
+        assert_eq!(burst_after_a_chain(1000, 1), 70_000, "it had room all along");
     });
 }

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::{Arc, OnceLock};
 
-use lanebus::FailureKind::{Abandoned, Dropped, Error};
+use lanebus::FailureKind::{Abandoned, Dropped, Error, NoConsumers};
 use lanebus::snapshot::{ConsumerSnapshot, Operation};
 use lanebus::{Bus, Failure, Lane, Overflow, PublishErrorKind, Publisher, Subscription};
 
@@ -207,4 +207,95 @@ fn a_cancel_reports_its_whole_backlog_though_the_bus_goes_meanwhile() {
 fn a_publish_reports_each_drop_though_the_bus_goes_meanwhile() {
     let lane = Lane::concurrent("lane").capacity(0).overflow(Overflow::DropNewest);
     tells_of_both_though_the_bus_goes(lane, |publisher, _| publisher.try_publish(1).unwrap());
+}
+
+#[test]
+fn a_large_backlog_goes_to_dead_letters_whole() {
+    watched(|| {
+        let rig = with_hook(Lane::concurrent("lane"), dead_letter);
+        let mut letters = rig.bus.consumer(&B, "letters").stream().unwrap();
+        let backlog = rig.consumer("c").capacity(100_000).stream().unwrap();
+        rig.publish(0..100_000);
+        drop(backlog);
+        assert!(std::iter::from_fn(|| letters.try_recv().ok()).eq(0..100_000));
+    });
+}
+
+#[test]
+fn what_descends_from_the_hooks_event_stays_the_hooks() {
+    for is_async in [false, true] {
+        on_both_lanes(async move |lane| {
+            let rig = with_hook(lane, dead_letter);
+            rig.consumer("c").handle(|_| Err("refused".into())).unwrap();
+            let (again, letters) = (rig.a.clone(), rig.bus.consumer(&B, "letters"));
+            let registered = match is_async {
+                false => letters.handle(move |&n| Ok(again.publish_blocking(n + 10)?)),
+                true => letters.handle_async(move |n| {
+                    let again = again.clone();
+                    async move {
+                        tokio::task::yield_now().await;
+                        Ok(again.publish(n + 10).await?)
+                    }
+                }),
+            };
+            registered.unwrap();
+            for event in [1, 2] {
+                rig.publish([event]);
+                rig.flush().await;
+            }
+            assert_eq!(rig.failures(), [(Error, 1), (Error, 2)]);
+            assert_eq!(rig.count("c", Operation::Error), 4);
+        });
+    }
+}
+
+/// Two buses, the hook of each of which publishes the event, plus 100, to the other's [`A`].
+fn hooks_in_a_ring(lane: fn() -> Lane) -> [Rig; 2] {
+    let publishers = [(); 2].map(|()| Arc::new(OnceLock::<Publisher<u32>>::new()));
+    let rigs = publishers.clone().map(|other| {
+        Rig::build(Bus::builder().lane(lane().topic(&A)).on_failure(move |failure| {
+            other.get().unwrap().publish_blocking(failure.event::<u32>().unwrap() + 100).unwrap();
+        }))
+    });
+    publishers[0].set(rigs[1].a.clone()).unwrap();
+    publishers[1].set(rigs[0].a.clone()).unwrap();
+    rigs
+}
+
+#[test]
+fn a_hooks_publishes_to_another_bus_never_wait() {
+    watched(|| {
+        let [side, main] = hooks_in_a_ring(|| Lane::concurrent("lane").capacity(1));
+        let mut letters = main.consumer("letters").stream().unwrap();
+        side.publish(0..10);
+        assert!(std::iter::from_fn(|| letters.try_recv().ok()).eq(100..110));
+    });
+}
+
+#[test]
+fn the_hooks_of_two_buses_each_hear_of_a_failure_once() {
+    watched(|| {
+        let rigs = hooks_in_a_ring(|| Lane::concurrent("lane"));
+        rigs[0].publish([1]);
+        let heard = rigs.each_ref().map(Rig::failures);
+        assert_eq!(heard, [[(NoConsumers, 1)], [(NoConsumers, 101)]]);
+        assert_eq!(rigs[0].topic().no_consumers, 2);
+    });
+}
+
+#[test]
+fn the_hooks_of_two_buses_do_not_empty_each_others_lossy_queues() {
+    watched(|| {
+        let rigs = hooks_in_a_ring(|| {
+            Lane::concurrent("lane").capacity(32).overflow(Overflow::DropOldest)
+        });
+        let streams = rigs.each_ref().map(|rig| rig.consumer("c").stream().unwrap());
+        rigs[1].publish(0..32);
+        rigs[0].publish(0..33);
+        assert_eq!(rigs.each_ref().map(Rig::failures), [[(Dropped, 0)], [(Dropped, 100)]]);
+        rigs.iter().for_each(|rig| _ = rig.bus.shutdown_blocking(AGES));
+        for (mut stream, first) in streams.into_iter().zip([1, 0]) {
+            assert!(std::iter::from_fn(|| stream.recv_blocking()).eq(first..first + 32));
+        }
+    });
 }

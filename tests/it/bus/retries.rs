@@ -116,9 +116,58 @@ fn retries_go_on_during_the_drain_and_the_deadline_cuts_a_backoff_short() {
         let calls = with_three_attempts(rig.consumer("c"), async |_| Err("refused".into()));
         rig.publish([1]);
         assert_eq!(rig.bus.shutdown(secs(10)).await.abandoned(), 1);
-        assert_eq!(start.elapsed(), secs(10));
+        assert_eq!(start.elapsed(), secs(5), "the next attempt would have been at 20 s");
 
         sleep(AGES).await;
         assert_eq!((calls.seconds(), rig.failures()), (vec![0, 5], vec![(Abandoned, 1)]));
+    });
+}
+
+#[test]
+fn a_backoff_that_would_outlast_the_grace_holds_up_no_other_event() {
+    for (is_async, is_blocking) in [(false, false), (false, true), (true, false), (true, true)] {
+        on_both_lanes(async move |lane| {
+            let (rig, calls) = (Rig::new(lane), Seen::new());
+            let record = calls.clone();
+            let handler = move |&n: &u32| {
+                record.push(n);
+                if n % 500 == 0 { Err("refused".into()) } else { Ok(()) }
+            };
+            let consumer = rig.consumer("c").retry(3, Backoff::exponential(AGES * 2));
+            let registered = match is_async {
+                false => consumer.handle(handler),
+                true => consumer.handle_async(move |n| std::future::ready(handler(&n))),
+            };
+            registered.unwrap();
+            rig.publish(0..1000);
+            calls.wait_for(1);
+
+            let report = match is_blocking {
+                false => rig.bus.shutdown(AGES).await,
+                true => rig.bus.shutdown_blocking(AGES),
+            };
+            assert_eq!(report.to_string(), "not clean, 2 abandoned, 0 unread");
+            assert_eq!(rig.failures(), [(Abandoned, 0), (Abandoned, 500)]);
+            assert_eq!(rig.reported.all()[0].error.as_deref(), Some("refused"));
+            assert_eq!(rig.count("c", Operation::Success), 998);
+        });
+    }
+}
+
+#[test]
+fn a_backoff_is_given_up_when_a_second_caller_brings_the_deadline_before_its_end() {
+    paused(async {
+        let (rig, start) = (Rig::new(Lane::concurrent("lane")), Instant::now());
+        let calls = with_three_attempts(rig.consumer("c"), async |_| Err("refused".into()));
+        rig.publish([1]);
+        let sooner = async {
+            sleep(secs(8)).await;
+            rig.bus.shutdown(secs(11)).await
+        };
+        let (report, _) = tokio::join!(rig.bus.shutdown(AGES), sooner);
+        assert_eq!(
+            (report.abandoned(), calls.seconds(), start.elapsed()),
+            (1, vec![0, 5], secs(8))
+        );
     });
 }

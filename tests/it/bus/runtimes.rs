@@ -4,7 +4,7 @@ use lanebus::FailureKind::Abandoned;
 use lanebus::{Bus, ErrorKind, Lane, Overflow};
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::support::{A, AGES, Rig, Seen, paused, secs, until, waiting, watched};
+use crate::support::{A, AGES, Gate, Rig, Seen, millis, paused, secs, until, waiting, watched};
 
 fn runtime() -> Runtime {
     Builder::new_multi_thread().worker_threads(1).enable_time().build().unwrap()
@@ -63,6 +63,81 @@ fn when_a_runtime_goes_away_its_consumers_deliveries_are_abandoned_and_nobody_wa
         assert_eq!(failures, [(Abandoned, 1), (Abandoned, 2)]);
         assert_eq!(survivor.all(), [1, 2, 3]);
         assert!(rig.bus.shutdown_blocking(AGES).is_clean());
+    });
+}
+
+#[test]
+fn a_drain_that_loses_a_runtime_reports_its_deliveries_and_is_not_clean() {
+    on_both_lanes_outside_a_runtime(|lane| {
+        let runtime = runtime();
+        let rig = running_on(&runtime, lane);
+        rig.consumer("orphan").handle_async(|_| std::future::pending()).unwrap();
+        rig.publish(0..100);
+        let bus = rig.bus.clone();
+        let drain = std::thread::spawn(move || bus.shutdown_blocking(AGES));
+        runtime.block_on(rig.bus.closing());
+
+        drop(runtime);
+        assert_eq!(drain.join().unwrap().to_string(), "not clean, 100 abandoned, 0 unread");
+        assert_eq!(rig.failures().len(), 100);
+    });
+}
+
+#[test]
+fn async_shutdown_keeps_its_deadline_while_a_handler_blocks_a_worker() {
+    for workers in [1, 4] {
+        watched(move || {
+            let runtime = Builder::new_multi_thread().worker_threads(workers).enable_time().build();
+            let (runtime, gate) = (runtime.unwrap(), Gate::default());
+            let (rig, stop) = (running_on(&runtime, Lane::concurrent("lane")), gate.clone());
+            let handler = move |_| {
+                let stop = stop.clone();
+                async move {
+                    // The worker that wakes from a timer is the one that the others leave timers to.
+                    tokio::time::sleep(millis(1)).await;
+                    stop.pass();
+                    Ok(())
+                }
+            };
+            rig.consumer("stuck").handle_async(handler).unwrap();
+            rig.publish([1]);
+            gate.wait_for(1);
+
+            let report = runtime.block_on(rig.bus.shutdown(millis(10)));
+            assert_eq!(report.to_string(), r#"not clean, 1 abandoned, 0 unread, stuck: ["stuck"]"#);
+            gate.open();
+        });
+    }
+}
+
+#[test]
+fn a_call_that_blocks_the_only_thread_past_the_deadline_is_the_last() {
+    watched(|| {
+        let runtime = Builder::new_current_thread().enable_time().build().unwrap();
+        let (rig, calls) = (running_on(&runtime, Lane::concurrent("lane")), Seen::new());
+        let record = calls.async_handler();
+        let handler = move |n| {
+            let began = std::time::Instant::now();
+            until(|| began.elapsed() > millis(2));
+            record(n)
+        };
+        rig.consumer("slow").handle_async(handler).unwrap();
+        rig.publish(0..10);
+        let report = runtime.block_on(rig.bus.shutdown(millis(1)));
+        assert_eq!((report.abandoned(), calls.all()), (10, vec![0]));
+    });
+}
+
+#[test]
+fn a_clean_shutdown_returns_though_other_work_blocks_the_runtime() {
+    watched(|| {
+        let (runtime, gate) = (runtime(), Gate::default());
+        let (rig, stop) = (running_on(&runtime, Lane::blocking("lane")), gate.clone());
+        rig.consumer("c").handle_async(async |_| Ok(())).unwrap();
+        runtime.spawn(async move { stop.pass() });
+        gate.wait_for(1);
+        assert!(runtime.block_on(rig.bus.shutdown(AGES)).is_clean());
+        gate.open();
     });
 }
 
