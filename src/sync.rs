@@ -19,12 +19,21 @@ mod real {
     pub(crate) use parking_lot::{Mutex, MutexGuard};
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64};
     pub(crate) use std::sync::{Condvar, Mutex as SleepLock};
-    pub(crate) use std::thread::JoinHandle;
+    pub(crate) use std::thread::{JoinHandle, yield_now};
 
     use tokio::runtime::Handle;
 
     /// How long to keep trying before a sleep, which with its wake-up takes several times this.
     pub(crate) const SPIN_TIME: std::time::Duration = std::time::Duration::from_micros(8);
+
+    /// How long a woken future has to claim its permit. A task that is running takes far less.
+    pub(crate) fn lease() -> Option<std::time::Duration> {
+        Some(std::time::Duration::from_millis(10))
+    }
+
+    pub(crate) fn current_runtime() -> Option<Handle> {
+        Handle::try_current().ok()
+    }
 
     pub(crate) fn spawn(
         name: &str,
@@ -55,14 +64,14 @@ mod real {
 
 #[cfg(all(test, lanebus_loom))]
 mod modelled {
-    use std::cell::RefCell;
+    use std::cell::{Cell, RefCell};
     use std::pin::Pin;
     use std::sync::LazyLock;
     use std::time::Instant;
 
     pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU64};
     pub(crate) use loom::sync::{Condvar, Mutex as SleepLock, MutexGuard};
-    pub(crate) use loom::thread::JoinHandle;
+    pub(crate) use loom::thread::{JoinHandle, yield_now};
     use tokio::runtime::Handle;
 
     pub(crate) const SPIN_TIME: std::time::Duration = std::time::Duration::ZERO;
@@ -78,6 +87,21 @@ mod modelled {
 
     std::thread_local! {
         static INTERCEPTED: RefCell<Option<Vec<Task>>> = const { RefCell::new(None) };
+        static LEASES_RUN_OUT: Cell<bool> = const { Cell::new(false) };
+    }
+
+    /// From now on, in this test, a lease runs out at once. Otherwise none ever does.
+    pub(crate) fn let_leases_run_out(run_out: bool) {
+        LEASES_RUN_OUT.set(run_out);
+    }
+
+    pub(crate) fn lease() -> Option<std::time::Duration> {
+        LEASES_RUN_OUT.get().then_some(std::time::Duration::ZERO)
+    }
+
+    /// So that a lease's timer is a thread, which loom can see.
+    pub(crate) fn current_runtime() -> Option<Handle> {
+        None
     }
 
     pub(crate) fn spawn_task(runtime: &Handle, task: impl Future<Output = ()> + Send + 'static) {

@@ -23,6 +23,8 @@ pub(crate) struct Pool(Mutex<State>);
 struct State {
     has_leader: bool,
     followers: WaitList,
+    /// A follower has been woken, and has not looked yet.
+    is_one_awake: bool,
 }
 
 /// One worker's standing. A queue's only worker has no pool, and always leads.
@@ -56,6 +58,7 @@ impl Leadership {
         poll_fn(|cx| {
             let mut wakeups = Wakeups::default();
             let state = &mut *pool.0.lock();
+            state.is_one_awake &= !state.followers.has_woken(&ticket);
             if mem::replace(&mut state.has_leader, true) {
                 state.followers.wait(&mut ticket, cx.waker(), &mut wakeups);
                 return Poll::Pending;
@@ -94,9 +97,11 @@ impl Pool {
         let mut wakeups = Wakeups::default();
         let state = &mut *self.0.lock();
         state.has_leader = false;
-        let were_awake = state.followers.permits();
-        state.followers.grant(1, &mut wakeups);
-        state.followers.permits() > were_awake
+        if state.is_one_awake {
+            return false;
+        }
+        state.is_one_awake = state.followers.wake_first(&mut wakeups).is_some();
+        state.is_one_awake
     }
 }
 

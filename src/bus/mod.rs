@@ -21,6 +21,7 @@ mod lineage;
 mod mermaid;
 #[cfg(all(test, lanebus_loom))]
 mod models;
+mod promise;
 mod publish_error;
 mod publisher;
 mod queue;

@@ -10,12 +10,14 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 
 use super::core::{CarriedTicker, Core};
+use super::cycles::Edge;
 use super::event::Event;
 use super::id::PublisherId;
+use super::promise::Promise;
 use super::publish_error::PublishError;
 use super::publish_error::PublishErrorKind::{self, Full};
 use super::queue::draft::Draft;
-use super::receipt::{Promise, Receipt};
+use super::receipt::Receipt;
 use super::topic::active::{ActiveTopic, IfFull};
 use super::topic::wait::wait_for_room;
 use crate::channel::{ExecMode, Latch, block_on, cooperate};
@@ -107,9 +109,9 @@ impl<T: Event> Publisher<T> {
     /// # Ok(()) }
     /// ```
     pub async fn publish_tracked(&self, event: T) -> Result<Receipt, PublishError<T>> {
-        let (receipt, promise) = Receipt::new();
+        let (promise, settlement) = Promise::new();
         self.publish_as_task(event, Some(promise), Duration::MAX).await?;
-        Ok(receipt)
+        Ok(Receipt::new(settlement, Arc::clone(&self.0.topic)))
     }
 
     /// Publishes `events` from the front. Other publishers' events may come between them.
@@ -130,8 +132,9 @@ impl<T: Event> Publisher<T> {
         event: T,
         limit: Duration,
     ) -> Result<Receipt, PublishError<T>> {
-        let (receipt, promise) = Receipt::new();
-        self.publish_on_thread(event, Some(promise), limit).map(|()| receipt)
+        let (promise, settlement) = Promise::new();
+        self.publish_on_thread(event, Some(promise), limit)?;
+        Ok(Receipt::new(settlement, Arc::clone(&self.0.topic)))
     }
 
     #[inline]
@@ -255,6 +258,11 @@ impl<T> Publisher<T> {
 
     pub(super) fn uses(&self, topic: &ActiveTopic) -> bool {
         std::ptr::eq(&*self.0.topic, topic)
+    }
+
+    /// See [`ActiveTopic::note_wait_for_consumers`].
+    pub(crate) fn note_wait_for_consumers(&self) -> Vec<Edge> {
+        self.0.topic.note_wait_for_consumers()
     }
 
     pub(crate) fn retains(&self) -> bool {

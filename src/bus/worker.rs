@@ -23,7 +23,7 @@ use super::queue::event_queue::EventQueue;
 use super::queue::outcome::Outcome;
 use super::queue::reporting::report;
 use super::runner::{LaneRunner, Runner};
-use crate::channel::{ExecMode, Gather, block_on, yield_once};
+use crate::channel::{ExecMode, Gather, WaiterKind, block_on, yield_once};
 use crate::error::HandlerError;
 use crate::metrics::{Operation, Stopwatch};
 use crate::unwind;
@@ -237,7 +237,12 @@ impl Worker {
 
     /// Waits for the head to be refilled. False once the queue is closed.
     async fn wait_for_event(&mut self, mode: ExecMode) -> bool {
-        let is_open = self.queue.inner().wait_for_item(mode, Gather::Yes).await.is_some();
+        let is_open = self
+            .queue
+            .inner()
+            .wait_for_item(mode, Gather::Yes, WaiterKind::Dedicated)
+            .await
+            .is_some();
         // It may not have had to wait, so its slice goes on.
         self.stopwatch.restart();
         is_open

@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use prometheus::core::Desc;
 use prometheus::{Gauge, IntCounter, Registry};
 
 use super::certificate::Certificate;
@@ -58,7 +59,7 @@ impl Metrics {
         }
     }
 
-    pub(super) fn register(&self, registry: &Registry) -> prometheus::Result<()> {
+    pub(super) fn register(&self, registry: &Registry) -> prometheus::Result<Vec<Desc>> {
         let all = self.all.clone();
         collector::register(registry, move || all.clone())
     }

@@ -8,6 +8,7 @@ use super::certificate::Certificate;
 use super::error::{Error, ErrorKind};
 use super::state::State;
 use super::tls::Resolver;
+use crate::common::collector::Registrations;
 use crate::common::race::race;
 
 /// Keeps one certificate fresh.
@@ -19,11 +20,12 @@ use crate::common::race::race;
 pub struct Refresher {
     state: Arc<State>,
     driver: Arc<Driver>,
+    registrations: Arc<Registrations>,
 }
 
 impl Refresher {
     pub(super) fn new(state: Arc<State>, driver: Driver) -> Self {
-        Self { state, driver: Arc::new(driver) }
+        Self { state, driver: Arc::new(driver), registrations: Arc::default() }
     }
 
     /// The name it was built with.
@@ -109,16 +111,19 @@ impl Refresher {
         self.driver.stopped().await
     }
 
-    /// Adds this certificate's series to a registry. Refreshers with different names can share one.
+    /// Adds this certificate's series to a registry, until the refresher's last clone is dropped.
+    /// Refreshers with different names can share one.
     ///
     /// # Errors
     ///
-    /// If the registry already has them, even from a refresher of this name that has stopped.
+    /// If the registry already has them, as from a stopped refresher of this name that is still held.
     pub fn register_metrics(&self, registry: &prometheus::Registry) -> Result<(), Error> {
-        self.state.metrics.register(registry).map_err(|error| {
+        let descs = self.state.metrics.register(registry).map_err(|error| {
             let name = self.name();
             let why = format!("cannot register the metrics of certificate {name:?}: {error}");
             Error::new(ErrorKind::Metrics, why)
-        })
+        })?;
+        self.registrations.add(registry, descs);
+        Ok(())
     }
 }

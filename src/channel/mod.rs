@@ -6,8 +6,12 @@
 //!   the value back.
 //! - A cancelled `send` has sent nothing, a cancelled `recv` has taken nothing, and neither
 //!   swallows another waiter's wake-up. Waiters are served in order, so none starves.
-//! - At capacity 0 a send succeeds when a receiver is waiting. If that receiver then cancels, the
-//!   value waits for the next one.
+//! - What a waiter is woken for is kept for it. If it is a future that is no longer polled, that claim
+//!   lapses after about 10 ms. One that was merely slow keeps its place, and gets four times as long
+//!   each time, up to 10 s.
+//! - At capacity 0 a send succeeds when a receiver is waiting, or has called
+//!   [`try_recv`](Receiver::try_recv) while a sender was. If that receiver is gone by then, the value
+//!   waits for the next one.
 //!
 //! The blocking forms never panic inside a runtime, but they do block their thread.
 //!
@@ -29,6 +33,7 @@ mod latch;
 pub(crate) mod models;
 pub(crate) mod overflow;
 mod park;
+mod permits;
 mod queue;
 #[cfg(all(test, not(lanebus_loom)))]
 mod queue_tests;
@@ -36,8 +41,10 @@ mod receiver;
 mod sender;
 mod shared;
 mod spin;
+mod terms;
 mod timer;
 mod wait_list;
+mod wait_queue;
 mod wakeups;
 
 use std::sync::Arc;
@@ -52,8 +59,10 @@ pub(crate) use queue::{Gather, Queue, TailGuard};
 pub use receiver::{IntoIter, Iter, Receiver, TryIter};
 pub use sender::Sender;
 pub(crate) use spin::Spin;
+pub(crate) use terms::{Terms, WaiterKind};
 pub(crate) use timer::{ExecMode, sleep_until};
 pub(crate) use wait_list::{Ticket, WaitList};
+pub(crate) use wait_queue::WaitQueue;
 pub(crate) use wakeups::Wakeups;
 
 /// A channel that holds up to `capacity` values: 0 is a hand-off, and `usize::MAX` is unbounded.

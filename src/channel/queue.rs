@@ -21,10 +21,12 @@ use crossbeam_utils::CachePadded;
 use super::buffer::{Buffer, HeadBuffer};
 use super::overflow::Overflow;
 use super::spin::{Spin, first_pause};
+use super::terms::{Terms, WaiterKind};
 use super::timer::ExecMode;
-use super::wait_list::{Ticket, WaitList};
+use super::wait_list::Ticket;
+use super::wait_queue::WaitQueue;
 use super::wakeups::Wakeups;
-use crate::sync::{Mutex, MutexGuard};
+use crate::sync::{self, Mutex, MutexGuard};
 
 /// A batch of this many items is worth a visit to the other end, however large the queue.
 const LARGE_BATCH: usize = 256;
@@ -53,9 +55,11 @@ struct Tail<B> {
     /// Whether the last look at the head found room, but not much.
     room_was_scarce: bool,
     closed: bool,
-    senders: WaitList,
+    /// At capacity 0, whether a receiver that does not wait has asked for the next item.
+    is_item_wanted: bool,
+    senders: WaitQueue,
     /// None is asleep while there is an item that no other has a permit for.
-    receivers: WaitList,
+    receivers: WaitQueue,
 }
 
 struct Head<B> {
@@ -77,6 +81,7 @@ impl<B: HeadBuffer> Queue<B> {
             reserved: 0,
             room_was_scarce: false,
             closed: false,
+            is_item_wanted: false,
             senders,
             receivers,
         };
@@ -128,6 +133,7 @@ impl<B: HeadBuffer> Queue<B> {
         &self,
         mode: ExecMode,
         gather: Gather,
+        kind: WaiterKind,
     ) -> Option<HeadGuard<'_, B>> {
         // Taken, so that a wait that is cancelled and made anew does not spin again.
         let batch = mem::take(&mut self.head.lock().batch);
@@ -144,7 +150,27 @@ impl<B: HeadBuffer> Queue<B> {
             }
         }
         let mut waiter = ReceiveWaiter { queue: self, ticket: Ticket::default() };
-        poll_fn(|cx| self.poll_item(&mut waiter.ticket, Some(cx.waker()))).await
+        poll_fn(|cx| self.poll_item(&mut waiter.ticket, Some((cx.waker(), kind)))).await
+    }
+
+    /// At capacity 0, lets a waiting sender in for a receiver that will not wait. A thread's item is
+    /// there when this returns, and a future's once that has been polled.
+    pub(crate) fn ask_waiting_sender(&self) {
+        if self.capacity > 0 {
+            return;
+        }
+        let mut wakeups = Wakeups::default();
+        let mut guard = self.lock_tail(&mut wakeups);
+        guard.tail.is_item_wanted |= guard.tail.senders.any_asleep();
+        guard.pass_room_on();
+        drop(guard);
+        drop(wakeups);
+        let is_on_its_way = |tail: &Tail<B::Tail>| {
+            tail.is_item_wanted && !tail.closed && tail.senders.is_one_on_its_way()
+        };
+        while is_on_its_way(&self.tail.lock()) {
+            sync::yield_now();
+        }
     }
 
     /// One try of [`Self::wait_for_item`]. With a waker, a receiver that finds nothing is left
@@ -152,7 +178,7 @@ impl<B: HeadBuffer> Queue<B> {
     pub(crate) fn poll_item(
         &self,
         ticket: &mut Ticket,
-        waker: Option<&Waker>,
+        waiter: Option<(&Waker, WaiterKind)>,
     ) -> Poll<Option<HeadGuard<'_, B>>> {
         let mut wakeups = Wakeups::default();
         let tail = &mut *self.tail.lock();
@@ -161,15 +187,19 @@ impl<B: HeadBuffer> Queue<B> {
         head.buffer.refill(&mut tail.buffer);
 
         // After the close nothing is kept for anyone: "closed" must mean "empty".
-        let kept = if tail.closed { 0 } else { tail.receivers.kept_from(ticket) };
-        let has_item = head.buffer.available() + tail.buffer.len() > kept;
+        let items = head.buffer.available() + tail.buffer.len();
+        let has_item =
+            tail.closed && items > 0 || tail.receivers.may_take(items, ticket, &mut wakeups);
         if has_item {
+            tail.is_item_wanted = false;
             // One batch after a sleep is no sign of more, unless it has held a sender up.
             head.batch =
                 if ticket.is_issued() && pushed < self.capacity.max(2) { 0 } else { pushed };
             tail.receivers.leave(ticket, &mut wakeups);
-        } else if let Some(waker) = waker {
-            tail.receivers.wait(ticket, waker, &mut wakeups);
+        } else if let Some((waker, kind)) = waiter {
+            tail.receivers.wait(ticket, waker, Terms::of(kind), &mut wakeups);
+            // A permit may have lapsed since it looked.
+            tail.receivers.grant(items, &mut wakeups);
             head.batch = 0;
         }
         self.update_cached(tail, &mut head);
@@ -177,7 +207,7 @@ impl<B: HeadBuffer> Queue<B> {
             return Poll::Ready(Some(HeadGuard::new(self, head)));
         }
         if head.buffer.len() + tail.buffer.len() == 0 {
-            let is_idle = tail.closed || waker.is_some();
+            let is_idle = tail.closed || waiter.is_some();
             head.buffer.release_unused(&mut tail.buffer, is_idle, &mut wakeups);
         }
         // At capacity 0, a receiver makes room by waiting.
@@ -216,7 +246,8 @@ impl<B: HeadBuffer> Queue<B> {
     /// How many items may wait at this moment.
     fn limit(&self, tail: &Tail<B::Tail>, head: &Head<B>) -> usize {
         match self.capacity {
-            0 => head.buffer.idle_receivers().unwrap_or(tail.receivers.len()),
+            0 => (head.buffer.idle_receivers())
+                .unwrap_or(tail.receivers.ready().max(tail.is_item_wanted.into())),
             capacity => capacity,
         }
     }
@@ -228,7 +259,7 @@ impl<B: HeadBuffer> Queue<B> {
 
     fn update_cached(&self, tail: &mut Tail<B::Tail>, head: &mut Head<B>) {
         tail.head_len = head.buffer.len();
-        head.kept = if tail.closed { 0 } else { tail.receivers.permits() };
+        head.kept = if tail.closed { 0 } else { tail.receivers.kept() };
         head.sender_is_asleep = tail.senders.any_asleep();
     }
 }
@@ -302,14 +333,12 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
     pub(crate) fn push(&mut self, push: impl FnOnce(&mut B::Tail)) {
         let Tail { buffer, receivers, .. } = &mut *self.tail;
         push(buffer);
-        if receivers.any_asleep() {
-            receivers.grant(receivers.permits() + 1, self.wakeups);
-        }
+        receivers.grant_one_more(self.wakeups);
     }
 
     /// Has `waker` woken when there is room for the ticket's holder, which may be at once.
-    pub(crate) fn wait(&mut self, ticket: &mut Ticket, waker: &Waker) {
-        self.tail.senders.wait(ticket, waker, self.wakeups);
+    pub(crate) fn wait(&mut self, ticket: &mut Ticket, waker: &Waker, terms: Terms) {
+        self.tail.senders.wait(ticket, waker, terms, self.wakeups);
         self.grant_permits();
     }
 
@@ -367,7 +396,7 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         if mem::replace(&mut tail.room_was_scarce, is_scarce) && is_scarce {
             self.wakeups.pause(first_pause(self.queue.capacity));
         }
-        room > tail.senders.kept_from(ticket)
+        tail.senders.may_take(room, ticket, self.wakeups)
     }
 
     /// Applies the overflow policy, and is false if the new item is the one to drop. `evict_oldest`

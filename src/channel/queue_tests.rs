@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Poll, Wake, Waker};
 
 use super::overflow::Overflow;
-use super::{Queue, TailGuard, Ticket, Wakeups};
+use super::{Queue, TailGuard, Terms, Ticket, WaiterKind, Wakeups};
 
 struct Numbers(Queue<VecDeque<u32>>);
 
@@ -28,7 +28,9 @@ impl Numbers {
     }
 
     fn poll(&self, ticket: &mut Ticket, waker: Option<&Waker>) -> Poll<Option<u32>> {
-        self.0.poll_item(ticket, waker).map(|head| head.map(|mut head| head.pop_front().unwrap()))
+        self.0
+            .poll_item(ticket, waker.map(|waker| (waker, WaiterKind::Dedicated)))
+            .map(|head| head.map(|mut head| head.pop_front().unwrap()))
     }
 
     fn try_recv(&self) -> Poll<Option<u32>> {
@@ -37,7 +39,9 @@ impl Numbers {
 
     fn waiting_sender(&self) -> (Ticket, Arc<Flag>) {
         let (mut ticket, flag) = <(Ticket, Arc<Flag>)>::default();
-        self.at_tail(|tail| tail.wait(&mut ticket, &Arc::clone(&flag).into()));
+        self.at_tail(|tail| {
+            tail.wait(&mut ticket, &Arc::clone(&flag).into(), Terms::of(WaiterKind::Dedicated))
+        });
         (ticket, flag)
     }
 

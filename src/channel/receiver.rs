@@ -13,6 +13,7 @@ use super::error::{Obstacle, RecvError};
 use super::park::{block_on, block_within};
 use super::queue::{Gather, HeadGuard};
 use super::shared::{End, Shared};
+use super::terms::WaiterKind;
 use super::timer::ExecMode;
 use super::wait_list::Ticket;
 
@@ -30,11 +31,7 @@ pub struct Receiver<T> {
 
 impl<T> Receiver<T> {
     pub(super) fn new(shared: Arc<Shared<T>>) -> Self {
-        Self {
-            shared,
-            stream_ticket: Ticket::without_permit(),
-            stream_budget: StreamBudget::default(),
-        }
+        Self { shared, stream_ticket: Ticket::default(), stream_budget: StreamBudget::default() }
     }
 
     /// Waits for the next value; `None` once the channel is closed and empty.
@@ -63,7 +60,11 @@ impl<T> Receiver<T> {
             Some(head) => Some(head),
             None => block_within(
                 limit,
-                self.shared.queue().wait_for_item(ExecMode::Thread, Gather::Yes),
+                self.shared.queue().wait_for_item(
+                    ExecMode::Thread,
+                    Gather::Yes,
+                    WaiterKind::Dedicated,
+                ),
             )
             .ok_or(RecvError::new(Obstacle::TimedOut))?,
         };
@@ -71,7 +72,11 @@ impl<T> Receiver<T> {
     }
 
     /// Takes the next value, if there is one that no waiting receiver has a claim to.
+    ///
+    /// At capacity 0 it takes the value of a thread that is waiting to send. A waiting future must be
+    /// polled first, since it could still be cancelled: it is woken, and a later call gets its value.
     pub fn try_recv(&self) -> Result<T, RecvError> {
+        self.shared.queue().ask_waiting_sender();
         self.try_head().map(pop).map_err(RecvError::new)
     }
 
@@ -134,14 +139,19 @@ impl<T> Receiver<T> {
         if let Some(head) = self.head_with_value() {
             return Some(pop(head));
         }
-        self.shared.queue().wait_for_item(ExecMode::Task, Gather::No).await.map(pop)
+        self.shared
+            .queue()
+            .wait_for_item(ExecMode::Task, Gather::No, WaiterKind::Future)
+            .await
+            .map(pop)
     }
 
     async fn take_many(&self, into: &mut Vec<T>, limit: usize, mode: ExecMode) -> usize {
         if limit == 0 {
             return 0;
         }
-        let Some(head) = self.shared.queue().wait_for_item(mode, Gather::No).await else {
+        let Some(head) = self.shared.queue().wait_for_item(mode, Gather::No, mode.into()).await
+        else {
             return 0;
         };
         let taken = pop_many(head, into, limit);
@@ -191,7 +201,10 @@ impl<T> futures_core::Stream for Receiver<T> {
         {
             return receiver.stream_budget.spend_on(Poll::Ready(Some(value)));
         }
-        let head = receiver.shared.queue().poll_item(&mut receiver.stream_ticket, Some(cx.waker()));
+        let head = receiver
+            .shared
+            .queue()
+            .poll_item(&mut receiver.stream_ticket, Some((cx.waker(), WaiterKind::Stream)));
         receiver.stream_budget.spend_on(head.map(|head| head.map(pop)))
     }
 }

@@ -12,6 +12,7 @@ use super::error::{Obstacle, SendError};
 use super::park::block_within;
 use super::shared::{End, Shared};
 use super::spin::Spin;
+use super::terms::Terms;
 use super::timer::ExecMode;
 use super::wait_list::Ticket;
 use super::wakeups::Wakeups;
@@ -128,7 +129,7 @@ impl<T> Sender<T> {
             }
         }
         let mut waiter = SendWaiter { shared: &self.0, ticket: Ticket::default() };
-        poll_fn(|cx| match self.offer(value, &mut waiter.ticket, Some(cx.waker())) {
+        poll_fn(|cx| match self.offer(value, &mut waiter.ticket, Some((cx.waker(), mode))) {
             Err(Obstacle::Unready) => Poll::Pending,
             settled => Poll::Ready(settled),
         })
@@ -141,7 +142,7 @@ impl<T> Sender<T> {
         &self,
         value: &mut Option<T>,
         ticket: &mut Ticket,
-        waker: Option<&Waker>,
+        waiter: Option<(&Waker, ExecMode)>,
     ) -> Result<(), Obstacle> {
         let mut wakeups = Wakeups::default();
         let mut tail = self.0.queue().lock_tail(&mut wakeups);
@@ -149,8 +150,8 @@ impl<T> Sender<T> {
             return Err(Obstacle::Closed);
         }
         if !tail.has_room(ticket) {
-            if let Some(waker) = waker {
-                tail.wait(ticket, waker);
+            if let Some((waker, mode)) = waiter {
+                tail.wait(ticket, waker, Terms::of(mode));
             }
             return Err(Obstacle::Unready);
         }

@@ -17,7 +17,7 @@ pub(crate) struct Wakeups(ManuallyDrop<Option<SmallVec<[Action; 4]>>>);
 enum Action {
     Wake(Waker),
     Discard(Waker),
-    DiscardValue(Box<dyn Send>),
+    Run(Box<dyn FnOnce() + Send>),
     Pause(Duration),
 }
 
@@ -34,7 +34,11 @@ impl Wakeups {
 
     /// For anything else whose drop may run a user's code.
     pub(crate) fn discard_value(&mut self, value: impl Send + 'static) {
-        self.0.get_or_insert_default().push(Action::DiscardValue(Box::new(value)));
+        self.defer(move || drop(value));
+    }
+
+    pub(super) fn defer(&mut self, action: impl FnOnce() + Send + 'static) {
+        self.0.get_or_insert_default().push(Action::Run(Box::new(action)));
     }
 
     /// Keeps the caller away from the locks for a few microseconds, once all are woken.
@@ -56,7 +60,7 @@ impl Wakeups {
             match action {
                 Action::Wake(waker) => waker.wake(),
                 Action::Discard(waker) => drop(waker),
-                Action::DiscardValue(value) => drop(value),
+                Action::Run(action) => action(),
                 Action::Pause(time) => pause = Some(time),
             }
         }

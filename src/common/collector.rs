@@ -1,6 +1,6 @@
 //! Hands metrics to a Prometheus registry as one collector, so that it takes all of them or none.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
@@ -89,12 +89,38 @@ impl Labelled<'_> {
 }
 
 /// Has `registry` show what `read` gives at each scrape. It tells this collector from others by
-/// what `read` gives now.
+/// what `read` gives now, and gives that identity.
 pub(crate) fn register(
     registry: &Registry,
     read: impl Fn() -> MetricSet + Send + Sync + 'static,
-) -> prometheus::Result<()> {
-    let descs = read().0.iter().flat_map(|metric| metric.desc()).cloned().collect();
+) -> prometheus::Result<Vec<Desc>> {
+    let descs: Vec<_> = read().0.iter().flat_map(|metric| metric.desc()).cloned().collect();
     let collect = move || read().0.iter().flat_map(|metric| metric.collect()).collect();
-    registry.register(Box::new(OnScrape { descs, collect }))
+    registry.register(Box::new(OnScrape { descs: descs.clone(), collect })).map(|()| descs)
+}
+
+/// Takes collectors out of their registries when it is dropped, so that a successor can register. It
+/// must not be dropped by a scrape, which holds the registry's lock.
+#[derive(Default)]
+pub(crate) struct Registrations(Mutex<Vec<(Registry, Vec<Desc>)>>);
+
+impl Registrations {
+    pub(crate) fn add(&self, registry: &Registry, descs: Vec<Desc>) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).push((registry.clone(), descs));
+    }
+}
+
+impl Drop for Registrations {
+    fn drop(&mut self) {
+        for (registry, descs) in self.0.get_mut().unwrap_or_else(PoisonError::into_inner).drain(..)
+        {
+            let _ = registry.unregister(Box::new(OnScrape { descs, collect: Vec::new }));
+        }
+    }
+}
+
+impl std::fmt::Debug for Registrations {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Registrations").finish_non_exhaustive()
+    }
 }

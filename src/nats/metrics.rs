@@ -95,7 +95,7 @@ impl Metrics {
 
     pub(super) fn register(&self, registry: &Registry) -> prometheus::Result<()> {
         let metrics = self.clone();
-        collector::register(registry, move || metrics.read())
+        collector::register(registry, move || metrics.read()).map(drop)
     }
 
     fn read(&self) -> MetricSet {

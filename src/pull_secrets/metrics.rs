@@ -11,7 +11,8 @@ use super::store::{Shared, Store};
 use crate::common::collector::{self, MetricSet};
 
 impl Store {
-    /// Adds the `pull_secrets_…` metrics to the registry. No label holds a name from a cluster.
+    /// Adds the `pull_secrets_…` metrics to the registry, until the store's last clone is dropped. No
+    /// label holds a name from a cluster.
     ///
     /// # Errors
     ///
@@ -20,12 +21,14 @@ impl Store {
         // Weak, so that a registry does not keep passwords in memory.
         let store = Arc::downgrade(&self.shared);
         let read = move || store.upgrade().as_deref().map(read).unwrap_or_default();
-        collector::register(registry, read).map_err(|error| {
+        let descs = collector::register(registry, read).map_err(|error| {
             let message = format!(
                 "the registry refused the store's metrics: {error}; a registry takes one store, once"
             );
             Error::new(ErrorKind::Metrics, message)
-        })
+        })?;
+        self.registrations.add(registry, descs);
+        Ok(())
     }
 }
 

@@ -14,6 +14,7 @@ use super::integration::Integration;
 use super::lookup::{self, Workload};
 use super::state::State;
 use super::tls::TlsPolicy;
+use crate::common::collector::Registrations;
 
 /// The registry credentials of any number of clusters. Clones share one store.
 ///
@@ -21,6 +22,8 @@ use super::tls::TlsPolicy;
 #[derive(Clone, Default)]
 pub struct Store {
     pub(super) shared: Arc<Shared>,
+    /// Apart from the rest, which a scrape may be the last to hold.
+    pub(super) registrations: Arc<Registrations>,
 }
 
 #[derive(Default)]
@@ -40,7 +43,8 @@ impl Store {
 
     /// An empty store, whose integrations follow this policy.
     pub fn with_tls_policy(policy: TlsPolicy) -> Self {
-        Self { shared: Arc::new(Shared { tls: Arc::new(policy), ..Shared::default() }) }
+        let shared = Arc::new(Shared { tls: Arc::new(policy), ..Shared::default() });
+        Self { shared, registrations: Arc::default() }
     }
 
     /// Applies a change. Acting on the outcome's request to reprocess is up to the caller.

@@ -142,6 +142,7 @@ impl<Q: Event, R: Event> Publisher<Request<Q, R>> {
                 _ => Reason::Failed(refusal.to_string().into()),
             })?;
             let receipt = receipt.insert(accepted);
+            let _waiting = self.note_wait_for_consumers();
             if let Some(answer) = answer.wait().await {
                 return answer.map_err(Reason::Failed);
             }

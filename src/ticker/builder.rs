@@ -107,5 +107,5 @@ fn spawn(
     run: impl Future<Output = ()> + Send + 'static,
 ) -> RetryTicker {
     let task = runtime.spawn(run).id();
-    RetryTicker(Arc::new(Owner { control, task }))
+    RetryTicker(Arc::new(Owner { control, task, registrations: Default::default() }))
 }

@@ -16,6 +16,7 @@ pub use tick::{StopReason, Tick, TickReason};
 
 use crate::bus::CarriedTicker;
 use crate::channel::block_on;
+use crate::common::collector::Registrations;
 use crate::error::Error;
 use crate::metrics::{self, TickerSnapshot};
 use control::Control;
@@ -52,6 +53,7 @@ pub struct RetryTicker(Arc<Owner>);
 struct Owner {
     control: Arc<Control>,
     task: tokio::task::Id,
+    registrations: Registrations,
 }
 
 impl Drop for Owner {
@@ -120,16 +122,19 @@ impl RetryTicker {
         self.0.control.snapshot()
     }
 
-    /// Has `registry` include this ticker's metrics in each scrape. A ticker that drives a consumer
-    /// needs no such call where its bus is registered.
+    /// Has `registry` include this ticker's metrics in each scrape, until its last clone is dropped. A
+    /// ticker that drives a consumer needs no such call where its bus is registered.
     pub fn register_metrics(&self, registry: &prometheus::Registry) -> Result<(), Error> {
         let control = Arc::clone(&self.0.control);
+        let descs = metrics::ticker_descs(&control.name)?;
         metrics::register(
             registry,
-            metrics::ticker_descs(&control.name)?,
+            descs.clone(),
             move || metrics::ticker_families("", &[control.snapshot()]),
             "give each ticker its own name, and register it once, alone or through its bus",
-        )
+        )?;
+        self.0.registrations.add(registry, descs);
+        Ok(())
     }
 }
 

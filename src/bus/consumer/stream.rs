@@ -15,7 +15,9 @@ use crate::bus::queue::backlog::Take;
 use crate::bus::queue::outcome::Outcome;
 use crate::bus::topic::active::Leaving;
 use crate::bus::worker::Worker;
-use crate::channel::{Obstacle, RecvError, StreamBudget, Ticket, block_within, cooperate};
+use crate::channel::{
+    Obstacle, RecvError, StreamBudget, Ticket, WaiterKind, block_within, cooperate,
+};
 
 /// A consumer's events, to be taken one at a time. It is also a [`Stream`](futures_core::Stream).
 ///
@@ -71,9 +73,11 @@ impl<T: Event> EventStream<T> {
         event.ok_or(RecvError::new(Obstacle::Closed))
     }
 
-    /// Takes the next event if one is waiting.
+    /// Takes the next event if one is waiting. At capacity 0 it lets a waiting publisher in, as a
+    /// channel's [`try_recv`](crate::channel::Receiver::try_recv) does.
     pub fn try_recv(&mut self) -> Result<T, RecvError> {
         self.stop_waiting();
+        self.registration.queue().inner().ask_waiting_sender();
         let mut taken = self.poll_take(None, Self::MAX_TURNED_AWAY);
         if taken.is_pending() {
             // "Empty" must be true of all that is waiting now, however much of it is filtered out.
@@ -108,7 +112,9 @@ impl<T: Event> EventStream<T> {
         worker.begin_slice();
         loop {
             if ticket.is_issued() || worker.advance(call, Take::Any).is_err() {
-                match ready!(registration.queue().inner().poll_item(ticket, waker)) {
+                // It is the only reader, so a permit that it leaves unclaimed holds nobody up.
+                let waiter = waker.map(|waker| (waker, WaiterKind::Dedicated));
+                match ready!(registration.queue().inner().poll_item(ticket, waiter)) {
                     Some(_) => continue,
                     None => return Poll::Ready(None),
                 }

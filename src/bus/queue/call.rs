@@ -11,7 +11,7 @@ use crate::bus::event::{AnyEvent, CHECKED, Event};
 use crate::bus::id::PublisherId;
 use crate::bus::leader::Leadership;
 use crate::bus::lineage::Lineage;
-use crate::bus::receipt::Promise;
+use crate::bus::promise::Promise;
 use crate::error::HandlerError;
 use crate::unwind;
 

@@ -6,7 +6,7 @@ use super::header::{Extras, Header, Metadata};
 use crate::bus::event::{AnyEvent, Event};
 use crate::bus::id::PublisherId;
 use crate::bus::key::{Key, KeyFn};
-use crate::bus::receipt::Promise;
+use crate::bus::promise::Promise;
 
 /// It stays with its publisher through each try, until acceptance empties it.
 #[derive(Clone)]

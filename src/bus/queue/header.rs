@@ -6,7 +6,7 @@ use crate::bus::epoch::Epoch;
 use crate::bus::id::PublisherId;
 
 use crate::bus::lineage::Lineage;
-use crate::bus::receipt::Promise;
+use crate::bus::promise::Promise;
 
 /// Where a queue keeps one topic's events and consumers. A consumer's own queue has only the default.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

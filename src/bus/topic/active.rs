@@ -16,6 +16,7 @@ use super::waiters::{Blocked, PublishWaiter, Waiters};
 use crate::bus::caller::{Caller, lineage_for};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
+use crate::bus::cycles::Edge;
 use crate::bus::event::Event;
 use crate::bus::id::{ConsumerId, QueueId};
 use crate::bus::key::Key;
@@ -296,6 +297,14 @@ impl ActiveTopic {
         let state = self.state.lock();
 
         state.queues.all().iter().cloned().chain(state.registry.departed()).collect()
+    }
+
+    /// If the running code is a handler, tells cycle detection that it waits for this topic's consumers.
+    pub(crate) fn note_wait_for_consumers(&self) -> Vec<Edge> {
+        let bus = self.info.bus();
+        let Some(own) = bus.caller().queue() else { return Vec::new() };
+        let queues: Vec<_> = self.queues().iter().map(|queue| queue.id()).collect();
+        bus.waits().wait(own, &queues)
     }
 
     pub(crate) fn publishing_consumers(&self) -> Vec<ConsumerId> {

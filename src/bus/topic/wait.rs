@@ -24,8 +24,8 @@ pub(crate) async fn wait_for_room<T: Event>(
     limit: Duration,
     mode: ExecMode,
 ) -> Result<(), PublishErrorKind> {
-    let mut wait = Wait { topic, draft, waiter: PublishWaiter::default() };
-    let mut in_turn = pin!(wait.publish_in_turn(mode));
+    let mut wait = Wait { topic, draft, waiter: PublishWaiter::new(mode) };
+    let mut in_turn = pin!(wait.publish_in_turn());
     let mut settled = mode.within(limit.min(STALL), &mut in_turn).await;
     if settled.is_none() && limit > STALL {
         unwind::contain(|| topic.warn_of_stall(STALL));
@@ -41,12 +41,12 @@ struct Wait<'a, T> {
 }
 
 impl<T: Event> Wait<'_, T> {
-    async fn publish_in_turn(&mut self, mode: ExecMode) -> Result<(), PublishErrorKind> {
+    async fn publish_in_turn(&mut self) -> Result<(), PublishErrorKind> {
         let Self { topic, draft, waiter } = self;
         let mut spin = None;
         loop {
             match try_again(topic, draft, IfFull::Retry(waiter)) {
-                Err(Full) if spin.get_or_insert_with(|| waiter.spin(mode)).pause().await => {}
+                Err(Full) if spin.get_or_insert_with(|| waiter.spin()).pause().await => {}
                 Err(Full) => break,
                 settled => return settled,
             }

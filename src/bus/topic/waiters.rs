@@ -7,15 +7,14 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::task::{Wake, Waker};
+use std::task::Waker;
 use std::time::Duration;
 
 use crate::bus::cycles::Edge;
 use crate::bus::id::QueueId;
 use crate::bus::key::ByHash;
 use crate::bus::queue::event_queue::EventQueue;
-use crate::channel::{ExecMode, Spin, Ticket, WaitList, Wakeups};
-use crate::sync::Mutex;
+use crate::channel::{ExecMode, Spin, Terms, Ticket, WaitQueue, Wakeups};
 
 /// The queue whose handlers the publishers are; `None` for outsiders.
 type Origin = Option<QueueId>;
@@ -24,18 +23,18 @@ type Origin = Option<QueueId>;
 pub(crate) struct Blocked {
     queue: Arc<EventQueue>,
     /// Tells cycle detection of the wait, if the publisher is a handler.
-    _edge: Option<Edge>,
+    edge: Option<Edge>,
 }
 
 impl Blocked {
     pub(crate) fn new(queue: Arc<EventQueue>, edge: Option<Edge>) -> Self {
-        Self { queue, _edge: edge }
+        Self { queue, edge }
     }
 }
 
-/// One publish's standing among a topic's [`Waiters`]. The default has not been held up.
-#[derive(Default)]
+/// One publish's standing among a topic's [`Waiters`].
 pub(crate) struct PublishWaiter {
+    mode: ExecMode,
     /// The capacity of the queue that first held it up.
     full_queue_capacity: Option<usize>,
     origin: Origin,
@@ -43,14 +42,19 @@ pub(crate) struct PublishWaiter {
 }
 
 impl PublishWaiter {
+    /// It has not been held up.
+    pub(crate) fn new(mode: ExecMode) -> Self {
+        Self { mode, full_queue_capacity: None, origin: None, ticket: Ticket::default() }
+    }
+
     #[inline]
     pub(crate) fn is_held_up(&self) -> bool {
         self.full_queue_capacity.is_some()
     }
 
     /// The pauses that it may take before it gets in line.
-    pub(crate) fn spin(&self, mode: ExecMode) -> Spin {
-        Spin::for_room(mode, self.full_queue_capacity.unwrap_or(0))
+    pub(crate) fn spin(&self) -> Spin {
+        Spin::for_room(self.mode, self.full_queue_capacity.unwrap_or(0))
     }
 }
 
@@ -68,7 +72,7 @@ impl Waiters {
     pub(crate) fn place_of(&self, waiter: &PublishWaiter) -> Option<(QueueId, &Ticket)> {
         let line = waiter.ticket.is_issued().then(|| &self.lines[&waiter.origin])?;
         let (blocked, ticket) = line.place.as_ref()?;
-        line.publishers.0.lock().is_turn_of(&waiter.ticket).then_some((blocked.queue.id(), ticket))
+        line.publishers.is_turn_of(&waiter.ticket).then_some((blocked.queue.id(), ticket))
     }
 
     /// Counts the publisher's time from now on, though it may not be in line yet.
@@ -99,7 +103,7 @@ impl Waiters {
             waiter.origin = origin;
         }
         let line = self.lines.entry(origin).or_insert_with(Line::new);
-        line.wait(&mut waiter.ticket, waker, blocked, wakeups);
+        line.wait(waiter, waker, blocked, wakeups);
     }
 
     pub(crate) fn wait_for_key(&mut self, hash: u64, waker: &Waker) {
@@ -131,7 +135,7 @@ impl Waiters {
     pub(crate) fn wake_all(&mut self, wakeups: &mut Wakeups) {
         for line in self.lines.values_mut() {
             line.give_up_place(wakeups);
-            line.publishers.0.lock().wake_all(wakeups);
+            line.publishers.wake_all(wakeups);
         }
     }
 
@@ -161,67 +165,60 @@ impl Waiters {
 }
 
 struct Line {
-    publishers: Arc<Publishers>,
+    publishers: WaitQueue,
+    /// Those too that were woken and have no permit.
     len: usize,
-    /// Wakes the first of them.
+    /// Gives the first of them its turn.
     waker: Waker,
-    /// There is one whenever a publisher is asleep.
+    /// While a publisher is asleep, either the place is asleep too, or another publisher has its turn.
     place: Option<(Blocked, Ticket)>,
-}
-
-/// Apart from the topic's lock, since a queue's worker wakes them.
-#[derive(Default)]
-struct Publishers(Mutex<WaitList>);
-
-impl Wake for Publishers {
-    fn wake(self: Arc<Self>) {
-        let mut wakeups = Wakeups::default();
-        self.0.lock().grant(1, &mut wakeups);
-    }
 }
 
 impl Line {
     fn new() -> Self {
-        let publishers = Arc::<Publishers>::default();
-        Self { waker: Arc::clone(&publishers).into(), publishers, len: 0, place: None }
+        let publishers = WaitQueue::default();
+        Self { waker: publishers.granting_waker(), publishers, len: 0, place: None }
     }
 
     fn wait(
         &mut self,
-        ticket: &mut Ticket,
+        PublishWaiter { ticket, mode, .. }: &mut PublishWaiter,
         waker: &Waker,
         blocked: Blocked,
         wakeups: &mut Wakeups,
     ) {
         self.len += usize::from(!ticket.is_issued());
-        let mut publishers = self.publishers.0.lock();
-        let was_its_turn = publishers.is_turn_of(ticket);
-        publishers.wait(ticket, waker, wakeups);
-        drop(publishers);
-        if was_its_turn || self.place.is_none() {
+        let is_its_turn = self.publishers.wait(ticket, waker, Terms::of(*mode), wakeups);
+        if is_its_turn || self.place.is_none() {
             self.give_up_place(wakeups);
-            self.take_place(blocked, wakeups);
+            self.take_place((blocked, Ticket::default()), wakeups);
         }
     }
 
     fn leave(&mut self, ticket: &mut Ticket, wakeups: &mut Wakeups) {
         self.len -= 1;
-        let mut publishers = self.publishers.0.lock();
-        let was_its_turn = publishers.is_turn_of(ticket);
-        publishers.leave(ticket, wakeups);
-        drop(publishers);
-        // The place's permit is spent. The next publisher needs another, after the other lines.
-        if (was_its_turn || self.len == 0)
-            && let Some(blocked) = self.give_up_place(wakeups)
-            && self.len > 0
-        {
-            self.take_place(blocked, wakeups);
+        let place = match self.publishers.leave(ticket, wakeups) {
+            // The place's permit is spent. The next publisher needs another, after the other lines.
+            true => self.give_up_place(wakeups).map(|blocked| (blocked, Ticket::default())),
+            false => self.place.take(),
+        };
+        if let Some(place) = place {
+            self.take_place(place, wakeups);
         }
     }
 
-    fn take_place(&mut self, blocked: Blocked, wakeups: &mut Wakeups) {
-        let mut ticket = Ticket::default();
-        blocked.queue.inner().lock_tail(wakeups).wait(&mut ticket, &self.waker);
+    /// Waits on the terms of the publisher that is next, or gives the place up if none is.
+    fn take_place(&mut self, (mut blocked, mut ticket): (Blocked, Ticket), wakeups: &mut Wakeups) {
+        let Some(terms) = self.publishers.next_terms() else {
+            if ticket.is_issued() {
+                blocked.queue.inner().lock_tail(wakeups).stop_waiting(&mut ticket);
+            }
+            return;
+        };
+        blocked.queue.inner().lock_tail(wakeups).wait(&mut ticket, &self.waker, terms);
+        if let Some(edge) = &mut blocked.edge {
+            edge.wake_if_in_cycle(&self.waker, wakeups);
+        }
         self.place = Some((blocked, ticket));
     }
 

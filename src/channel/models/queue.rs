@@ -7,7 +7,7 @@ use std::task::{Poll, Waker};
 
 use super::harness::{Task, check, check_each, pairs, spawn};
 use crate::channel::overflow::Overflow;
-use crate::channel::{ExecMode, Gather, Queue, Ticket, Wakeups};
+use crate::channel::{ExecMode, Gather, Queue, Terms, Ticket, WaiterKind, Wakeups};
 
 type Numbers = Queue<VecDeque<usize>>;
 
@@ -25,7 +25,7 @@ fn offer(queue: &Numbers, item: usize, ticket: &mut Ticket, waker: Option<&Waker
     let is_open = !tail.is_closed();
     if is_open {
         if !tail.has_room(ticket) {
-            waker.inspect(|waker| tail.wait(ticket, waker));
+            waker.inspect(|waker| tail.wait(ticket, waker, Terms::of(WaiterKind::Future)));
             return Poll::Pending;
         }
         tail.push(|items| items.push_back(item));
@@ -69,8 +69,15 @@ fn recv(queue: &Numbers) -> Option<usize> {
         return head.pop_front();
     }
     drop(head);
-    let wait =
-        async { Some(queue.wait_for_item(ExecMode::Task, Gather::No).await?.pop_front().unwrap()) };
+    let wait = async {
+        Some(
+            queue
+                .wait_for_item(ExecMode::Task, Gather::No, WaiterKind::Future)
+                .await?
+                .pop_front()
+                .unwrap(),
+        )
+    };
     Task::start(wait).finish()
 }
 

@@ -20,7 +20,7 @@ pub(super) fn register(
     state: Arc<KeeperState>,
     durations: Histogram,
 ) -> Result<()> {
-    collector::register(registry, move || read(&state, &durations))
+    collector::register(registry, move || read(&state, &durations)).map(drop)
 }
 
 fn read(state: &KeeperState, durations: &Histogram) -> MetricSet {

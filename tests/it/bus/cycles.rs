@@ -2,10 +2,11 @@
 
 use lanebus::PublishErrorKind::{Full, TimedOut, WouldDeadlock};
 use lanebus::snapshot::Operation;
-use lanebus::{Bus, Lane, Topic};
+use lanebus::{Bus, FailureKind, Lane, Request, Topic};
+use tokio::time::sleep;
 
 use crate::support::{
-    A, B, Gate, Rig, Seen, on_both_lanes, paused, secs, threaded, until, watched,
+    A, AGES, B, Gate, Rig, Seen, on_both_lanes, paused, secs, threaded, until, waiting, watched,
 };
 
 #[test]
@@ -188,4 +189,96 @@ fn a_runaway_is_a_chain_that_finds_the_queue_full_64_times_in_a_row() {
         assert_eq!(burst_after_a_chain(64, 0), 65_536);
         assert_eq!(burst_after_a_chain(1000, 1), 70_000, "it had room all along");
     });
+}
+
+#[test]
+fn a_handler_may_await_a_receipt_from_a_lane_that_publishes_back() {
+    // The store's wait for room begins after the front's wait for the receipt, or before it.
+    for (store_delay, front_delay) in [(1, 0), (0, 1)] {
+        paused(async move {
+            let lanes = [A, B].map(|it| Lane::concurrent(it.name()).capacity(4).topic(&it));
+            let rig = Rig::build(lanes.into_iter().fold(Bus::builder(), |bus, it| bus.lane(it)));
+            let (store, notices) = (rig.bus.publisher(&B).unwrap(), rig.a.clone());
+            let front = move |n| {
+                let store = store.clone();
+                async move {
+                    let receipt = store.publish_tracked(n).await?;
+                    sleep(secs(front_delay)).await;
+                    Ok(receipt.await?)
+                }
+            };
+            rig.consumer("front").filter(|&n| n > 0).handle_async(front).unwrap();
+            let save = move |_| {
+                let notices = notices.clone();
+                async move {
+                    sleep(secs(store_delay)).await;
+                    Ok(notices.publish(0).await?)
+                }
+            };
+            rig.bus.consumer(&B, "store").handle_async(save).unwrap();
+
+            rig.a.publish_batch(&mut (1..=50).collect()).await.unwrap();
+            rig.flush().await;
+            let counts = [Operation::Success, Operation::Filtered].map(|it| rig.count("front", it));
+            assert_eq!(counts, [50, 50]);
+        });
+    }
+}
+
+#[test]
+fn a_handler_may_wait_for_a_reply_from_a_lane_that_publishes_back() {
+    const ASK: Topic<Request<u32, u32>> = Topic::new("ask");
+    on_both_lanes(async |lane| {
+        let builder = Bus::builder().lane(lane.capacity(1).topic(&A));
+        let rig = Rig::build(builder.lane(Lane::blocking("store").topic(&ASK)));
+        let (store, notices) = (rig.bus.publisher(&ASK).unwrap(), rig.a.clone());
+        let front = move |&n: &u32| Ok(store.request_blocking(n, AGES).map(drop)?);
+        rig.consumer("front").filter(|&n| n > 0).handle(front).unwrap();
+        let answer = move |request: &Request<u32, u32>| {
+            notices.publish_batch_blocking(&mut vec![0; 3])?;
+            request.reply(0);
+            Ok(())
+        };
+        rig.bus.consumer(&ASK, "store").handle(answer).unwrap();
+
+        rig.publish(1..=200);
+        rig.flush().await;
+        let counts = [Operation::Success, Operation::Filtered].map(|it| rig.count("front", it));
+        assert_eq!(counts, [200, 600]);
+    });
+}
+
+#[test]
+fn a_receipt_that_is_settled_or_dropped_closes_no_cycle() {
+    for is_kept in [true, false] {
+        paused(async move {
+            let lanes = [A, B].map(|it| Lane::concurrent(it.name()).capacity(0).topic(&it));
+            let rig = Rig::build(lanes.into_iter().fold(Bus::builder(), |bus, it| bus.lane(it)));
+            let (store, notices) = (rig.bus.publisher(&B).unwrap(), rig.a.clone());
+            let front = move |n| {
+                let store = store.clone();
+                async move {
+                    let _kept = Some(waiting(store.publish_tracked(n).await?)).filter(|_| is_kept);
+                    std::future::pending().await
+                }
+            };
+            rig.consumer("front").handle_async(front).unwrap();
+            let save = move |n| {
+                let notices = notices.clone();
+                async move {
+                    if n == 2 || !is_kept {
+                        notices.publish_timeout(0, secs(1)).await?;
+                    }
+                    Ok(())
+                }
+            };
+            rig.bus.consumer(&B, "store").handle_async(save).unwrap();
+
+            rig.publish([1]);
+            sleep(secs(5)).await;
+            let receipt = rig.bus.publisher(&B).unwrap().publish_tracked(2).await.unwrap();
+            assert_eq!(receipt.await, Err(FailureKind::Error));
+            assert_eq!(rig.topic().published, 1);
+        });
+    }
 }

@@ -13,6 +13,7 @@ mod lanes;
 mod logging;
 mod metrics;
 mod mixed_topics;
+mod parked;
 mod publishing;
 mod receipts;
 mod retaining;

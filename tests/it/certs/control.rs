@@ -234,3 +234,16 @@ fn public_types_are_send_and_sync() {
         certs::Identity,
     )>();
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_refresher_that_has_stopped_and_been_dropped_frees_its_series() {
+    let (rig, registry) = (Rig::new(), Registry::new());
+    for _ in 0..2 {
+        let server = rig.start(Refresher::builder("server", NAMES));
+        server.register_metrics(&registry).unwrap();
+        server.stop().await;
+        assert_eq!(registry.gather().len(), 4);
+        drop(server);
+        assert!(registry.gather().is_empty());
+    }
+}

@@ -1,5 +1,6 @@
 //! The close-safe channel.
 
 mod closing;
+mod parked;
 mod reference;
 mod waiting;

@@ -21,6 +21,8 @@ enum Done {
 struct Reference {
     capacity: usize,
     closed: bool,
+    /// At capacity 0, `try_recv` has let a waiting sender in.
+    is_wanted: bool,
     values: VecDeque<u32>,
     senders: VecDeque<u32>,
     receivers: VecDeque<u32>,
@@ -29,10 +31,15 @@ struct Reference {
 impl Reference {
     fn has_room(&self) -> bool {
         let places = match self.capacity {
-            0 => self.receivers.len(),
+            0 => self.receivers.len().max(self.is_wanted.into()),
             capacity => capacity,
         };
         self.values.len() < places
+    }
+
+    fn take(&mut self) -> Option<u32> {
+        self.is_wanted &= self.values.is_empty();
+        self.values.pop_front()
     }
 
     /// Lets every waiter that can go on do so, first come, first served.
@@ -42,7 +49,7 @@ impl Reference {
             if (self.closed || !self.values.is_empty())
                 && let Some(receiver) = self.receivers.pop_front()
             {
-                done.push((receiver, Done::Received(self.values.pop_front())));
+                done.push((receiver, Done::Received(self.take())));
             } else if (self.closed || self.has_room())
                 && let Some(value) = self.senders.pop_front()
             {
@@ -122,7 +129,8 @@ fn check(seed: u64, sender: &Sender<u32>, receiver: &Receiver<u32>) {
             }
             135..170 => {
                 let result = receiver.try_recv().map_err(|error| error.is_closed());
-                assert_eq!(result, model.values.pop_front().ok_or(model.closed), "{place}");
+                model.is_wanted |= model.capacity == 0 && !model.senders.is_empty();
+                assert_eq!(result, model.take().ok_or(model.closed), "{place}");
             }
             170 => {
                 assert_eq!(sender.close(), !model.closed, "{place}");

@@ -47,6 +47,15 @@ fn a_second_store_in_one_registry_is_an_error() {
 }
 
 #[test]
+fn a_store_that_has_been_dropped_makes_way_for_another() {
+    let registry = Registry::new();
+    Store::new().register_metrics(&registry).unwrap();
+    let successor = Store::new();
+    successor.register_metrics(&registry).unwrap();
+    assert_eq!(registry.gather().len(), 6);
+}
+
+#[test]
 fn the_docs_list_every_metric() {
     let (store, registry) = (Store::new(), Registry::new());
     store.register_metrics(&registry).unwrap();

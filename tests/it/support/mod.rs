@@ -7,8 +7,9 @@ mod scrape;
 mod seen;
 mod watchdog;
 
-use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 pub(crate) use gate::Gate;
@@ -39,6 +40,27 @@ pub(crate) fn waiting<F: Future>(future: F) -> Pin<Box<F>> {
     let mut future = Box::pin(future);
     assert!(poll_once(future.as_mut()).is_pending(), "it did not wait");
     future
+}
+
+/// Runs a future as a busy task would, which gets to it only `delay` after each wake-up.
+pub(crate) async fn polled_late<F: Future>(delay: Duration, future: F) -> F::Output {
+    struct Signal(tokio::sync::Notify);
+
+    impl Wake for Signal {
+        fn wake(self: Arc<Self>) {
+            self.0.notify_one();
+        }
+    }
+
+    let (mut future, signal) = (pin!(future), Arc::new(Signal(Default::default())));
+    let waker = Waker::from(Arc::clone(&signal));
+    loop {
+        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return output;
+        }
+        signal.0.notified().await;
+        tokio::time::sleep(delay).await;
+    }
 }
 
 /// Runs a closure when dropped.

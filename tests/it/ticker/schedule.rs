@@ -173,3 +173,20 @@ fn a_ticker_that_cannot_work_is_refused() {
         assert!(error.kind() == kind && error.to_string().contains(fix), "{error}");
     }
 }
+
+#[test]
+fn a_ticker_that_has_stopped_and_been_dropped_frees_its_series() {
+    paused(async {
+        let registries = [Registry::new(), Registry::new()];
+        for _ in 0..2 {
+            let (ticker, _) = start(builder(), async |_| UNTIL_TRIGGERED);
+            registries.iter().for_each(|registry| ticker.register_metrics(registry).unwrap());
+            sleep(secs(1)).await;
+            ticker.stop().await;
+            let scrape = Scrape::of_registry(&registries[1]);
+            assert_eq!(scrape.value("pubsub_ticker_ticks_total", "outcome=success"), 1.0);
+            drop(ticker);
+            assert!(registries.iter().all(|registry| registry.gather().is_empty()));
+        }
+    });
+}

@@ -1,0 +1,70 @@
+//! What a waiter can be trusted to do when its turn comes.
+
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+
+use super::timer::ExecMode;
+use crate::sync;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum WaiterKind {
+    /// A thread or a worker, which does nothing but wait. Its permit lasts until it leaves.
+    Dedicated,
+    /// A user's future, which may never be polled again and yet not be dropped.
+    Future,
+    /// The poller of a `Stream`, which cannot say that it has lost interest. Nothing is kept for it.
+    Stream,
+}
+
+impl From<ExecMode> for WaiterKind {
+    /// For a user's call.
+    fn from(mode: ExecMode) -> Self {
+        match mode {
+            ExecMode::Thread => Self::Dedicated,
+            ExecMode::Task => Self::Future,
+        }
+    }
+}
+
+/// The terms on which a waiter gets its permit.
+#[derive(Clone)]
+pub(crate) struct Terms {
+    kind: WaiterKind,
+    /// How long the permit lasts, if not for good.
+    lease: Option<Duration>,
+    /// Where it can keep time for other waiters' leases. Without one, that takes a thread.
+    runtime: Option<Handle>,
+}
+
+impl Terms {
+    /// For the waiter that is being polled.
+    pub(crate) fn of(kind: impl Into<WaiterKind>) -> Self {
+        match kind.into() {
+            kind @ WaiterKind::Dedicated => Self { kind, lease: None, runtime: None },
+            kind => Self { kind, lease: sync::lease(), runtime: sync::current_runtime() },
+        }
+    }
+
+    pub(super) fn is_dedicated(&self) -> bool {
+        self.kind == WaiterKind::Dedicated
+    }
+
+    /// Whether newcomers must leave its permit's unit alone.
+    pub(super) fn keeps_unit(&self) -> bool {
+        self.kind != WaiterKind::Stream
+    }
+
+    pub(super) fn lease(&self) -> Option<Duration> {
+        self.lease
+    }
+
+    pub(super) fn runtime(&self) -> Option<&Handle> {
+        self.runtime.as_ref()
+    }
+
+    /// Lengthens its lease to `longer`, if that is given.
+    pub(super) fn extended_to(self, longer: Option<Duration>) -> Self {
+        Self { lease: self.lease.map(|lease| lease.max(longer.unwrap_or_default())), ..self }
+    }
+}
