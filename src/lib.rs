@@ -1,5 +1,6 @@
-//! An in-process event bus for long-running agents. Every accepted event is handled or reported,
-//! handlers that publish cannot deadlock it, and its Prometheus metrics are always on.
+//! An in-process event bus for long-running agents. Every accepted event is handled or accounted
+//! for, handlers that publish to each other cannot deadlock on full queues, and its Prometheus metrics are
+//! always on.
 //!
 //! ```
 //! use lanebus::{Bus, Lane, Topic};

@@ -8,7 +8,7 @@ cd "$(dirname "$0")/.."
 
 # A statement that makes one of these calls wakes someone, or passes a turn on.
 export CALLS='\b(?:grant|grant_room|grant_permits|pass_room_on|wake|wake_all|wake_key|wake_now|notify_one|set_with'
-CALLS+='|abort|abandon|step_down|take_place|give_up_place)\(|\.set\(\)'
+CALLS+='|grant_one_more|wake_if_in_cycle|start_timers|abort|abandon|step_down|take_place|give_up_place)\(|\.set\(\)'
 
 # Removals that no model can notice, as "file function call: reason".
 EXCUSED=$(

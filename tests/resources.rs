@@ -36,6 +36,7 @@ fn main() {
         idle_consumers_with_huge_capacities_take_little_memory,
         a_queue_gives_its_memory_back_after_a_burst,
         a_channel_gives_its_memory_back_after_a_burst,
+        a_backlog_is_abandoned_with_no_allocation_for_each_event,
         idle_keys_hold_no_memory,
         a_million_events_offered_to_a_stalled_consumer_take_no_more_memory_or_tasks,
         consumers_flushes_and_calls_that_come_and_go_leave_no_memory_behind,
@@ -205,6 +206,34 @@ fn a_queue_gives_its_memory_back_after_a_burst() {
             });
         assert!(held > 6000 * KIB && kept < 256 * KIB, "held {held} bytes, kept {kept}");
         assert!(bus.shutdown_blocking(AGES).is_clean());
+    }
+}
+
+fn a_backlog_is_abandoned_with_no_allocation_for_each_event() {
+    for (lane, has_hook) in LANES.into_iter().flat_map(|lane| [(lane, false), (lane, true)]) {
+        let (reports, release) = (Arc::new(AtomicU64::new(0)), channel::bounded::<()>(0));
+        let (mut builder, count) = (
+            Bus::builder().lane(lane("lane").capacity(usize::MAX).topic(&EVENTS)),
+            reports.clone(),
+        );
+        if has_hook {
+            builder = builder.on_failure(move |_| _ = count.fetch_add(1, Relaxed));
+        }
+        let (bus, (stuck, release)) = (builder.build().unwrap(), release);
+        let wait_for_release = move |_: &Event| {
+            release.recv_blocking();
+            Ok(())
+        };
+        let consumer = bus.consumer(&EVENTS, "c").handle(wait_for_release).unwrap();
+        let publisher = bus.publisher(&EVENTS).unwrap();
+        (0..200_000).for_each(|n| publisher.try_publish([n; 4]).unwrap());
+
+        let abandon = || assert_eq!(bus.shutdown_blocking(Duration::ZERO).abandoned(), 200_000);
+        let allocations = allocations(abandon);
+        assert!(allocations < 100, "{allocations} allocations");
+        assert_eq!(reports.load(Relaxed), if has_hook { 200_000 } else { 0 });
+        drop(stuck);
+        consumer.cancel_blocking();
     }
 }
 

@@ -148,8 +148,11 @@ impl fmt::Debug for Failure<'_> {
 pub(crate) struct FailureLog([LogLimit; FailureKind::COUNT]);
 
 impl FailureLog {
-    pub(crate) fn write(&self, failure: &Failure<'_>, now_nanos: u64) {
-        if let Some(suppressed) = self.0[failure.kind as usize].admit(now_nanos) {
+    /// For a failure that has happened this many `times`.
+    pub(crate) fn write(&self, failure: &Failure<'_>, times: usize, now_nanos: u64) {
+        if let Some(suppressed) =
+            self.0[failure.kind as usize].admit_first_of(times as u64, now_nanos)
+        {
             tracing::warn!(
                 lane = failure.lane,
                 topic = failure.topic,

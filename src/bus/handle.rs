@@ -199,8 +199,8 @@ impl BusBuilder {
     ///
     /// It runs where the failure is found, possibly on several threads at once, and the time that
     /// it takes is outside the bus's promises about waiting. Its publishes count as a handler's and
-    /// never wait: they go over a full queue's capacity. Failures of those events are counted, but
-    /// not passed back to it.
+    /// never wait: they go over a full queue's capacity. Failures of those events, and of what handlers
+    /// publish for them in turn, are counted, but not passed back to it.
     pub fn on_failure(mut self, hook: impl Fn(&Failure<'_>) + Send + Sync + 'static) -> Self {
         self.hooks.push(Box::new(hook));
         self

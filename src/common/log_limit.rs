@@ -14,11 +14,16 @@ impl LogLimit {
 
     /// If a line may be logged at this time, the number suppressed since the last.
     pub(crate) fn admit(&self, now_nanos: u64) -> Option<u64> {
+        self.admit_first_of(1, now_nanos)
+    }
+
+    /// As [`Self::admit`], for the first of some lines that come at once.
+    pub(crate) fn admit_first_of(&self, lines: u64, now_nanos: u64) -> Option<u64> {
         let extend = |until| (now_nanos >= until).then_some(now_nanos + Self::QUIET_NANOS);
         if self.quiet_until.fetch_update(Relaxed, Relaxed, extend).is_ok() {
-            return Some(self.suppressed.swap(0, Relaxed));
+            return Some(self.suppressed.swap(lines - 1, Relaxed));
         }
-        self.suppressed.fetch_add(1, Relaxed);
+        self.suppressed.fetch_add(lines, Relaxed);
         None
     }
 }

@@ -156,3 +156,22 @@ fn the_hook_never_waits_for_room() {
         assert_eq!(calls.entries(), [1, 2]);
     });
 }
+
+#[test]
+fn a_handler_may_await_a_receipt_from_one_that_publishes_back() {
+    check_each(2, KINDS, |kind| {
+        let rig = Rig::two_lanes(kind, 0);
+        let (store, notices) = (rig.publisher(&B), rig.publisher(&A));
+        let front = rig.handle(&A, move |event| {
+            if event == 1 {
+                let receipt = store.publish_tracked_blocking(2, Duration::MAX).unwrap();
+                Task::start(receipt).finish().unwrap();
+            }
+        });
+        rig.handle(&B, move |_| notices.publish_blocking(3).unwrap());
+
+        rig.publish(&A, 1);
+        front.handled.wait_for(3);
+        rig.finish();
+    });
+}

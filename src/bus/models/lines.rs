@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{A, B, FailureKind, Gate, LaneKind, Rig};
 use crate::bus::PublishErrorKind;
-use crate::channel::models::harness::{Task, check, check_each, spawn};
+use crate::channel::models::harness::{Task, check, check_each, check_with_lapses, spawn};
 
 #[test]
 fn a_line_keeps_its_order_while_two_queues_are_full_in_turn() {
@@ -104,6 +104,26 @@ fn a_newcomer_gets_room_though_the_line_was_woken_and_has_not_looked() {
         let (first, mut staying) = reading.join();
         assert_eq!([first, staying.try_recv().ok()], [Some(1), Some(3)]);
         drop(not_polled_again);
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_publisher_gets_past_one_that_is_parked() {
+    check_with_lapses(2, [false, true], |is_thread| {
+        let rig = Rig::new(LaneKind::Concurrent, 1);
+        let (mut stream, publisher) = (rig.stream("reader"), rig.publisher(&A));
+        rig.publish(&A, 1);
+        let parked = Task::waiting(publisher.publish(2));
+        let reading = spawn(move || (stream.try_recv(), stream));
+
+        match is_thread {
+            true => rig.publish(&A, 3),
+            false => Task::start(publisher.publish(3)).finish().unwrap(),
+        }
+        let (first, mut stream) = reading.join();
+        assert_eq!([first, stream.try_recv()], [Ok(1), Ok(3)]);
+        drop(parked);
         rig.finish();
     });
 }

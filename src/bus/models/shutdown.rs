@@ -270,3 +270,16 @@ fn a_cancel_that_races_the_end_of_the_grace_reports_each_delivery_once() {
         assert_eq!(abandoned, [1, 1, 2, 2]);
     });
 }
+
+#[test]
+fn a_deadline_cuts_short_a_backoff_that_would_outlast_it() {
+    check_each(2, KINDS, |kind| {
+        let (rig, hour) = (Rig::new(kind, 1), Duration::from_secs(3600));
+        let consumer = rig.bus.consumer(&A, "failing").retry(2, crate::Backoff::exponential(hour));
+        consumer.handle(|_| Err("failed".into())).unwrap();
+
+        rig.publish(&A, 1);
+        assert_eq!(rig.bus.shutdown_blocking(hour / 2).abandoned(), 1);
+        assert_eq!(rig.reported(FailureKind::Abandoned), [1]);
+    });
+}

@@ -14,7 +14,18 @@ use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::event::{AnyEvent, Event};
 
 /// Events that have been taken out of a queue, in the queue's order.
-pub(crate) type Removed = Box<dyn Iterator<Item = Envelope>>;
+/// They stay in their buffers, so that a large backlog takes no more memory to report than it had.
+pub(crate) struct Removed {
+    /// Each with how many events it stands for. That is more than one only if it has none of them.
+    singles: Vec<(Envelope, usize)>,
+    batches: [Envelopes; 2],
+}
+
+impl Removed {
+    pub(crate) fn into_parts(self) -> (Vec<(Envelope, usize)>, [Envelopes; 2]) {
+        (self.singles, self.batches)
+    }
+}
 
 /// Which events a worker may take.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -168,10 +179,8 @@ impl Backlog {
     }
 
     pub(crate) fn take_all(&mut self, tail: &mut Envelopes) -> Removed {
-        let singles: Vec<_> = std::iter::from_fn(|| self.pop_single()).collect();
-        let (older, newer) = (self.batch.take_all(), tail.take_all());
-
-        Box::new(singles.into_iter().chain(older.into_envelopes()).chain(newer.into_envelopes()))
+        let singles = std::iter::from_fn(|| self.pop_single()).map(|it| (it, 1)).collect();
+        Removed { singles, batches: [self.batch.take_all(), tail.take_all()] }
     }
 
     /// The events for a consumer that is leaving. They are taken if it is their topic's last, and
@@ -189,14 +198,14 @@ impl Backlog {
         let replay = self.replays.iter().position(is_own).and_then(|at| self.replays.remove(at));
         // Only a consumer's own queue sets events aside.
         let set_aside = std::iter::from_fn(|| self.key_order.as_mut()?.pop_oldest());
-        let singles = replay.into_iter().chain(set_aside).collect::<Vec<_>>().into_iter();
-        if !is_last {
-            let copy = |envelopes: &Envelopes| envelopes.copy_topic(topic, with_events);
-            return Box::new(singles.chain(copy(&self.batch)).chain(copy(tail)));
-        }
-        let (older, newer) = (self.batch.take_topic(topic), tail.take_topic(topic));
-
-        Box::new(singles.chain(older.into_envelopes()).chain(newer.into_envelopes()))
+        let mut singles: Vec<_> = replay.into_iter().chain(set_aside).map(|it| (it, 1)).collect();
+        let batches = [&mut self.batch, tail].map(|envelopes| match is_last {
+            true => envelopes.take_topic(topic),
+            false => {
+                envelopes.copy_topic(topic, with_events, |it, events| singles.push((it, events)))
+            }
+        });
+        Removed { singles, batches }
     }
 
     /// Sets events aside until the first of the batch, if any is left, has a key that the worker now holds.

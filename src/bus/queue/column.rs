@@ -9,6 +9,9 @@ use crate::bus::event::{AnyEvent, CHECKED, Event};
 use crate::channel::{push, trim};
 use crate::unwind;
 
+/// Is shown an event, unless no copy of that was made.
+pub(crate) type Visit<'a> = &'a dyn Fn(Option<&AnyEvent>);
+
 /// A queue keeps its events in a column for each type, so that none has to be boxed.
 pub(crate) struct Column(Box<dyn AnyColumn>);
 
@@ -58,6 +61,11 @@ impl Column {
         self.0.pop_boxed()
     }
 
+    /// Shows each of its first events to `visit`, and then drops it. It contains a panic in that drop.
+    pub(crate) fn discard_first(&mut self, events: usize, visit: Visit<'_>) {
+        self.0.discard_first(events, visit);
+    }
+
     pub(crate) fn swap_at(&mut self, index: u64, event: &mut AnyEvent) {
         self.0.swap_at(index, event);
     }
@@ -77,6 +85,7 @@ trait AnyColumn: Any + Send + Sync {
     fn clone_at(&self, index: u64) -> Box<AnyEvent>;
     fn push_boxed(&mut self, event: Box<AnyEvent>);
     fn pop_boxed(&mut self) -> Box<AnyEvent>;
+    fn discard_first(&mut self, events: usize, visit: Visit<'_>);
     fn swap_at(&mut self, index: u64, event: &mut AnyEvent);
 }
 
@@ -123,6 +132,14 @@ impl<T: Event> AnyColumn for Typed<T> {
 
     fn pop_boxed(&mut self) -> Box<AnyEvent> {
         Box::new(self.pop())
+    }
+
+    fn discard_first(&mut self, events: usize, visit: Visit<'_>) {
+        for _ in 0..events {
+            let event = self.pop();
+            visit(Some(&event));
+            unwind::discard(event);
+        }
     }
 
     fn swap_at(&mut self, index: u64, event: &mut AnyEvent) {

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::hint::cold_path;
 
-use std::{iter, mem};
+use std::mem;
 
-use super::column::Column;
+use super::column::{Column, Visit};
 use super::draft::Draft;
 use super::envelope::Envelope;
 use super::guards::Guards;
@@ -13,6 +13,10 @@ use super::header::{Address, Header, Metadata};
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::event::{AnyEvent, Event};
 use crate::channel::{push, trim};
+use crate::unwind;
+
+/// Shows each event of a run to a function, and is then done with it.
+pub(crate) type Discard<'a> = &'a mut dyn FnMut(Visit<'_>);
 
 /// Where an event is in its queue. It stays the same as the queue moves.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -211,20 +215,48 @@ impl Envelopes {
         taken
     }
 
-    /// Copies of one topic's envelopes, with clones of the events or with none.
-    pub(crate) fn copy_topic(&self, topic: Address, with_events: bool) -> Vec<Envelope> {
-        let column = &self.columns[topic.column()];
-        let in_column = self.runs().filter(|run| run.0.address().column() == topic.column());
-        let headers = in_column.flat_map(|(header, len)| iter::repeat_n(header, len));
-        let copy = |(header, index): (&Header, u64)| {
-            let event = with_events.then(|| column.clone_at(index)).flatten();
-            Envelope::new(header.clone(), event, self.guard(header.epoch()))
-        };
-        headers.zip(column.indexes()).filter(|it| it.0.address() == topic).map(copy).collect()
+    /// Copies one topic's events, if it is to do so `with_events`. It gives `missing` the header of those
+    /// that it does not, or whose clone panics, with how many in a row have it.
+    pub(crate) fn copy_topic(
+        &self,
+        topic: Address,
+        with_events: bool,
+        mut missing: impl FnMut(Envelope, usize),
+    ) -> Self {
+        let (mut copy, column) = (Self::new(&self.columns), topic.column());
+        let mut next = self.columns[column].indexes().start;
+        for (header, len) in self.runs().filter(|run| run.0.address().column() == column) {
+            let indexes = next..next + len as u64;
+            next = indexes.end;
+            if header.address() != topic {
+                continue;
+            }
+            let clones = indexes.take_while(|_| with_events);
+            let clones = clones.filter_map(|index| self.columns[column].clone_at(index));
+            let copied = clones.map(|event| copy.columns[column].push_boxed(event)).count();
+            if copied > 0 {
+                copy.len += copied;
+                copy.push_run(header.clone(), copied, |epoch| self.guard(epoch));
+            }
+            if copied < len {
+                missing(
+                    Envelope::new(header.clone(), None, self.guard(header.epoch())),
+                    len - copied,
+                );
+            }
+        }
+        copy
     }
 
-    pub(crate) fn into_envelopes(mut self) -> impl Iterator<Item = Envelope> {
-        iter::from_fn(move || self.pop_envelope())
+    /// Has `report` deal with each run in turn. It is given the header, the number of events, and a
+    /// function that it must call to [discard](Column::discard_first) them.
+    pub(crate) fn discard_runs(mut self, mut report: impl FnMut(&Header, usize, Discard<'_>)) {
+        while let Some(Run { header, len }) = self.runs.front() {
+            let (column, epoch) = (&mut self.columns[header.address().column()], header.epoch());
+            report(header, *len, &mut |visit| column.discard_first(*len, visit));
+            unwind::discard(self.runs[0].header.take_extras());
+            self.end_first_run(epoch);
+        }
     }
 
     #[inline]

@@ -1,18 +1,20 @@
 //! Tells receipts, logs and the hook of failures. None of this may run under a lock.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::backlog::Removed;
 use super::envelope::Envelope;
+use super::envelopes::Discard;
 use super::header::{ConsumerNumber, Extras, Header};
 use crate::bus::caller::as_hook;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
 use crate::bus::event::AnyEvent;
-use crate::bus::failure::{Failure, FailureKind};
+use crate::bus::failure::{Failure, FailureKind, FailureLog};
 use crate::bus::topic_info::TopicInfo;
 use crate::error::HandlerError;
 use crate::unwind;
@@ -26,18 +28,33 @@ pub(crate) fn report(
     (header, event): (&Header, Option<&AnyEvent>),
     error: Option<&HandlerError>,
 ) {
-    if let Some(promise) = header.extras().and_then(Extras::promise) {
-        promise.fail(kind, error);
-    }
     let (bus, name) = (topic.bus(), consumer.map(ConsumerInfo::name));
     let failure = Failure::new(kind, topic.lane(), topic.name(), name, error, event);
-    let log = consumer.map_or(topic.log(), ConsumerInfo::log);
-    unwind::contain(|| log.write(&failure, bus.age_nanos()));
+    tell_receipt_and_log(
+        &failure,
+        consumer.map_or(topic.log(), ConsumerInfo::log),
+        header,
+        1,
+        bus.age_nanos(),
+    );
     if header.lineage().is_reported_to_hook()
         && let Some(hook) = bus.hook()
     {
         as_hook(bus.id(), header.epoch(), header.lineage(), || unwind::contain(|| hook(&failure)));
     }
+}
+
+fn tell_receipt_and_log(
+    failure: &Failure<'_>,
+    log: &FailureLog,
+    header: &Header,
+    events: usize,
+    now_nanos: u64,
+) {
+    if let Some(promise) = header.extras().and_then(Extras::promise) {
+        promise.fail(failure.kind(), failure.error());
+    }
+    unwind::contain(|| log.write(failure, events, now_nanos));
 }
 
 /// Reports that `consumers` will not get an event, then drops it.
@@ -116,19 +133,48 @@ impl Abandoned {
     }
 
     pub(crate) fn report(self, bus: &BusContext) {
-        for (mut envelope, consumers) in self.in_progress {
+        let Self { in_progress, waiting, recipients } = self;
+        for (mut envelope, consumers) in in_progress {
             report_each(FailureKind::Abandoned, &mut envelope, &consumers, bus);
         }
-        for mut envelope in self.waiting {
-            let (topic, numbers) =
-                (envelope.header().address().topic_index(), envelope.recipients());
-            let owed = self.recipients.range((topic, numbers.start)..(topic, numbers.end));
-            report_each(
-                FailureKind::Abandoned,
-                &mut envelope,
-                owed.map(|(_, consumer)| consumer),
-                bus,
-            );
+        let (hook, now_nanos) = (bus.hook(), bus.age_nanos());
+        // All but the hook is told once for the events that share a header, since there may be millions.
+        let report_run = |header: &Header, numbers: Range<_>, events, discard: Discard<'_>| {
+            let topic = header.address().topic_index();
+            let owed = recipients.range((topic, numbers.start)..(topic, numbers.end));
+            for (_, consumer) in owed.clone() {
+                tell_receipt_and_log(
+                    &abandoned(consumer, None),
+                    consumer.log(),
+                    header,
+                    events,
+                    now_nanos,
+                );
+            }
+            let hook = hook.as_ref().filter(|_| header.lineage().is_reported_to_hook());
+            let tell_hook = |event: Option<&AnyEvent>| {
+                let Some(hook) = hook else { return };
+                owed.clone().for_each(|(_, it)| unwind::contain(|| hook(&abandoned(it, event))));
+            };
+            as_hook(bus.id(), header.epoch(), header.lineage(), || discard(&tell_hook));
+        };
+        let (singles, batches) = waiting.into_parts();
+        for (mut envelope, events) in singles {
+            report_run(envelope.header(), envelope.recipients(), events, &mut |tell_hook| {
+                (0..events).for_each(|_| tell_hook(envelope.event()));
+            });
+            discard_as_hook(&mut envelope, bus);
         }
+        for batch in batches {
+            batch.discard_runs(|header, events, discard| {
+                report_run(header, 0..header.audience(), events, discard);
+            });
+        }
+        unwind::discard(hook);
     }
+}
+
+fn abandoned<'a>(consumer: &'a ConsumerInfo, event: Option<&'a AnyEvent>) -> Failure<'a> {
+    let (topic, name) = (consumer.topic(), Some(consumer.name()));
+    Failure::new(FailureKind::Abandoned, topic.lane(), topic.name(), name, None, event)
 }

@@ -44,6 +44,17 @@ pub(crate) fn check_each<C: Copy + Debug + Send + Sync + 'static>(
     CASE.set(None);
 }
 
+/// As [`check_each`], but a future's permit may lapse at any time after it is granted.
+pub(crate) fn check_with_lapses<C: Copy + Debug + Send + Sync + 'static>(
+    preemptions: usize,
+    cases: impl IntoIterator<Item = C>,
+    model: impl Fn(C) + Copy + Send + Sync + 'static,
+) {
+    crate::sync::let_leases_run_out(true);
+    check_each(preemptions, cases, model);
+    crate::sync::let_leases_run_out(false);
+}
+
 /// Each of `left` with each of `right`.
 pub(crate) fn pairs<L: Copy, R: Copy>(left: &[L], right: &[R]) -> Vec<(L, R)> {
     let row = |&left| right.iter().map(move |&right| (left, right));

@@ -1,6 +1,7 @@
 //! loom models of the channel, its queue and the latch.
 
 pub(crate) mod harness;
+mod parked;
 mod queue;
 
 use std::time::Duration;

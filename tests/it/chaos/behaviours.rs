@@ -57,9 +57,15 @@ impl Behaviour {
                 topic,
                 voice: Voice::Handlers,
                 cause: Some(Cause { event: event.id, consumer: Some(self.consumer) }),
+                is_hooks: event.is_hooks,
                 hops: event.hops - 1,
             };
             offer.make(world, waits, rng).await;
+        }
+        if world.topology.is_splitter(self.consumer)
+            && world.seats[self.consumer].calls.fetch_add(1, Relaxed) == 0
+        {
+            self.split(event, waits).await;
         }
         // Some events are poison, or retries would hardly ever be used up.
         if event.id % (plan.mishap_odds * 8) == 1 {
@@ -78,6 +84,17 @@ impl Behaviour {
             _ => give_way(waits).await,
         }
         CallEnd::Succeeded
+    }
+
+    async fn split(&self, event: &Event, waits: Waits) {
+        let (world, topic) = (&*self.world, self.plan().topic);
+        let cause = Some(Cause { event: event.id, consumer: Some(self.consumer) });
+        let offer =
+            Offer { topic, voice: Voice::Handlers, cause, is_hooks: event.is_hooks, hops: 0 };
+        offer.make_burst(world, waits).await;
+        let deepest =
+            world.bus().and_then(|bus| bus.snapshot().lanes.iter().map(|it| it.depth()).max());
+        world.ledger.notes().deep_bursts += usize::from(deepest > Some(256 + 65_536));
     }
 
     async fn follow_cues(&self, waits: Waits) {
@@ -179,12 +196,14 @@ pub(super) fn hook(world: &World, failure: &Failure<'_>) {
         (Some(consumer), kind) => ledger.saw(consumer, event.id, Seen::Reported(kind)),
     }
     let rng = &mut world.dice(event.id);
-    if event.hops > 0 && rng.bool() {
+    if one_in(rng, 3) {
         let offer = Offer {
             topic: DEAD_LETTERS,
             voice: Voice::Hook,
             cause: Some(Cause { event: event.id, consumer }),
-            hops: event.hops - 1,
+            is_hooks: true,
+            // However far the failed event had come, so that only the bus keeps this from looping.
+            hops: rng.u8(..3),
         };
         // A hook's publish never waits, so the blocking forms are safe even on a runtime's thread.
         run_blocking(offer.make(world, Waits::Blocking, rng));

@@ -43,6 +43,8 @@ pub(super) struct Publish {
     pub(super) topic: TopicId,
     pub(super) voice: Voice,
     pub(super) cause: Option<Cause>,
+    /// The hook made it, or published an ancestor of its cause.
+    pub(super) is_hooks: bool,
     pub(super) method: Method,
     pub(super) accepted: Range<EventId>,
     pub(super) answer: Answer,
@@ -126,6 +128,10 @@ pub(super) struct Notes {
     pub(super) unconsumed: Vec<EventId>,
     pub(super) receipts: Vec<Settlement>,
     pub(super) flushes: Vec<Span>,
+    pub(super) parked_publishes: usize,
+    pub(super) receipts_awaited_by_handlers: usize,
+    /// Those that left a queue further over its capacity than a runaway loop may.
+    pub(super) deep_bursts: usize,
     /// From just before the ending begins until the bus is seen to be closing.
     pub(super) closing: Span,
     /// Faults seen on the spot. A panic there would pass for one of the handlers' own.

@@ -81,7 +81,11 @@ fn random_buses_keep_the_contract() {
 
 /// Floods bring a long run its volume, and would take too long in a quick one.
 fn pace_of(seed: u64) -> Pace {
-    if seed >= QUICK_ROUNDS && seed.is_multiple_of(4) { Pace::Flood } else { Pace::Rough }
+    match seed {
+        _ if seed % 80 == 1 => Pace::Burst,
+        QUICK_ROUNDS.. if seed.is_multiple_of(4) => Pace::Flood,
+        _ => Pace::Rough,
+    }
 }
 
 fn setting(name: &str) -> Option<u64> {

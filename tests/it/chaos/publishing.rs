@@ -1,6 +1,7 @@
 //! Publishes in every way there is, and notes what came of it.
 
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use fastrand::Rng;
 use lanebus::{PublishError, Receipt};
 
 use super::ledger::{Answer, Cause, EventId, Method, Publish, Settlement, Time};
-use super::topology::{Pace, TopicId, Voice, one_in, pick};
+use super::topology::{BURST, Pace, TopicId, Voice, one_in, pick};
 use super::world::{Event, Waits, World, cancel_after};
 
 #[derive(Clone, Copy)]
@@ -16,6 +17,7 @@ pub(super) struct Offer {
     pub(super) topic: TopicId,
     pub(super) voice: Voice,
     pub(super) cause: Option<Cause>,
+    pub(super) is_hooks: bool,
     pub(super) hops: u8,
 }
 
@@ -25,7 +27,7 @@ impl Offer {
         let method = draw_method(waits, rng);
         let count = match (method, self.voice, world.topology.pace) {
             (Method::BlockingBatch | Method::AsyncBatch, Voice::Source(_), pace) => match pace {
-                Pace::Rough => rng.u32(1..12),
+                Pace::Rough | Pace::Burst => rng.u32(1..12),
                 Pace::Flood => rng.u32(1..200),
             },
             (Method::BlockingBatch | Method::AsyncBatch, ..) => 2,
@@ -34,20 +36,82 @@ impl Offer {
         let limit = Duration::from_micros(pick(rng, &[0, 50, 1_000]));
         let polls = (waits == Waits::Awaiting && one_in(rng, 6)).then(|| rng.u32(1..4));
 
-        let mut attempt = Attempt {
-            world,
-            offer: self,
-            method,
-            ids: world.ledger.new_events(count),
-            batch: None,
-            answer: Answer::Cancelled,
-            began: world.ledger.now(),
-        };
+        let odds = if world.topology.pace == Pace::Rough { 60 } else { 5_000 };
+        let parks = waits == Waits::Awaiting && one_in(rng, odds);
+
+        let mut attempt = self.attempt(world, method, count);
         match polls {
+            _ if parks => self.park(world, attempt.run(limit), rng.bool()).await,
             Some(polls) => _ = cancel_after(polls, attempt.run(limit)).await,
             None => attempt.run(limit).await,
         }
-        (count as usize, attempt.answer)
+        let (answer, followed) = (attempt.answer, attempt.receipt.take());
+        drop(attempt);
+        if let Some(Followed { receipt: Some(receipt), .. }) = &mut { followed }
+            && self.may_await_receipt(world)
+        {
+            world.ledger.notes().receipts_awaited_by_handlers += 1;
+            let _ = receipt.await;
+        }
+        (count as usize, answer)
+    }
+
+    pub(super) async fn make_burst(self, world: &World, waits: Waits) {
+        let method =
+            if waits == Waits::Blocking { Method::BlockingBatch } else { Method::AsyncBatch };
+        self.attempt(world, method, BURST).run(Duration::MAX).await;
+    }
+
+    /// Leaves a publish that has to wait unpolled until a later one has got past it.
+    async fn park(self, world: &World, publish: impl Future<Output = ()>, resumes: bool) {
+        let mut publish = pin!(publish);
+        if cancel_after(8, &mut publish).await.is_some() {
+            return;
+        }
+        world.ledger.notes().parked_publishes += 1;
+        self.attempt(world, Method::Async, 1).run(Duration::MAX).await;
+        if resumes {
+            publish.await;
+        }
+    }
+
+    /// Handlers await only later lanes, since nothing can end a ring of waits for receipts.
+    fn may_await_receipt(self, world: &World) -> bool {
+        let lane_of = |topic: TopicId| world.topology.topics[topic].lane;
+        let consumer = self.cause.and_then(|cause| cause.consumer);
+        consumer.is_some_and(|id| lane_of(world.topology.consumers[id].topic) < lane_of(self.topic))
+    }
+
+    fn attempt(self, world: &World, method: Method, events: u32) -> Attempt<'_> {
+        Attempt {
+            world,
+            offer: self,
+            method,
+            ids: world.ledger.new_events(events),
+            batch: None,
+            receipt: None,
+            answer: Answer::Cancelled,
+            began: world.ledger.now(),
+        }
+    }
+}
+
+/// A receipt that goes to a task when it is dropped, which notes how it resolves.
+struct Followed<'a> {
+    world: &'a World,
+    event: EventId,
+    receipt: Option<Receipt>,
+}
+
+impl Drop for Followed<'_> {
+    fn drop(&mut self) {
+        let (ledger, event) = (Arc::clone(&self.world.ledger), self.event);
+        let receipt = self.receipt.take().expect("taken only here");
+        self.world.spawn(async move {
+            let result = receipt.await;
+            let at = ledger.now();
+            ledger.notes().receipts.push(Settlement { event, result, at });
+        });
     }
 }
 
@@ -59,7 +123,7 @@ fn draw_method(waits: Waits, rng: &mut Rng) -> Method {
         (Waits::Blocking, _) => Method::Blocking,
         (Waits::Awaiting, 2) => Method::AsyncTimeout,
         (Waits::Awaiting, 3) => Method::AsyncBatch,
-        (Waits::Awaiting, 4) => Method::Tracked,
+        (Waits::Awaiting, 4 | 5) => Method::Tracked,
         (Waits::Awaiting, _) => Method::Async,
     }
 }
@@ -72,6 +136,7 @@ struct Attempt<'a> {
     method: Method,
     ids: Range<EventId>,
     batch: Option<Vec<Event>>,
+    receipt: Option<Followed<'a>>,
     answer: Answer,
     began: Time,
 }
@@ -90,7 +155,10 @@ impl Attempt<'_> {
             Method::AsyncTimeout => self.answer_to(publisher.publish_timeout(event, limit).await),
             Method::Tracked => {
                 let result = publisher.publish_tracked(event).await;
-                self.answer_to(result.map(|receipt| self.follow(receipt)))
+                let (world, event) = (self.world, self.ids.start);
+                let result = result
+                    .map(|it| self.receipt = Some(Followed { world, event, receipt: Some(it) }));
+                self.answer_to(result)
             }
             Method::BlockingBatch => answer(&publisher.publish_batch_blocking(self.fill_batch())),
             Method::AsyncBatch => answer(&publisher.publish_batch(self.fill_batch()).await),
@@ -98,7 +166,8 @@ impl Attempt<'_> {
     }
 
     fn event(&self, id: EventId) -> Event {
-        Event { id, hops: self.offer.hops, _token: self.world.tokens.event.clone() }
+        let Offer { hops, is_hooks, .. } = self.offer;
+        Event { id, hops, is_hooks, _token: self.world.tokens.event.clone() }
     }
 
     fn fill_batch(&mut self) -> &mut Vec<Event> {
@@ -112,15 +181,6 @@ impl Attempt<'_> {
             self.complain("another event was handed back");
         }
         answer
-    }
-
-    fn follow(&self, receipt: Receipt) {
-        let (ledger, event) = (Arc::clone(&self.world.ledger), self.ids.start);
-        self.world.spawn(async move {
-            let result = receipt.await;
-            let at = ledger.now();
-            ledger.notes().receipts.push(Settlement { event, result, at });
-        });
     }
 
     fn accepted(&self) -> Range<EventId> {
@@ -150,6 +210,7 @@ impl Drop for Attempt<'_> {
             topic: self.offer.topic,
             voice: self.offer.voice,
             cause: self.offer.cause,
+            is_hooks: self.offer.is_hooks,
             method: self.method,
             accepted: self.accepted(),
             answer: self.answer,

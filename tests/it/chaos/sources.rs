@@ -101,6 +101,7 @@ impl Source {
             topic: rng.usize(..topology.topics.len()),
             voice: Voice::Source(self.id),
             cause: None,
+            is_hooks: false,
             hops: if travels { rng.u8(1..=3) } else { 0 },
         };
         offer.make(&self.world, waits, rng).await

@@ -12,8 +12,8 @@ pub(super) type ConsumerId = usize;
 
 pub(super) const UNBOUNDED: usize = usize::MAX;
 
-/// Where the hook publishes. The hook does not hear of these events' failures, so keeping them on
-/// one topic keeps the ledger exact on the others.
+/// Where the hook publishes. It does not hear of the failures of these events and their descendants, so
+/// keeping them on one topic keeps the ledger exact on most others.
 pub(super) const DEAD_LETTERS: TopicId = 0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,7 +22,12 @@ pub(super) enum Pace {
     Rough,
     /// Many events, roomy queues and rare mishaps, which is what reaches the bus's fast paths.
     Flood,
+    /// As a flood, but most of its events come from one call, whose own queue they overfill.
+    Burst,
 }
+
+/// More than a runaway loop may put over any of the capacities here.
+pub(super) const BURST: u32 = 72_000;
 
 #[derive(Debug, Clone)]
 pub(super) struct Topology {
@@ -125,7 +130,7 @@ impl Topology {
         let rng = &mut Rng::with_seed(seed);
         let sources = rng.usize(1..=4);
         let events = match pace {
-            Pace::Rough => rng.usize(40..1_200),
+            Pace::Rough | Pace::Burst => rng.usize(40..1_200),
             Pace::Flood => rng.usize(50_000..150_000),
         };
         let quota = events / sources;
@@ -156,7 +161,37 @@ impl Topology {
                 topology.consumers.push(consumer);
             }
         }
+        if pace == Pace::Burst {
+            topology.add_splitter(rng);
+        }
         topology
+    }
+
+    /// Adds the consumer whose first call makes the burst, on a topic that coalesces none of it.
+    fn add_splitter(&mut self, rng: &mut Rng) {
+        let topic = rng.usize(..self.topics.len());
+        self.topics[topic].coalesces = false;
+        self.lanes[self.topics[topic].lane].queue =
+            QueuePlan { capacity: 256, overflow: Overflow::Wait };
+        let splitter = ConsumerPlan {
+            form: pick(rng, &[Form::Handle, Form::HandleWith]),
+            own_queue: None,
+            concurrency: 1,
+            ordered: false,
+            timeout: None,
+            filters: false,
+            ignores: None,
+            publishes_to: Some(topic),
+            joins_at: None,
+            exit: Exit::Stays,
+            ..ConsumerPlan::draw(rng, self, topic)
+        };
+        self.consumers.push(splitter);
+        self.ending = Ending::Drain;
+    }
+
+    pub(super) fn is_splitter(&self, consumer: ConsumerId) -> bool {
+        self.pace == Pace::Burst && consumer + 1 == self.consumers.len()
     }
 
     pub(super) fn lane_of(&self, topic: TopicId) -> &LanePlan {
@@ -193,7 +228,7 @@ impl QueuePlan {
         use Overflow::{DropNewest, DropOldest, Wait};
         let capacities: &[usize] = match pace {
             Pace::Rough => &[0, 0, 1, 2, 5, 32, UNBOUNDED],
-            Pace::Flood => &[256, 1024, 4096, UNBOUNDED],
+            Pace::Flood | Pace::Burst => &[256, 1024, 4096, UNBOUNDED],
         };
         Self {
             capacity: pick(rng, capacities),
@@ -241,7 +276,7 @@ impl ConsumerPlan {
             publishes_to: (form.has_handler() && rng.bool()).then(|| rng.usize(..bus.topics.len())),
             mishap_odds: match bus.pace {
                 Pace::Rough => pick(rng, &[8, 30, 200]),
-                Pace::Flood => pick(rng, &[1_000, 10_000]),
+                Pace::Flood | Pace::Burst => pick(rng, &[1_000, 10_000]),
             },
             patron: rng.usize(..bus.sources),
             joins_at,

@@ -23,6 +23,8 @@ pub(super) struct Event {
     pub(super) id: EventId,
     /// How many more times it may lead to another, so that rings come to an end.
     pub(super) hops: u8,
+    /// The hook published it, or one of its ancestors.
+    pub(super) is_hooks: bool,
     pub(super) _token: Token,
 }
 

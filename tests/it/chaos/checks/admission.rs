@@ -8,9 +8,6 @@ use super::history::History;
 use crate::chaos::ledger::{Answer, Method, NEVER, Publish};
 use crate::chaos::topology::{DEAD_LETTERS, Form, QueuePlan, TopicId, Topology, Voice, id_in};
 
-/// How far over its capacity a queue must be before a handler's publish is refused.
-const RUNAWAY: usize = 65_536;
-
 pub(super) fn publishes(history: &History<'_>) -> Result<(), Fault> {
     let closing = history.notes.closing;
     for publish in &history.record.entries.publishes {
@@ -49,7 +46,7 @@ fn may_refuse(history: &History<'_>, publish: &Publish, kind: PublishErrorKind) 
                 && publish.voice != Voice::Hook
                 && may_be_full()
         }
-        PublishErrorKind::WouldDeadlock => !is_outside && history.record.entries.events > RUNAWAY,
+        // No round has a runaway loop, or millions of events.
         _ => false,
     }
 }

@@ -45,6 +45,8 @@ pub(super) struct Account {
     pub(super) deliveries: Vec<Delivery>,
     pub(super) total: Bounds,
     pub(super) was_replayed_to: bool,
+    /// Deliveries whose next attempt may have been due after the deadline.
+    pub(super) hopeless: usize,
     by_outcome: [Bounds; Operation::ALL.len()],
 }
 
@@ -151,8 +153,12 @@ impl Audit<'_> {
                 self.settle(event, delivery)
                     .map_err(|fault| format!("{fault}\n{event:?}\n{delivery:?}"))?;
                 account.tally(delivery.outcomes, delivery.is_owed);
+                // Any number may have had a retry that would have come after the deadline.
+                let was_hopeless = self.history.topology.is_cut() && self.awaits_retry(delivery);
+                account.hopeless += usize::from(was_hopeless);
                 overruns += usize::from(
                     delivery.seen.is_some()
+                        && !was_hopeless
                         && matches!(delivery.report, Some((FailureKind::Abandoned, _))),
                 );
             }

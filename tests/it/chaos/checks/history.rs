@@ -3,7 +3,7 @@
 use super::Fault;
 use crate::chaos::ledger::{EventId, Notes, Publish, Span, Time};
 use crate::chaos::round::Record;
-use crate::chaos::topology::{ConsumerId, Topology, Voice};
+use crate::chaos::topology::{ConsumerId, Topology};
 use crate::chaos::world::{COALESCING_KEYS, coalescing_key};
 
 /// An event that the bus accepted.
@@ -87,7 +87,7 @@ impl<'a> History<'a> {
 
     /// Whether the hook hears of this event's failures.
     pub(super) fn is_reportable(&self, event: &Accepted<'_>) -> bool {
-        self.topology.has_hook && event.publish.voice != Voice::Hook
+        self.topology.has_hook && !event.publish.is_hooks
     }
 
     /// Whether the consumer, if it got the event, may have got it as the retained one.

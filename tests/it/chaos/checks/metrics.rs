@@ -67,7 +67,14 @@ fn of_topic(
         .expect(DELIVERIES, unconsumed)?;
 
     // Summed over the topic, since a cancelled consumer's are counted under "Cancelled".
-    let abandoned = consumers.iter().map(|&id| accounts[id].count(Operation::Abandoned));
+    let abandoned = consumers.iter().map(|&id| {
+        let mut count = accounts[id].count(Operation::Abandoned);
+        if standing(history, id) == Standing::Unknown {
+            // These were counted in its own series, which may have gone since.
+            count.least = count.least.saturating_sub(accounts[id].hopeless);
+        }
+        count
+    });
     scrape
         .operation("abandoned")
         .expect(DELIVERIES, abandoned.fold(Bounds::default(), Bounds::plus))?;

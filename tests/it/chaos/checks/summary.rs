@@ -23,6 +23,11 @@ pub(super) fn totals(history: &History<'_>, accounts: &[Account]) -> Totals {
     totals.add(Total::AcceptedEvents, history.by_topic.iter().map(Vec::len).sum());
     totals.add(Total::AcceptedFromHandlers, accepted_from(Voice::Handlers));
     totals.add(Total::AcceptedFromHook, accepted_from(Voice::Hook));
+    let descendants = publishes.iter().filter(|it| it.is_hooks && it.voice == Voice::Handlers);
+    totals.add(Total::DescendedFromHook, descendants.map(|it| it.accepted.len()).sum());
+    totals.add(Total::BurstsFarOverCapacity, notes.deep_bursts);
+    totals.add(Total::ParkedPublishes, notes.parked_publishes);
+    totals.add(Total::ReceiptsAwaitedByHandlers, notes.receipts_awaited_by_handlers);
     totals.add(Total::EventsWithNoConsumer, notes.unconsumed.len());
     totals.add(Total::RefusedAsClosed, answered(Answer::Refused(Closed)));
     totals.add(Total::RefusedAsFull, answered(Answer::Refused(Full)));
