@@ -1,6 +1,6 @@
 //! An in-process event bus for long-running agents. Every accepted event is handled or accounted
-//! for, handlers that publish to each other cannot deadlock on full queues, and its Prometheus metrics are
-//! always on.
+//! for, handlers of one bus that publish to each other cannot deadlock on full queues, and its Prometheus
+//! metrics are always on.
 //!
 //! ```
 //! use lanebus::{Bus, Lane, Topic};

@@ -44,10 +44,10 @@ impl Deadline {
         is_earlier
     }
 
-    /// Whether it has passed, and a task is to notice that.
-    pub(crate) fn is_overdue(&self) -> bool {
-        self.is_kept_by_task.load(Relaxed)
-            && self.state.lock().by_task.is_some_and(|deadline| deadline < ExecMode::Task.now())
+    /// How long ago it passed, if it has and a task is to notice that.
+    pub(crate) fn overdue_by(&self) -> Option<Duration> {
+        let deadline = self.is_kept_by_task.load(Relaxed).then(|| self.state.lock().by_task)??;
+        ExecMode::Task.now().checked_duration_since(deadline).filter(|late| !late.is_zero())
     }
 
     /// Resolves if the grace will have run out by the time that `delay` has passed.

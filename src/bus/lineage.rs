@@ -4,7 +4,8 @@
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Lineage {
     source: Source,
-    /// How many publishes in a row, its own and its ancestors', have found a queue full.
+    /// How many publishes, its own and its ancestors', have gone far over a queue's capacity since one
+    /// of them found room at once.
     chain: u32,
 }
 
@@ -32,7 +33,11 @@ impl Lineage {
     /// For what a handler publishes while it has an event of this lineage.
     #[inline(always)]
     pub(crate) fn next(self, found_full: bool) -> Self {
-        Self { chain: if found_full { self.chain.saturating_add(1) } else { 0 }, ..self }
+        Self { chain: if found_full { self.chain } else { 0 }, ..self }
+    }
+
+    pub(crate) fn with_longer_chain(self) -> Self {
+        Self { chain: self.chain.saturating_add(1), ..self }
     }
 
     pub(crate) fn chain(self) -> u32 {

@@ -70,6 +70,9 @@ fn stop(core: &Core) {
         queues.extend(core.lanes().iter().flat_map(|lane| lane.queues()));
         abandoned.extend(queues.iter().filter_map(|queue| queue.stop(&mut tally, &mut wakeups)));
         tally.add_abandoned(core.context().take_abandoned_early());
+        if core.context().deadline().overdue_by() > Some(EXIT_ALLOWANCE) {
+            tally.set_late();
+        }
         tally.clone()
     });
     if !is_first {

@@ -11,6 +11,7 @@ pub(crate) struct ShutdownTally {
     unread: u64,
     stuck_consumers: Vec<String>,
     stuck_threads: usize,
+    is_late: bool,
 }
 
 impl ShutdownTally {
@@ -20,6 +21,11 @@ impl ShutdownTally {
 
     pub(crate) fn abandoned(&self) -> u64 {
         self.abandoned
+    }
+
+    /// For a drain that went on past its deadline, because a call blocked the task that kept that.
+    pub(crate) fn set_late(&mut self) {
+        self.is_late = true;
     }
 
     pub(crate) fn add_unread(&mut self, events: usize) {
@@ -65,7 +71,7 @@ pub struct ShutdownReport {
 impl ShutdownReport {
     pub(crate) fn new(tally: ShutdownTally, all_exited: bool) -> Self {
         Self {
-            clean: all_exited && tally.abandoned == 0,
+            clean: all_exited && tally.abandoned == 0 && !tally.is_late,
             abandoned: tally.abandoned,
             unread: tally.unread,
             stuck_consumers: tally.stuck_consumers,

@@ -218,7 +218,7 @@ impl Worker {
 
     /// Calls that block their thread also hold up the task that keeps shutdown's deadline.
     fn enforce_deadline(&self) {
-        if self.queue.bus().deadline().is_overdue() {
+        if self.queue.bus().deadline().overdue_by().is_some() {
             self.queue.bus().epochs().end_drain_now();
         }
     }

@@ -1,6 +1,6 @@
 //! Lets a thread wait as a task does, so that every protocol is written once, as a future.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::mem;
 use std::pin::pin;
 use std::sync::Arc;
@@ -22,6 +22,7 @@ pub(crate) fn block_within<F: Future>(limit: Duration, future: F) -> Option<F::O
 }
 
 fn block_until<F: Future>(deadline: Option<Instant>, future: F) -> Option<F::Output> {
+    let _unblock = Unblock(IS_BLOCKING.with(|it| it.replace(true)));
     let parker = Parker::borrow();
     let mut cx = Context::from_waker(&parker.waker);
     let mut future = pin!(future);
@@ -45,6 +46,21 @@ struct Parker {
 
 per_thread! {
     static SPARE_PARKERS: RefCell<Vec<Parker>> = RefCell::new(Vec::new());
+    static IS_BLOCKING: Cell<bool> = Cell::new(false);
+}
+
+/// Whether the running future is being polled by [`block_on`] or [`block_within`].
+pub(super) fn is_blocking() -> bool {
+    IS_BLOCKING.with(Cell::get)
+}
+
+/// Puts back what [`is_blocking`] gave before.
+struct Unblock(bool);
+
+impl Drop for Unblock {
+    fn drop(&mut self) {
+        IS_BLOCKING.with(|it| it.set(self.0));
+    }
 }
 
 impl Parker {

@@ -230,7 +230,10 @@ impl<B: HeadBuffer> Queue<B> {
     #[inline]
     pub(crate) fn stop_sending(&self, ticket: &mut Ticket) {
         if ticket.is_issued() {
-            self.lock_tail(&mut Wakeups::default()).stop_waiting(ticket);
+            let mut wakeups = Wakeups::default();
+            let mut guard = self.lock_tail(&mut wakeups);
+            guard.stop_waiting(ticket);
+            guard.tail.is_item_wanted &= guard.tail.senders.len() > 0;
         }
     }
 

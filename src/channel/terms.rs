@@ -1,9 +1,12 @@
 //! What a waiter can be trusted to do when its turn comes.
 
+use std::thread::{self, ThreadId};
 use std::time::Duration;
 
 use tokio::runtime::Handle;
+use tokio::task;
 
+use super::park::is_blocking;
 use super::timer::ExecMode;
 use crate::sync;
 
@@ -27,6 +30,13 @@ impl From<ExecMode> for WaiterKind {
     }
 }
 
+/// Whoever polls a future.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Owner {
+    Task(task::Id),
+    Thread(ThreadId),
+}
+
 /// The terms on which a waiter gets its permit.
 #[derive(Clone)]
 pub(crate) struct Terms {
@@ -35,15 +45,25 @@ pub(crate) struct Terms {
     lease: Option<Duration>,
     /// Where it can keep time for other waiters' leases. Without one, that takes a thread.
     runtime: Option<Handle>,
+    owner: Option<Owner>,
 }
 
 impl Terms {
     /// For the waiter that is being polled.
     pub(crate) fn of(kind: impl Into<WaiterKind>) -> Self {
-        match kind.into() {
-            kind @ WaiterKind::Dedicated => Self { kind, lease: None, runtime: None },
-            kind => Self { kind, lease: sync::lease(), runtime: sync::current_runtime() },
+        let kind = kind.into();
+        if kind == WaiterKind::Dedicated {
+            return Self { kind, lease: None, runtime: None, owner: None };
         }
+        // A lane's thread enters a runtime that nobody need be driving.
+        let runtime = if is_blocking() { None } else { sync::current_runtime() };
+        let owner =
+            task::try_id().map_or_else(|| Owner::Thread(thread::current().id()), Owner::Task);
+        Self { kind, lease: sync::lease(), runtime, owner: Some(owner) }
+    }
+
+    pub(super) fn has_owner_of(&self, other: &Self) -> bool {
+        self.owner == other.owner
     }
 
     pub(super) fn is_dedicated(&self) -> bool {

@@ -64,13 +64,14 @@ impl<D> WaitList<D> {
         ticket.0.is_some_and(|number| self.find(number).is_err())
     }
 
-    /// The first waiter's number, waker and details.
-    pub(super) fn first(&self) -> Option<(u64, &Waker, &D)> {
-        self.asleep.front().map(|waiter| (waiter.number, &waiter.waker, &waiter.details))
+    /// Each one's number and details.
+    pub(super) fn iter(&self) -> impl DoubleEndedIterator<Item = (u64, &D)> {
+        self.asleep.iter().map(|waiter| (waiter.number, &waiter.details))
     }
 
-    pub(super) fn last(&self) -> Option<&D> {
-        self.asleep.back().map(|waiter| &waiter.details)
+    /// Whoever first comes from now on has a higher number.
+    pub(super) fn last_number(&self) -> u64 {
+        self.issued
     }
 
     /// As [`WaitList::wait`], with details.
@@ -110,6 +111,12 @@ impl<D> WaitList<D> {
     #[inline]
     pub(crate) fn wake_first(&mut self, wakeups: &mut Wakeups) -> Option<(u64, D)> {
         let waiter = self.asleep.pop_front()?;
+        wakeups.wake(waiter.waker);
+        Some((waiter.number, waiter.details))
+    }
+
+    pub(super) fn wake_last(&mut self, wakeups: &mut Wakeups) -> Option<(u64, D)> {
+        let waiter = self.asleep.pop_back()?;
         wakeups.wake(waiter.waker);
         Some((waiter.number, waiter.details))
     }

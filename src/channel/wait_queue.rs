@@ -22,7 +22,8 @@ use crate::sync::{self, Mutex};
 #[derive(Default)]
 pub(crate) struct WaitQueue {
     shared: Arc<Shared>,
-    /// As of the last change made here, which spares most calls the lock. A timer only ever lowers them.
+    /// As of the last change made here, which spares most calls the lock. A timer leaves no
+    /// more sleepers or permits than there were.
     counts: Counts,
 }
 
@@ -124,7 +125,9 @@ impl WaitQueue {
     /// For a new unit.
     #[inline]
     pub(super) fn grant_one_more(&mut self, wakeups: &mut Wakeups) {
-        self.grant(self.counts.permits + 1, wakeups);
+        if self.any_asleep() {
+            self.change(wakeups, |it, wakeups| it.grant(it.counts().permits + 1, wakeups));
+        }
     }
 
     /// Wakes everyone to look again, and keeps nothing for them.
@@ -167,7 +170,10 @@ impl Wake for Shared {
 impl State {
     #[inline]
     fn start_timers(&mut self, shared: &Arc<Shared>, wakeups: &mut Wakeups) {
-        for runtime in self.permits.timekeepers().map(Terms::runtime) {
+        if !self.permits.needs_timer() {
+            return;
+        }
+        for runtime in self.permits.timekeepers() {
             let id = runtime.map(Handle::id);
             if self.timers.iter().all(|(other, _)| *other != id) {
                 let timer = Timer { shared: Arc::downgrade(shared), dismissed: Arc::default() };

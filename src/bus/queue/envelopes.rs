@@ -194,6 +194,9 @@ impl Envelopes {
     /// Takes one topic's events. Those of other columns keep their positions, but the positions of
     /// those taken may be used again.
     pub(crate) fn take_topic(&mut self, topic: Address) -> Self {
+        if self.runs().all(|(header, _)| header.address() == topic) {
+            return self.take_all();
+        }
         let (mut taken, column) = (Self::new(&self.columns), topic.column());
         let mut events =
             mem::replace(&mut self.columns[column], taken.columns[column].new_column());

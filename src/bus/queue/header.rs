@@ -103,6 +103,11 @@ impl Metadata {
     pub(crate) fn lineage(self) -> Lineage {
         self.lineage
     }
+
+    #[inline]
+    pub(crate) fn with_lineage(self, lineage: Lineage) -> Self {
+        Self { lineage, ..self }
+    }
 }
 
 impl Header {

@@ -12,14 +12,14 @@ use crate::bus::queue::event_queue::{EventQueue, Tail};
 
 use crate::channel::{Buffer, Ticket};
 
-/// A chain of republishing that has found queues full this many times in a row is a runaway loop.
-/// A finite burst is wide, not long.
+/// A queue is far over its capacity from this many events on.
+const FAR_OVER: usize = 65_536;
+
+/// A chain of republishing that goes far over this many times is a runaway loop. A finite burst is wide,
+/// not long.
 const RUNAWAY_CHAIN: u32 = 64;
 
-/// How many events over its capacity a queue goes for a runaway loop.
-const MAX_OVER_FOR_RUNAWAY: usize = 65_536;
-
-/// How far over it goes for anyone. A loop that multiplies gets here while its chain is still short.
+/// How far over a queue goes for anyone. A loop that multiplies gets here while its chain is still short.
 const MAX_OVER_EVENTS: usize = 1 << 22;
 const MAX_OVER_BYTES: usize = 1 << 30;
 
@@ -29,10 +29,10 @@ pub(crate) enum Refusal {
 }
 
 /// One try of one publisher.
-#[derive(Clone, Copy)]
 pub(crate) struct Admission<'a> {
     may_wait: bool,
     lineage: Lineage,
+    goes_far_over: bool,
     /// Its place in one queue's wait list, if its turn has come.
     place: Option<(QueueId, &'a Ticket)>,
 }
@@ -44,13 +44,19 @@ impl<'a> Admission<'a> {
         lineage: Lineage,
         place: Option<(QueueId, &'a Ticket)>,
     ) -> Self {
-        Self { may_wait, lineage, place }
+        Self { may_wait, lineage, goes_far_over: false, place }
+    }
+
+    /// That of the event, once every queue has been checked.
+    #[inline(always)]
+    pub(crate) fn lineage(&self) -> Lineage {
+        if self.goes_far_over { self.lineage.with_longer_chain() } else { self.lineage }
     }
 
     /// `Ok` if the event may be pushed to this queue.
     #[inline(always)]
     pub(crate) fn check<T>(
-        &self,
+        &mut self,
         queue: &Arc<EventQueue>,
         tail: &mut Tail<'_>,
         draft: &Draft<T>,
@@ -59,29 +65,30 @@ impl<'a> Admission<'a> {
             Some((waited_for, ticket)) if waited_for == queue.id() => ticket,
             _ => Ticket::NONE,
         };
-        if queue.admits(tail, draft.key(), ticket) {
-            Ok(())
-        } else {
-            when_full(queue, tail, self.may_wait, max_over(self.lineage, size_of::<T>()))
+        if !queue.admits(tail, draft.key(), ticket) {
+            let max_over = max_over(self.lineage, size_of::<T>());
+            self.goes_far_over |= when_full(queue, tail, self.may_wait, max_over)? >= FAR_OVER;
         }
+        Ok(())
     }
 }
 
 #[inline]
 fn max_over(lineage: Lineage, event_bytes: usize) -> usize {
     if lineage.chain() >= RUNAWAY_CHAIN {
-        return MAX_OVER_FOR_RUNAWAY;
+        return FAR_OVER;
     }
-    (MAX_OVER_BYTES / event_bytes.max(1)).clamp(MAX_OVER_FOR_RUNAWAY, MAX_OVER_EVENTS)
+    (MAX_OVER_BYTES / event_bytes.max(1)).clamp(FAR_OVER, MAX_OVER_EVENTS)
 }
 
+/// If the event may go in all the same, it gives how far over its capacity the queue is.
 #[cold]
 fn when_full(
     queue: &Arc<EventQueue>,
     tail: &mut Tail<'_>,
     may_wait: bool,
     max_over: usize,
-) -> Result<(), Refusal> {
+) -> Result<usize, Refusal> {
     let wait = |edge| Err(Refusal::Wait(Blocked::new(Arc::clone(queue), edge)));
     match queue.bus().caller().queue() {
         _ if !may_wait => return Err(Refusal::Reject(PublishErrorKind::Full)),
@@ -94,8 +101,6 @@ fn when_full(
         }
     }
     let depth = tail.with_head(|head, tail| head.len() + tail.len());
-    if depth >= queue.inner().capacity().saturating_add(max_over) {
-        return Err(Refusal::Reject(PublishErrorKind::WouldDeadlock));
-    }
-    Ok(())
+    let over = depth.saturating_sub(queue.inner().capacity());
+    if over < max_over { Ok(over) } else { Err(Refusal::Reject(PublishErrorKind::WouldDeadlock)) }
 }

@@ -131,13 +131,13 @@ impl TopicQueues {
         &mut self,
         metadata: Metadata,
         draft: &mut Draft<T>,
-        admission: Admission<'_>,
+        mut admission: Admission<'_>,
         deferred: &mut Deferred<T>,
     ) -> Result<(), Refusal> {
         let Deferred { wakeups, events } = deferred;
         let others = self.queues.len() - 1;
         if others > 0 {
-            self.reserve_others(draft, admission, wakeups)?;
+            self.reserve_others(draft, &mut admission, wakeups)?;
         }
         let first = &self.queues[0];
         let mut tail = first.inner().lock_tail(wakeups);
@@ -154,6 +154,7 @@ impl TopicQueues {
             self.release_others(others, wakeups);
             resume_unwind(panic);
         }
+        let metadata = metadata.with_lineage(admission.lineage());
         first.push(&mut tail, metadata, draft, |it| Events::of(events).displaced.push(it));
         drop(tail);
         if others > 0 {
@@ -172,7 +173,7 @@ impl TopicQueues {
     fn reserve_others<T>(
         &mut self,
         draft: &Draft<T>,
-        admission: Admission<'_>,
+        admission: &mut Admission<'_>,
         wakeups: &mut Wakeups,
     ) -> Result<(), Refusal> {
         for (reserved, at) in self.others().enumerate() {

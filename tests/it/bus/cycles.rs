@@ -161,33 +161,45 @@ fn a_finite_fan_out_loses_nothing_however_its_events_are_split() {
     }
 }
 
-/// Has a handler count down from `links`, one event at a time, and then publish a burst. Gives how much
-/// of the burst is accepted.
-fn burst_after_a_chain(links: u32, capacity: usize) -> usize {
+#[test]
+fn a_long_chain_that_ends_in_a_burst_is_no_runaway() {
     const LEAF: u32 = u32::MAX;
-    let (rig, accepted) = (Rig::new(Lane::blocking("lane").capacity(capacity)), Seen::new());
-    let (own, record) = (rig.a.clone(), accepted.clone());
-    let handler = move |&left: &u32| {
-        match left {
-            LEAF => {}
-            0 => {
-                record.push((0..70_000).take_while(|_| own.publish_blocking(LEAF).is_ok()).count())
-            }
-            _ => own.publish_blocking(left - 1)?,
-        }
-        Ok(())
-    };
-    rig.consumer("c").handle(handler).unwrap();
-    rig.publish([links]);
-    accepted.wait_for(1)[0]
+    watched(|| {
+        let rig = Rig::new(Lane::blocking("lane").capacity(0));
+        let own = rig.a.clone();
+        let paginate = move |&pages_left: &u32| {
+            let mut events = vec![LEAF; if pages_left == 0 { 70_000 } else { 10 }];
+            events.extend(pages_left.checked_sub(1));
+            Ok(own.publish_batch_blocking(&mut events)?)
+        };
+        rig.consumer("c").filter(|&n| n != LEAF).handle(paginate).unwrap();
+        rig.publish([1000]);
+        rig.bus.flush_blocking().unwrap();
+        assert_eq!((rig.count("c", Operation::Filtered), rig.failures()), (80_000, vec![]));
+    });
 }
 
 #[test]
-fn a_runaway_is_a_chain_that_finds_the_queue_full_64_times_in_a_row() {
-    watched(|| {
-        assert_eq!(burst_after_a_chain(60, 0), 70_000);
-        assert_eq!(burst_after_a_chain(64, 0), 65_536);
-        assert_eq!(burst_after_a_chain(1000, 1), 70_000, "it had room all along");
+fn a_runaway_is_a_chain_that_goes_far_over_a_capacity_64_times() {
+    paused(async {
+        let rig = Rig::new(Lane::concurrent("lane").capacity(1));
+        // It waits for the other consumer, which must therefore overfill its queue.
+        let own = rig.a.clone();
+        let stuck = move |_| {
+            let own = own.clone();
+            async move { Ok(own.publish_tracked(1).await?.await?) }
+        };
+        rig.consumer("stuck").handle_async(stuck).unwrap();
+        let own = rig.a.clone();
+        let count_up = move |n| {
+            let (own, mut events) = (own.clone(), vec![0; if n == 1 { 66_000 } else { 0 }]);
+            events.push(n + 1);
+            async move { Ok(own.publish_batch(&mut events).await?) }
+        };
+        rig.consumer("loop").filter(|&n| n > 0).handle_async(count_up).unwrap();
+        rig.publish([0]);
+        sleep(secs(1)).await;
+        assert_eq!(rig.failures(), [(FailureKind::Error, 65)]);
     });
 }
 

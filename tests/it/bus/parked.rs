@@ -4,11 +4,12 @@ use std::pin::pin;
 use std::thread;
 
 use futures_util::{StreamExt, stream};
-use lanebus::{Bus, Lane};
+use lanebus::{Bus, HandlerError, Lane, Publisher};
 use tokio::time::{Instant, sleep};
 
 use crate::support::{
-    A, B, Rig, Seen, millis, on_both_lanes, paused, polled_late, secs, until, waiting, watched,
+    A, B, Gate, Rig, Seen, millis, on_both_lanes, paused, polled_late, secs, until, waiting,
+    watched,
 };
 
 #[test]
@@ -49,44 +50,72 @@ fn a_parked_publish_holds_up_no_thread_of_any_topic() {
     });
 }
 
+/// Runs jobs `width` at a time, of which one in `odds` publishes, and publishes once more as each ends.
+async fn fan_out(
+    onward: Publisher<u32>,
+    jobs: u32,
+    width: usize,
+    odds: u32,
+) -> Result<(), HandlerError> {
+    let job = async |n| if n % odds == 0 { onward.publish(n).await } else { Ok(()) };
+    let mut jobs = stream::iter(0..jobs).map(job).buffer_unordered(width);
+    while let Some(ended) = jobs.next().await {
+        ended?;
+        onward.publish(0).await?;
+    }
+    Ok(())
+}
+
 #[test]
-fn a_handler_that_publishes_through_buffer_unordered_finishes_soon() {
-    for capacity in [0, 1, 8] {
+fn a_handler_that_publishes_through_buffer_unordered_takes_linear_time() {
+    let shapes = [(100, 32, 1), (200, 32, 20), (2000, 2000, 1)];
+    for (capacity, (jobs, width, odds)) in
+        [0, 1, 8].into_iter().flat_map(|it| shapes.map(|shape| (it, shape)))
+    {
         paused(async move {
             let output = Lane::concurrent("output").capacity(capacity).topic(&B);
             let rig =
                 Rig::build(Bus::builder().lane(Lane::concurrent("in").topic(&A)).lane(output));
-            let (onward, seen) = (rig.bus.publisher(&B).unwrap(), Seen::new());
-            let fan_out = move |_| {
-                let onward = onward.clone();
-                async move {
-                    let sends = stream::iter(0..100).map(|n| onward.publish(n));
-                    let mut sends = sends.buffer_unordered(32);
-                    while let Some(sent) = sends.next().await {
-                        sent?;
-                        onward.publish(1000).await?;
-                    }
-                    Ok(())
-                }
-            };
-            rig.consumer("fan").handle_async(fan_out).unwrap();
-            let record = seen.async_handler();
-            let sink = move |n| {
-                let recorded = record(n);
-                async {
-                    sleep(millis(1)).await;
-                    recorded.await
-                }
+            let onward = rig.bus.publisher(&B).unwrap();
+            rig.consumer("fan")
+                .handle_async(move |_| fan_out(onward.clone(), jobs, width, odds))
+                .unwrap();
+            let sink = async |_| {
+                sleep(millis(1)).await;
+                Ok(())
             };
             rig.bus.consumer(&B, "sink").handle_async(sink).unwrap();
 
             let began = Instant::now();
             rig.publish([0]);
             rig.flush().await;
-            assert_eq!((seen.all().len(), rig.failures()), (200, vec![]));
-            assert!(began.elapsed() < secs(2), "{:?} at capacity {capacity}", began.elapsed());
+            let published = rig.bus.snapshot().topic("b").unwrap().published;
+            assert_eq!((published, rig.failures()), ((jobs + jobs / odds).into(), vec![]));
+            let (time, shape) = (began.elapsed(), (capacity, jobs, width, odds));
+            assert!(time < millis(25) * jobs, "{time:?} for {shape:?}");
         });
     }
+}
+
+#[test]
+fn claims_lapse_on_a_blocking_lane_whose_runtime_nobody_drives() {
+    watched(|| {
+        let undriven = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let lanes = [A, B].map(|it| Lane::blocking(it.name()).capacity(1).topic(&it));
+        let builder = Bus::builder().runtime(undriven.handle().clone());
+        let rig = Rig::build(lanes.into_iter().fold(builder, |bus, lane| bus.lane(lane)));
+        let (onward, gate, seen) = (rig.bus.publisher(&B).unwrap(), Gate::default(), Seen::new());
+        rig.consumer("fan").handle_async(move |_| fan_out(onward.clone(), 10, 10, 1)).unwrap();
+        rig.bus.consumer(&B, "sink").handle(gate.handler(&seen)).unwrap();
+        rig.publish([0]);
+        for handled in 0..15 {
+            until(|| rig.bus.snapshot().topic("b").unwrap().waiting_publishers > 0);
+            gate.allow(1);
+            seen.wait_for(handled + 1);
+        }
+        gate.open();
+        seen.wait_for(20);
+    });
 }
 
 #[test]

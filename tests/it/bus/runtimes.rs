@@ -129,6 +129,23 @@ fn a_call_that_blocks_the_only_thread_past_the_deadline_is_the_last() {
 }
 
 #[test]
+fn a_drain_that_ends_long_after_its_deadline_is_not_clean() {
+    watched(|| {
+        let runtime = Builder::new_current_thread().enable_time().build().unwrap();
+        let rig = running_on(&runtime, Lane::concurrent("lane"));
+        let handler = async |_| {
+            let began = std::time::Instant::now();
+            until(|| began.elapsed() > millis(110));
+            Err("too late".into())
+        };
+        rig.consumer("slow").handle_async(handler).unwrap();
+        rig.publish([1]);
+        let report = runtime.block_on(rig.bus.shutdown(millis(1)));
+        assert_eq!(report.to_string(), "not clean, 0 abandoned, 0 unread");
+    });
+}
+
+#[test]
 fn a_clean_shutdown_returns_though_other_work_blocks_the_runtime() {
     watched(|| {
         let (runtime, gate) = (runtime(), Gate::default());

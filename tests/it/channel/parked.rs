@@ -114,6 +114,23 @@ fn one_value_wakes_one_of_a_thousand_streams() {
 }
 
 #[test]
+fn a_stream_that_is_polled_now_and_then_delays_a_waiting_receiver_by_one_lease() {
+    paused(async {
+        let (sender, mut stream) = bounded(1);
+        let receiver = stream.clone();
+        for value in 0..5 {
+            assert_eq!(stream.next().now_or_never(), None);
+            let receiver = receiver.clone();
+            let waiting = tokio::spawn(async move { receiver.recv().await });
+            sleep(secs(1)).await;
+            let began = Instant::now();
+            sender.try_send(value).unwrap();
+            assert_eq!((waiting.await.unwrap(), began.elapsed()), (Some(value), millis(10)));
+        }
+    });
+}
+
+#[test]
 fn nothing_is_kept_for_a_stream() {
     paused(async {
         let (sender, mut receiver) = bounded(1);

@@ -140,6 +140,7 @@ fn check(seed: u64, sender: &Sender<u32>, receiver: &Receiver<u32>) {
             _ => {
                 let (cancelled, ..) = tasks.0.remove(random.usize(..tasks.0.len()));
                 model.senders.retain(|&number| number != cancelled);
+                model.is_wanted &= !model.senders.is_empty();
                 model.receivers.retain(|&number| number != cancelled);
             }
         }
