@@ -232,7 +232,7 @@ impl Audit<'_> {
         if !retains || replays == 1 || earlier().next().is_none() {
             return Ok(());
         }
-        let unseen = if self.history.topology.has_hook {
+        let unseen = if earlier().all(|event| self.history.is_reportable(event)) {
             Outcomes::NONE
         } else {
             Outcomes::NONE
