@@ -29,7 +29,9 @@
 //! - A [`Publisher`] publishes from threads or tasks, all or nothing. When a queue is full, its
 //!   [`Overflow`] policy decides.
 //! - A [consumer](ConsumerBuilder) is a sync or async handler, or a stream, with optional filters,
-//!   retries, timeouts and keyed concurrency.
+//!   retries, timeouts, keyed concurrency and [batches](ConsumerBuilder::batch). A
+//!   [component](Bus::component) is one state that takes several topics. Either can be
+//!   [paused](Subscription::pause).
 //! - Whatever fails, is dropped or is abandoned is counted, logged and passed to the
 //!   [failure hook](BusBuilder::on_failure). [`Bus::shutdown`] drains, and reports what it could not.
 //! - A [`Request`] is an event that wants a reply, and a [`link`] makes such calls over a lossy
@@ -76,9 +78,9 @@ pub mod scope;
 
 pub use backoff::Backoff;
 pub use bus::{
-    Bus, BusBuilder, ConsumerBuilder, Event, EventStream, Failure, FailureKind, Handler, Lane,
-    Overflow, PublishError, PublishErrorKind, Publisher, Receipt, ShutdownReport, Subscription,
-    Topic, TopicConfig, WeakBus, snapshot,
+    BatchBuilder, Bus, BusBuilder, ComponentBuilder, ConsumerBuilder, Event, EventStream, Failure,
+    FailureKind, Handler, Lane, OnEvent, OnState, Overflow, PublishError, PublishErrorKind,
+    Publisher, Receipt, ShutdownReport, Subscription, Topic, TopicConfig, WeakBus, snapshot,
 };
 pub use error::{Error, ErrorKind, HandlerError};
 pub use prometheus;

@@ -40,12 +40,13 @@ impl Identity {
         Self { queue: None, consumer: None, epoch: Epoch::FIRST, lineage: Lineage::ORDINARY };
 }
 
-/// A failure hook that is running, and the event that it was given.
+/// A failure hook that is running, or a dead letter that is being published, and the event that failed.
 #[derive(Clone, Copy)]
 struct HookCall {
     bus: BusId,
     epoch: Epoch,
     lineage: Lineage,
+    is_dead_letter: bool,
 }
 
 per_thread! {
@@ -114,6 +115,7 @@ pub(crate) async fn per_task<F: Future>(task: F) -> F::Output {
 #[inline(always)]
 pub(crate) fn lineage_for(bus: BusId, found_full: bool) -> Lineage {
     match HOOK.with(Cell::get) {
+        Some(hook) if hook.is_dead_letter => hook.lineage.into_dead_letter(),
         Some(hook) => hook.lineage.through_hook(hook.bus == bus),
         None => WORKER.with(Cell::get).lineage.next(found_full),
     }
@@ -126,7 +128,16 @@ pub(crate) fn is_in_hook() -> bool {
 
 /// Runs a failure hook, which must not unwind, for an event of this epoch and lineage.
 pub(crate) fn as_hook(bus: BusId, epoch: Epoch, lineage: Lineage, hook: impl FnOnce()) {
-    let outer = HOOK.with(|in_hook| in_hook.replace(Some(HookCall { bus, epoch, lineage })));
-    hook();
+    run_as(HookCall { bus, epoch, lineage, is_dead_letter: false }, hook);
+}
+
+/// As [`as_hook`], for code that publishes the event as a dead letter.
+pub(crate) fn as_dead_letter(bus: BusId, epoch: Epoch, lineage: Lineage, publish: impl FnOnce()) {
+    run_as(HookCall { bus, epoch, lineage, is_dead_letter: true }, publish);
+}
+
+fn run_as(call: HookCall, work: impl FnOnce()) {
+    let outer = HOOK.with(|in_hook| in_hook.replace(Some(call)));
+    work();
     HOOK.with(|in_hook| in_hook.set(outer));
 }

@@ -1,8 +1,9 @@
 //! What is known of a consumer outside its queue's locks.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use super::event::AnyEvent;
 use super::failure::FailureLog;
 use super::id::ConsumerId;
 use super::topic_info::TopicInfo;
@@ -15,11 +16,17 @@ pub(crate) enum ConsumerKind {
     Stream,
 }
 
+/// Publishes a copy of an event that has failed.
+pub(crate) type DeadLetters = Box<dyn Fn(&AnyEvent) + Send + Sync>;
+
 pub(crate) struct ConsumerInfo {
     id: ConsumerId,
     name: String,
     kind: ConsumerKind,
     topic: Arc<TopicInfo>,
+    dead_letters: Option<DeadLetters>,
+    /// Changed under its queue's lock.
+    is_paused: AtomicBool,
     retries: AtomicU64,
     log: FailureLog,
     stopped: Latch,
@@ -29,8 +36,25 @@ pub(crate) struct ConsumerInfo {
 
 impl ConsumerInfo {
     pub(crate) fn new(name: String, kind: ConsumerKind, topic: Arc<TopicInfo>) -> Self {
-        let (retries, log, stopped, aborted, exited) = Default::default();
-        Self { id: ConsumerId::fresh(), name, kind, topic, retries, log, stopped, aborted, exited }
+        let (dead_letters, is_paused, retries, log, stopped, aborted, exited) = Default::default();
+        let id = ConsumerId::fresh();
+        Self {
+            id,
+            name,
+            kind,
+            topic,
+            dead_letters,
+            is_paused,
+            retries,
+            log,
+            stopped,
+            aborted,
+            exited,
+        }
+    }
+
+    pub(crate) fn with_dead_letters(self, dead_letters: Option<DeadLetters>) -> Self {
+        Self { dead_letters, ..self }
     }
 
     pub(crate) fn id(&self) -> ConsumerId {
@@ -51,6 +75,25 @@ impl ConsumerInfo {
 
     pub(crate) fn log(&self) -> &FailureLog {
         &self.log
+    }
+
+    #[inline]
+    pub(crate) fn dead_letters(&self) -> Option<&DeadLetters> {
+        self.dead_letters.as_ref()
+    }
+
+    /// Whether anyone is to be given the event when a delivery fails.
+    pub(crate) fn needs_failed_events(&self) -> bool {
+        self.dead_letters.is_some() || self.topic.bus().has_hook()
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.is_paused.load(Relaxed)
+    }
+
+    /// Gives what it was.
+    pub(crate) fn set_paused(&self, is_paused: bool) -> bool {
+        self.is_paused.swap(is_paused, Relaxed)
     }
 
     pub(crate) fn count_retry(&self) {

@@ -93,6 +93,8 @@ impl BusContext {
     pub(crate) fn epoch_for(&self, caller: Caller) -> Epoch {
         match caller {
             Caller::Outside => self.epochs.current(),
+            Caller::Handler { epoch: Epoch::LATEST, .. }
+            | Caller::Hook { epoch: Epoch::LATEST } => self.epochs.current(),
             Caller::Handler { epoch, .. } | Caller::Hook { epoch } => epoch,
         }
     }

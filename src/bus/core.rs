@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use tokio::runtime::Handle;
 
+use super::components::Components;
 use super::context::BusContext;
 use super::event::Event;
 use super::failure::Hook;
@@ -25,6 +26,7 @@ pub(crate) struct Core {
     context: Arc<BusContext>,
     lanes: Vec<ActiveLane>,
     topics: HashMap<String, Arc<ActiveTopic>>,
+    components: Components,
     lifecycle: Arc<Lifecycle>,
     runtime: Option<Handle>,
     metrics_prefix: String,
@@ -37,7 +39,7 @@ pub(crate) trait CarriedTicker: Send + Sync {
 }
 
 impl Core {
-    /// Checks the names, and starts nothing.
+    /// Checks the lanes, and starts nothing.
     pub(crate) fn new(
         lanes: Vec<Lane>,
         metrics_namespace: &str,
@@ -45,7 +47,7 @@ impl Core {
         hook: Option<&Arc<Hook>>,
     ) -> Result<Self, Error> {
         let lanes: Vec<_> = lanes.into_iter().map(Lane::into_parts).collect();
-        check_names(&lanes)?;
+        check_lanes(&lanes)?;
         let metrics_prefix = metrics_prefix(metrics_namespace)?;
         let context = Arc::new(BusContext::new(hook));
         let activate = |(settings, topics)| ActiveLane::new(&context, settings, topics);
@@ -53,12 +55,16 @@ impl Core {
         let topics = (lanes.iter().flat_map(ActiveLane::topics))
             .map(|topic| (topic.info().name().to_owned(), Arc::clone(topic)))
             .collect();
-        let (lifecycle, tickers) = Default::default();
-        Ok(Self { context, lanes, topics, lifecycle, runtime, metrics_prefix, tickers })
+        let (components, lifecycle, tickers) = Default::default();
+        Ok(Self { context, lanes, topics, components, lifecycle, runtime, metrics_prefix, tickers })
     }
 
     pub(crate) fn context(&self) -> &Arc<BusContext> {
         &self.context
+    }
+
+    pub(crate) fn components(&self) -> &Components {
+        &self.components
     }
 
     pub(crate) fn lifecycle(&self) -> &Arc<Lifecycle> {
@@ -148,11 +154,12 @@ impl Core {
         let ticker_snapshots =
             tickers.iter().filter_map(Weak::upgrade).map(|it| it.snapshot()).collect();
         drop(tickers);
-        Snapshot { state: self.lifecycle.state(), lanes, tickers: ticker_snapshots }
+        let components = self.components.snapshot();
+        Snapshot { state: self.lifecycle.state(), lanes, tickers: ticker_snapshots, components }
     }
 }
 
-fn check_names(lanes: &[(LaneSettings, Vec<DeclaredTopic>)]) -> Result<(), Error> {
+fn check_lanes(lanes: &[(LaneSettings, Vec<DeclaredTopic>)]) -> Result<(), Error> {
     let mut lane_names = HashSet::new();
     let mut topics = HashMap::new();
     for (settings, declared) in lanes {
@@ -161,6 +168,14 @@ fn check_names(lanes: &[(LaneSettings, Vec<DeclaredTopic>)]) -> Result<(), Error
         if !lane_names.insert(lane) {
             let message = format!("two lanes are named {lane:?}; rename one");
             return Err(Error::new(ErrorKind::DuplicateName, message));
+        }
+        if settings.limits().max_weight() != usize::MAX
+            && !declared.iter().any(DeclaredTopic::is_weighed)
+        {
+            let message = format!(
+                "lane {lane:?} has a `max_weight`, but its events weigh nothing; declare a topic with `weigh_by`"
+            );
+            return Err(Error::new(ErrorKind::InvalidOption, message));
         }
         for topic in declared {
             let name = topic.name();

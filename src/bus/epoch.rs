@@ -19,6 +19,16 @@ pub(crate) struct Epoch(u64);
 
 impl Epoch {
     pub(crate) const FIRST: Self = Self(0);
+
+    /// Stands for whichever is current, for code that publishes without having an event.
+    pub(crate) const LATEST: Self = Self(u64::MAX);
+}
+
+/// Why a [drain](Epochs::drain) is over.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum DrainEnd {
+    Drained,
+    Overdue,
 }
 
 /// Keeps one epoch from being over. Never drop the last under a lock: that may stop the bus.
@@ -38,7 +48,9 @@ struct State {
     /// Keeps the current epoch live while there are no events. A drain lets it go.
     current: Option<EpochGuard>,
     flushes: WaitList,
-    when_drained: Option<Box<dyn FnOnce() + Send>>,
+    /// Batches that wait to fill, until their epoch is ended.
+    batches: WaitList,
+    when_drained: Option<Box<dyn FnOnce(DrainEnd) + Send>>,
     /// Nobody is to wait for the guards that are left.
     is_abandoned: bool,
 }
@@ -55,20 +67,23 @@ impl Epochs {
         Epoch(self.current.load(Relaxed))
     }
 
-    /// A guard for `epoch` or, if that is over, for the next that is not.
+    /// A guard for `epoch` or, if that is over, for the next that is not. Late in a drain it may be for an
+    /// earlier one.
     #[inline]
     pub(crate) fn guard(&self, epoch: Epoch) -> Option<EpochGuard> {
         let state = self.state.lock();
         if epoch == self.current() && state.current.is_some() {
             return state.current.clone();
         }
-        state.live.range(epoch..).find_map(|(_, live)| live.upgrade()).map(EpochGuard)
+        let mut nearest = state.live.range(epoch..).chain(state.live.range(..epoch).rev());
+        nearest.find_map(|(_, live)| live.upgrade()).map(EpochGuard)
     }
 
     /// Begins a new epoch, and waits until all earlier ones are over.
     pub(crate) async fn flush(self: &Arc<Self>) {
         let ended = self.end_current();
-        let mut waiter = FlushWaiter { epochs: self, ticket: Ticket::default() };
+        let mut waiter =
+            Waiter { epochs: self, list: |it| &mut it.flushes, ticket: Ticket::default() };
         poll_fn(|cx| {
             let mut wakeups = Wakeups::default();
             let mut state = self.state.lock();
@@ -81,10 +96,39 @@ impl Epochs {
         .await;
     }
 
+    /// Resolves when a flush or a drain has ended `epoch`, and so waits for its events.
+    pub(crate) async fn ended(&self, epoch: Epoch) {
+        let mut waiter =
+            Waiter { epochs: self, list: |it| &mut it.batches, ticket: Ticket::default() };
+        poll_fn(|cx| {
+            let mut wakeups = Wakeups::default();
+            let mut state = self.state.lock();
+            if epoch < self.current() || state.current.is_none() {
+                return Poll::Ready(());
+            }
+            state.batches.wait(&mut waiter.ticket, cx.waker(), &mut wakeups);
+            Poll::Pending
+        })
+        .await;
+    }
+
+    /// For a drain that has more to do: begins an epoch that lasts only as long as the guard that it gives.
+    pub(crate) fn extend(self: &Arc<Self>) -> EpochGuard {
+        let mut wakeups = Wakeups::default();
+        let mut state = self.state.lock();
+        let _ended = self.begin(Epoch(self.current().0 + 1), &mut state);
+        state.batches.wake_all(&mut wakeups);
+        let guard = state.current.take();
+        drop(state);
+        guard.expect("it has just begun")
+    }
+
     /// Ends the last epoch, and runs `action` once all are over: here, or wherever the last guard is
     /// dropped. Outside publishers must have been refused.
-    pub(crate) fn drain(&self, action: impl FnOnce() + Send + 'static) {
+    pub(crate) fn drain(&self, action: impl FnOnce(DrainEnd) + Send + 'static) {
+        let mut wakeups = Wakeups::default();
         let mut state = self.state.lock();
+        state.batches.wake_all(&mut wakeups);
         state.when_drained = Some(Box::new(action));
         let _last = state.current.take();
         drop(state);
@@ -93,7 +137,7 @@ impl Epochs {
     /// Runs the action of a [drain](Self::drain) without waiting any longer.
     pub(crate) fn end_drain_now(&self) {
         let action = self.state.lock().when_drained.take();
-        action.into_iter().for_each(|action| action());
+        action.into_iter().for_each(|action| action(DrainEnd::Overdue));
     }
 
     /// Ends every flush, whatever guards stuck workers still have.
@@ -107,7 +151,9 @@ impl Epochs {
     }
 
     fn end_current(self: &Arc<Self>) -> Epoch {
+        let mut wakeups = Wakeups::default();
         let mut state = self.state.lock();
+        state.batches.wake_all(&mut wakeups);
         let ended = self.current();
         let _ended = state.current.is_some().then(|| self.begin(Epoch(ended.0 + 1), &mut state));
         drop(state);
@@ -140,19 +186,20 @@ impl Drop for LiveEpoch {
             && let Some(action) = state.when_drained.take()
         {
             drop(state);
-            action();
+            action(DrainEnd::Drained);
         }
     }
 }
 
-struct FlushWaiter<'a> {
+struct Waiter<'a> {
     epochs: &'a Epochs,
+    list: fn(&mut State) -> &mut WaitList,
     ticket: Ticket,
 }
 
-impl Drop for FlushWaiter<'_> {
+impl Drop for Waiter<'_> {
     fn drop(&mut self) {
         let mut wakeups = Wakeups::default();
-        self.epochs.state.lock().flushes.leave(&mut self.ticket, &mut wakeups);
+        (self.list)(&mut self.epochs.state.lock()).leave(&mut self.ticket, &mut wakeups);
     }
 }

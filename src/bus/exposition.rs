@@ -3,7 +3,9 @@
 use prometheus::core::Desc;
 use prometheus::proto::{MetricFamily, MetricType};
 
-use super::snapshot::{ConsumerSnapshot, QueueSnapshot, Snapshot, TopicSnapshot};
+use super::snapshot::{
+    ComponentSnapshot, ConsumerSnapshot, QueueSnapshot, Snapshot, TopicSnapshot,
+};
 use crate::error::Error;
 use crate::metrics::{Family, Metric, Operation, ticker_families};
 
@@ -56,23 +58,35 @@ bus_metrics! {
         "Events waiting in a queue. A blocking lane's has no topic or consumer.";
     queue_capacity: GAUGE "pubsub_queue_capacity" ["lane_id", "topic", "consumer_id"]
         "Events that may wait in a queue; infinite if it is unbounded.";
+    queue_weight: GAUGE "pubsub_queue_weight_current" ["lane_id", "topic", "consumer_id"]
+        "What the events waiting in a queue weigh together. Only queues of weighed events have it.";
+    queue_max_weight: GAUGE "pubsub_queue_max_weight" ["lane_id", "topic", "consumer_id"]
+        "What the events in a queue may weigh together; infinite if there is no bound.";
+    paused: GAUGE "pubsub_lane_consumer_paused" ["lane_id", "topic", "consumer_id"]
+        "1 if the consumer is paused, and 0 if not.";
     retries: COUNTER "pubsub_lane_consumer_retries_total" ["lane_id", "topic", "consumer_id"]
         "Attempts after the first.";
     call_age: GAUGE "pubsub_lane_consumer_call_age_seconds" ["lane_id", "topic", "consumer_id"]
         "Age of the consumer's oldest running call; 0 if none is running.";
     publish_wait: COUNTER "pubsub_lane_publish_wait_seconds_total" ["lane_id", "topic"]
         "Time that publishers have spent waiting for room.";
+    jobs: COUNTER "pubsub_component_job_operations_total" ["component", "operation"]
+        "A component's periodic and final calls, by what became of them.";
+    job_age: GAUGE "pubsub_component_job_age_seconds" ["component"]
+        "Age of the component's running periodic or final call; 0 if none is running.";
 }
 
 pub(super) fn families(prefix: &str, snapshot: &Snapshot) -> Vec<MetricFamily> {
     let mut families = Families::new(prefix);
     for lane in &snapshot.lanes {
         families.lane_depth.add([&lane.name], lane.depth() as f64);
-        families.add_queue([&lane.name, "", ""], lane.queue);
+        let is_weighed = lane.topics.iter().any(|topic| topic.is_weighed);
+        families.add_queue([&lane.name, "", ""], lane.queue, is_weighed);
         for topic in &lane.topics {
             families.add_topic(&lane.name, topic);
         }
     }
+    snapshot.components.iter().for_each(|component| families.add_component(component));
     let mut families = families.finish();
     families.extend(ticker_families(prefix, &snapshot.tickers));
     families
@@ -98,6 +112,7 @@ impl Families {
         let mut seen = std::collections::HashSet::new();
         for consumer in topic.consumers.iter().filter(|consumer| seen.insert(&consumer.name)) {
             self.add_consumer(lane, name, consumer);
+            self.add_queue([lane, name, &consumer.name], consumer.queue, topic.is_weighed);
         }
     }
 
@@ -115,14 +130,25 @@ impl Families {
         let labels = [lane, topic, name];
         self.retries.add(labels, consumer.retries as f64);
         self.call_age.add(labels, consumer.running_for.unwrap_or_default().as_secs_f64());
-        self.add_queue(labels, consumer.queue);
+        self.paused.add(labels, u8::from(consumer.is_paused).into());
     }
 
-    fn add_queue(&mut self, labels: [&str; 3], queue: Option<QueueSnapshot>) {
-        if let Some(QueueSnapshot { depth, capacity, .. }) = queue {
-            let capacity = if capacity == usize::MAX { f64::INFINITY } else { capacity as f64 };
-            self.queue_depth.add(labels, depth as f64);
-            self.queue_capacity.add(labels, capacity);
+    fn add_queue(&mut self, labels: [&str; 3], queue: Option<QueueSnapshot>, is_weighed: bool) {
+        let Some(QueueSnapshot { depth, capacity, weight, max_weight, .. }) = queue else { return };
+        let bound = |bound| if bound == usize::MAX { f64::INFINITY } else { bound as f64 };
+        self.queue_depth.add(labels, depth as f64);
+        self.queue_capacity.add(labels, bound(capacity));
+        if is_weighed {
+            self.queue_weight.add(labels, weight as f64);
+            self.queue_max_weight.add(labels, bound(max_weight));
         }
+    }
+
+    fn add_component(&mut self, component: &ComponentSnapshot) {
+        let name = component.name.as_str();
+        for operation in Operation::TIMED.into_iter().chain([Operation::Abandoned]) {
+            self.jobs.add([name, operation.as_str()], component.jobs.get(operation) as f64);
+        }
+        self.job_age.add([name], component.job_running_for.unwrap_or_default().as_secs_f64());
     }
 }

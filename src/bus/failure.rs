@@ -22,7 +22,7 @@ pub enum FailureKind {
     TimedOut,
     /// The overflow policy dropped the event.
     Dropped,
-    /// The consumer was cancelled or lost its runtime, or shutdown's grace ran out.
+    /// The consumer was cancelled or lost its runtime, or shutdown could not wait for it.
     Abandoned,
     /// The topic had no consumer when the event was accepted.
     NoConsumers,
@@ -89,12 +89,13 @@ impl<'a> Failure<'a> {
         self.kind
     }
 
-    /// The name of the topic's lane.
+    /// The name of the topic's lane; empty for a component's job.
     pub fn lane(&self) -> &str {
         self.lane
     }
 
-    /// The name of the event's topic.
+    /// The name of the event's topic. It is empty for a component's job, which has no event: a call made by
+    /// [`every`](crate::ComponentBuilder::every) or [`on_finish`](crate::ComponentBuilder::on_finish).
     pub fn topic(&self) -> &str {
         self.topic
     }
@@ -118,10 +119,12 @@ impl<'a> Failure<'a> {
 
 impl fmt::Display for Failure<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if let Some(consumer) = self.consumer() {
-            write!(f, "consumer {consumer:?} of ")?;
+        match (self.consumer, self.topic) {
+            (Some(component), "") => write!(f, "a job of component {component:?}")?,
+            (Some(consumer), topic) => write!(f, "consumer {consumer:?} of topic {topic:?}")?,
+            (None, topic) => write!(f, "topic {topic:?}")?,
         }
-        write!(f, "topic {:?}: {}", self.topic(), self.kind)?;
+        write!(f, ": {}", self.kind)?;
         match self.error {
             Some(error) if f.alternate() => write!(f, ": {error:#}"),
             Some(error) => write!(f, ": {error}"),

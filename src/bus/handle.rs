@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 
 use super::consumer::builder::ConsumerBuilder;
+use super::consumer::component::ComponentBuilder;
 use super::core::Core;
 use super::event::Event;
 use super::exposition;
@@ -61,8 +62,19 @@ impl Bus {
         ConsumerBuilder::new(Arc::clone(&self.0.core), topic.clone(), name.into())
     }
 
+    /// Begins setting up a component: one state that takes the events of several topics, one call at a time.
+    /// Its name must be unique among the bus's components, and among each of its topics' consumers.
+    pub fn component<S: Send + 'static>(
+        &self,
+        name: impl Into<String>,
+        state: S,
+    ) -> ComponentBuilder<S> {
+        ComponentBuilder::new(Arc::clone(&self.0.core), name.into(), state)
+    }
+
     /// Waits until everything accepted before this call, and whatever its handlers published in
-    /// turn, has been dealt with. Later traffic does not keep it waiting, and nor do streams.
+    /// turn, has been dealt with. Later traffic does not keep it waiting, and nor do streams. It cuts
+    /// short the wait of a batch, and waits for a paused consumer to be resumed.
     ///
     /// Called from one of this bus's handlers, it fails at once rather than wait for itself.
     /// Cancelling it costs nothing.

@@ -1,6 +1,8 @@
 //! The bus: topics, lanes, publishers, consumers and shutdown.
 
 mod caller;
+mod component_control;
+mod components;
 mod consumer;
 mod consumer_info;
 mod context;
@@ -34,7 +36,9 @@ mod topic;
 mod topic_info;
 mod worker;
 
+pub use consumer::batch::BatchBuilder;
 pub use consumer::builder::ConsumerBuilder;
+pub use consumer::component::{ComponentBuilder, OnEvent, OnState};
 pub use consumer::handler::Handler;
 pub use consumer::stream::EventStream;
 pub use consumer::subscription::Subscription;

@@ -196,7 +196,7 @@ impl<T: Event> Publisher<T> {
     }
 
     /// Gives the event what its topic and lane ask for, and publishes it if there is room. A panic in
-    /// its key function is the caller's.
+    /// its key or weight function is the caller's.
     #[inline(never)]
     fn first_try(
         &self,
@@ -205,6 +205,9 @@ impl<T: Event> Publisher<T> {
     ) -> Result<(), PublishErrorKind> {
         if let Some(key_of) = self.0.topic.declared().coalesce_by() {
             draft.add_key(key_of);
+        }
+        if let Some(weigh) = self.0.topic.declared().weigh_by() {
+            draft.add_weight(weigh);
         }
         let is_traced = self.0.topic.lane().is_traced();
         if is_traced || promise.is_some() {

@@ -5,7 +5,10 @@ use std::time::{Duration, Instant};
 
 use tokio::runtime::{Handle, RuntimeFlavor};
 
+use super::component_control::UnfinishedJobs;
 use super::core::Core;
+use super::epoch::DrainEnd;
+use super::failure::Hook;
 use super::shutdown_report::{ShutdownReport, ShutdownTally};
 use crate::channel::{ExecMode, Wakeups, block_on};
 use crate::error::Error;
@@ -52,23 +55,47 @@ pub(super) fn begin_drain(core: &Arc<Core>) {
     });
     if is_first {
         tracing::info!("the bus is draining");
-        let (to_stop, hook) = (Arc::clone(core), core.context().hook());
-        core.context().epochs().drain(move || {
-            stop(&to_stop);
-            drop(hook);
-        });
+        let (epochs, hook) = (core.context().epochs(), core.context().hook());
+        let guard = core.components().begin_drain(|| epochs.extend());
+        let next = if guard.is_some() { Stage::FinishComponent } else { Stage::Stop };
+        when_drained(Arc::clone(core), hook, next);
     }
+}
+
+/// What a drain does when nothing is left in it.
+#[derive(Clone, Copy)]
+enum Stage {
+    FinishComponent,
+    Stop,
+}
+
+/// Components finish one at a time, and what each publishes is drained before the next does. The
+/// hook is kept alive until the stop has made its reports.
+fn when_drained(core: Arc<Core>, hook: Option<Arc<Hook>>, stage: Stage) {
+    let epochs = Arc::clone(core.context().epochs());
+    epochs.drain(move |end| match (stage, end) {
+        (Stage::FinishComponent, DrainEnd::Drained) => {
+            let guard = core.context().epochs().extend();
+            let has_begun = core.components().finish_next(core.topics(), &guard);
+            when_drained(core, hook, if has_begun { stage } else { Stage::Stop });
+        }
+        _ => {
+            stop(&core);
+            drop(hook);
+        }
+    });
 }
 
 /// Closes every queue, and abandons whatever is still in one.
 fn stop(core: &Core) {
     let mut wakeups = Wakeups::default();
     let (mut tally, mut abandoned) = (ShutdownTally::default(), Vec::new());
-    let (mut retained, mut queues) = (Vec::new(), Vec::new());
+    let (mut retained, mut queues, mut unfinished) = (Vec::new(), Vec::new(), Vec::new());
     let is_first = core.lifecycle().end_drain(|| {
         retained.extend(core.topics().map(|topic| topic.stop(&mut wakeups)));
         queues.extend(core.lanes().iter().flat_map(|lane| lane.queues()));
         abandoned.extend(queues.iter().filter_map(|queue| queue.stop(&mut tally, &mut wakeups)));
+        unfinished = core.components().stop(&mut tally, &mut wakeups);
         tally.add_abandoned(core.context().take_abandoned_early());
         if core.context().deadline().overdue_by() > Some(EXIT_ALLOWANCE) {
             tally.set_late();
@@ -80,6 +107,7 @@ fn stop(core: &Core) {
     }
     drop(wakeups);
     abandoned.into_iter().for_each(|abandoned| abandoned.report(core.context()));
+    unfinished.into_iter().for_each(UnfinishedJobs::report);
     retained.into_iter().for_each(unwind::discard);
     queues.into_iter().for_each(unwind::discard);
     core.context().epochs().abandon();
@@ -90,7 +118,13 @@ fn stop(core: &Core) {
 /// Makes sure that there is a report by the end of `grace`, or just after.
 async fn enforce(core: &Core, grace: Duration, mode: ExecMode) {
     let finished = core.lifecycle().finished();
-    if mode.within(grace, finished.wait()).await.is_some() {
+    let began = mode.now();
+    // A consumer that is stuck must not cost every component its `on_finish`.
+    if core.components().any() && mode.within(grace / 4 * 3, finished.wait()).await.is_none() {
+        core.components().finish_all(|| core.context().epochs().extend());
+    }
+    let left = grace.saturating_sub(mode.now().saturating_duration_since(began));
+    if mode.within(left, finished.wait()).await.is_some() {
         return;
     }
     stop(core);

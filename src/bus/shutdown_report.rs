@@ -32,7 +32,7 @@ impl ShutdownTally {
         self.unread += events as u64;
     }
 
-    /// For each call that was running.
+    /// For each call that was running, and each component that has not finished.
     pub(crate) fn add_stuck(&mut self, consumer: &ConsumerInfo) {
         self.stuck_threads += usize::from(consumer.kind() == ConsumerKind::Sync);
         if !self.stuck_consumers.iter().any(|name| name == consumer.name()) {
@@ -71,7 +71,10 @@ pub struct ShutdownReport {
 impl ShutdownReport {
     pub(crate) fn new(tally: ShutdownTally, all_exited: bool) -> Self {
         Self {
-            clean: all_exited && tally.abandoned == 0 && !tally.is_late,
+            clean: all_exited
+                && tally.abandoned == 0
+                && tally.stuck_consumers.is_empty()
+                && !tally.is_late,
             abandoned: tally.abandoned,
             unread: tally.unread,
             stuck_consumers: tally.stuck_consumers,
@@ -97,7 +100,8 @@ impl ShutdownReport {
         self.unread
     }
 
-    /// The names of the consumers that had a call running when the grace ran out.
+    /// The names of the consumers that had a call running when the grace ran out, and of the components whose
+    /// `on_finish` was cut short or never ran.
     pub fn stuck_consumers(&self) -> &[String] {
         &self.stuck_consumers
     }

@@ -22,6 +22,8 @@ pub struct Snapshot {
     pub lanes: Vec<LaneSnapshot>,
     /// The tickers that drive its consumers.
     pub tickers: Vec<TickerSnapshot>,
+    /// Its components, in the order in which they were started.
+    pub components: Vec<ComponentSnapshot>,
 }
 
 /// How far a bus is through its life.
@@ -68,6 +70,10 @@ pub struct QueueSnapshot {
     pub depth: usize,
     /// How many may wait; `usize::MAX` if it is unbounded.
     pub capacity: usize,
+    /// What the waiting events [weigh](crate::TopicConfig::weigh_by) together.
+    pub weight: usize,
+    /// How much they may weigh; `usize::MAX` if there is no bound.
+    pub max_weight: usize,
     /// What a publish does when it is full.
     pub overflow: Overflow,
 }
@@ -80,6 +86,8 @@ pub struct TopicSnapshot {
     pub name: String,
     /// The name of its events' type, for people to read.
     pub event_type: &'static str,
+    /// Whether its events have a [weight](crate::TopicConfig::weigh_by).
+    pub is_weighed: bool,
     /// Events accepted.
     pub published: u64,
     /// Publishes that returned an error.
@@ -106,7 +114,9 @@ pub struct ConsumerSnapshot {
     pub name: String,
     /// Whether it is an [`EventStream`](crate::EventStream).
     pub is_stream: bool,
-    /// Its own queue, on a concurrent lane.
+    /// Whether it is [paused](crate::Subscription::pause).
+    pub is_paused: bool,
+    /// Its own queue, on a concurrent lane. The topics of a component share theirs.
     pub queue: Option<QueueSnapshot>,
     /// What became of its deliveries.
     pub counts: Counts,
@@ -114,11 +124,30 @@ pub struct ConsumerSnapshot {
     pub retries: u64,
     /// Calls in progress, those that wait to be retried included.
     pub running_calls: usize,
-    /// The age of the oldest of those.
+    /// The age of the oldest of those, or the time since it was last resumed if that is less. `None` while it
+    /// is paused.
     pub running_for: Option<Duration>,
     /// The topics that its handler has been seen to publish to.
     pub publishes_to: Vec<String>,
     durations: [Histogram; Operation::TIMED.len()],
+}
+
+/// A [component](crate::Bus::component) at one moment. Its events are counted under each of its topics, as
+/// those of a consumer with its name.
+#[non_exhaustive]
+#[derive(Debug, Clone)]
+pub struct ComponentSnapshot {
+    /// The component's name.
+    pub name: String,
+    /// The topics that it takes.
+    pub topics: Vec<String>,
+    /// Whether it is [paused](crate::Subscription::pause).
+    pub is_paused: bool,
+    /// What became of its jobs: the calls made by [`every`](crate::ComponentBuilder::every) and
+    /// [`on_finish`](crate::ComponentBuilder::on_finish).
+    pub jobs: Counts,
+    /// The age of the job that is running.
+    pub job_running_for: Option<Duration>,
 }
 
 impl Snapshot {
@@ -130,6 +159,11 @@ impl Snapshot {
     /// The topic with this name.
     pub fn topic(&self, name: &str) -> Option<&TopicSnapshot> {
         self.topics().find(|topic| topic.name == name)
+    }
+
+    /// The component with this name.
+    pub fn component(&self, name: &str) -> Option<&ComponentSnapshot> {
+        self.components.iter().find(|component| component.name == name)
     }
 
     /// A Mermaid flowchart: a box for each lane, arrows from topics to their consumers, and dotted
@@ -194,6 +228,7 @@ impl ConsumerSnapshot {
         Self {
             name: consumer.name().to_owned(),
             is_stream: consumer.kind() == ConsumerKind::Stream,
+            is_paused: consumer.is_paused(),
             queue: None,
             counts: tally.counts().clone(),
             retries: consumer.retries(),
@@ -211,7 +246,8 @@ impl ConsumerSnapshot {
 
     fn label(&self) -> String {
         let (done, failed) = (self.counts.total(), self.counts.failed());
-        format!("{}<br/>{done} done, {failed} failed{}", Text(&self.name), fill(self.queue))
+        let paused = if self.is_paused { "paused, " } else { "" };
+        format!("{}<br/>{paused}{done} done, {failed} failed{}", Text(&self.name), fill(self.queue))
     }
 }
 

@@ -6,12 +6,14 @@
 //!        ↑────────────┘ when the head is empty
 //! ```
 
+use std::marker::PhantomData;
 use std::mem;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use super::caller::Caller;
+use super::consumer_info::ConsumerInfo;
 use super::epoch::Epoch;
 use super::event::Event;
 use super::failure::{FailureKind, Hook};
@@ -33,6 +35,38 @@ const TIME_SLICE_NANOS: u64 = 100_000;
 
 /// [`Worker::deliver_column`] for one column's type.
 pub(crate) type DeliverColumn = fn(&mut Worker, usize) -> Option<usize>;
+
+/// Why [`Worker::deliver`] has stopped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stopped {
+    /// The head has no event for it.
+    Empty,
+    /// The next event is of another type, and in this column.
+    OtherColumn(usize),
+    /// These two are only for a runner that is not [dedicated](Runner::IS_DEDICATED).
+    Paused,
+    OtherWork,
+}
+
+/// What a consumer's thread or task does with its worker, until the queue is closed.
+pub(crate) trait Service: Send + 'static {
+    fn serve(&mut self, worker: &mut Worker) -> impl Future<Output = ()> + Send;
+}
+
+/// Makes a call for each event.
+pub(crate) struct EachEvent<T, R>(R, PhantomData<fn(T)>);
+
+impl<T, R> EachEvent<T, R> {
+    pub(crate) fn new(runner: R) -> Self {
+        Self(runner, PhantomData)
+    }
+}
+
+impl<T: Event, R: Runner<T> + 'static> Service for EachEvent<T, R> {
+    fn serve(&mut self, worker: &mut Worker) -> impl Future<Output = ()> + Send {
+        worker.serve(&mut self.0)
+    }
+}
 
 pub(crate) struct Worker {
     queue: Arc<EventQueue>,
@@ -63,7 +97,7 @@ impl Worker {
     }
 
     /// Serves a consumer's own queue until it is closed.
-    pub(crate) async fn serve<T: Event, R: Runner<T>>(&mut self, runner: &mut R) {
+    async fn serve<T: Event, R: Runner<T>>(&mut self, runner: &mut R) {
         // Boxed, since a task is moved several times as it is spawned, and events may be large.
         let call = &mut *Box::new(self.new_call(0));
         self.start();
@@ -96,40 +130,49 @@ impl Worker {
     pub(crate) fn deliver_column<T: Event>(&mut self, column: usize) -> Option<usize> {
         let (runner, call) = (&mut LaneRunner, &mut self.new_call::<T>(column));
         match pin!(self.deliver(runner, call)).poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(next_column) => next_column,
+            Poll::Ready(Stopped::OtherColumn(next)) => Some(next),
+            Poll::Ready(_) => None,
             Poll::Pending => unreachable!("a lane's calls block, and it never yields"),
         }
     }
 
-    /// Makes calls until the head has no event for it. If the next is of another type than `T`, it
-    /// gives that one's column.
+    /// Makes calls for as long as the head has events of type `T` for it.
     #[inline(always)]
     #[allow(clippy::manual_async_fn, reason = "the body of an `async fn` cannot be marked inline")]
-    fn deliver<T: Event, R: Runner<T>>(
+    pub(crate) fn deliver<T: Event, R: Runner<T>>(
         &mut self,
         runner: &mut R,
         call: &mut CallContext<T>,
-    ) -> impl Future<Output = Option<usize>> {
+    ) -> impl Future<Output = Stopped> {
         #[inline(always)]
         async move {
             loop {
                 let (consumer, epoch) = match self.advance(call, Take::Any) {
                     Ok(begun) => begun,
-                    Err(NoCall::OtherColumn(column)) => return Some(column),
-                    Err(_) => return None,
+                    Err(NoCall::OtherColumn(column)) => return Stopped::OtherColumn(column),
+                    Err(NoCall::Paused) if R::IS_DEDICATED => {
+                        self.wait_out_pause(R::MODE).await;
+                        continue;
+                    }
+                    Err(NoCall::Paused) => return Stopped::Paused,
+                    Err(_) => return Stopped::Empty,
                 };
                 Caller::enter_call(consumer, epoch, call.lineage());
-                let outcome = match call.take_panic() {
+                let outcome = match call.take_preset() {
                     None => runner.run(call, &mut self.lent).await,
-                    Some(panic) => Outcome::panicked(panic),
+                    Some(outcome) => outcome,
                 };
                 self.take_outcome(call, outcome);
 
-                if R::MODE == ExecMode::Task && self.slice_nanos > TIME_SLICE_NANOS {
+                if self.has_used_its_slice(R::MODE) {
                     self.enforce_deadline();
                     self.finish_event(call);
                     yield_once().await;
                     self.begin_slice();
+                }
+                if runner.has_other_work() {
+                    self.finish_event(call);
+                    return Stopped::OtherWork;
                 }
             }
         }
@@ -173,14 +216,45 @@ impl Worker {
         }
     }
 
-    /// Records the call that has ended, and lets its event go, without taking another. The queue has
-    /// one consumer.
+    /// Records the call that has ended, and lets its event go, without taking another. The event has
+    /// one recipient.
     #[inline(never)]
     pub(crate) fn finish_event<T: Event>(&mut self, call: &mut CallContext<T>) {
         let _ = self.advance(call, Take::Nothing);
     }
 
+    pub(crate) fn queue(&self) -> &Arc<EventQueue> {
+        &self.queue
+    }
+
+    pub(crate) fn index(&self) -> usize {
+        self.index
+    }
+
+    /// Whether a task must now let others run.
+    #[inline(always)]
+    pub(crate) fn has_used_its_slice(&self, mode: ExecMode) -> bool {
+        mode == ExecMode::Task && self.slice_nanos > TIME_SLICE_NANOS
+    }
+
     /// Keeps the time since the last call from being charged to the next.
+    #[inline]
+    pub(crate) fn restart_stopwatch(&mut self) {
+        self.stopwatch.restart();
+    }
+
+    /// Waits until its next call is not for a paused consumer. A lane's thread must not yield, so it blocks.
+    pub(crate) async fn wait_out_pause(&mut self, mode: ExecMode) {
+        let index = self.index;
+        let resumed = self.queue.watch_pauses(|head| (!head.is_paused_for(index)).then_some(()));
+        match mode {
+            ExecMode::Thread => block_on(resumed),
+            ExecMode::Task => resumed.await,
+        }
+        self.stopwatch.restart();
+    }
+
+    /// For when it has given up its thread.
     pub(crate) fn begin_slice(&mut self) {
         self.stopwatch.restart();
         self.slice_nanos = 0;
@@ -217,26 +291,26 @@ impl Worker {
     }
 
     /// Calls that block their thread also hold up the task that keeps shutdown's deadline.
-    fn enforce_deadline(&self) {
+    pub(crate) fn enforce_deadline(&self) {
         if self.queue.bus().deadline().overdue_by().is_some() {
             self.queue.bus().epochs().end_drain_now();
         }
     }
 
-    fn start(&mut self) {
+    pub(crate) fn start(&mut self) {
         Caller::enter_queue(self.queue.bus().id(), self.queue.id());
         self.begin_slice();
     }
 
     #[inline(always)]
-    fn lap(&mut self) -> u64 {
+    pub(crate) fn lap(&mut self) -> u64 {
         let nanos = self.stopwatch.lap();
         self.slice_nanos += nanos;
         nanos
     }
 
     /// Waits for the head to be refilled. False once the queue is closed.
-    async fn wait_for_event(&mut self, mode: ExecMode) -> bool {
+    pub(crate) async fn wait_for_event(&mut self, mode: ExecMode) -> bool {
         let is_open = self
             .queue
             .inner()
@@ -246,6 +320,20 @@ impl Worker {
         // It may not have had to wait, so its slice goes on.
         self.stopwatch.restart();
         is_open
+    }
+
+    /// Has shutdown's report count deliveries that were abandoned for any reason but a cancel. Call it under
+    /// the lock that records them.
+    pub(crate) fn note_failure(
+        &self,
+        operation: Operation,
+        deliveries: Option<(&ConsumerInfo, usize)>,
+    ) {
+        if let (Operation::Abandoned, Some((consumer, events))) = (operation, deliveries)
+            && !consumer.is_cancelled()
+        {
+            self.queue.bus().count_abandoned_early(events as u64);
+        }
     }
 
     /// Records a failure before reporting it, so that a shutdown cannot report it too.
@@ -260,11 +348,7 @@ impl Worker {
         let nanos = self.lap();
         let mut head = self.queue.inner().lock_head();
         let described = head.describe_call(call);
-        if kind == FailureKind::Abandoned
-            && described.as_ref().is_some_and(|(consumer, _)| !consumer.is_cancelled())
-        {
-            self.queue.bus().count_abandoned_early(1);
-        }
+        self.note_failure(operation, described.as_ref().map(|(consumer, _)| (&**consumer, 1)));
         if let Some(member) = head.record_call(call.worker(), operation, nanos) {
             mem::swap(&mut self.lent, member.handler());
         }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::mem::{self, MaybeUninit};
 
 use super::wakeups::Wakeups;
+use super::weight::TotalWeight;
 
 /// A buffer up to this size is kept, so that steady traffic allocates nothing.
 const KEPT_BYTES: usize = 64 * 1024;
@@ -15,6 +16,11 @@ const PREFETCH_BYTES: usize = 1024;
 pub(crate) trait Buffer {
     /// How many take up room.
     fn len(&self) -> usize;
+
+    #[inline]
+    fn weight(&self) -> TotalWeight {
+        0
+    }
 }
 
 /// The items at the head of a queue, which are older than any at its tail.

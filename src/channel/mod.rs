@@ -46,6 +46,7 @@ mod timer;
 mod wait_list;
 mod wait_queue;
 mod wakeups;
+mod weight;
 
 use std::sync::Arc;
 
@@ -64,6 +65,7 @@ pub(crate) use timer::{ExecMode, sleep_until};
 pub(crate) use wait_list::{Ticket, WaitList};
 pub(crate) use wait_queue::WaitQueue;
 pub(crate) use wakeups::Wakeups;
+pub(crate) use weight::{TotalWeight, WeightBound};
 
 /// A channel that holds up to `capacity` values: 0 is a hand-off, and `usize::MAX` is unbounded.
 /// Memory follows use, not capacity.

@@ -26,6 +26,7 @@ use super::timer::ExecMode;
 use super::wait_list::Ticket;
 use super::wait_queue::WaitQueue;
 use super::wakeups::Wakeups;
+use super::weight::{TotalWeight, WeightBound};
 use crate::sync::{self, Mutex, MutexGuard};
 
 /// A batch of this many items is worth a visit to the other end, however large the queue.
@@ -50,6 +51,9 @@ struct Tail<B> {
     buffer: B,
     /// No less than the head's length.
     head_len: usize,
+    /// No less than the head's weight.
+    head_weight: TotalWeight,
+    weight_bound: WeightBound,
     /// Room that senders have [reserved](TailGuard::reserve).
     reserved: usize,
     /// Whether the last look at the head found room, but not much.
@@ -60,6 +64,16 @@ struct Tail<B> {
     senders: WaitQueue,
     /// None is asleep while there is an item that no other has a permit for.
     receivers: WaitQueue,
+}
+
+impl<T: Buffer> Tail<T> {
+    fn weight_with(&self, head: &Head<impl Buffer>) -> TotalWeight {
+        self.buffer.weight() + head.buffer.weight()
+    }
+
+    fn admits_weight(&self, head: &Head<impl Buffer>, weight: usize) -> bool {
+        self.weight_bound.admits(self.weight_with(head), weight)
+    }
 }
 
 struct Head<B> {
@@ -78,6 +92,8 @@ impl<B: HeadBuffer> Queue<B> {
         let tail = Tail {
             buffer: tail,
             head_len: 0,
+            head_weight: 0,
+            weight_bound: WeightBound::new(usize::MAX),
             reserved: 0,
             room_was_scarce: false,
             closed: false,
@@ -87,6 +103,12 @@ impl<B: HeadBuffer> Queue<B> {
         };
         let head = Head { buffer: head, kept: 0, sender_is_asleep: false, batch: 0 };
         Self { capacity, overflow, tail: Mutex::new(tail).into(), head: Mutex::new(head).into() }
+    }
+
+    /// Senders then get permits one at a time, so that light items cannot starve a heavy one.
+    pub(crate) fn with_max_weight(self, max: usize) -> Self {
+        self.tail.lock().weight_bound = WeightBound::new(max);
+        self
     }
 
     pub(crate) fn capacity(&self) -> usize {
@@ -100,6 +122,12 @@ impl<B: HeadBuffer> Queue<B> {
     pub(crate) fn len(&self) -> usize {
         let tail = self.tail.lock();
         tail.buffer.len() + self.head.lock().buffer.len()
+    }
+
+    /// The length, the weight and the bound on that, at one moment.
+    pub(crate) fn fill(&self) -> (usize, TotalWeight, WeightBound) {
+        let (tail, head) = (self.tail.lock(), self.head.lock());
+        (tail.buffer.len() + head.buffer.len(), tail.weight_with(&head), tail.weight_bound)
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -256,12 +284,17 @@ impl<B: HeadBuffer> Queue<B> {
     }
 
     fn grant_room(&self, tail: &mut Tail<B::Tail>, head: &mut Head<B>, wakeups: &mut Wakeups) {
-        tail.senders.grant(self.room(tail, head), wakeups);
+        let mut room = self.room(tail, head);
+        if tail.weight_bound.is_set() && tail.senders.any_asleep() {
+            let weight = tail.senders.next_terms().map_or(0, |terms| terms.weight());
+            room = room.min(tail.admits_weight(head, weight).into());
+        }
+        tail.senders.grant(room, wakeups);
         self.update_cached(tail, head);
     }
 
     fn update_cached(&self, tail: &mut Tail<B::Tail>, head: &mut Head<B>) {
-        tail.head_len = head.buffer.len();
+        (tail.head_len, tail.head_weight) = (head.buffer.len(), head.buffer.weight());
         head.kept = if tail.closed { 0 } else { tail.receivers.kept() };
         head.sender_is_asleep = tail.senders.any_asleep();
     }
@@ -298,6 +331,10 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         &mut self.tail.buffer
     }
 
+    pub(crate) fn weight_bound(&self) -> WeightBound {
+        self.tail.weight_bound
+    }
+
     pub(crate) fn wakeups(&mut self) -> &mut Wakeups {
         self.wakeups
     }
@@ -309,26 +346,32 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
 
     /// Whether the ticket's holder may push without waiting, as all may if the queue drops items.
     #[inline(always)]
-    pub(crate) fn has_room(&mut self, ticket: &Ticket) -> bool {
-        self.is_known_to_hold(self.tail.senders.len() + 1)
+    pub(crate) fn has_room(&mut self, ticket: &Ticket, weight: usize) -> bool {
+        self.is_known_to_hold(self.tail.senders.len() + 1, weight)
             || self.queue.overflow != Overflow::Wait
-            || self.look_for_room(ticket)
+            || self.look_for_room(ticket, weight)
     }
 
     /// Keeps room for a push that comes under a later lock, after [`Self::release`].
-    pub(crate) fn reserve(&mut self) {
+    pub(crate) fn reserve(&mut self, weight: usize) {
         self.tail.reserved += 1;
+        if self.queue.overflow == Overflow::Wait {
+            self.tail.weight_bound.reserve(weight);
+        }
     }
 
     /// Ends a reservation. Follow it with a push, or with [`Self::pass_room_on`].
-    pub(crate) fn release(&mut self) {
+    pub(crate) fn release(&mut self, weight: usize) {
         self.tail.reserved -= 1;
+        if self.queue.overflow == Overflow::Wait {
+            self.tail.weight_bound.release(weight);
+        }
     }
 
     /// If so, [make room](Self::make_room) before a push.
     #[inline(always)]
-    pub(crate) fn may_have_to_drop(&self) -> bool {
-        self.queue.overflow != Overflow::Wait && !self.is_known_to_hold(1)
+    pub(crate) fn may_have_to_drop(&self, weight: usize) -> bool {
+        self.queue.overflow != Overflow::Wait && !self.is_known_to_hold(1, weight)
     }
 
     /// Has `push` add one item. If there is no room for it, the queue goes over its capacity.
@@ -364,10 +407,18 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
     }
 
     /// Lets `change` reach every item. Then it wakes whoever can go on, so no change can forget to.
-    #[inline(never)]
     pub(crate) fn with_head<R>(&mut self, change: impl FnOnce(&mut B, &mut B::Tail) -> R) -> R {
+        self.with_head_and_wakeups(|head, tail, _| change(head, tail))
+    }
+
+    /// As [`Self::with_head`], for a change that has others to wake.
+    #[inline(never)]
+    pub(crate) fn with_head_and_wakeups<R>(
+        &mut self,
+        change: impl FnOnce(&mut B, &mut B::Tail, &mut Wakeups) -> R,
+    ) -> R {
         let (tail, head) = (&mut *self.tail, &mut *self.queue.head.lock());
-        let result = change(&mut head.buffer, &mut tail.buffer);
+        let result = change(&mut head.buffer, &mut tail.buffer, self.wakeups);
         tail.receivers.grant(head.buffer.available() + tail.buffer.len(), self.wakeups);
         self.queue.grant_room(tail, head, self.wakeups);
         result
@@ -381,15 +432,17 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         !mem::replace(&mut self.tail.closed, true)
     }
 
-    /// Whether there is room for `more` items, going by the cached length of the head.
+    /// Whether there is room for `more` items, the last of this weight, going by what is cached of the head.
     #[inline(always)]
-    fn is_known_to_hold(&self, more: usize) -> bool {
-        let Tail { buffer, head_len, reserved, .. } = &*self.tail;
+    fn is_known_to_hold(&self, more: usize, weight: usize) -> bool {
+        let Tail { buffer, head_len, head_weight, weight_bound, reserved, .. } = &*self.tail;
         buffer.len() + head_len + reserved + more <= self.queue.capacity
+            && (weight == 0
+                || more == 1 && weight_bound.admits(buffer.weight() + head_weight, weight))
     }
 
     #[inline(never)]
-    fn look_for_room(&mut self, ticket: &Ticket) -> bool {
+    fn look_for_room(&mut self, ticket: &Ticket, weight: usize) -> bool {
         let (tail, head) = (&mut *self.tail, &mut *self.queue.head.lock());
         // Room that has been made but not yet shared out belongs to those who wait.
         self.queue.grant_room(tail, head, self.wakeups);
@@ -399,18 +452,34 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         if mem::replace(&mut tail.room_was_scarce, is_scarce) && is_scarce {
             self.wakeups.pause(first_pause(self.queue.capacity));
         }
-        tail.senders.may_take(room, ticket, self.wakeups)
+        if weight == 0 || !tail.weight_bound.is_set() {
+            return tail.senders.may_take(room, ticket, self.wakeups);
+        }
+        // The first in line may be waiting for more weight to go than this item needs.
+        let is_overtaking = tail.senders.any_asleep() && tail.senders.kept() == 0;
+        let fits = room > 0 && !is_overtaking && tail.admits_weight(head, weight);
+        tail.senders.may_take(fits.into(), ticket, self.wakeups)
     }
 
     /// Applies the overflow policy, and is false if the new item is the one to drop. `evict_oldest`
     /// says whether it has, since it may spare that item.
     #[inline(never)]
-    pub(crate) fn make_room(&mut self, evict_oldest: impl FnOnce(&mut B) -> bool) -> bool {
+    pub(crate) fn make_room(
+        &mut self,
+        weight: usize,
+        mut evict_oldest: impl FnMut(&mut B, &mut Wakeups) -> bool,
+    ) -> bool {
         let (tail, head) = (&mut *self.tail, &mut *self.queue.head.lock());
-        let mut room = head.buffer.len() + tail.buffer.len() < self.queue.limit(tail, head);
-        if !room && self.queue.overflow == Overflow::DropOldest {
-            head.buffer.refill(&mut tail.buffer);
-            room = evict_oldest(&mut head.buffer);
+        let mut evict = |tail: &mut Tail<B::Tail>, head: &mut Head<B>| {
+            self.queue.overflow == Overflow::DropOldest && {
+                head.buffer.refill(&mut tail.buffer);
+                evict_oldest(&mut head.buffer, self.wakeups)
+            }
+        };
+        let mut room = head.buffer.len() + tail.buffer.len() < self.queue.limit(tail, head)
+            || evict(tail, head);
+        while room && !tail.admits_weight(head, weight) {
+            room = evict(tail, head);
         }
         self.queue.update_cached(tail, head);
         room

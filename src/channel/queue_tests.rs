@@ -23,7 +23,9 @@ impl Numbers {
 
     fn try_send(&self, item: u32) -> bool {
         self.at_tail(|tail| {
-            tail.has_room(Ticket::NONE).then(|| tail.push(|items| items.push_back(item))).is_some()
+            tail.has_room(Ticket::NONE, 0)
+                .then(|| tail.push(|items| items.push_back(item)))
+                .is_some()
         })
     }
 
@@ -54,11 +56,11 @@ impl Numbers {
     /// `None` if it finds none, and otherwise any item that it has evicted.
     fn make_room(&self) -> Option<Option<u32>> {
         let mut evicted = None;
-        let evict = |head: &mut VecDeque<u32>| {
+        let evict = |head: &mut VecDeque<u32>, _: &mut Wakeups| {
             evicted = head.pop_front();
             evicted.is_some()
         };
-        self.at_tail(|tail| tail.make_room(evict)).then_some(evicted)
+        self.at_tail(|tail| tail.make_room(0, evict)).then_some(evicted)
     }
 }
 
@@ -107,7 +109,7 @@ fn drop_oldest_evicts_from_whichever_buffer_has_the_oldest() {
         assert_eq!(queue.make_room(), Some(Some(oldest)));
         assert!(queue.try_send(oldest + 2));
     }
-    assert!(!queue.at_tail(|tail| tail.make_room(|_| false)));
+    assert!(!queue.at_tail(|tail| tail.make_room(0, |_, _| false)));
 }
 
 #[test]
@@ -133,15 +135,15 @@ fn room_goes_to_waiting_senders_in_order() {
 #[test]
 fn a_reservation_takes_room_until_it_is_passed_on() {
     let queue = Numbers::holding(&[], 1, Overflow::Wait);
-    queue.at_tail(|tail| tail.reserve());
+    queue.at_tail(|tail| tail.reserve(0));
     let (ticket, sender) = queue.waiting_sender();
     assert!(!queue.try_send(1) && !sender.is_woken());
 
     queue.at_tail(|tail| {
-        tail.release();
+        tail.release(0);
         tail.pass_room_on();
     });
-    assert!(sender.is_woken() && queue.at_tail(|tail| tail.has_room(&ticket)));
+    assert!(sender.is_woken() && queue.at_tail(|tail| tail.has_room(&ticket, 0)));
 }
 
 #[test]

@@ -149,7 +149,7 @@ impl<T> Sender<T> {
         if tail.is_closed() {
             return Err(Obstacle::Closed);
         }
-        if !tail.has_room(ticket) {
+        if !tail.has_room(ticket, 0) {
             if let Some((waker, mode)) = waiter {
                 tail.wait(ticket, waker, Terms::of(mode));
             }

@@ -46,6 +46,8 @@ pub(crate) struct Terms {
     /// Where it can keep time for other waiters' leases. Without one, that takes a thread.
     runtime: Option<Handle>,
     owner: Option<Owner>,
+    /// That of a sender's item.
+    weight: usize,
 }
 
 impl Terms {
@@ -53,13 +55,21 @@ impl Terms {
     pub(crate) fn of(kind: impl Into<WaiterKind>) -> Self {
         let kind = kind.into();
         if kind == WaiterKind::Dedicated {
-            return Self { kind, lease: None, runtime: None, owner: None };
+            return Self { kind, lease: None, runtime: None, owner: None, weight: 0 };
         }
         // A lane's thread enters a runtime that nobody need be driving.
         let runtime = if is_blocking() { None } else { sync::current_runtime() };
         let owner =
             task::try_id().map_or_else(|| Owner::Thread(thread::current().id()), Owner::Task);
-        Self { kind, lease: sync::lease(), runtime, owner: Some(owner) }
+        Self { kind, lease: sync::lease(), runtime, owner: Some(owner), weight: 0 }
+    }
+
+    pub(crate) fn weighing(self, weight: usize) -> Self {
+        Self { weight, ..self }
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        self.weight
     }
 
     pub(super) fn has_owner_of(&self, other: &Self) -> bool {

@@ -16,7 +16,7 @@ pub enum Operation {
     Timeout,
     /// The overflow policy dropped the event.
     Dropped,
-    /// The consumer was cancelled, or shutdown's grace ran out.
+    /// The consumer was cancelled or lost its runtime, or shutdown could not wait for it.
     Abandoned,
     /// A newer event with the same key took its place.
     Coalesced,
@@ -124,11 +124,12 @@ pub(crate) struct Histogram {
 }
 
 impl Histogram {
+    /// The events of one call share its time equally.
     #[inline]
-    fn observe(&mut self, nanos: u64) {
+    fn observe(&mut self, events: u64, nanos: u64) {
         // From the front, since the calls for which this cost matters are the quick ones.
-        let bucket = BUCKET_BOUNDS.iter().take_while(|&&bound| nanos > bound).count();
-        self.buckets[bucket] += 1;
+        let bucket = BUCKET_BOUNDS.iter().take_while(|&&bound| nanos / events > bound).count();
+        self.buckets[bucket] += events;
         self.nanos += u128::from(nanos);
     }
 
@@ -172,10 +173,10 @@ impl Tally {
     }
 
     #[inline]
-    pub(crate) fn record(&mut self, operation: Operation, nanos: u64) {
-        self.counts.add(operation, 1);
+    pub(crate) fn record(&mut self, operation: Operation, events: u64, nanos: u64) {
+        self.counts.add(operation, events);
         if let Some(histogram) = self.durations.get_mut(operation as usize) {
-            histogram.observe(nanos);
+            histogram.observe(events, nanos);
         }
     }
 }
@@ -188,7 +189,7 @@ mod tests {
     fn a_call_lands_in_the_first_bucket_whose_bound_it_does_not_pass() {
         let mut tally = Tally::default();
         for nanos in [0, MILLISECOND, MILLISECOND + 1, 31 * SECOND] {
-            tally.record(Operation::Success, nanos);
+            tally.record(Operation::Success, 1, nanos);
         }
         let histogram = &tally.durations[0];
         let calls: Vec<_> = histogram.cumulative().map(|(_, calls)| calls).collect();

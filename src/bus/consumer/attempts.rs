@@ -202,7 +202,7 @@ impl<T: Event, H: AsyncHandler<T>> OnLaneThread<T, H> {
     }
 }
 
-impl<T: Event, H: AsyncHandler<T>> ThreadHandler<T> for OnLaneThread<T, H> {
+impl<T: Event, H: AsyncHandler<T> + 'static> ThreadHandler<T> for OnLaneThread<T, H> {
     fn run(&mut self, call: &mut CallContext<T>) -> Outcome {
         let (_runtime, policy) = (self.runtime.enter(), Arc::clone(&self.runner.policy));
         let call =

@@ -5,7 +5,9 @@ use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::batch::BatchBuilder;
 use super::forward::Forwarder;
+use super::gather::BatchLimits;
 use super::handler::{Handler, borrowing, owning, share};
 use super::launch::Launch;
 use super::options::{Form, Options, Setting};
@@ -72,6 +74,12 @@ impl<T: Event> ConsumerBuilder<T> {
         self.with(Setting::Capacity(events))
     }
 
+    /// The [bound on weight](crate::Lane::max_weight) of this consumer's own queue, in place of its concurrent
+    /// lane's. The topic must be declared with [`weigh_by`](crate::TopicConfig::weigh_by).
+    pub fn max_weight(self, weight: usize) -> Self {
+        self.with(Setting::MaxWeight(weight))
+    }
+
     /// The overflow policy of this consumer's own queue, in place of its concurrent lane's.
     pub fn overflow(self, policy: Overflow) -> Self {
         self.with(Setting::Overflow(policy))
@@ -107,6 +115,41 @@ impl<T: Event> ConsumerBuilder<T> {
     /// Drops an async handler's future if one attempt takes longer than `limit`.
     pub fn timeout(self, limit: Duration) -> Self {
         self.with(Setting::Timeout(limit))
+    }
+
+    /// Publishes a copy of each event that finally fails, is dropped or is abandoned to `topic`, and then tells the
+    /// failure hook as usual.
+    ///
+    /// That publish never waits: like the hook's, it goes over a full queue's capacity. It cannot loop, because
+    /// a dead letter, and whatever handlers publish for it in turn, never becomes a dead letter again. What is
+    /// abandoned when shutdown's grace runs out is too late to be published.
+    pub fn dead_letters(self, topic: &Topic<T>) -> Self {
+        self.with(Setting::DeadLetters(topic.clone()))
+    }
+
+    /// Has each call take up to `max_events`, at most `max_wait` after the first of them arrived, or as soon
+    /// after that as a call is free. It needs a concurrent lane.
+    ///
+    /// Options set before this apply: a filter to each event; retries, a timeout and concurrency to each batch.
+    /// Each event gets its batch's outcome. A batch may be larger than the queue, and a flush or shutdown cuts
+    /// its wait short.
+    ///
+    /// ```
+    /// # use lanebus::{Backoff, Bus, Lane, Topic};
+    /// # use std::time::Duration;
+    /// # async fn upload(_: Vec<String>) -> std::io::Result<()> { Ok(()) }
+    /// # const ALERTS: Topic<String> = Topic::new("alerts");
+    /// # #[tokio::main] async fn main() -> Result<(), lanebus::Error> {
+    /// # let bus = Bus::builder().lane(Lane::concurrent("output").topic(&ALERTS)).build()?;
+    /// bus.consumer(&ALERTS, "uploader")
+    ///     .retry(5, Backoff::exponential(Duration::from_secs(1)))
+    ///     .batch(100, Duration::from_secs(2))
+    ///     .handle_async(|alerts| async move { Ok(upload(alerts).await?) })?;
+    /// # Ok(()) }
+    /// ```
+    pub fn batch(self, max_events: usize, max_wait: Duration) -> BatchBuilder<T> {
+        let Self { core, topic, options } = self.with(Setting::Batch(max_events));
+        BatchBuilder::new(core, topic, options, BatchLimits { max_events, max_wait })
     }
 
     /// Registers a sync handler. It runs on the blocking lane's thread, or on one of its own.
@@ -169,8 +212,7 @@ impl<T: Event> ConsumerBuilder<T> {
     }
 
     fn launch(self, form: Form) -> Result<Launch<T>, Error> {
-        let topic = Arc::clone(self.core.topic(&self.topic)?);
-        Launch::new(self.core, topic, self.options, form)
+        Launch::new(self.core, &self.topic, self.options, form)
     }
 }
 

@@ -28,7 +28,7 @@ pub trait Handler<T>: Send + 'static {
     fn handle(&mut self, event: &T) -> impl Future<Output = Result<(), HandlerError>> + Send;
 }
 
-pub(super) trait AsyncHandler<T>: Send + 'static {
+pub(super) trait AsyncHandler<T>: Send {
     /// This runs a user's code too, and so may panic.
     fn handle(
         &mut self,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio::runtime::Handle;
 
 use super::attempts::{AsyncRunner, OnLaneThread, SyncHandler};
+use super::gather::{BatchLimits, Batches, Gathering};
 use super::handler::AsyncHandler;
 use super::options::{Form, Options};
 use super::policy::Policy;
@@ -12,11 +13,14 @@ use super::registration::Registration;
 use super::spawn::{spawn_task, spawn_thread, watch_runtime};
 use super::stream::EventStream;
 use super::subscription::Subscription;
+use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::core::Core;
 use crate::bus::event::Event;
 use crate::bus::queue::call::{LaneHandler, ThreadHandler};
-use crate::bus::topic::active::{ActiveTopic, Leaving};
-
+use crate::bus::runner::ThreadRunner;
+use crate::bus::topic::active::Leaving;
+use crate::bus::topic::config::Topic;
+use crate::bus::worker::{EachEvent, Service};
 use crate::error::{Error, ErrorKind, HandlerError};
 
 /// A consumer whose options have been checked, and which has not joined yet.
@@ -30,13 +34,14 @@ pub(super) struct Launch<T> {
 impl<T: Event> Launch<T> {
     pub(super) fn new(
         core: Arc<Core>,
-        topic: Arc<ActiveTopic>,
+        topic: &Topic<T>,
         options: Options<T>,
         form: Form,
     ) -> Result<Self, Error> {
+        let topic = Arc::clone(core.topic(topic)?);
         options.check(&topic, form)?;
         let workers = options.concurrency();
-        let (registration, policy) = options.apply(&core, topic, form);
+        let (registration, policy) = options.apply(&core, topic, form)?;
         Ok(Self { workers, registration, core, policy })
     }
 
@@ -56,32 +61,19 @@ impl<T: Event> Launch<T> {
 
     pub(super) fn async_handlers(
         self,
-        handlers: impl IntoIterator<Item = impl AsyncHandler<T>>,
+        handlers: impl IntoIterator<Item = impl AsyncHandler<T> + 'static>,
     ) -> Result<Subscription, Error> {
         let (core, registration) = (Arc::clone(&self.core), self.registration.clone());
-        let runtime = core.runtime().cloned().or_else(|| Handle::try_current().ok());
-        let runtime = runtime.ok_or_else(|| no_runtime(&registration))?;
-        let lifecycle = core.lifecycle();
-
-        if registration.queue().is_shared_by_lane() {
-            let on_lane =
-                |handler, policy, _: &_| OnLaneThread::new(handler, policy, runtime.clone());
-            self.on_threads(handlers, on_lane)?;
-            watch_runtime(lifecycle, &runtime, &registration);
-        } else {
-            let _counted = lifecycle.count_worker();
-            registration.join::<T>(None)?;
+        if !registration.queue().is_shared_by_lane() {
             let policy = Arc::new(self.policy);
-            for (index, handler) in handlers.into_iter().enumerate() {
-                let runner = AsyncRunner::new(handler, Arc::clone(&policy));
-                spawn_task(lifecycle, &runtime, &registration, index, runner);
-            }
+            let service = move |it| EachEvent::new(AsyncRunner::new(it, Arc::clone(&policy)));
+            return start_tasks::<T>(&core, registration, handlers.into_iter().map(service));
         }
-        // A runtime that has shut down drops a new task at once.
-        if registration.consumer().aborted().is_set() && !lifecycle.closing().is_set() {
-            return Err(no_runtime(&registration));
-        }
-        Ok(Subscription::new(registration))
+        let runtime = runtime_for(&core, registration.consumer())?;
+        let on_lane = |handler, policy, _: &_| OnLaneThread::new(handler, policy, runtime.clone());
+        let subscription = self.on_threads(handlers, on_lane)?;
+        watch_runtime(core.lifecycle(), &runtime, &registration);
+        check_runtime(&core, registration.consumer()).map(|()| subscription)
     }
 
     /// Has the lane's thread, or threads of the consumer's own, call what `wrap` makes of `handlers`.
@@ -91,17 +83,39 @@ impl<T: Event> Launch<T> {
         wrap: impl Fn(H, Arc<Policy<T>>, &Registration) -> W,
     ) -> Result<Subscription, Error> {
         let Self { registration, core, policy, .. } = self;
-        // A shutdown that begins just after the join must wait for threads not yet started.
-        let _counted = core.lifecycle().count_worker();
-        let (policy, of) = (Arc::new(policy), &registration);
-        let mut handlers = handlers.into_iter().map(move |it| wrap(it, Arc::clone(&policy), of));
-        let is_on_lane = of.queue().is_shared_by_lane();
-        of.join::<T>(is_on_lane.then(|| handlers.next()).flatten().map(LaneHandler::new))?;
-        for (index, handler) in handlers.enumerate() {
-            spawn_thread(core.lifecycle(), of, index, handler)
-                .inspect_err(|_| of.leave(Leaving::Cancelled))?;
-        }
-        Ok(Subscription::new(registration))
+        let (policy, of) = (Arc::new(policy), registration.clone());
+        let mut handlers = handlers.into_iter().map(move |it| wrap(it, Arc::clone(&policy), &of));
+        let is_on_lane = registration.queue().is_shared_by_lane();
+        let on_lane = is_on_lane.then(|| handlers.next()).flatten().map(LaneHandler::new);
+        let services = handlers.map(|handler| EachEvent::new(ThreadRunner::new(handler)));
+        start_threads::<T>(&core, registration, on_lane, services)
+    }
+
+    pub(super) fn sync_batches(
+        self,
+        limits: BatchLimits,
+        handler: impl FnMut(&Vec<T>) -> Result<(), HandlerError> + Send + 'static,
+    ) -> Result<Subscription, Error> {
+        let (filters, policy) = self.policy.split_for_batches();
+        let gathering = Gathering::new(self.registration.consumer(), filters, limits);
+        let service =
+            Batches::new(gathering, ThreadRunner::new(SyncHandler::new(handler, Arc::new(policy))));
+        start_threads::<T>(&self.core, self.registration, None, [service].into_iter())
+    }
+
+    pub(super) fn async_batches(
+        self,
+        limits: BatchLimits,
+        handlers: impl IntoIterator<Item = impl AsyncHandler<Vec<T>> + 'static>,
+    ) -> Result<Subscription, Error> {
+        let (filters, policy) = self.policy.split_for_batches();
+        let shared =
+            (Gathering::new(self.registration.consumer(), filters, limits), Arc::new(policy));
+        let service = move |handler| {
+            let (gathering, policy) = Clone::clone(&shared);
+            Batches::new(gathering, AsyncRunner::new(handler, policy))
+        };
+        start_tasks::<T>(&self.core, self.registration, handlers.into_iter().map(service))
     }
 
     pub(super) fn stream(self) -> Result<EventStream<T>, Error> {
@@ -110,13 +124,58 @@ impl<T: Event> Launch<T> {
     }
 }
 
-fn no_runtime(registration: &Registration) -> Error {
-    let consumer = registration.consumer();
+fn start_threads<T: Event>(
+    core: &Core,
+    registration: Registration,
+    on_lane: Option<LaneHandler>,
+    services: impl Iterator<Item = impl Service>,
+) -> Result<Subscription, Error> {
+    // A shutdown that begins just after the join must wait for threads not yet started.
+    let _counted = core.lifecycle().count_worker();
+    registration.join::<T>(on_lane)?;
+    for (index, service) in services.enumerate() {
+        spawn_thread(core.lifecycle(), &registration, index, service)
+            .inspect_err(|_| registration.leave(Leaving::Cancelled))?;
+    }
+    Ok(Subscription::new(registration))
+}
+
+fn start_tasks<T: Event>(
+    core: &Core,
+    registration: Registration,
+    services: impl Iterator<Item = impl Service>,
+) -> Result<Subscription, Error> {
+    let runtime = runtime_for(core, registration.consumer())?;
+    let _counted = core.lifecycle().count_worker();
+    registration.join::<T>(None)?;
+    for (index, service) in services.enumerate() {
+        spawn_task(core.lifecycle(), &runtime, &registration, index, service);
+    }
+    check_runtime(core, registration.consumer())?;
+    Ok(Subscription::new(registration))
+}
+
+pub(super) fn runtime_for(core: &Core, consumer: &ConsumerInfo) -> Result<Handle, Error> {
+    core.runtime()
+        .cloned()
+        .or_else(|| Handle::try_current().ok())
+        .ok_or_else(|| no_runtime(consumer))
+}
+
+/// For after a spawn: a runtime that has shut down drops a new task at once.
+pub(super) fn check_runtime(core: &Core, consumer: &ConsumerInfo) -> Result<(), Error> {
+    let is_gone = consumer.aborted().is_set() && !core.lifecycle().closing().is_set();
+    if is_gone { Err(no_runtime(consumer)) } else { Ok(()) }
+}
+
+fn no_runtime(consumer: &ConsumerInfo) -> Error {
+    let who = match (consumer.name(), consumer.topic().name()) {
+        (name, "") => format!("component {name:?}"),
+        (name, topic) => format!("async consumer {name:?} of topic {topic:?}"),
+    };
     let message = format!(
-        "async consumer {:?} of topic {:?} has no running tokio runtime; register it inside one, \
-         or give the bus one with `BusBuilder::runtime`",
-        consumer.name(),
-        consumer.topic().name(),
+        "{who} has no running tokio runtime; register it inside one, or give the bus one with \
+         `BusBuilder::runtime`",
     );
     Error::new(ErrorKind::NoRuntime, message)
 }

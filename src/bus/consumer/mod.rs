@@ -1,8 +1,13 @@
 //! Consumers: how they are set up, called and ended.
 
 mod attempts;
-pub(crate) mod builder;
+pub(super) mod batch;
+pub(super) mod builder;
+mod call_limits;
+pub(super) mod component;
+mod filters;
 mod forward;
+mod gather;
 pub(crate) mod handler;
 mod launch;
 mod options;

@@ -3,17 +3,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::policy::{ExitGuard, Filter, Policy};
+use super::call_limits::CallLimits;
+use super::filters::{Filter, Filters};
+use super::policy::{ExitGuard, Policy};
 use super::registration::Registration;
 use crate::backoff::Backoff;
-use crate::bus::consumer_info::{ConsumerInfo, ConsumerKind};
+use crate::bus::consumer_info::{ConsumerInfo, ConsumerKind, DeadLetters};
 use crate::bus::core::Core;
-use crate::bus::event::Event;
+use crate::bus::event::{CHECKED, Event};
 use crate::bus::exposition::RESERVED_CONSUMER_NAMES;
 use crate::bus::publisher::Publisher;
+use crate::bus::queue::destination::Destination;
 use crate::bus::queue::event_queue::{EventQueue, Serves};
+use crate::bus::queue::header::Address;
 use crate::bus::queue::key_order::KeyOrder;
+use crate::bus::queue::limits::GivenLimits;
 use crate::bus::topic::active::ActiveTopic;
+use crate::bus::topic::config::Topic;
 use crate::channel::overflow::Overflow;
 use crate::error::{Error, ErrorKind, check_name};
 
@@ -24,12 +30,13 @@ pub(super) struct Options<T> {
     name: String,
     filters: Vec<Filter<T>>,
     ignored: Vec<Publisher<T>>,
-    capacity: Option<usize>,
-    overflow: Option<Overflow>,
+    limits: GivenLimits,
     concurrency: usize,
     ordered_by: Option<KeyOrder>,
-    retry: Option<(u32, Backoff)>,
-    timeout: Option<Duration>,
+    call_limits: CallLimits,
+    /// The most events in a batch, if the consumer takes batches.
+    batch: Option<usize>,
+    dead_letters: Option<Topic<T>>,
 }
 
 /// One of the builder's methods, with its arguments.
@@ -37,11 +44,14 @@ pub(super) enum Setting<T> {
     Filter(Filter<T>),
     IgnoreFrom(Publisher<T>),
     Capacity(usize),
+    MaxWeight(usize),
     Overflow(Overflow),
     Concurrency(usize),
     OrderedBy(KeyOrder),
     Retry(u32, Backoff),
     Timeout(Duration),
+    Batch(usize),
+    DeadLetters(Topic<T>),
 }
 
 /// The method that finishes a consumer's builder.
@@ -71,12 +81,12 @@ impl<T> Options<T> {
             name,
             filters: Vec::new(),
             ignored: Vec::new(),
-            capacity: None,
-            overflow: None,
+            limits: GivenLimits::default(),
             concurrency: 1,
             ordered_by: None,
-            retry: None,
-            timeout: None,
+            call_limits: CallLimits::default(),
+            batch: None,
+            dead_letters: None,
         }
     }
 
@@ -92,12 +102,15 @@ impl<T> Options<T> {
         match setting {
             Setting::Filter(keep) => self.filters.push(keep),
             Setting::IgnoreFrom(publisher) => self.ignored.push(publisher),
-            Setting::Capacity(events) => self.capacity = Some(events),
-            Setting::Overflow(policy) => self.overflow = Some(policy),
+            Setting::Capacity(events) => self.limits.capacity = Some(events),
+            Setting::MaxWeight(weight) => self.limits.max_weight = Some(weight),
+            Setting::Overflow(policy) => self.limits.overflow = Some(policy),
             Setting::Concurrency(calls) => self.concurrency = calls,
             Setting::OrderedBy(order) => self.ordered_by = Some(order),
-            Setting::Retry(attempts, backoff) => self.retry = Some((attempts, backoff)),
-            Setting::Timeout(limit) => self.timeout = Some(limit),
+            Setting::Retry(attempts, backoff) => self.call_limits.retry = Some((attempts, backoff)),
+            Setting::Timeout(limit) => self.call_limits.timeout = Some(limit),
+            Setting::Batch(events) => self.batch = Some(events),
+            Setting::DeadLetters(topic) => self.dead_letters = Some(topic),
         }
     }
 
@@ -107,12 +120,13 @@ impl<T> Options<T> {
         core: &Arc<Core>,
         topic: Arc<ActiveTopic>,
         form: Form,
-    ) -> (Registration, Policy<T>)
+    ) -> Result<(Registration, Policy<T>), Error>
     where
         T: Event,
     {
         let (lane, workers) = (topic.lane(), self.concurrency);
-        let queue = topic.lane_queue().cloned().unwrap_or_else(|| {
+        let dead_letters = self.dead_letters.map(|it| dead_letters_to(core, &it)).transpose()?;
+        let destination = topic.lane_queue().cloned().unwrap_or_else(|| {
             let serves = match form {
                 Form::Stream => Serves::Stream,
                 // One worker keeps every order there is.
@@ -120,23 +134,17 @@ impl<T> Options<T> {
                     Serves::Handler { workers, key_order: self.ordered_by.filter(|_| workers > 1) }
                 }
             };
-            EventQueue::new(
-                Arc::clone(core.context()),
-                serves,
-                vec![topic.declared().new_column()],
-                self.capacity.unwrap_or(lane.capacity()),
-                self.overflow.unwrap_or(lane.overflow()),
-            )
+            let (bus, columns) = (Arc::clone(core.context()), vec![topic.declared().new_column()]);
+            let queue = EventQueue::new(bus, serves, columns, lane.limits().with(self.limits));
+            Destination::new(queue, Address::default())
         });
-        let (is_traced, queue_id) = (lane.is_traced(), queue.id());
+        let is_traced = lane.is_traced();
         let consumer = ConsumerInfo::new(self.name, form.kind(), Arc::clone(topic.info()));
-        let registration = Registration::new(consumer, topic, queue);
-        let exit = ExitGuard::new(Arc::clone(registration.consumer()), queue_id, Arc::clone(core));
-        let ignored = self.ignored.iter().map(Publisher::id).collect();
-        (
-            registration,
-            Policy::new(self.filters, ignored, self.retry, self.timeout, is_traced, exit),
-        )
+        let registration =
+            Registration::new(consumer.with_dead_letters(dead_letters), topic, destination);
+        let exit = ExitGuard::new(registration.consumer(), registration.queue(), core);
+        let filters = Filters::new(self.filters, self.ignored.iter().map(Publisher::id).collect());
+        Ok((registration, Policy::new(filters, self.call_limits, is_traced, exit)))
     }
 
     pub(super) fn check(&self, topic: &ActiveTopic, form: Form) -> Result<(), Error> {
@@ -157,8 +165,10 @@ impl<T> Options<T> {
     fn invalid_on_lane(&self, topic: &ActiveTopic, form: Form) -> Option<String> {
         let needing_own_queue = [
             (form == Form::Stream, "stream"),
-            (self.capacity.is_some(), "capacity"),
-            (self.overflow.is_some(), "overflow"),
+            (self.batch.is_some(), "batch"),
+            (self.limits.capacity.is_some(), "capacity"),
+            (self.limits.max_weight.is_some(), "max_weight"),
+            (self.limits.overflow.is_some(), "overflow"),
             (self.concurrency > 1, "concurrency"),
             (self.ordered_by.is_some(), "ordered_by"),
         ];
@@ -184,16 +194,20 @@ impl<T> Options<T> {
                 .into()
         } else if !(1..=most).contains(&self.concurrency) {
             format!("`concurrency` is {}; make it from 1 to {most}", self.concurrency)
-        } else if self.timeout.is_some() && !is_async {
+        } else if self.call_limits.timeout.is_some() && !is_async {
             "only an async call can be interrupted; for `timeout`, use `handle_async` or \
              `handle_with`"
                 .into()
-        } else if self.timeout == Some(Duration::ZERO) {
-            "a `timeout` of zero leaves no time for a call; give a longer one".into()
-        } else if self.retry.is_some() && !has_handler {
+        } else if self.call_limits.retry.is_some() && !has_handler {
             "there is no handler to try again; remove `retry`".into()
-        } else if matches!(self.retry, Some((0, _))) {
-            "`retry` counts the first call among its attempts; give at least 1".into()
+        } else if let Some(fault) = self.call_limits.fault() {
+            fault.into()
+        } else if self.limits.max_weight.is_some() && !topic.declared().is_weighed() {
+            "its events weigh nothing, so `max_weight` bounds nothing; declare the topic with `weigh_by`".into()
+        } else if self.batch == Some(0) {
+            "a `batch` of no events holds nothing; give at least 1".into()
+        } else if self.batch.is_some() && self.ordered_by.is_some() {
+            "a batch has events of many keys; remove `ordered_by`, and keep their order with a `concurrency` of 1".into()
         } else if self.ordered_by.is_some() && !has_handler {
             "there are no calls to put in order; remove `ordered_by`".into()
         } else if self.ignored.iter().any(|publisher| !publisher.uses(topic)) {
@@ -203,4 +217,16 @@ impl<T> Options<T> {
             return None;
         })
     }
+}
+
+/// It holds the bus weakly, since the bus keeps a consumer for as long as its series.
+fn dead_letters_to<T: Event>(core: &Arc<Core>, topic: &Topic<T>) -> Result<DeadLetters, Error> {
+    let (topic, core) = (Arc::downgrade(core.topic(topic)?), Arc::downgrade(core));
+    Ok(Box::new(move |event| {
+        if let Some((core, topic)) = core.upgrade().zip(topic.upgrade()) {
+            // A refusal is counted by the topic, and the failure itself has been reported.
+            let event = event.downcast_ref::<T>().expect(CHECKED).clone();
+            let _ = Publisher::new(core, topic).publish_blocking(event);
+        }
+    }))
 }

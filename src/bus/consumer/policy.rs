@@ -5,59 +5,72 @@ use std::time::Duration;
 
 use tracing::Span;
 
-use crate::backoff::{Backoff, Schedule};
+use super::call_limits::CallLimits;
+use super::filters::Filters;
+use crate::backoff::Schedule;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::core::Core;
 use crate::bus::event::Event;
-use crate::bus::id::{PublisherId, QueueId};
 use crate::bus::queue::call::CallContext;
+use crate::bus::queue::dispatcher::Dispatcher;
+use crate::bus::queue::event_queue::EventQueue;
 use crate::bus::queue::outcome::Outcome;
+use crate::bus::queue::pauses::Readiness;
 use crate::channel::ExecMode;
+use crate::common::race::race;
 use crate::unwind;
-
-pub(super) type Filter<T> = Box<dyn Fn(&T) -> bool + Send + Sync>;
 
 /// Shared by the consumer's workers, which drop it after their handlers.
 pub(super) struct Policy<T> {
-    filters: Vec<Filter<T>>,
-    ignored: Vec<PublisherId>,
-    retry: Option<(u32, Backoff)>,
-    timeout: Option<Duration>,
+    filters: Filters<T>,
+    limits: CallLimits,
     is_traced: bool,
     /// Last, so that it is dropped last.
-    exit: ExitGuard,
+    exit: Arc<ExitGuard>,
 }
 
 /// Announces, by being dropped, that none of a consumer's code is left.
 pub(super) struct ExitGuard {
     consumer: Arc<ConsumerInfo>,
-    queue: QueueId,
+    queue: Arc<EventQueue>,
     core: Arc<Core>,
 }
 
 impl ExitGuard {
-    pub(super) fn new(consumer: Arc<ConsumerInfo>, queue: QueueId, core: Arc<Core>) -> Self {
-        Self { consumer, queue, core }
+    pub(super) fn new(
+        consumer: &Arc<ConsumerInfo>,
+        queue: &Arc<EventQueue>,
+        core: &Arc<Core>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            consumer: Arc::clone(consumer),
+            queue: Arc::clone(queue),
+            core: Arc::clone(core),
+        })
     }
 }
 
 impl Drop for ExitGuard {
     fn drop(&mut self) {
-        self.core.forget(self.consumer.id(), self.queue);
+        self.core.forget(self.consumer.id(), self.queue.id());
         self.consumer.exited().set();
     }
 }
 
 impl<T: Event> Policy<T> {
     pub(super) fn new(
-        filters: Vec<Filter<T>>,
-        ignored: Vec<PublisherId>,
-        retry: Option<(u32, Backoff)>,
-        timeout: Option<Duration>,
+        filters: Filters<T>,
+        limits: CallLimits,
         is_traced: bool,
-        exit: ExitGuard,
+        exit: Arc<ExitGuard>,
     ) -> Self {
-        Self { filters, ignored, retry, timeout, is_traced, exit }
+        Self { filters, limits, is_traced, exit }
+    }
+
+    /// The filters are for each event, and the rest for each batch.
+    pub(super) fn split_for_batches(self) -> (Filters<T>, Policy<Vec<T>>) {
+        let Self { filters, limits, is_traced, exit } = self;
+        (filters, Policy::new(Filters::none(), limits, is_traced, exit))
     }
 
     pub(super) fn consumer(&self) -> &ConsumerInfo {
@@ -66,14 +79,13 @@ impl<T: Event> Policy<T> {
 
     #[inline]
     pub(super) fn timeout(&self) -> Option<Duration> {
-        self.timeout
+        self.limits.timeout
     }
 
     /// The outcome, if the event does not get past the filters.
     #[inline(always)]
     pub(super) fn filter(&self, call: &mut CallContext<T>) -> Option<Outcome> {
-        let has_filters = !self.filters.is_empty() || !self.ignored.is_empty();
-        if has_filters || call.is_withdrawn() { self.apply_filters(call) } else { None }
+        self.filters.apply(call)
     }
 
     #[inline(always)]
@@ -93,7 +105,7 @@ impl<T: Event> Policy<T> {
     /// Whether the attempt after these retries may be followed by another.
     #[inline(always)]
     pub(super) fn allows_another(&self, retries: &Retries) -> bool {
-        self.retry.as_ref().is_some_and(|&(attempts, _)| retries.made + 1 < attempts)
+        self.limits.retry.as_ref().is_some_and(|&(attempts, _)| retries.made + 1 < attempts)
     }
 
     #[inline(always)]
@@ -101,36 +113,32 @@ impl<T: Event> Policy<T> {
         attempt.is_transient() && self.allows_another(retries)
     }
 
-    /// Waits until the retry that is due. If the consumer is stopped first, or shutdown's grace will have
-    /// run out by then, gives the final outcome.
+    /// Waits until the retry that is due, and until any pause is over. If the consumer is stopped first, or
+    /// shutdown cannot wait for the retry, gives the final outcome.
     pub(super) async fn back_off(
         &self,
         retries: &mut Retries,
         attempt: Outcome,
         mode: ExecMode,
     ) -> Option<Outcome> {
-        let (_, backoff) = self.retry.as_ref().expect("a retry is due");
+        let (_, backoff) = self.limits.retry.as_ref().expect("a retry is due");
         let delay = retries.schedule.get_or_insert_with(|| backoff.schedule()).next_delay();
-        let is_hopeless = self.exit.core.context().deadline().falls_within(delay, mode);
-        if mode.within(delay, self.consumer().stopped().interrupts(is_hopeless)).await.is_some() {
+        let ExitGuard { consumer, queue, core } = &*self.exit;
+        let is_given_up =
+            |head: &Dispatcher| (head.readiness_of(consumer) == Readiness::GivenUp).then_some(());
+        let is_hopeless = core.context().deadline().falls_within(delay, mode);
+        let given_up =
+            consumer.stopped().interrupts(race(is_hopeless, queue.watch_pauses(is_given_up)));
+        if mode.within(delay, given_up).await.is_some()
+            || consumer.stopped().interrupts(queue.wait_until_unpaused(consumer)).await
+                != Some(Readiness::Ready)
+        {
             return Some(attempt.into_abandoned());
         }
         retries.made += 1;
-        self.consumer().count_retry();
+        consumer.count_retry();
         unwind::discard(attempt);
         None
-    }
-
-    #[inline(never)]
-    fn apply_filters(&self, call: &mut CallContext<T>) -> Option<Outcome> {
-        if call.is_withdrawn() || self.ignored.iter().any(|&id| call.publisher() == Some(id)) {
-            return Some(Outcome::FILTERED);
-        }
-        match unwind::catch(|| self.filters.iter().all(|keep| keep(call.event()))) {
-            Ok(true) => None,
-            Ok(false) => Some(Outcome::FILTERED),
-            Err(panic) => Some(Outcome::panicked(panic)),
-        }
     }
 }
 

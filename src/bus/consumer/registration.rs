@@ -5,15 +5,17 @@ use std::sync::Arc;
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::event::Event;
 use crate::bus::queue::call::LaneHandler;
+use crate::bus::queue::destination::Destination;
 use crate::bus::queue::event_queue::EventQueue;
 use crate::bus::topic::active::{ActiveTopic, Leaving};
+use crate::channel::Wakeups;
 use crate::error::Error;
 
 #[derive(Clone)]
 pub(super) struct Registration {
     consumer: Arc<ConsumerInfo>,
     topic: Arc<ActiveTopic>,
-    queue: Arc<EventQueue>,
+    destination: Destination,
 }
 
 impl Registration {
@@ -21,9 +23,9 @@ impl Registration {
     pub(super) fn new(
         consumer: ConsumerInfo,
         topic: Arc<ActiveTopic>,
-        queue: Arc<EventQueue>,
+        destination: Destination,
     ) -> Self {
-        Self { consumer: Arc::new(consumer), topic, queue }
+        Self { consumer: Arc::new(consumer), topic, destination }
     }
 
     pub(super) fn consumer(&self) -> &Arc<ConsumerInfo> {
@@ -31,17 +33,29 @@ impl Registration {
     }
 
     pub(super) fn queue(&self) -> &Arc<EventQueue> {
-        &self.queue
+        self.destination.queue()
+    }
+
+    pub(super) fn topic(&self) -> &Arc<ActiveTopic> {
+        &self.topic
+    }
+
+    pub(super) fn set_paused(&self, is_paused: bool, wakeups: &mut Wakeups) {
+        self.queue().set_paused(
+            (self.destination.address(), self.consumer.id()),
+            is_paused,
+            wakeups,
+        );
     }
 
     pub(super) fn join<T: Event>(&self, handler: Option<LaneHandler>) -> Result<(), Error> {
-        self.topic.join::<T>(&self.consumer, &self.queue, handler)?;
+        self.topic.join::<T>(&self.consumer, &self.destination, handler)?;
         let (topic, consumer) = (self.topic.info(), self.consumer.name());
         tracing::debug!(lane = topic.lane(), topic = topic.name(), consumer, "consumer registered");
         Ok(())
     }
 
     pub(super) fn leave(&self, why: Leaving) {
-        self.topic.leave(&self.consumer, &self.queue, why);
+        self.topic.leave(&self.consumer, &self.destination, why);
     }
 }

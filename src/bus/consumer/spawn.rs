@@ -6,23 +6,22 @@ use tokio::runtime::Handle;
 
 use super::registration::Registration;
 use crate::bus::caller::per_task;
-use crate::bus::event::Event;
+
 use crate::bus::lifecycle::Lifecycle;
-use crate::bus::queue::call::ThreadHandler;
-use crate::bus::runner::{Runner, ThreadRunner};
+
 use crate::bus::topic::active::Leaving;
-use crate::bus::worker::Worker;
+use crate::bus::worker::{Service, Worker};
 use crate::channel::block_on;
 use crate::error::Error;
 use crate::{sync, unwind};
 
 /// Starts a task that runs one of the consumer's workers, until its queue closes or it is aborted.
-pub(super) fn spawn_task<T: Event>(
+pub(super) fn spawn_task(
     lifecycle: &Arc<Lifecycle>,
     runtime: &Handle,
     registration: &Registration,
     index: usize,
-    runner: impl Runner<T> + 'static,
+    service: impl Service,
 ) {
     let counted = lifecycle.count_worker();
     let worker = Worker::new(Arc::clone(registration.queue()), index);
@@ -31,9 +30,9 @@ pub(super) fn spawn_task<T: Event>(
     sync::spawn_task(runtime, async move {
         let _counted = counted;
         let run = std::pin::pin!(per_task(async move {
-            let (mut worker, mut runner) = (worker, runner);
-            consumer.aborted().interrupts(worker.serve(&mut runner)).await;
-            unwind::discard(runner);
+            let (mut worker, mut service) = (worker, service);
+            consumer.aborted().interrupts(service.serve(&mut worker)).await;
+            unwind::discard(service);
         }));
         // Declared last, so that the consumer has left by the time its call is dropped.
         let leave = leave;
@@ -43,17 +42,16 @@ pub(super) fn spawn_task<T: Event>(
 }
 
 /// Starts a thread that runs one of the consumer's workers, until its queue closes.
-pub(super) fn spawn_thread<T: Event>(
+pub(super) fn spawn_thread(
     lifecycle: &Arc<Lifecycle>,
     registration: &Registration,
     index: usize,
-    handler: impl ThreadHandler<T>,
+    mut service: impl Service,
 ) -> Result<(), Error> {
     let mut worker = Worker::new(Arc::clone(registration.queue()), index);
     lifecycle.spawn_worker_thread(registration.consumer().name(), move || {
-        let mut runner = ThreadRunner::new(handler);
-        block_on(worker.serve(&mut runner));
-        unwind::discard(runner);
+        block_on(service.serve(&mut worker));
+        unwind::discard(service);
         unwind::discard(worker);
     })
 }

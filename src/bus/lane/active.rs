@@ -8,6 +8,7 @@ use crate::bus::context::BusContext;
 use crate::bus::id::ConsumerId;
 use crate::bus::lifecycle::Lifecycle;
 use crate::bus::queue::column::Column;
+use crate::bus::queue::destination::Destination;
 use crate::bus::queue::event_queue::{EventQueue, Serves};
 use crate::bus::queue::header::Address;
 use crate::bus::snapshot::{LaneKind, LaneSnapshot};
@@ -37,22 +38,11 @@ impl ActiveLane {
             let (columns, deliver) = lay_out(&topics, &mut addresses);
             deliver_columns = deliver;
             let serves = Serves::Lane { topics: topics.len() };
-            EventQueue::new(
-                Arc::clone(bus),
-                serves,
-                columns,
-                settings.capacity(),
-                settings.overflow(),
-            )
+            EventQueue::new(Arc::clone(bus), serves, columns, settings.limits())
         });
         let activate = |(topic, address)| {
-            Arc::new(ActiveTopic::new(
-                topic,
-                settings.clone(),
-                queue.clone(),
-                address,
-                Arc::clone(bus),
-            ))
+            let on_lane = queue.clone().map(|queue| Destination::new(queue, address));
+            Arc::new(ActiveTopic::new(topic, settings.clone(), on_lane, Arc::clone(bus)))
         };
         let topics = topics.into_iter().zip(addresses).map(activate).collect();
         Self { settings, topics, queue, deliver_columns }
@@ -73,7 +63,7 @@ impl ActiveLane {
         &self.topics
     }
 
-    /// Each queue that may have a worker, once.
+    /// Each queue that may have a worker. A component's comes once for each of its topics.
     pub(crate) fn queues(&self) -> Vec<Arc<EventQueue>> {
         match &self.queue {
             Some(queue) => vec![Arc::clone(queue)],

@@ -1,11 +1,12 @@
 //! The declaration of a lane.
 
 use crate::bus::event::Event;
+use crate::bus::queue::limits::{GivenLimits, Limits};
 use crate::bus::snapshot::LaneKind;
 use crate::bus::topic::config::{DeclaredTopic, TopicConfig};
 use crate::channel::overflow::Overflow;
 
-/// A set of topics that are delivered in one way. Lanes never hold each other up.
+/// A set of topics that are delivered in one way. Each lane has queues and workers of its own.
 ///
 /// ```
 /// use lanebus::{Bus, Lane, Overflow, Topic};
@@ -30,8 +31,7 @@ pub struct Lane {
 pub(crate) struct LaneSettings {
     name: String,
     kind: LaneKind,
-    capacity: usize,
-    overflow: Overflow,
+    limits: GivenLimits,
     traced: bool,
 }
 
@@ -49,13 +49,7 @@ impl Lane {
     }
 
     fn new(name: String, kind: LaneKind) -> Self {
-        let settings = LaneSettings {
-            name,
-            kind,
-            capacity: 1024,
-            overflow: Overflow::default(),
-            traced: false,
-        };
+        let settings = LaneSettings { name, kind, limits: GivenLimits::default(), traced: false };
         let topics = Vec::new();
         Self { settings, topics }
     }
@@ -63,13 +57,21 @@ impl Lane {
     /// How many events may wait in each queue; 1024 by default. At 0 an event is handed straight to
     /// a free consumer, and `usize::MAX` is unbounded. Memory follows use, not capacity.
     pub fn capacity(mut self, events: usize) -> Self {
-        self.settings.capacity = events;
+        self.settings.limits.capacity = Some(events);
+        self
+    }
+
+    /// How much the events that wait in each queue may [weigh](TopicConfig::weigh_by) together. There is no
+    /// bound by default, and the capacity holds too. An event that is heavier than the whole bound goes in
+    /// when no other weight is waiting.
+    pub fn max_weight(mut self, weight: usize) -> Self {
+        self.settings.limits.max_weight = Some(weight);
         self
     }
 
     /// What a publish does when a queue is full; [`Overflow::Wait`] by default.
     pub fn overflow(mut self, policy: Overflow) -> Self {
-        self.settings.overflow = policy;
+        self.settings.limits.overflow = Some(policy);
         self
     }
 
@@ -100,12 +102,8 @@ impl LaneSettings {
         self.kind
     }
 
-    pub(crate) fn capacity(&self) -> usize {
-        self.capacity
-    }
-
-    pub(crate) fn overflow(&self) -> Overflow {
-        self.overflow
+    pub(crate) fn limits(&self) -> Limits {
+        Limits::DEFAULT.with(self.limits)
     }
 
     #[inline]

@@ -12,18 +12,24 @@ use super::incoming::Incoming;
 use super::key_order::KeyOrder;
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::event::{AnyEvent, Event};
+use crate::channel::TotalWeight;
 
 /// Events that have been taken out of a queue, in the queue's order.
 /// They stay in their buffers, so that a large backlog takes no more memory to report than it had.
 pub(crate) struct Removed {
     /// Each with how many events it stands for. That is more than one only if it has none of them.
     singles: Vec<(Envelope, usize)>,
-    batches: [Envelopes; 2],
+    buffers: Vec<Envelopes>,
 }
 
 impl Removed {
-    pub(crate) fn into_parts(self) -> (Vec<(Envelope, usize)>, [Envelopes; 2]) {
-        (self.singles, self.batches)
+    pub(crate) fn into_parts(self) -> (Vec<(Envelope, usize)>, Vec<Envelopes>) {
+        (self.singles, self.buffers)
+    }
+
+    /// Adds events that had left the queue before these.
+    pub(crate) fn put_first(&mut self, older: impl Iterator<Item = Envelopes>) {
+        self.buffers.splice(..0, older);
     }
 }
 
@@ -43,12 +49,12 @@ pub(crate) struct Backlog {
     /// Has the events that wait for their key.
     key_order: Option<KeyOrder>,
     /// What the last refill brought from the tail.
-    batch: Envelopes,
+    buffer: Envelopes,
 }
 
 impl Backlog {
     pub(crate) fn new(columns: &[Column], key_order: Option<KeyOrder>) -> Self {
-        Self { replays: VecDeque::new(), key_order, batch: Envelopes::new(columns) }
+        Self { replays: VecDeque::new(), key_order, buffer: Envelopes::new(columns) }
     }
 
     #[inline]
@@ -56,25 +62,33 @@ impl Backlog {
         self.available() + self.key_order.as_ref().map_or(0, KeyOrder::len)
     }
 
+    #[inline]
+    pub(crate) fn weight(&self) -> TotalWeight {
+        let replays = self.replays.iter().map(|replay| replay.header().weight());
+        self.buffer.weight()
+            + replays.sum::<TotalWeight>()
+            + self.key_order.as_ref().map_or(0, KeyOrder::weight)
+    }
+
     /// The events that are not known to wait for their key.
     #[inline]
     pub(crate) fn available(&self) -> usize {
-        self.replays.len() + self.batch.len()
+        self.replays.len() + self.buffer.len()
     }
 
     #[inline]
     pub(crate) fn refill(&mut self, tail: &mut Incoming) {
         let (newer, keys) = tail.parts();
-        if self.batch.len() == 0 && newer.len() > 0 {
-            self.batch.swap_with_newer(newer);
+        if self.buffer.len() == 0 && newer.len() > 0 {
+            self.buffer.swap_with_newer(newer);
         }
         let set_aside = self.set_aside().next().map(|(position, _)| position);
-        keys.note_oldest(set_aside.unwrap_or(self.batch.start()));
+        keys.note_oldest(set_aside.unwrap_or(self.buffer.start()));
     }
 
     #[inline(always)]
-    pub(crate) fn batch(&mut self) -> &mut Envelopes {
-        &mut self.batch
+    pub(crate) fn buffer(&mut self) -> &mut Envelopes {
+        &mut self.buffer
     }
 
     /// It goes first, where no later event can overtake it by coalescing.
@@ -89,7 +103,7 @@ impl Backlog {
     }
 
     /// An event that waited for the worker's key, or a replay. If there is neither, the first of the
-    /// batch is one that the worker can run. An error is the column of a replay that `call` cannot take.
+    /// buffer is one that the worker can run. An error is the column of a replay that `call` cannot take.
     #[inline(never)]
     pub(crate) fn take_single<T: Event>(
         &mut self,
@@ -121,12 +135,18 @@ impl Backlog {
     }
 
     pub(crate) fn oldest(&self) -> Option<&Header> {
-        self.singles().map(Envelope::header).next().or(self.batch.first_header())
+        self.singles().map(Envelope::header).next().or(self.buffer.first_header())
+    }
+
+    /// The topic and the recipients of the event that is to be taken next.
+    pub(crate) fn next_recipients(&self) -> Option<(Address, Range<ConsumerNumber>)> {
+        let single = self.singles().next().map(|it| (it.header().address(), it.recipients()));
+        single.or_else(|| self.buffer.first_header().map(|it| (it.address(), 0..it.audience())))
     }
 
     #[inline]
     pub(crate) fn pop_oldest(&mut self) -> Option<Envelope> {
-        self.pop_single().or_else(|| self.batch.pop_envelope())
+        self.pop_single().or_else(|| self.buffer.pop_envelope())
     }
 
     /// The header of the event at `position`, if it is still waiting.
@@ -136,7 +156,7 @@ impl Backlog {
         position: Position,
     ) -> Option<&'a Header> {
         let set_aside = || Some(self.key_order.as_ref()?.get(position)?.header());
-        self.batch.header_at(position).or_else(|| tail.header_at(position)).or_else(set_aside)
+        self.buffer.header_at(position).or_else(|| tail.header_at(position)).or_else(set_aside)
     }
 
     /// Puts a newer event in the place of the one at `position`, and gives that one. If the newer has
@@ -153,7 +173,7 @@ impl Backlog {
     ) -> (Envelope, Option<Position>) {
         let older = self.header_at(tail, position).expect("it is waiting");
         let header = header.no_later_than(older.epoch());
-        for envelopes in [&mut self.batch, tail] {
+        for envelopes in [&mut self.buffer, tail] {
             if envelopes.header_at(position).is_some() {
                 return (envelopes.replace(position, header, event, guard), None);
             }
@@ -174,13 +194,13 @@ impl Backlog {
         tail: &'a Envelopes,
     ) -> impl Iterator<Item = (Address, Range<ConsumerNumber>, usize)> {
         let singles = self.singles().map(|it| (it.header().address(), it.recipients(), 1));
-        let runs = self.batch.runs().chain(tail.runs());
+        let runs = self.buffer.runs().chain(tail.runs());
         singles.chain(runs.map(|(header, events)| (header.address(), 0..header.audience(), events)))
     }
 
     pub(crate) fn take_all(&mut self, tail: &mut Envelopes) -> Removed {
         let singles = std::iter::from_fn(|| self.pop_single()).map(|it| (it, 1)).collect();
-        Removed { singles, batches: [self.batch.take_all(), tail.take_all()] }
+        Removed { singles, buffers: vec![self.buffer.take_all(), tail.take_all()] }
     }
 
     /// The events for a consumer that is leaving. They are taken if it is their topic's last, and
@@ -199,23 +219,23 @@ impl Backlog {
         // Only a consumer's own queue sets events aside.
         let set_aside = std::iter::from_fn(|| self.key_order.as_mut()?.pop_oldest());
         let mut singles: Vec<_> = replay.into_iter().chain(set_aside).map(|it| (it, 1)).collect();
-        let batches = [&mut self.batch, tail].map(|envelopes| match is_last {
+        let buffers = [&mut self.buffer, tail].map(|envelopes| match is_last {
             true => envelopes.take_topic(topic),
             false => {
                 envelopes.copy_topic(topic, with_events, |it, events| singles.push((it, events)))
             }
         });
-        Removed { singles, batches }
+        Removed { singles, buffers: buffers.into() }
     }
 
-    /// Sets events aside until the first of the batch, if any is left, has a key that the worker now holds.
+    /// Sets events aside until the first of the buffer, if any is left, has a key that the worker now holds.
     fn claim_first_free_key<T: Event>(&mut self, call: &mut CallContext<T>) {
         while let Some(key_order) = &mut self.key_order
-            && let Some((position, event)) = self.batch.first_event()
+            && let Some((position, event)) = self.buffer.first_event()
         {
             match key_order.claim(call.worker(), event) {
                 Ok(Some(holder)) => {
-                    let envelope = self.batch.pop_envelope().expect("it has a front");
+                    let envelope = self.buffer.pop_envelope().expect("it has a front");
                     key_order.set_aside(position, holder, envelope);
                 }
                 Ok(None) => return,
@@ -228,7 +248,7 @@ impl Backlog {
         self.key_order.iter().flat_map(KeyOrder::iter)
     }
 
-    /// The events that are older than the batch.
+    /// The events that are older than the buffer.
     fn singles(&self) -> impl Iterator<Item = &Envelope> {
         self.replays.iter().chain(self.set_aside().map(|(_, envelope)| envelope))
     }

@@ -50,8 +50,9 @@ pub(crate) struct CallContext<T> {
     publisher_span: Option<tracing::Id>,
     is_withdrawn: bool,
     is_last: bool,
-    /// From the event's `Clone` or its key function. It fails the first call.
-    panic: Option<HandlerError>,
+    /// Takes the place of the next call: a panic in the event's `Clone` or its key function, or the
+    /// abandonment of a paused consumer's delivery.
+    preset: Option<Outcome>,
     /// What the queue is done with, but must not drop under its lock.
     spent_copy: Option<T>,
     spent_extras: Option<Arc<Extras>>,
@@ -105,7 +106,7 @@ impl<T: Event> CallContext<T> {
             publisher_span: None,
             is_withdrawn: false,
             is_last: false,
-            panic: None,
+            preset: None,
             spent_copy: None,
             spent_extras: None,
             spent_guard: None,
@@ -122,8 +123,19 @@ impl<T: Event> CallContext<T> {
         self.event.as_ref().map(|event| event as _)
     }
 
-    pub(crate) fn take_panic(&mut self) -> Option<HandlerError> {
-        self.panic.take()
+    pub(crate) fn take_preset(&mut self) -> Option<Outcome> {
+        self.preset.take()
+    }
+
+    /// Has it stand for a call that no queue has begun: a batch's, or a component's job.
+    pub(crate) fn begin_own(&mut self, event: T, publisher_span: Option<tracing::Id>) {
+        (self.event, self.publisher_span, self.is_last) = (Some(event), publisher_span, true);
+    }
+
+    /// For an event that joins a batch.
+    #[inline]
+    pub(crate) fn take_for_batch(&mut self) -> (T, Option<tracing::Id>) {
+        (self.own_event(true), self.publisher_span.take())
     }
 
     /// Drops the event if no other consumer needs it, so that its `Drop` counts as part of the call.
@@ -138,7 +150,7 @@ impl<T: Event> CallContext<T> {
     pub(crate) fn clean_up(&mut self) {
         self.drop_events();
         unwind::discard(self.spent_extras.take());
-        (self.publisher_span, self.is_withdrawn, self.panic) = (None, false, None);
+        (self.publisher_span, self.is_withdrawn, self.preset) = (None, false, None);
     }
 
     #[inline(always)]
@@ -184,7 +196,11 @@ impl<T: Event> CallContext<T> {
     }
 
     pub(crate) fn fail_first_call(&mut self, panic: HandlerError) {
-        self.panic = Some(panic);
+        self.preset = Some(Outcome::panicked(panic));
+    }
+
+    pub(crate) fn abandon_call(&mut self) {
+        self.preset = Some(Outcome::ABANDONED);
     }
 
     /// Whether no other consumer needs the event after this one.

@@ -10,13 +10,14 @@ use smallvec::smallvec;
 
 use super::backlog::{Backlog, Take};
 use super::call::{CallContext, LaneHandler};
-use super::column::Column;
+
 use super::envelope::Envelope;
 use super::envelopes::{Envelopes, Position};
 use super::header::{Address, Header};
 use super::in_flight::InFlight;
 use super::incoming::Incoming;
 use super::members::{Member, Members};
+use super::pauses::{Pauses, Readiness};
 use super::reporting::{Abandoned, Consumers, Displaced, Recipients};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::epoch::{Epoch, EpochGuard};
@@ -24,7 +25,7 @@ use crate::bus::event::{AnyEvent, Event};
 use crate::bus::id::ConsumerId;
 use crate::bus::lineage::Lineage;
 use crate::bus::shutdown_report::ShutdownTally;
-use crate::channel::{Buffer, HeadBuffer, Wakeups};
+use crate::channel::{Buffer, HeadBuffer, TotalWeight, WaitList, Wakeups, WeightBound};
 use crate::metrics::{Moment, Operation};
 
 pub(crate) struct Dispatcher {
@@ -34,6 +35,7 @@ pub(crate) struct Dispatcher {
     /// A stream's reader is ready for an event only while it waits for one.
     is_stream: bool,
     in_progress: usize,
+    pauses: Pauses,
 }
 
 /// Why no call has begun.
@@ -44,6 +46,8 @@ pub(crate) enum NoCall {
     DropHandler,
     /// The next event is of another type.
     OtherColumn(usize),
+    /// The next call is for a consumer that is paused.
+    Paused,
     /// There is no event that the worker may take.
     Empty,
 }
@@ -65,13 +69,66 @@ impl Dispatcher {
             return None;
         }
         let member = &mut self.members[at];
-        member.record(operation, nanos);
+        member.record(operation, 1, nanos);
         Some(member)
     }
 
     /// Begins the call for the event's next recipient, or else for the first of another event's.
     #[inline(always)]
     pub(crate) fn next_call<T: Event>(
+        &mut self,
+        call: &mut CallContext<T>,
+        take: Take,
+        now: Moment,
+    ) -> Result<(&mut Member, Epoch), NoCall> {
+        match self.pauses.len() {
+            0 => self.begin_next_call(call, take, now),
+            _ => self.next_call_unless_paused(call, take, now),
+        }
+    }
+
+    /// Whether the worker's next call is for a consumer that it must wait for.
+    pub(crate) fn is_paused_for(&self, worker: usize) -> bool {
+        let next = self.by_worker[worker].next_recipient().or_else(|| {
+            let (topic, numbers) = self.backlog.next_recipients()?;
+            self.members.of(topic).find(|(_, it)| numbers.contains(&it.number())).map(|(at, _)| at)
+        });
+        next.is_some_and(|at| self.readiness_of(self.members[at].consumer()) == Readiness::Paused)
+    }
+
+    pub(crate) fn readiness_of(&self, consumer: &ConsumerInfo) -> Readiness {
+        self.pauses.readiness_of(consumer)
+    }
+
+    /// Those who are woken when a pause may have ceased to hold them up.
+    pub(crate) fn pause_waiters(&mut self) -> &mut WaitList {
+        self.pauses.waiters()
+    }
+
+    #[cold]
+    fn next_call_unless_paused<T: Event>(
+        &mut self,
+        call: &mut CallContext<T>,
+        take: Take,
+        now: Moment,
+    ) -> Result<(&mut Member, Epoch), NoCall> {
+        let is_paused = self.is_paused_for(call.worker());
+        if is_paused && self.by_worker[call.worker()].has_recipient() {
+            return Err(NoCall::Paused);
+        }
+        // It must still let go of its last event, which may be holding up a flush.
+        match self.begin_next_call(call, if is_paused { Take::Nothing } else { take }, now) {
+            Err(NoCall::Empty) if is_paused => Err(NoCall::Paused),
+            Ok((member, epoch)) if member.consumer().is_paused() => {
+                call.abandon_call();
+                Ok((member, epoch))
+            }
+            other => other,
+        }
+    }
+
+    #[inline(always)]
+    fn begin_next_call<T: Event>(
         &mut self,
         call: &mut CallContext<T>,
         take: Take,
@@ -127,45 +184,84 @@ impl Dispatcher {
                 return Ok(());
             }
         }
-        let batch = backlog.batch();
-        let Some(run) = batch.first_run().filter(|_| take == Take::Any) else {
+        let buffer = backlog.buffer();
+        let Some(run) = buffer.first_run().filter(|_| take == Take::Any) else {
             cold_path();
             call.end_run(in_flight.take_guard());
             return Err(NoCall::Empty);
         };
         if call.run_number() != Some(run) {
-            match batch.first_column() {
-                column if column == call.column() => in_flight.begin_run(call, batch, members),
+            match buffer.first_column() {
+                column if column == call.column() => in_flight.begin_run(call, buffer, members),
                 other => return Err(NoCall::OtherColumn(other)),
             }
         }
-        in_flight.begin(call, batch.pop(call.column()));
+        in_flight.begin(call, buffer.pop(call.column()));
         Ok(())
     }
 
     #[cold]
     fn end_cancelled_call(&mut self, member: usize, operation: Operation) {
-        self.members[member].record(operation, 0);
+        self.members[member].record(operation, 1, 0);
         self.remove_if_finished(member);
+    }
+}
+
+/// For workers that gather batches. Their queue has one member.
+impl Dispatcher {
+    /// See [`InFlight::add_to_batch`].
+    #[inline]
+    pub(crate) fn add_to_batch<T: Event>(&mut self, worker: usize) -> bool {
+        self.by_worker[worker].add_to_batch::<T>(&mut self.members)
+    }
+
+    /// See [`Batch::begin_call`](super::batch::Batch::begin_call). `None` if the batch has been abandoned.
+    pub(crate) fn begin_batch(&mut self, worker: usize, now: Moment) -> Option<(Epoch, Lineage)> {
+        let begun = self.by_worker[worker].batch_mut().begin_call(now)?;
+        self.members[0].count_running();
+        self.in_progress += 1;
+        Some(begun)
+    }
+
+    /// Gives what it kept of the batch, unless a shutdown has counted that as abandoned.
+    pub(crate) fn record_batch(
+        &mut self,
+        worker: usize,
+        operation: Operation,
+        nanos: u64,
+    ) -> Option<Envelopes> {
+        let events = self.by_worker[worker].batch_mut().take()?;
+        self.in_progress -= 1;
+        self.members[0].record(operation, events.len(), nanos);
+        self.remove_if_finished(0);
+        Some(events)
+    }
+
+    fn abandon_batch(&mut self, worker: usize, tally: &mut ShutdownTally) -> Option<Envelopes> {
+        let batch = self.by_worker[worker].batch_mut();
+        let (is_running, events) = (batch.call_began().is_some(), batch.take()?);
+        if is_running {
+            tally.add_stuck(self.members[0].consumer());
+            self.members[0].record(Operation::Abandoned, events.len(), 0);
+        } else {
+            self.members[0].count(Operation::Abandoned, events.len());
+        }
+        tally.add_abandoned(events.len() as u64);
+        Some(events)
     }
 }
 
 /// For publishers, consumers that come and go, and shutdown.
 impl Dispatcher {
-    /// `copies` has the queue's columns, if it is to keep copies. A stream has no `workers`.
-    pub(crate) fn new(
-        backlog: Backlog,
-        topics: usize,
-        workers: Option<usize>,
-        copies: &[Column],
-    ) -> Self {
-        let in_flight = |_| InFlight::new(copies.iter().map(Column::new_slot).collect());
+    /// A stream has no `workers`.
+    pub(crate) fn new(backlog: Backlog, topics: usize, workers: Option<usize>) -> Self {
         Self {
             backlog,
             members: Members::new(topics),
-            by_worker: (0..workers.unwrap_or(1)).map(in_flight).collect(),
+            by_worker: (0..workers.unwrap_or(1)).map(|_| InFlight::default()).collect(),
             is_stream: workers.is_none(),
             in_progress: 0,
+            pauses: Pauses::default(),
         }
     }
 
@@ -179,12 +275,28 @@ impl Dispatcher {
 
     /// The running calls, each with the time at which it began.
     pub(crate) fn calls(&self) -> impl Iterator<Item = (&Member, Moment)> {
-        self.by_worker.iter().filter_map(|in_flight| in_flight.call(&self.members))
+        let batch = |it: &InFlight| it.batch().call_began().map(|began| (&self.members[0], began));
+        self.by_worker.iter().filter_map(move |it| it.call(&self.members).or_else(|| batch(it)))
     }
 
     /// Whether the event that was put at `position` is still waiting.
     pub(crate) fn has(&self, tail: &Incoming, position: Position) -> bool {
         self.backlog.header_at(tail.envelopes(), position).is_some()
+    }
+
+    /// Whether an event of this weight may replace the one at `position`. `None` if that has left.
+    pub(crate) fn fits_in_place_of(
+        &self,
+        tail: &Incoming,
+        position: Position,
+        weight: usize,
+        bound: WeightBound,
+    ) -> Option<bool> {
+        let older = self.backlog.header_at(tail.envelopes(), position)?.weight();
+        Some(
+            weight as TotalWeight <= older
+                || bound.admits(self.weight() + tail.weight() - older, weight),
+        )
     }
 
     /// See [`Backlog::replace`].
@@ -204,11 +316,15 @@ impl Dispatcher {
 
     /// Drops the oldest event to make room for `newer`, if there is one that it may push out.
     #[inline]
-    pub(crate) fn evict_for(&mut self, newer: Lineage) -> Option<Displaced> {
+    pub(crate) fn evict_for(&mut self, newer: Lineage, wakeups: &mut Wakeups) -> Option<Displaced> {
         if !newer.may_evict(self.backlog.oldest()?.lineage()) {
             return None;
         }
         let oldest = self.backlog.pop_oldest()?;
+        if self.pauses.len() > 0 {
+            // A lane may have been waiting to deliver it.
+            self.pauses.waiters().wake_all(wakeups);
+        }
         Some(self.count_dropped(oldest))
     }
 
@@ -223,11 +339,34 @@ impl Dispatcher {
     }
 
     pub(crate) fn add(&mut self, member: Member, replay: Option<Envelope>) {
+        if member.consumer().needs_failed_events() && !self.is_stream {
+            let buffer = self.backlog.buffer();
+            self.by_worker.iter_mut().for_each(|it| it.keep_copies(|| buffer.new_slots()));
+        }
         let at = self.members.insert(member);
         self.by_worker.iter_mut().for_each(|in_flight| in_flight.note_insertion(at));
         if let Some(replay) = replay {
             self.backlog.push_replay(replay);
         }
+    }
+
+    pub(crate) fn set_paused(
+        &mut self,
+        (topic, consumer): (Address, ConsumerId),
+        is_paused: bool,
+        now: Moment,
+        wakeups: &mut Wakeups,
+    ) {
+        if let Some(at) = self.members.find(topic, consumer)
+            && self.pauses.set(self.members[at].consumer(), is_paused, wakeups)
+        {
+            self.members[at].note_resumed(now);
+        }
+    }
+
+    /// From now on, the deliveries to a consumer that is paused are abandoned.
+    pub(crate) fn begin_drain(&mut self, wakeups: &mut Wakeups) {
+        self.pauses.begin_drain(wakeups);
     }
 
     /// Gives up on the deliveries to a consumer that have not begun, counts them as a cancelled
@@ -238,25 +377,32 @@ impl Dispatcher {
         tail: &mut Envelopes,
         (topic, consumer): (Address, ConsumerId),
         keep_series: bool,
+        wakeups: &mut Wakeups,
     ) -> Option<(Abandoned, u64, Option<LaneHandler>)> {
-        let (at, member) = self.members.of(topic).find(|(_, member)| member.id() == consumer)?;
+        let at = self.members.find(topic, consumer)?;
+        let gathering = self.by_worker.iter_mut().map(InFlight::batch_mut);
+        let gathering = gathering.filter(|batch| batch.call_began().is_none());
+        let gathered: Vec<_> = gathering.filter_map(|batch| batch.take()).collect();
+        let member = &self.members[at];
         let (number, info) = (member.number(), member.consumer());
 
         let copies = self.by_worker.iter().filter_map(|in_flight| in_flight.copy_for(at));
         let in_progress: Vec<_> = copies.map(|copy| (copy, smallvec![Arc::clone(info)])).collect();
         let waiting = (self.backlog.recipients(tail))
             .filter(|(address, numbers, _)| *address == topic && numbers.contains(&number));
-        let deliveries =
-            (in_progress.len() + waiting.map(|(.., events)| events).sum::<usize>()) as u64;
+        let waiting = waiting.map(|(.., events)| events).chain(gathered.iter().map(Envelopes::len));
+        let deliveries = (in_progress.len() + waiting.sum::<usize>()) as u64;
         info.topic().count_cancelled(Operation::Abandoned, deliveries);
 
         let is_last = self.members.of(topic).nth(1).is_none();
-        let with_events = info.topic().bus().has_hook();
-        let waiting = self.backlog.take_for(tail, (topic, number), is_last, with_events);
+        let mut waiting =
+            self.backlog.take_for(tail, (topic, number), is_last, info.needs_failed_events());
+        waiting.put_first(gathered.into_iter());
         let abandoned = Abandoned::new(in_progress, waiting, recipients([member]));
 
         let handler = self.members[at].handler().take();
         if !keep_series {
+            self.pauses.set(self.members[at].consumer(), false, wakeups);
             self.members[at].cancel();
             self.remove_if_finished(at);
         }
@@ -282,8 +428,13 @@ impl Dispatcher {
                 tally.add_abandoned(events as u64);
             }
         }
-        let members = self.members.iter().filter(|member| !member.is_cancelled());
-        Abandoned::new(in_progress, self.backlog.take_all(tail), recipients(members))
+        let batches: Vec<_> =
+            (0..self.by_worker.len()).filter_map(|it| self.abandon_batch(it, tally)).collect();
+        // All of a cancelled consumer's events have been reported, except those of a running batch.
+        let members = self.members.iter().filter(|it| !it.is_cancelled() || !batches.is_empty());
+        let (recipients, mut waiting) = (recipients(members), self.backlog.take_all(tail));
+        waiting.put_first(batches.into_iter());
+        Abandoned::new(in_progress, waiting, recipients)
     }
 
     fn remove_if_finished(&mut self, member: usize) {
@@ -305,6 +456,11 @@ impl Buffer for Dispatcher {
     fn len(&self) -> usize {
         self.backlog.len()
     }
+
+    #[inline]
+    fn weight(&self) -> TotalWeight {
+        self.backlog.weight()
+    }
 }
 
 impl HeadBuffer for Dispatcher {
@@ -325,6 +481,10 @@ impl HeadBuffer for Dispatcher {
     }
 
     fn idle_receivers(&self) -> Option<usize> {
+        let is_paused = |member: &Member| self.readiness_of(member.consumer()) == Readiness::Paused;
+        if self.pauses.len() > 0 && self.members.iter().all(is_paused) {
+            return Some(0);
+        }
         (!self.is_stream).then(|| self.by_worker.len() - self.in_progress)
     }
 }

@@ -8,11 +8,14 @@ use crate::bus::id::PublisherId;
 use crate::bus::key::{Key, KeyFn};
 use crate::bus::promise::Promise;
 
+pub(crate) type WeightFn<T> = Box<dyn Fn(&T) -> usize + Send + Sync>;
+
 /// It stays with its publisher through each try, until acceptance empties it.
 #[derive(Clone)]
 pub(crate) struct Draft<T> {
     event: Option<T>,
     publisher: PublisherId,
+    weight: usize,
     key: Option<Key>,
     extras: Option<Arc<Extras>>,
 }
@@ -20,7 +23,11 @@ pub(crate) struct Draft<T> {
 impl<T> Draft<T> {
     #[inline]
     pub(crate) fn new(event: T, publisher: PublisherId) -> Self {
-        Self { event: Some(event), publisher, key: None, extras: None }
+        Self { event: Some(event), publisher, weight: 0, key: None, extras: None }
+    }
+
+    pub(crate) fn add_weight(&mut self, weigh: &WeightFn<T>) {
+        self.weight = weigh(self.event());
     }
 
     pub(crate) fn add_key(&mut self, key_of: &KeyFn<T>) {
@@ -44,6 +51,11 @@ impl<T> Draft<T> {
     }
 
     #[inline]
+    pub(crate) fn weight(&self) -> usize {
+        self.weight
+    }
+
+    #[inline]
     pub(crate) fn key(&self) -> Option<&Key> {
         self.key.as_ref()
     }
@@ -54,9 +66,10 @@ impl<T> Draft<T> {
         &mut self.key
     }
 
-    #[inline]
-    pub(crate) fn take_extras(&mut self) -> Option<Arc<Extras>> {
-        self.extras.take()
+    /// For an event that is accepted.
+    #[inline(always)]
+    pub(crate) fn take(&mut self) -> (T, Option<Arc<Extras>>) {
+        (self.event.take().expect("not yet accepted"), self.extras.take())
     }
 
     /// `None` once it has been accepted.
@@ -70,9 +83,7 @@ impl<T> Draft<T> {
     where
         T: Event,
     {
-        (
-            Header::new(metadata, self.extras.take()),
-            Box::new(self.event.take().expect("not yet accepted")),
-        )
+        let (event, extras) = self.take();
+        (Header::new(metadata, extras), Box::new(event))
     }
 }

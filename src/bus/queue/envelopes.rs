@@ -4,15 +4,17 @@ use std::collections::VecDeque;
 use std::hint::cold_path;
 
 use std::mem;
+use std::sync::Arc;
 
 use super::column::{Column, Visit};
-use super::draft::Draft;
+
 use super::envelope::Envelope;
 use super::guards::Guards;
-use super::header::{Address, Header, Metadata};
+use super::header::{Address, Extras, Header, Metadata};
+use super::slot::Slot;
 use crate::bus::epoch::{Epoch, EpochGuard};
 use crate::bus::event::{AnyEvent, Event};
-use crate::channel::{push, trim};
+use crate::channel::{TotalWeight, push, trim};
 use crate::unwind;
 
 /// Shows each event of a run to a function, and is then done with it.
@@ -35,6 +37,7 @@ pub(crate) struct Envelopes {
     /// The events, by type.
     columns: Vec<Column>,
     len: usize,
+    weight: TotalWeight,
     /// Each run uses one.
     guards: Guards,
 }
@@ -51,12 +54,23 @@ struct Run {
 impl Envelopes {
     pub(crate) fn new(columns: &[Column]) -> Self {
         let columns = columns.iter().map(Column::new_column).collect();
-        Self { runs: VecDeque::new(), first_run: 0, columns, len: 0, guards: Guards::default() }
+        let (runs, guards) = Default::default();
+        Self { runs, first_run: 0, columns, len: 0, weight: 0, guards }
     }
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
+    }
+
+    #[inline]
+    pub(crate) fn weight(&self) -> TotalWeight {
+        self.weight
+    }
+
+    /// A slot for each of its columns.
+    pub(crate) fn new_slots(&self) -> Vec<Slot> {
+        self.columns.iter().map(Column::new_slot).collect()
     }
 
     /// Each header, with how many events in a row have it.
@@ -102,14 +116,12 @@ impl Envelopes {
     pub(crate) fn push<T: Event>(
         &mut self,
         metadata: Metadata,
-        draft: &mut Draft<T>,
+        (event, extras): (T, Option<Arc<Extras>>),
         is_replaceable: bool,
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
-        self.columns[metadata.address().column()]
-            .push(draft.take_event().expect("not yet accepted"));
-        self.len += 1;
-        let extras = draft.take_extras();
+        self.columns[metadata.address().column()].push(event);
+        self.count_in(metadata, 1);
         if let (None, false, Some(last)) = (&extras, is_replaceable, self.runs.back_mut())
             && last.header.metadata() == metadata
             && last.header.extras().is_none()
@@ -123,7 +135,7 @@ impl Envelopes {
     pub(crate) fn push_envelope(&mut self, envelope: Envelope) {
         let (header, event, guard) = envelope.open();
         self.columns[header.address().column()].push_boxed(event);
-        self.len += 1;
+        self.count_in(header.metadata(), 1);
         self.push_run(header, 1, |_| guard);
     }
 
@@ -173,6 +185,7 @@ impl Envelopes {
         self.guards.add_user(header.epoch(), guard);
         self.columns[header.address().column()].swap_at(position.index, &mut *event);
         let run = &mut self.runs[(position.run - self.first_run) as usize];
+        self.weight = self.weight - run.header.weight() + header.weight();
         let old = mem::replace(&mut run.header, header);
         let guard = self.guards.remove_user(old.epoch());
         Envelope::new(old, Some(event), guard)
@@ -206,12 +219,13 @@ impl Envelopes {
             let into = if is_taken { &mut taken.columns } else { &mut self.columns };
             (0..*len).for_each(|_| into[column].push_boxed(events.pop_boxed()));
             if is_taken {
-                (self.len, taken.len) = (self.len - *len, taken.len + *len);
+                taken.count_in(header.metadata(), *len);
                 let moved = Header::new(header.metadata(), header.take_extras());
                 taken.push_run(moved, mem::take(len), |epoch| self.guards.share(epoch));
                 self.guards.remove_user(header.epoch());
             }
         }
+        (self.len, self.weight) = (self.len - taken.len, self.weight - taken.weight);
         self.skip_empty_runs();
         while self.runs.pop_back_if(|run| run.len == 0).is_some() {}
         trim(&mut self.runs);
@@ -238,7 +252,7 @@ impl Envelopes {
             let clones = clones.filter_map(|index| self.columns[column].clone_at(index));
             let copied = clones.map(|event| copy.columns[column].push_boxed(event)).count();
             if copied > 0 {
-                copy.len += copied;
+                copy.count_in(header.metadata(), copied);
                 copy.push_run(header.clone(), copied, |epoch| self.guard(epoch));
             }
             if copied < len {
@@ -268,6 +282,12 @@ impl Envelopes {
     }
 
     #[inline(always)]
+    fn count_in(&mut self, metadata: Metadata, events: usize) {
+        self.len += events;
+        self.weight += metadata.weight() as TotalWeight * events as TotalWeight;
+    }
+
+    #[inline(always)]
     fn push_run(
         &mut self,
         header: Header,
@@ -282,6 +302,7 @@ impl Envelopes {
     fn shorten_first_run(&mut self) {
         let run = &mut self.runs[0];
         (self.len, run.len) = (self.len - 1, run.len - 1);
+        self.weight -= run.header.weight();
         if run.len == 0 {
             let epoch = run.header.epoch();
             self.end_first_run(epoch);

@@ -1,6 +1,8 @@
-//! One queue of a bus: a blocking lane's, or a consumer's own.
+//! One queue of a bus: a blocking lane's, a consumer's own, or a component's.
 
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use super::backlog::Backlog;
@@ -14,7 +16,9 @@ use super::header::{Address, Header, Metadata};
 use super::incoming::Incoming;
 
 use super::key_order::KeyOrder;
+use super::limits::Limits;
 use super::members::Member;
+use super::pauses::Readiness;
 use super::reporting::{Abandoned, Displaced};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
@@ -26,7 +30,7 @@ use crate::bus::leader::{Leadership, Pool};
 use crate::bus::shutdown_report::ShutdownTally;
 use crate::bus::snapshot::{ConsumerSnapshot, QueueSnapshot};
 use crate::channel::overflow::Overflow;
-use crate::channel::{Buffer, Queue, TailGuard, Ticket, Wakeups};
+use crate::channel::{Buffer, HeadBuffer, Queue, TailGuard, Ticket, Wakeups};
 use crate::metrics::Moment;
 use crate::unwind;
 
@@ -38,6 +42,9 @@ pub(crate) enum Serves {
     Lane { topics: usize },
     /// The threads or tasks of one consumer.
     Handler { workers: usize, key_order: Option<KeyOrder> },
+    /// The task of a component, for this many topics. Its two queues have one ID, since a wait in one holds
+    /// up the other.
+    Component { topics: usize, id: QueueId },
     /// A user's own code, whenever it likes.
     Stream,
 }
@@ -62,22 +69,24 @@ impl EventQueue {
         bus: Arc<BusContext>,
         serves: Serves,
         columns: Vec<Column>,
-        capacity: usize,
-        overflow: Overflow,
+        limits: Limits,
     ) -> Arc<Self> {
+        let id = if let Serves::Component { id, .. } = serves { id } else { QueueId::fresh() };
         let (kind, topics, workers, key_order) = match serves {
             Serves::Lane { topics } => (Kind::Lane, topics, Some(1), None),
             Serves::Handler { workers, key_order } => (Kind::Handler, 1, Some(workers), key_order),
+            Serves::Component { topics, .. } => (Kind::Handler, topics, Some(1), None),
             Serves::Stream => (Kind::Stream, 1, None, None),
         };
-        let copies = if bus.has_hook() && kind != Kind::Stream { &*columns } else { &[] };
-        let head = Dispatcher::new(Backlog::new(&columns, key_order), topics, workers, copies);
+
+        let head = Dispatcher::new(Backlog::new(&columns, key_order), topics, workers);
+        let queue = Queue::new(limits.capacity(), limits.overflow(), head, Incoming::new(&columns));
         Arc::new(Self {
-            id: QueueId::fresh(),
+            id,
             kind,
             bus,
             pool: (workers > Some(1)).then(Arc::default),
-            queue: Queue::new(capacity, overflow, head, Incoming::new(&columns)),
+            queue: queue.with_max_weight(limits.max_weight()),
         })
     }
 
@@ -99,6 +108,11 @@ impl EventQueue {
         self.kind == Kind::Lane
     }
 
+    /// Brings any new events to the head, and says whether there is one. It never waits.
+    pub(crate) fn refill(&self) -> bool {
+        matches!(self.queue.poll_item(&mut Ticket::default(), None), Poll::Ready(Some(_)))
+    }
+
     /// For a new worker.
     #[inline]
     pub(crate) fn leadership(&self) -> Leadership {
@@ -108,13 +122,17 @@ impl EventQueue {
     /// Whether an event can go in without waiting: there is room, or it replaces a waiting one. If
     /// that one's call begins first, the room that it leaves will do, except at capacity 0.
     #[inline(always)]
-    pub(crate) fn admits(&self, tail: &mut Tail<'_>, key: Option<&Key>, ticket: &Ticket) -> bool {
-        let replaces = |tail: &mut Tail<'_>, key| {
-            let position = tail.buffer().keys().find(key);
-            position.is_some_and(|at| tail.with_head(|head, tail| head.has(tail, at)))
-        };
-        tail.has_room(ticket)
-            || key.is_some_and(|key| self.queue.capacity() > 0 && replaces(tail, key))
+    pub(crate) fn admits<T>(&self, tail: &mut Tail<'_>, draft: &Draft<T>, ticket: &Ticket) -> bool {
+        let weight = draft.weight();
+        tail.has_room(ticket, weight)
+            || draft.key().is_some_and(|key| self.replaces(tail, key, weight))
+    }
+
+    #[inline(never)]
+    fn replaces(&self, tail: &mut Tail<'_>, key: &Key, weight: usize) -> bool {
+        let (position, bound) = (tail.buffer().keys().find(key), tail.weight_bound());
+        let fits = |at| tail.with_head(|head, tail| head.fits_in_place_of(tail, at, weight, bound));
+        self.queue.capacity() > 0 && position.and_then(fits) == Some(true)
     }
 
     /// Adds an event, and gives `displace` any that it pushes out. That may be the event itself.
@@ -128,14 +146,22 @@ impl EventQueue {
     ) {
         let coalesces = draft.key().is_some();
         let same_key = draft.key().and_then(|key| tail.buffer().keys().find(key));
+        let (weight, lineage) = (metadata.weight(), metadata.lineage());
+        if let Some(position) = same_key
+            && weight > 0
+            && !self.make_room_to_replace(tail, position, metadata, &mut displace)
+        {
+            return displace(self.reject(tail, draft.take_boxed(metadata)));
+        }
         if let Some(replaced) = same_key.and_then(|at| self.coalesce(tail, metadata, draft, at)) {
             return displace(replaced);
         }
-        if tail.may_have_to_drop() {
-            let lineage = metadata.lineage();
-            if !tail.make_room(|head| head.evict_for(lineage).map(&mut displace).is_some()) {
-                return displace(self.reject(tail, draft.take_boxed(metadata)));
-            }
+        if tail.may_have_to_drop(weight)
+            && !tail.make_room(weight, |head, wakeups| {
+                head.evict_for(lineage, wakeups).map(&mut displace).is_some()
+            })
+        {
+            return displace(self.reject(tail, draft.take_boxed(metadata)));
         }
         if coalesces {
             Self::index_next(tail, metadata.address(), draft.key_mut(), same_key);
@@ -145,9 +171,35 @@ impl EventQueue {
             |incoming| {
                 incoming
                     .envelopes_mut()
-                    .push(metadata, draft, coalesces, |epoch| self.guard(epoch));
+                    .push(metadata, draft.take(), coalesces, |epoch| self.guard(epoch));
             },
         );
+    }
+
+    /// Applies a policy that drops to an event which is heavier than the one that it would replace. It is
+    /// false if the new event is the one to drop.
+    #[inline(never)]
+    fn make_room_to_replace(
+        &self,
+        tail: &mut Tail<'_>,
+        position: Position,
+        newer: Metadata,
+        displace: &mut dyn FnMut(Displaced),
+    ) -> bool {
+        let (overflow, bound) = (self.queue.overflow(), tail.weight_bound());
+        overflow == Overflow::Wait
+            || tail.with_head_and_wakeups(|head, tail, wakeups| {
+                while head.fits_in_place_of(tail, position, newer.weight(), bound) == Some(false) {
+                    head.refill(tail);
+                    let evict = || head.evict_for(newer.lineage(), wakeups);
+                    let Some(evicted) = (overflow == Overflow::DropOldest).then(evict).flatten()
+                    else {
+                        return false;
+                    };
+                    displace(evicted);
+                }
+                true
+            })
     }
 
     /// Has the event replace the one at `position`, unless that has left.
@@ -209,7 +261,49 @@ impl EventQueue {
         self.queue.lock_tail(wakeups).with_head(|head, _| head.add(member, replay));
     }
 
-    /// Gives up on the consumer's deliveries that have not begun, and closes a queue of its own.
+    pub(crate) fn set_paused(
+        &self,
+        consumer: (Address, ConsumerId),
+        is_paused: bool,
+        wakeups: &mut Wakeups,
+    ) {
+        let (now, mut tail) = (self.bus.clock().now(), self.queue.lock_tail(wakeups));
+        if !tail.is_closed() {
+            tail.with_head_and_wakeups(|head, _, wakeups| {
+                head.set_paused(consumer, is_paused, now, wakeups)
+            });
+        }
+    }
+
+    /// Waits until `look` gives something. It looks again whenever a pause may have ceased to matter.
+    pub(crate) async fn watch_pauses<R>(&self, look: impl Fn(&Dispatcher) -> Option<R>) -> R {
+        let mut waiter = PauseWaiter { queue: self, ticket: Ticket::default() };
+        poll_fn(|cx| {
+            let mut wakeups = Wakeups::default();
+            let mut head = self.queue.lock_head();
+            look(&head).map(Poll::Ready).unwrap_or_else(|| {
+                head.pause_waiters().wait(&mut waiter.ticket, cx.waker(), &mut wakeups);
+                Poll::Pending
+            })
+        })
+        .await
+    }
+
+    /// Gives the consumer's readiness once that is anything but paused.
+    pub(crate) async fn wait_until_unpaused(&self, consumer: &ConsumerInfo) -> Readiness {
+        self.watch_pauses(|head| {
+            Some(head.readiness_of(consumer)).filter(|&it| it != Readiness::Paused)
+        })
+        .await
+    }
+
+    pub(crate) fn begin_drain(&self, wakeups: &mut Wakeups) {
+        self.queue
+            .lock_tail(wakeups)
+            .with_head_and_wakeups(|head, _, wakeups| head.begin_drain(wakeups));
+    }
+
+    /// Gives up on the consumer's deliveries that have not begun, and closes a queue that is left with no use.
     /// `None` if it has been removed already.
     pub(crate) fn cancel(
         &self,
@@ -219,11 +313,14 @@ impl EventQueue {
         let mut tail = self.queue.lock_tail(wakeups);
         // After a stop it stays a member, so that a last scrape has every series.
         let keep_series = tail.is_closed();
-        if self.kind != Kind::Lane {
+        let (cancelled, has_members) = tail.with_head_and_wakeups(|head, tail, wakeups| {
+            let cancelled = head.cancel(tail.envelopes_mut(), consumer, keep_series, wakeups);
+            (cancelled, head.members().iter().any(|member| !member.is_cancelled()))
+        });
+        if self.kind != Kind::Lane && !has_members {
             tail.close();
         }
-        let (abandoned, deliveries, handler) =
-            tail.with_head(|head, tail| head.cancel(tail.envelopes_mut(), consumer, keep_series))?;
+        let (abandoned, deliveries, handler) = cancelled?;
         // Other events may get the positions of those that were taken.
         Self::sweep_keys(&mut tail);
         Some(Cancelled { abandoned, deliveries, handler, is_removed: !keep_series })
@@ -251,7 +348,9 @@ impl EventQueue {
 
     pub(crate) fn snapshot(&self) -> QueueSnapshot {
         let (capacity, overflow) = (self.queue.capacity(), self.queue.overflow());
-        QueueSnapshot { depth: self.queue.len(), capacity, overflow }
+        let (depth, weight, bound) = self.queue.fill();
+        let weight = usize::try_from(weight).unwrap_or(usize::MAX);
+        QueueSnapshot { depth, capacity, weight, max_weight: bound.max(), overflow }
     }
 
     pub(crate) fn consumer_snapshots(
@@ -266,7 +365,8 @@ impl EventQueue {
             let mut snapshot = ConsumerSnapshot::new(member.consumer(), member.tally());
             snapshot.queue = own_queue;
             snapshot.running_calls = member.running_calls();
-            snapshot.running_for = self.age_of_oldest(calls.map(|(.., began)| began));
+            snapshot.running_for =
+                self.age_of_oldest(calls.filter_map(|(.., began)| member.running_since(began)));
             snapshot.publishes_to = publishes_to(member.id());
             snapshot
         };
@@ -282,21 +382,36 @@ impl EventQueue {
     }
 
     /// If it keeps publishers waiting, the consumer of its oldest running call, with that call's age.
-    /// With no call running, as for a stream that is not being read, it is the first consumer.
-    pub(crate) fn culprit(&self) -> Option<(Arc<ConsumerInfo>, Option<Duration>)> {
-        if self.queue.lock_tail(&mut Wakeups::default()).has_room(Ticket::NONE) {
+    /// With no call running, it is one that is paused, or else the first, such as a stream that is not
+    /// being read.
+    pub(crate) fn culprit(&self, weight: usize) -> Option<(Arc<ConsumerInfo>, Option<Duration>)> {
+        if self.queue.lock_tail(&mut Wakeups::default()).has_room(Ticket::NONE, weight) {
             return None;
         }
         let head = self.queue.lock_head();
         let (member, began) = match head.calls().min_by_key(|&(.., began)| began) {
             Some((member, began)) => (member, Some(began)),
-            None => (head.members().iter().next()?, None),
+            None => (head.members().iter().min_by_key(|it| !it.consumer().is_paused())?, None),
         };
         Some((Arc::clone(member.consumer()), self.age_of_oldest(began)))
     }
 
     fn age_of_oldest(&self, calls: impl IntoIterator<Item = Moment>) -> Option<Duration> {
         calls.into_iter().min().map(|began| self.bus.clock().since(began))
+    }
+}
+
+struct PauseWaiter<'a> {
+    queue: &'a EventQueue,
+    ticket: Ticket,
+}
+
+impl Drop for PauseWaiter<'_> {
+    fn drop(&mut self) {
+        if self.ticket.is_issued() {
+            let mut wakeups = Wakeups::default();
+            self.queue.inner().lock_head().pause_waiters().leave(&mut self.ticket, &mut wakeups);
+        }
     }
 }
 

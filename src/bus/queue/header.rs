@@ -7,8 +7,10 @@ use crate::bus::id::PublisherId;
 
 use crate::bus::lineage::Lineage;
 use crate::bus::promise::Promise;
+use crate::channel::TotalWeight;
 
-/// Where a queue keeps one topic's events and consumers. A consumer's own queue has only the default.
+/// Where a queue keeps one topic's events and consumers. A consumer's own queue has only the
+/// default, unless that is a component.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Address {
     topic: u32,
@@ -45,6 +47,7 @@ pub(crate) struct Metadata {
     epoch: Epoch,
     publisher: Option<PublisherId>,
     lineage: Lineage,
+    weight: usize,
 }
 
 #[derive(Clone, Default)]
@@ -78,15 +81,26 @@ impl Extras {
 }
 
 impl Metadata {
+    /// For an event that has not been accepted yet.
     #[inline]
-    pub(crate) fn new(
-        address: Address,
-        audience: ConsumerNumber,
-        epoch: Epoch,
-        publisher: PublisherId,
-        lineage: Lineage,
-    ) -> Self {
-        Self { address, audience, epoch, publisher: Some(publisher), lineage }
+    pub(crate) fn new(publisher: PublisherId, lineage: Lineage, weight: usize) -> Self {
+        Self { publisher: Some(publisher), lineage, weight, ..Self::default() }
+    }
+
+    #[inline]
+    pub(crate) fn accepted(self, audience: ConsumerNumber, epoch: Epoch) -> Self {
+        Self { audience, epoch, ..self }
+    }
+
+    /// For one queue.
+    #[inline]
+    pub(crate) fn at(self, address: Address) -> Self {
+        Self { address, ..self }
+    }
+
+    #[inline]
+    pub(crate) fn weight(self) -> usize {
+        self.weight
     }
 
     #[inline]
@@ -150,6 +164,11 @@ impl Header {
     #[inline]
     pub(crate) fn lineage(&self) -> Lineage {
         self.metadata.lineage
+    }
+
+    #[inline]
+    pub(crate) fn weight(&self) -> TotalWeight {
+        self.metadata.weight as TotalWeight
     }
 
     #[inline]

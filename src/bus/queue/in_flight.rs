@@ -4,6 +4,7 @@ use std::mem::{self, needs_drop};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::batch::Batch;
 use super::call::CallContext;
 use super::envelope::Envelope;
 use super::envelopes::Envelopes;
@@ -23,6 +24,7 @@ use crate::unwind;
 /// event, and reads a header once for all the events that share it.
 // Written for each event, so it must not share a cache line with what another core is using.
 #[repr(align(128))]
+#[derive(Default)]
 pub(crate) struct InFlight {
     header: Header,
     guard: Option<EpochGuard>,
@@ -32,18 +34,15 @@ pub(crate) struct InFlight {
     recipients: Range<usize>,
     is_in_progress: bool,
     call_began: Option<Moment>,
-    /// With a failure hook, a slot for each column. One has a clone of the event, to report if the
-    /// handler keeps the event itself.
+    /// With a failure hook or dead letters, a slot for each column. One has a clone of the event, to report
+    /// if the handler keeps the event itself.
     copies: Vec<Slot>,
+    /// The events before this one, if its consumer takes batches.
+    batch: Batch,
 }
 
 /// For its worker.
 impl InFlight {
-    pub(crate) fn new(copies: Vec<Slot>) -> Self {
-        let (header, guard, members, recipients, is_in_progress, call_began) = Default::default();
-        Self { header, guard, members, recipients, is_in_progress, call_began, copies }
-    }
-
     #[inline(always)]
     pub(crate) fn is_in_progress(&self) -> bool {
         self.is_in_progress
@@ -54,21 +53,21 @@ impl InFlight {
         !self.recipients.is_empty()
     }
 
-    /// Takes the header of the first run of `batch`.
+    /// Takes the header of the first run of `buffer`.
     #[inline]
     pub(crate) fn begin_run<T: Event>(
         &mut self,
         call: &mut CallContext<T>,
-        batch: &mut Envelopes,
+        buffer: &mut Envelopes,
         members: &Members,
     ) {
-        let header = batch.take_first_header();
+        let header = buffer.take_first_header();
         if self.guard.is_none() || header.epoch() != self.header.epoch() {
-            call.stash_guard(mem::replace(&mut self.guard, batch.guard(header.epoch())));
+            call.stash_guard(mem::replace(&mut self.guard, buffer.guard(header.epoch())));
         }
         self.members = members.below(header.address(), header.audience());
         self.header = header;
-        call.begin_run(batch.first_run(), &self.header);
+        call.begin_run(buffer.first_run(), &self.header);
     }
 
     /// Gives `call` the next event of its run.
@@ -121,6 +120,23 @@ impl InFlight {
         self.recipients.next()
     }
 
+    /// Ends the call by adding its event to the batch. It is false if the consumer is gone.
+    #[inline]
+    pub(crate) fn add_to_batch<T: Event>(&mut self, members: &mut Members) -> bool {
+        if self.call(members).is_none_or(|(member, _)| member.is_cancelled()) {
+            return false;
+        }
+        members[self.end_call().expect("it is running")].uncount_running();
+        let header = Header::new(self.header.metadata(), self.header.take_extras());
+        let copy = self.take_copy::<T>(0);
+        self.batch.push(header, copy, self.guard.as_ref());
+        true
+    }
+
+    pub(crate) fn batch_mut(&mut self) -> &mut Batch {
+        &mut self.batch
+    }
+
     /// Leaves `call` whatever is still to be dropped, and says if there is anything.
     #[inline]
     pub(crate) fn finish<T: Event>(&mut self, call: &mut CallContext<T>) -> bool {
@@ -158,6 +174,21 @@ impl InFlight {
 
 /// For others who take the head's lock.
 impl InFlight {
+    pub(crate) fn batch(&self) -> &Batch {
+        &self.batch
+    }
+
+    pub(crate) fn keep_copies(&mut self, slots: impl FnOnce() -> Vec<Slot>) {
+        if self.copies.is_empty() {
+            self.copies = slots();
+        }
+    }
+
+    /// The index of the member that is to have its event next.
+    pub(crate) fn next_recipient(&self) -> Option<usize> {
+        self.recipients.clone().next()
+    }
+
     /// The running call's consumer, and when it began.
     pub(crate) fn call<'a>(&self, members: &'a Members) -> Option<(&'a Member, Moment)> {
         self.call_began.map(|began| (&members[self.recipients.start], began))
@@ -200,7 +231,7 @@ impl InFlight {
         for at in &mut self.recipients {
             let member = &mut members[at];
             if self.call_began.take().is_some() {
-                member.record(Operation::Abandoned, 0);
+                member.record(Operation::Abandoned, 1, 0);
                 tally.add_stuck(member.consumer());
             } else {
                 member.count(Operation::Abandoned, 1);

@@ -3,7 +3,7 @@
 use super::column::Column;
 use super::envelopes::Envelopes;
 use super::key_index::KeyIndex;
-use crate::channel::Buffer;
+use crate::channel::{Buffer, TotalWeight};
 
 /// The newest events, and an index of the whole queue by coalescing key.
 pub(crate) struct Incoming {
@@ -42,5 +42,10 @@ impl Buffer for Incoming {
     #[inline]
     fn len(&self) -> usize {
         self.envelopes.len()
+    }
+
+    #[inline]
+    fn weight(&self) -> TotalWeight {
+        self.envelopes.weight()
     }
 }

@@ -12,6 +12,7 @@ use super::envelope::Envelope;
 use super::envelopes::Position;
 use crate::bus::event::{AnyEvent, CHECKED};
 use crate::bus::key::ByHash;
+use crate::channel::TotalWeight;
 use crate::error::HandlerError;
 use crate::unwind;
 
@@ -23,6 +24,7 @@ pub(crate) struct KeyOrder {
     /// Still waiting, each with the holder of its key, and older than the rest of the queue.
     aside: BTreeMap<Position, (Worker, Envelope)>,
     by_holder: BTreeSet<(Worker, Position)>,
+    weight: TotalWeight,
 }
 
 impl KeyOrder {
@@ -32,11 +34,15 @@ impl KeyOrder {
         let key_of = move |event: &AnyEvent| key_of(event.downcast_ref().expect(CHECKED));
         let (hasher, keys, holders, newest) = Default::default();
         let held = Box::new(HeldKeys { key_of, hasher, keys, holders, newest });
-        Self { held, aside: BTreeMap::new(), by_holder: BTreeSet::new() }
+        Self { held, aside: BTreeMap::new(), by_holder: BTreeSet::new(), weight: 0 }
     }
 
     pub(crate) fn len(&self) -> usize {
         self.aside.len()
+    }
+
+    pub(crate) fn weight(&self) -> TotalWeight {
+        self.weight
     }
 
     /// The events that are set aside, oldest first.
@@ -58,6 +64,7 @@ impl KeyOrder {
     }
 
     pub(crate) fn set_aside(&mut self, position: Position, holder: Worker, envelope: Envelope) {
+        self.weight += envelope.header().weight();
         self.by_holder.insert((holder, position));
         self.aside.insert(position, (holder, envelope));
     }
@@ -99,6 +106,7 @@ impl KeyOrder {
     pub(crate) fn remove(&mut self, position: Position) -> Envelope {
         let (holder, envelope) = self.aside.remove(&position).expect("it is set aside");
         self.by_holder.remove(&(holder, position));
+        self.weight -= envelope.header().weight();
         envelope
     }
 }

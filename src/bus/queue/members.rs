@@ -7,7 +7,7 @@ use super::call::LaneHandler;
 use super::header::{Address, ConsumerNumber};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::id::ConsumerId;
-use crate::metrics::{Operation, Tally};
+use crate::metrics::{Moment, Operation, Tally};
 
 // Written for each event, so it must not share a cache line with what another core is using.
 #[repr(align(128))]
@@ -22,6 +22,7 @@ pub(crate) struct Member {
     running_calls: usize,
     /// It is here only until its running calls have ended.
     is_cancelled: bool,
+    resumed: Moment,
     tally: Tally,
 }
 
@@ -41,6 +42,7 @@ impl Member {
             handler,
             running_calls: 0,
             is_cancelled: false,
+            resumed: Moment::default(),
             tally,
         }
     }
@@ -81,6 +83,15 @@ impl Member {
         self.is_cancelled && self.running_calls == 0
     }
 
+    pub(crate) fn note_resumed(&mut self, now: Moment) {
+        self.resumed = now;
+    }
+
+    /// When a call counts as having begun, since a pause may hold up its retries. `None` during one.
+    pub(crate) fn running_since(&self, began: Moment) -> Option<Moment> {
+        (!self.consumer.is_paused()).then(|| began.max(self.resumed))
+    }
+
     pub(crate) fn cancel(&mut self) {
         self.is_cancelled = true;
     }
@@ -95,13 +106,20 @@ impl Member {
         self.running_calls += 1;
     }
 
+    /// For a call that has only let an event into a batch.
     #[inline]
-    pub(crate) fn record(&mut self, operation: Operation, nanos: u64) {
+    pub(crate) fn uncount_running(&mut self) {
+        self.running_calls -= 1;
+    }
+
+    /// For a call with this many events.
+    #[inline]
+    pub(crate) fn record(&mut self, operation: Operation, events: usize, nanos: u64) {
         self.running_calls -= 1;
         if !self.is_cancelled {
-            self.tally.record(operation, nanos);
+            self.tally.record(operation, events as u64, nanos);
         } else if operation.is_failure() {
-            self.consumer.topic().count_cancelled(operation, 1);
+            self.consumer.topic().count_cancelled(operation, events as u64);
         }
     }
 
@@ -139,6 +157,11 @@ impl Members {
     pub(crate) fn of(&self, topic: Address) -> impl Iterator<Item = (usize, &Member)> {
         let members = self.by_topic[topic.topic_index()].clone().map(|at| (at, &self[at]));
         members.filter(|(_, member)| !member.is_cancelled)
+    }
+
+    /// Its index, unless it has been cancelled.
+    pub(crate) fn find(&self, topic: Address, consumer: ConsumerId) -> Option<usize> {
+        self.of(topic).find(|(_, member)| member.id == consumer).map(|(at, _)| at)
     }
 
     /// The indexes of the topic's members whose numbers are below `audience`.

@@ -4,15 +4,18 @@
 //! publishers → tail: Incoming ──swap──→ head: Dispatcher ──→ a worker's CallContext
 //!                    ├ Envelopes              ├ Backlog: Envelopes, replays, KeyOrder
 //!                    └ KeyIndex               ├ Members: the consumers, with their counts
-//!                                             └ an InFlight for each worker
+//!                                             ├ Pauses
+//!                                             └ an InFlight for each worker, with any Batch
 //! ```
 //!
 //! No handler, filter, hook or event's `Drop` may run under either lock. So whatever removes an event
 //! hands it to its caller, to be reported or dropped after the unlock.
 
 pub(crate) mod backlog;
+mod batch;
 pub(crate) mod call;
 pub(crate) mod column;
+pub(crate) mod destination;
 pub(crate) mod dispatcher;
 pub(crate) mod draft;
 pub(crate) mod envelope;
@@ -24,7 +27,9 @@ mod in_flight;
 pub(crate) mod incoming;
 mod key_index;
 pub(crate) mod key_order;
+pub(crate) mod limits;
 pub(crate) mod members;
 pub(crate) mod outcome;
+pub(crate) mod pauses;
 pub(crate) mod reporting;
 pub(crate) mod slot;

@@ -1,6 +1,7 @@
-//! Tells receipts, logs and the hook of failures. None of this may run under a lock.
+//! Tells receipts, logs, dead letters and the hook of failures. None of this may run under a lock.
 
 use std::collections::BTreeMap;
+
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,13 +9,13 @@ use smallvec::SmallVec;
 
 use super::backlog::Removed;
 use super::envelope::Envelope;
-use super::envelopes::Discard;
+use super::envelopes::{Discard, Envelopes};
 use super::header::{ConsumerNumber, Extras, Header};
-use crate::bus::caller::as_hook;
+use crate::bus::caller::{as_dead_letter, as_hook};
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::context::BusContext;
 use crate::bus::event::AnyEvent;
-use crate::bus::failure::{Failure, FailureKind, FailureLog};
+use crate::bus::failure::{Failure, FailureKind, FailureLog, Hook};
 use crate::bus::topic_info::TopicInfo;
 use crate::error::HandlerError;
 use crate::unwind;
@@ -37,6 +38,7 @@ pub(crate) fn report(
         1,
         bus.age_nanos(),
     );
+    consumer.inspect(|consumer| send_dead_letter(consumer, header, event));
     if header.lineage().is_reported_to_hook()
         && let Some(hook) = bus.hook()
     {
@@ -55,6 +57,18 @@ fn tell_receipt_and_log(
         promise.fail(failure.kind(), failure.error());
     }
     unwind::contain(|| log.write(failure, events, now_nanos));
+}
+
+#[inline]
+fn send_dead_letter(consumer: &ConsumerInfo, header: &Header, event: Option<&AnyEvent>) {
+    if let (Some(publish), Some(event)) = (consumer.dead_letters(), event)
+        && !header.lineage().is_dead_letter()
+    {
+        let bus = consumer.topic().bus().id();
+        as_dead_letter(bus, header.epoch(), header.lineage(), || {
+            unwind::contain(|| publish(event))
+        });
+    }
 }
 
 /// Reports that `consumers` will not get an event, then drops it.
@@ -137,44 +151,89 @@ impl Abandoned {
         for (mut envelope, consumers) in in_progress {
             report_each(FailureKind::Abandoned, &mut envelope, &consumers, bus);
         }
-        let (hook, now_nanos) = (bus.hook(), bus.age_nanos());
-        // All but the hook is told once for the events that share a header, since there may be millions.
-        let report_run = |header: &Header, numbers: Range<_>, events, discard: Discard<'_>| {
+        let reporter = RunReporter::new(bus, FailureKind::Abandoned, None);
+        let owed = |header: &Header, numbers: Range<_>| {
             let topic = header.address().topic_index();
-            let owed = recipients.range((topic, numbers.start)..(topic, numbers.end));
-            for (_, consumer) in owed.clone() {
-                tell_receipt_and_log(
-                    &abandoned(consumer, None),
-                    consumer.log(),
-                    header,
-                    events,
-                    now_nanos,
-                );
-            }
-            let hook = hook.as_ref().filter(|_| header.lineage().is_reported_to_hook());
-            let tell_hook = |event: Option<&AnyEvent>| {
-                let Some(hook) = hook else { return };
-                owed.clone().for_each(|(_, it)| unwind::contain(|| hook(&abandoned(it, event))));
-            };
-            as_hook(bus.id(), header.epoch(), header.lineage(), || discard(&tell_hook));
+            recipients.range((topic, numbers.start)..(topic, numbers.end)).map(|(_, it)| &**it)
         };
-        let (singles, batches) = waiting.into_parts();
+        let (singles, buffers) = waiting.into_parts();
         for (mut envelope, events) in singles {
-            report_run(envelope.header(), envelope.recipients(), events, &mut |tell_hook| {
-                (0..events).for_each(|_| tell_hook(envelope.event()));
+            let consumers = owed(envelope.header(), envelope.recipients());
+            reporter.report(envelope.header(), consumers, events, &mut |visit| {
+                (0..events).for_each(|_| visit(envelope.event()));
             });
             discard_as_hook(&mut envelope, bus);
         }
-        for batch in batches {
-            batch.discard_runs(|header, events, discard| {
-                report_run(header, 0..header.audience(), events, discard);
+        for buffer in buffers {
+            buffer.discard_runs(|header, events, discard| {
+                reporter.report(header, owed(header, 0..header.audience()), events, discard);
             });
         }
-        unwind::discard(hook);
     }
 }
 
-fn abandoned<'a>(consumer: &'a ConsumerInfo, event: Option<&'a AnyEvent>) -> Failure<'a> {
-    let (topic, name) = (consumer.topic(), Some(consumer.name()));
-    Failure::new(FailureKind::Abandoned, topic.lane(), topic.name(), name, None, event)
+/// Reports one failure of each of a batch's events, and drops them.
+pub(crate) fn report_batch(
+    kind: FailureKind,
+    consumer: &ConsumerInfo,
+    events: Envelopes,
+    error: Option<&HandlerError>,
+) {
+    let reporter = RunReporter::new(consumer.topic().bus(), kind, error);
+    events.discard_runs(|header, events, discard| {
+        reporter.report(header, [consumer].into_iter(), events, discard);
+    });
+}
+
+/// Tells the log and the receipt once for all the events that share a header, since there may be millions.
+struct RunReporter<'a> {
+    bus: &'a BusContext,
+    hook: Option<Arc<Hook>>,
+    kind: FailureKind,
+    error: Option<&'a HandlerError>,
+    now_nanos: u64,
+}
+
+impl<'a> RunReporter<'a> {
+    fn new(bus: &'a BusContext, kind: FailureKind, error: Option<&'a HandlerError>) -> Self {
+        Self { bus, hook: bus.hook(), kind, error, now_nanos: bus.age_nanos() }
+    }
+
+    fn report<'c>(
+        &self,
+        header: &Header,
+        consumers: impl Iterator<Item = &'c ConsumerInfo> + Clone,
+        events: usize,
+        discard: Discard<'_>,
+    ) {
+        for consumer in consumers.clone() {
+            let failure = self.failure(consumer, None);
+            tell_receipt_and_log(&failure, consumer.log(), header, events, self.now_nanos);
+        }
+        let hook = self.hook.as_ref().filter(|_| header.lineage().is_reported_to_hook());
+        let has_listener =
+            hook.is_some() || consumers.clone().any(|it| it.dead_letters().is_some());
+        let visit = |event: Option<&AnyEvent>| {
+            for consumer in has_listener.then(|| consumers.clone()).into_iter().flatten() {
+                send_dead_letter(consumer, header, event);
+                hook.inspect(|hook| unwind::contain(|| hook(&self.failure(consumer, event))));
+            }
+        };
+        as_hook(self.bus.id(), header.epoch(), header.lineage(), || discard(&visit));
+    }
+
+    fn failure<'f>(
+        &'f self,
+        consumer: &'f ConsumerInfo,
+        event: Option<&'f AnyEvent>,
+    ) -> Failure<'f> {
+        let (topic, name) = (consumer.topic(), Some(consumer.name()));
+        Failure::new(self.kind, topic.lane(), topic.name(), name, self.error, event)
+    }
+}
+
+impl Drop for RunReporter<'_> {
+    fn drop(&mut self) {
+        unwind::discard(self.hook.take());
+    }
 }

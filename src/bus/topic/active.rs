@@ -24,10 +24,11 @@ use crate::bus::lane::config::LaneSettings;
 
 use crate::bus::publish_error::PublishErrorKind;
 use crate::bus::queue::call::LaneHandler;
+use crate::bus::queue::destination::Destination;
 use crate::bus::queue::draft::Draft;
 use crate::bus::queue::envelope::Envelope;
 use crate::bus::queue::event_queue::{Cancelled, EventQueue};
-use crate::bus::queue::header::{Address, Header, Metadata};
+use crate::bus::queue::header::{Header, Metadata};
 use crate::bus::queue::members::Member;
 use crate::bus::queue::reporting::Displaced;
 use crate::bus::shutdown_report::ShutdownTally;
@@ -61,8 +62,7 @@ pub(crate) struct ActiveTopic {
     info: Arc<TopicInfo>,
     lane: LaneSettings,
     /// The queue of a blocking lane.
-    lane_queue: Option<Arc<EventQueue>>,
-    address: Address,
+    on_lane: Option<Destination>,
     /// Publishes that returned an error.
     refused: AtomicU64,
     stall_log: LogLimit,
@@ -84,8 +84,7 @@ impl ActiveTopic {
     pub(crate) fn new(
         declared: DeclaredTopic,
         lane: LaneSettings,
-        lane_queue: Option<Arc<EventQueue>>,
-        address: Address,
+        on_lane: Option<Destination>,
         bus: Arc<BusContext>,
     ) -> Self {
         let state = State {
@@ -101,8 +100,7 @@ impl ActiveTopic {
             info: Arc::new(TopicInfo::new(declared.name().into(), lane.name().into(), bus)),
             declared,
             lane,
-            lane_queue,
-            address,
+            on_lane,
             refused: AtomicU64::new(0),
             stall_log: LogLimit::default(),
             state: Mutex::new(state).into(),
@@ -123,8 +121,9 @@ impl ActiveTopic {
         &self.lane
     }
 
-    pub(crate) fn lane_queue(&self) -> Option<&Arc<EventQueue>> {
-        self.lane_queue.as_ref()
+    /// `None` on a concurrent lane.
+    pub(crate) fn lane_queue(&self) -> Option<&Destination> {
+        self.on_lane.as_ref()
     }
 
     /// Accepts the event for every consumer, or for none. `Full` means that it must wait for room.
@@ -138,15 +137,14 @@ impl ActiveTopic {
         let caller = bus.caller();
         // Only a publish that has found a queue full comes back to wait.
         let lineage = lineage_for(bus.id(), if_full.waiter().is_some());
+        let metadata = Metadata::new(draft.publisher(), lineage, draft.weight());
         let key = draft.key().map(Key::hash);
-        let mut to_retain =
-            self.declared.retains().then(|| (draft.event().clone(), draft.publisher(), lineage));
+        let mut to_retain = self.declared.retains().then(|| (draft.event().clone(), metadata));
         let mut deferred = Deferred::new();
         let mut guard = self.state.lock();
         let state = &mut *guard;
 
-        let (audience, epoch) = (state.registry.next_number(), bus.epoch_for(caller));
-        let metadata = Metadata::new(self.address, audience, epoch, draft.publisher(), lineage);
+        let metadata = metadata.accepted(state.registry.next_number(), bus.epoch_for(caller));
         let accepted = if !state.is_open_to(caller) {
             Err(Refusal::Reject(PublishErrorKind::Closed))
         } else if state.queues.all().is_empty() {
@@ -188,19 +186,20 @@ impl ActiveTopic {
         self.refused.fetch_add(1, Relaxed);
     }
 
-    /// Logs who is at fault for a publisher's wait.
-    pub(crate) fn warn_of_stall(&self, waited: Duration) {
+    /// Logs who is at fault for the wait of an event of this weight.
+    pub(crate) fn warn_of_stall(&self, waited: Duration, weight: usize) {
         let Some(suppressed) = self.stall_log.admit(self.info.bus().age_nanos()) else {
             return;
         };
         let queues = self.state.lock().queues.all().to_vec();
-        for (consumer, running_for) in queues.iter().filter_map(|queue| queue.culprit()) {
+        for (consumer, running_for) in queues.iter().filter_map(|it| it.queue().culprit(weight)) {
             tracing::warn!(
                 consumer = consumer.name(),
                 consumer_topic = consumer.topic().name(),
                 lane = self.info.lane(),
                 topic = self.info.name(),
                 ?waited,
+                paused = consumer.is_paused().then_some(true),
                 call_running_for = running_for.map(tracing::field::debug),
                 suppressed,
                 "a publisher is held up by a consumer whose queue is full",
@@ -208,50 +207,58 @@ impl ActiveTopic {
         }
     }
 
+    /// Whether [`Self::join`] would succeed at this moment.
+    pub(crate) fn check_may_join(&self, consumer: &ConsumerInfo) -> Result<(), Error> {
+        let state = self.state.lock();
+        state.registry.check_may_join(consumer, state.bus_state)
+    }
+
     /// From here on the consumer is owed every event that the topic accepts.
     pub(crate) fn join<T: Event>(
         &self,
         consumer: &Arc<ConsumerInfo>,
-        queue: &Arc<EventQueue>,
+        destination: &Destination,
         handler: Option<LaneHandler>,
     ) -> Result<(), Error> {
+        let (queue, address) = (destination.queue(), destination.address());
         let mut wakeups = Wakeups::default();
         let state = &mut *self.state.lock();
         state.registry.check_may_join(consumer, state.bus_state)?;
         let number = state.registry.next_number();
-        let replay = state.retained.get::<T>().map(|(event, publisher, lineage)| {
+        let replay = state.retained.get::<T>().map(|(event, metadata)| {
             let epoch = self.info.bus().epoch_for(self.info.bus().caller());
 
-            let metadata = Metadata::new(self.address, number + 1, epoch, *publisher, *lineage);
+            let metadata = metadata.accepted(number + 1, epoch).at(address);
             let (header, event) = (Header::new(metadata, None), Box::new(event.clone()));
             Envelope::new(header, Some(event), queue.guard(epoch)).into_replay()
         });
-        let member = Member::new(self.address, number, Arc::clone(consumer), handler);
+        let member = Member::new(address, number, Arc::clone(consumer), handler);
         queue.add(member, replay, &mut wakeups);
         state.registry.add(consumer);
-        state.queues.add(queue);
+        state.queues.add(destination);
         Ok(())
     }
 
     /// Unregisters the consumer, and reports what was waiting for it. Leaving twice does no harm.
-    pub(crate) fn leave(&self, consumer: &ConsumerInfo, queue: &Arc<EventQueue>, why: Leaving) {
-        let bus = self.info.bus();
+    pub(crate) fn leave(&self, consumer: &ConsumerInfo, destination: &Destination, why: Leaving) {
+        let (bus, queue) = (self.info.bus(), destination.queue());
         // A flush covers the reports, even those of a stream's events.
         let _guard = bus.epochs().guard(bus.epochs().current());
         // The bus may be shut down and dropped before they are all made.
         let hook = bus.hook();
         let mut wakeups = Wakeups::default();
         let mut state = self.state.lock();
-        let cancelled = queue.cancel((self.address, consumer.id()), &mut wakeups);
+        let cancelled = queue.cancel((destination.address(), consumer.id()), &mut wakeups);
         if cancelled.as_ref().is_some_and(Cancelled::is_removed) {
-            state.remove(consumer, queue, &mut wakeups);
+            state.remove(consumer, destination, &mut wakeups);
         }
         let mut calls = None;
         match why {
             Leaving::Cancelled => consumer.stopped().set_with(&mut wakeups),
             Leaving::RuntimeGone => {
                 let mut running = ShutdownTally::default();
-                if !queue.is_shared_by_lane() {
+                // A component's queue is closed when the last of its topics has been left.
+                if !queue.is_shared_by_lane() && queue.inner().is_closed() {
                     calls = queue.stop(&mut running, &mut wakeups);
                 }
                 let waiting = cancelled.as_ref().map_or(0, Cancelled::deliveries);
@@ -278,6 +285,7 @@ impl ActiveTopic {
     pub(crate) fn begin_drain(&self, wakeups: &mut Wakeups) {
         let mut state = self.state.lock();
         state.bus_state = BusState::Draining;
+        state.queues.all().iter().for_each(|it| it.queue().begin_drain(wakeups));
         state.waiters.wake_all(wakeups);
     }
 
@@ -291,12 +299,27 @@ impl ActiveTopic {
 
     /// The queues of its consumers, and of cancelled ones that may still be running a call.
     pub(crate) fn queues(&self) -> Vec<Arc<EventQueue>> {
-        if let Some(queue) = &self.lane_queue {
-            return vec![Arc::clone(queue)];
+        self.destinations().iter().map(|it| Arc::clone(it.queue())).collect()
+    }
+
+    fn destinations(&self) -> Vec<Destination> {
+        if let Some(on_lane) = &self.on_lane {
+            return vec![on_lane.clone()];
         }
         let state = self.state.lock();
-
         state.queues.all().iter().cloned().chain(state.registry.departed()).collect()
+    }
+
+    pub(crate) fn consumers(&self) -> Vec<ConsumerId> {
+        let of = |it: &Destination| {
+            let head = it.queue().inner().lock_head();
+            head.members().of(it.address()).map(|(_, member)| member.id()).collect::<Vec<_>>()
+        };
+        self.destinations().iter().flat_map(of).collect()
+    }
+
+    pub(crate) fn has_had_events(&self) -> bool {
+        self.state.lock().published > 0
     }
 
     /// If the running code is a handler, tells cycle detection that it waits for this topic's consumers.
@@ -317,15 +340,17 @@ impl ActiveTopic {
         publishes_to: impl Fn(ConsumerId) -> Vec<String>,
     ) -> TopicSnapshot {
         // Consumers are read first, so that they never seem to have had more than was published.
-        let (queues, address) = (self.queues(), self.address);
-        let consumers = queues.iter().flat_map(|it| it.consumer_snapshots(address, &publishes_to));
+        let queues = self.destinations();
+        let consumers =
+            queues.iter().flat_map(|it| it.queue().consumer_snapshots(it.address(), &publishes_to));
         let consumers = consumers.collect();
         let cancelled_running_for =
-            queues.iter().filter_map(|it| it.cancelled_running_for(address)).max();
+            queues.iter().filter_map(|it| it.queue().cancelled_running_for(it.address())).max();
         let state = self.state.lock();
         TopicSnapshot {
             name: self.info.name().to_owned(),
             event_type: self.declared.event_type_name(),
+            is_weighed: self.declared.is_weighed(),
             published: state.published,
             refused: self.refused.load(Relaxed),
             no_consumers: state.no_consumers,
@@ -421,8 +446,14 @@ impl State {
         }
     }
 
-    fn remove(&mut self, consumer: &ConsumerInfo, queue: &Arc<EventQueue>, wakeups: &mut Wakeups) {
-        self.registry.remove(consumer, queue);
+    fn remove(
+        &mut self,
+        consumer: &ConsumerInfo,
+        destination: &Destination,
+        wakeups: &mut Wakeups,
+    ) {
+        let queue = destination.queue();
+        self.registry.remove(consumer, destination);
         if !queue.is_shared_by_lane() || self.registry.is_empty() {
             self.queues.remove(queue);
             self.waiters.wake_all(wakeups);

@@ -17,7 +17,7 @@ const FAR_OVER: usize = 65_536;
 
 /// A chain of republishing that goes far over this many times is a runaway loop. A finite burst is wide,
 /// not long.
-const RUNAWAY_CHAIN: u32 = 64;
+const RUNAWAY_CHAIN: u16 = 64;
 
 /// How far over a queue goes for anyone. A loop that multiplies gets here while its chain is still short.
 const MAX_OVER_EVENTS: usize = 1 << 22;
@@ -65,7 +65,7 @@ impl<'a> Admission<'a> {
             Some((waited_for, ticket)) if waited_for == queue.id() => ticket,
             _ => Ticket::NONE,
         };
-        if !queue.admits(tail, draft.key(), ticket) {
+        if !queue.admits(tail, draft, ticket) {
             let max_over = max_over(self.lineage, size_of::<T>());
             self.goes_far_over |= when_full(queue, tail, self.may_wait, max_over)? >= FAR_OVER;
         }

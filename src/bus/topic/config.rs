@@ -9,6 +9,7 @@ use std::marker::PhantomData;
 use crate::bus::event::{CHECKED, Event};
 use crate::bus::key::{KeyFn, key_fn};
 use crate::bus::queue::column::Column;
+use crate::bus::queue::draft::WeightFn;
 use crate::bus::worker::{DeliverColumn, Worker};
 
 /// A name for a stream of events of one type. Declare it on a [`Lane`](crate::Lane).
@@ -52,6 +53,11 @@ impl<T: Event> Topic<T> {
     ) -> TopicConfig<T> {
         TopicConfig::from(self).coalesce_by(key)
     }
+
+    /// See [`TopicConfig::weigh_by`].
+    pub fn weigh_by(&self, weight: impl Fn(&T) -> usize + Send + Sync + 'static) -> TopicConfig<T> {
+        TopicConfig::from(self).weigh_by(weight)
+    }
 }
 
 impl<T> Clone for Topic<T> {
@@ -72,6 +78,7 @@ pub struct TopicConfig<T> {
     name: String,
     retains: bool,
     coalesce_by: Option<KeyFn<T>>,
+    weigh_by: Option<WeightFn<T>>,
 }
 
 impl<T: Event> TopicConfig<T> {
@@ -92,11 +99,28 @@ impl<T: Event> TopicConfig<T> {
         self.coalesce_by = Some(key_fn(key));
         self
     }
+
+    /// Gives each event a weight, in bytes or any other unit, for [`Lane::max_weight`](crate::Lane::max_weight)
+    /// to bound. Without this, events weigh nothing. `weight` runs once, as part of the publish.
+    ///
+    /// ```
+    /// use lanebus::{Bus, Lane, Topic};
+    ///
+    /// const REPORTS: Topic<Vec<u8>> = Topic::new("reports");
+    ///
+    /// let lane = Lane::concurrent("upload").max_weight(64 << 20).topic(REPORTS.weigh_by(Vec::len));
+    /// let bus = Bus::builder().lane(lane).build()?;
+    /// # Ok::<(), lanebus::Error>(())
+    /// ```
+    pub fn weigh_by(mut self, weight: impl Fn(&T) -> usize + Send + Sync + 'static) -> Self {
+        self.weigh_by = Some(Box::new(weight));
+        self
+    }
 }
 
 impl<T: Event> From<&Topic<T>> for TopicConfig<T> {
     fn from(topic: &Topic<T>) -> Self {
-        Self { name: topic.name().to_owned(), retains: false, coalesce_by: None }
+        Self { name: topic.name().to_owned(), retains: false, coalesce_by: None, weigh_by: None }
     }
 }
 
@@ -106,6 +130,7 @@ impl<T> fmt::Debug for TopicConfig<T> {
             .field("name", &self.name)
             .field("retains", &self.retains)
             .field("coalesces", &self.coalesce_by.is_some())
+            .field("is_weighed", &self.weigh_by.is_some())
             .finish()
     }
 }
@@ -118,13 +143,15 @@ pub(crate) struct DeclaredTopic {
     retains: bool,
     /// A `KeyFn` of the event type.
     coalesce_by: Option<Box<dyn Any + Send + Sync>>,
+    /// A `WeightFn` of the event type.
+    weigh_by: Option<Box<dyn Any + Send + Sync>>,
     new_column: fn() -> Column,
     deliver_column: DeliverColumn,
 }
 
 impl DeclaredTopic {
     pub(crate) fn new<T: Event>(
-        TopicConfig { name, retains, coalesce_by }: TopicConfig<T>,
+        TopicConfig { name, retains, coalesce_by, weigh_by }: TopicConfig<T>,
     ) -> Self {
         Self {
             name,
@@ -132,6 +159,7 @@ impl DeclaredTopic {
             event_type_name: type_name::<T>(),
             retains,
             coalesce_by: coalesce_by.map(|key| Box::new(key) as _),
+            weigh_by: weigh_by.map(|weight| Box::new(weight) as _),
             new_column: Column::of::<T>,
             deliver_column: Worker::deliver_column::<T>,
         }
@@ -161,6 +189,15 @@ impl DeclaredTopic {
 
     pub(crate) fn coalesces(&self) -> bool {
         self.coalesce_by.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn weigh_by<T: Event>(&self) -> Option<&WeightFn<T>> {
+        self.weigh_by.as_ref().map(|weight| weight.downcast_ref().expect(CHECKED))
+    }
+
+    pub(crate) fn is_weighed(&self) -> bool {
+        self.weigh_by.is_some()
     }
 
     pub(crate) fn new_column(&self) -> Column {

@@ -15,6 +15,7 @@ use crate::bus::queue::draft::Draft;
 
 use crate::bus::context::BusContext;
 use crate::bus::failure::Hook;
+use crate::bus::queue::destination::Destination;
 use crate::bus::queue::event_queue::EventQueue;
 use crate::bus::queue::header::Metadata;
 use crate::bus::queue::reporting::Displaced;
@@ -99,7 +100,7 @@ impl<T: Event> Events<T> {
 #[derive(Default)]
 pub(crate) struct TopicQueues {
     /// In order of registration.
-    queues: Vec<Arc<EventQueue>>,
+    queues: Vec<Destination>,
     /// Which of the later queues to ask for room first. It was full the last time, and so is likely to be again.
     last_full: usize,
     /// An empty `Vec` of drafts, kept for its memory.
@@ -108,19 +109,19 @@ pub(crate) struct TopicQueues {
 
 impl TopicQueues {
     #[inline]
-    pub(crate) fn all(&self) -> &[Arc<EventQueue>] {
+    pub(crate) fn all(&self) -> &[Destination] {
         &self.queues
     }
 
     /// A blocking lane's queue is added only once.
-    pub(crate) fn add(&mut self, queue: &Arc<EventQueue>) {
-        if self.queues.last().is_none_or(|last| last.id() != queue.id()) {
-            self.queues.push(Arc::clone(queue));
+    pub(crate) fn add(&mut self, destination: &Destination) {
+        if self.queues.last().is_none_or(|last| last.queue().id() != destination.queue().id()) {
+            self.queues.push(destination.clone());
         }
     }
 
     pub(crate) fn remove(&mut self, queue: &EventQueue) {
-        self.queues.retain(|other| other.id() != queue.id());
+        self.queues.retain(|other| other.queue().id() != queue.id());
     }
 
     /// Puts the event in every queue or in none. There is at least one.
@@ -139,11 +140,12 @@ impl TopicQueues {
         if others > 0 {
             self.reserve_others(draft, &mut admission, wakeups)?;
         }
-        let first = &self.queues[0];
+        let (first, address, weight) =
+            (self.queues[0].queue(), self.queues[0].address(), draft.weight());
         let mut tail = first.inner().lock_tail(wakeups);
         if let Err(refusal) = admission.check(first, &mut tail, draft) {
             drop(tail);
-            self.release_others(others, wakeups);
+            self.release_others(others, weight, wakeups);
             return Err(refusal);
         }
         // All clones are made before any push, so that one which panics has published nothing.
@@ -151,11 +153,13 @@ impl TopicQueues {
             && let Err(panic) = make_clones(draft, others, &mut self.spare_clones, events)
         {
             drop(tail);
-            self.release_others(others, wakeups);
+            self.release_others(others, weight, wakeups);
             resume_unwind(panic);
         }
         let metadata = metadata.with_lineage(admission.lineage());
-        first.push(&mut tail, metadata, draft, |it| Events::of(events).displaced.push(it));
+        first.push(&mut tail, metadata.at(address), draft, |it| {
+            Events::of(events).displaced.push(it)
+        });
         drop(tail);
         if others > 0 {
             self.push_to_others(metadata, wakeups, Events::of(events));
@@ -177,23 +181,24 @@ impl TopicQueues {
         wakeups: &mut Wakeups,
     ) -> Result<(), Refusal> {
         for (reserved, at) in self.others().enumerate() {
-            let mut tail = self.queues[at].inner().lock_tail(wakeups);
-            if let Err(refusal) = admission.check(&self.queues[at], &mut tail, draft) {
+            let queue = self.queues[at].queue();
+            let mut tail = queue.inner().lock_tail(wakeups);
+            if let Err(refusal) = admission.check(queue, &mut tail, draft) {
                 drop(tail);
-                self.release_others(reserved, wakeups);
+                self.release_others(reserved, draft.weight(), wakeups);
                 self.last_full = at;
                 return Err(refusal);
             }
-            tail.reserve();
+            tail.reserve(draft.weight());
         }
         Ok(())
     }
 
     #[inline(never)]
-    fn release_others(&self, reserved: usize, wakeups: &mut Wakeups) {
+    fn release_others(&self, reserved: usize, weight: usize, wakeups: &mut Wakeups) {
         for at in self.others().take(reserved) {
-            let mut tail = self.queues[at].inner().lock_tail(wakeups);
-            tail.release();
+            let mut tail = self.queues[at].queue().inner().lock_tail(wakeups);
+            tail.release(weight);
             tail.pass_room_on();
         }
     }
@@ -205,9 +210,10 @@ impl TopicQueues {
         wakeups: &mut Wakeups,
         Events { displaced, clones, .. }: &mut Events<T>,
     ) {
-        for (queue, draft) in self.queues[1..].iter().zip(&mut *clones) {
+        for (destination, draft) in self.queues[1..].iter().zip(&mut *clones) {
+            let (queue, metadata) = (destination.queue(), metadata.at(destination.address()));
             let mut tail = queue.inner().lock_tail(wakeups);
-            tail.release();
+            tail.release(draft.weight());
             queue.push(&mut tail, metadata, draft, |it| displaced.push(it));
             draft.key_mut().take().into_iter().for_each(|key| tail.wakeups().discard_value(key));
         }

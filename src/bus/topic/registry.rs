@@ -5,8 +5,9 @@ use std::sync::{Arc, Weak};
 
 use crate::bus::consumer_info::ConsumerInfo;
 use crate::bus::id::ConsumerId;
+use crate::bus::queue::destination::Destination;
 use crate::bus::queue::event_queue::EventQueue;
-use crate::bus::queue::header::ConsumerNumber;
+use crate::bus::queue::header::{Address, ConsumerNumber};
 use crate::bus::snapshot::BusState;
 use crate::error::{Error, ErrorKind};
 
@@ -15,7 +16,7 @@ pub(crate) struct Registry {
     next_number: ConsumerNumber,
     names: HashSet<String>,
     /// The queues of cancelled consumers, whose last calls may still be running.
-    departed: Vec<Weak<EventQueue>>,
+    departed: Vec<(Weak<EventQueue>, Address)>,
     /// The consumers whose handlers have published here.
     publishers: BTreeSet<ConsumerId>,
     /// Spares a lookup there.
@@ -62,16 +63,17 @@ impl Registry {
         self.names.insert(consumer.name().to_owned());
     }
 
-    pub(crate) fn remove(&mut self, consumer: &ConsumerInfo, queue: &Arc<EventQueue>) {
+    pub(crate) fn remove(&mut self, consumer: &ConsumerInfo, destination: &Destination) {
+        let queue = destination.queue();
         self.names.remove(consumer.name());
         if !queue.is_shared_by_lane() {
-            self.departed.retain(|queue| queue.strong_count() > 0);
-            self.departed.push(Arc::downgrade(queue));
+            self.departed.retain(|(queue, _)| queue.strong_count() > 0);
+            self.departed.push((Arc::downgrade(queue), destination.address()));
         }
     }
 
-    pub(crate) fn departed(&self) -> impl Iterator<Item = Arc<EventQueue>> {
-        self.departed.iter().filter_map(Weak::upgrade)
+    pub(crate) fn departed(&self) -> impl Iterator<Item = Destination> {
+        self.departed.iter().filter_map(|(queue, at)| Some(Destination::new(queue.upgrade()?, *at)))
     }
 
     #[inline]

@@ -4,22 +4,21 @@ use std::any::Any;
 use std::mem;
 
 use crate::bus::event::{CHECKED, Event};
-use crate::bus::id::PublisherId;
-use crate::bus::lineage::Lineage;
+use crate::bus::queue::header::Metadata;
 
-/// Holds a `(T, PublisherId, Lineage)`, from the first publish on.
+/// Holds a `(T, Metadata)`, from the first publish on.
 #[derive(Default)]
 pub(crate) struct Retained(Option<Box<dyn Any + Send>>);
 
 impl Retained {
-    pub(crate) fn get<T: Event>(&self) -> Option<&(T, PublisherId, Lineage)> {
+    pub(crate) fn get<T: Event>(&self) -> Option<&(T, Metadata)> {
         Some(self.0.as_ref()?.downcast_ref().expect(CHECKED))
     }
 
     /// Keeps `newer`, if there is one, and leaves the older in its place, to be dropped after the
     /// unlock.
     #[inline]
-    pub(crate) fn swap<T: Event>(&mut self, newer: &mut Option<(T, PublisherId, Lineage)>) {
+    pub(crate) fn swap<T: Event>(&mut self, newer: &mut Option<(T, Metadata)>) {
         match (newer.as_mut(), &mut self.0) {
             (None, _) => {}
             (Some(newer), Some(older)) => mem::swap(newer, older.downcast_mut().expect(CHECKED)),

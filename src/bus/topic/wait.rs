@@ -24,11 +24,12 @@ pub(crate) async fn wait_for_room<T: Event>(
     limit: Duration,
     mode: ExecMode,
 ) -> Result<(), PublishErrorKind> {
-    let mut wait = Wait { topic, draft, waiter: PublishWaiter::new(mode) };
+    let weight = draft.weight();
+    let mut wait = Wait { topic, draft, waiter: PublishWaiter::new(mode, weight) };
     let mut in_turn = pin!(wait.publish_in_turn());
     let mut settled = mode.within(limit.min(STALL), &mut in_turn).await;
     if settled.is_none() && limit > STALL {
-        unwind::contain(|| topic.warn_of_stall(STALL));
+        unwind::contain(|| topic.warn_of_stall(STALL, weight));
         settled = mode.within(limit - STALL, in_turn).await;
     }
     settled.unwrap_or(Err(TimedOut))

@@ -35,6 +35,8 @@ impl Blocked {
 /// One publish's standing among a topic's [`Waiters`].
 pub(crate) struct PublishWaiter {
     mode: ExecMode,
+    /// That of its event.
+    weight: usize,
     /// The capacity of the queue that first held it up.
     full_queue_capacity: Option<usize>,
     origin: Origin,
@@ -43,8 +45,8 @@ pub(crate) struct PublishWaiter {
 
 impl PublishWaiter {
     /// It has not been held up.
-    pub(crate) fn new(mode: ExecMode) -> Self {
-        Self { mode, full_queue_capacity: None, origin: None, ticket: Ticket::default() }
+    pub(crate) fn new(mode: ExecMode, weight: usize) -> Self {
+        Self { mode, weight, full_queue_capacity: None, origin: None, ticket: Ticket::default() }
     }
 
     #[inline]
@@ -182,13 +184,14 @@ impl Line {
 
     fn wait(
         &mut self,
-        PublishWaiter { ticket, mode, .. }: &mut PublishWaiter,
+        PublishWaiter { ticket, mode, weight, .. }: &mut PublishWaiter,
         waker: &Waker,
         blocked: Blocked,
         wakeups: &mut Wakeups,
     ) {
         self.len += usize::from(!ticket.is_issued());
-        let is_its_turn = self.publishers.wait(ticket, waker, Terms::of(*mode), wakeups);
+        let is_its_turn =
+            self.publishers.wait(ticket, waker, Terms::of(*mode).weighing(*weight), wakeups);
         if is_its_turn || self.place.is_none() {
             self.give_up_place(wakeups);
             self.take_place((blocked, Ticket::default()), wakeups);

@@ -24,7 +24,7 @@ fn offer(queue: &Numbers, item: usize, ticket: &mut Ticket, waker: Option<&Waker
     let mut tail = queue.lock_tail(&mut wakeups);
     let is_open = !tail.is_closed();
     if is_open {
-        if !tail.has_room(ticket) {
+        if !tail.has_room(ticket, 0) {
             waker.inspect(|waker| tail.wait(ticket, waker, Terms::of(WaiterKind::Future)));
             return Poll::Pending;
         }
@@ -49,13 +49,13 @@ async fn send(queue: &Numbers, item: usize) -> bool {
 fn send_or_drop(queue: &Numbers, item: usize) -> Option<usize> {
     let mut wakeups = Wakeups::default();
     let mut tail = queue.lock_tail(&mut wakeups);
-    assert!(tail.has_room(Ticket::NONE));
+    assert!(tail.has_room(Ticket::NONE, 0));
     let mut evicted = None;
-    let evict = |head: &mut VecDeque<usize>| {
+    let evict = |head: &mut VecDeque<usize>, _: &mut Wakeups| {
         evicted = head.pop_front();
         evicted.is_some()
     };
-    if tail.may_have_to_drop() && !tail.make_room(evict) {
+    if tail.may_have_to_drop(0) && !tail.make_room(0, evict) {
         return Some(item);
     }
     tail.push(|items| items.push_back(item));
@@ -93,14 +93,14 @@ fn recv_until_closed(queue: &Arc<Numbers>) -> impl FnOnce() -> Vec<usize> + use<
 fn reserve(queue: &Numbers) -> bool {
     let mut wakeups = Wakeups::default();
     let mut tail = queue.lock_tail(&mut wakeups);
-    tail.has_room(Ticket::NONE).then(|| tail.reserve()).is_some()
+    tail.has_room(Ticket::NONE, 0).then(|| tail.reserve(0)).is_some()
 }
 
 /// Ends a reservation, with an item or without.
 fn release(queue: &Numbers, item: Option<usize>) {
     let mut wakeups = Wakeups::default();
     let mut tail = queue.lock_tail(&mut wakeups);
-    tail.release();
+    tail.release(0);
     match item {
         Some(item) => tail.push(|items| items.push_back(item)),
         None => tail.pass_room_on(),

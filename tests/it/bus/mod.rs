@@ -1,12 +1,16 @@
 //! The bus, a file for each part of its contract.
 
+mod batches;
 mod bursts;
 mod cancelling;
 mod capacity;
 mod coalescing;
+mod components;
 mod concurrency;
 mod cycles;
+mod dead_letters;
 mod failures;
+mod finishing;
 mod flush;
 mod hook;
 mod lanes;
@@ -14,6 +18,7 @@ mod logging;
 mod metrics;
 mod mixed_topics;
 mod parked;
+mod pausing;
 mod publishing;
 mod receipts;
 mod retaining;
@@ -24,3 +29,4 @@ mod shutdown;
 mod snapshot;
 mod streams;
 mod wakers;
+mod weight;
