@@ -83,7 +83,7 @@ mod modelled {
         loom::thread::Builder::new().stack_size(32 * 1024).spawn(work)
     }
 
-    type Task = Pin<Box<dyn Future<Output = ()>>>;
+    type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
     std::thread_local! {
         static INTERCEPTED: RefCell<Option<Vec<Task>>> = const { RefCell::new(None) };

@@ -73,6 +73,12 @@ impl Lifecycle {
         true
     }
 
+    /// Runs `work`, during which no drain can begin.
+    pub(crate) fn without_change<R>(&self, work: impl FnOnce() -> R) -> R {
+        let _state = self.state.lock();
+        work()
+    }
+
     /// Runs `close_queues` and is true, for the first caller, who must then call [`Self::reported`].
     pub(crate) fn end_drain(&self, close_queues: impl FnOnce() -> ShutdownTally) -> bool {
         let mut state = self.state.lock();

@@ -49,10 +49,17 @@ impl Registration {
     }
 
     pub(super) fn join<T: Event>(&self, handler: Option<LaneHandler>) -> Result<(), Error> {
-        self.topic.join::<T>(&self.consumer, &self.destination, handler)?;
+        self.join_quietly::<T>(handler).inspect(|()| self.log_join())
+    }
+
+    /// For a caller that holds a lock, under which no log's subscriber may run.
+    pub(super) fn join_quietly<T: Event>(&self, handler: Option<LaneHandler>) -> Result<(), Error> {
+        self.topic.join::<T>(&self.consumer, &self.destination, handler)
+    }
+
+    pub(super) fn log_join(&self) {
         let (topic, consumer) = (self.topic.info(), self.consumer.name());
         tracing::debug!(lane = topic.lane(), topic = topic.name(), consumer, "consumer registered");
-        Ok(())
     }
 
     pub(super) fn leave(&self, why: Leaving) {

@@ -1,14 +1,18 @@
 //! loom models of the bus. A model waits for its events before it shuts the bus down, since a
 //! shutdown wakes everyone and would hide a lost wake-up.
 
+mod batches;
 mod coalescing;
+mod components;
 mod cycles;
 mod dropping;
 mod flush;
 mod lines;
 mod membership;
+mod pausing;
 mod shutdown;
 mod waking;
+mod weight;
 mod workers;
 
 use std::time::Duration;
@@ -16,7 +20,7 @@ use std::time::Duration;
 use tokio::runtime::Runtime;
 
 use super::snapshot::{LaneKind, Operation};
-use super::{Bus, EventStream, FailureKind, Lane, Publisher, Subscription, Topic};
+use super::{Bus, EventStream, FailureKind, Lane, Overflow, Publisher, Subscription, Topic};
 use crate::channel::models::harness::Log;
 
 const A: Topic<u32> = Topic::new("a");

@@ -97,6 +97,10 @@ pub(crate) fn with_large_stack(model: impl FnOnce() + Send + 'static) {
     loom::thread::Builder::new().stack_size(32 * 1024).spawn(model).unwrap().join().unwrap();
 }
 
+pub(crate) fn spawn_with_large_stack(work: impl FnOnce() + Send + 'static) {
+    loom::thread::Builder::new().stack_size(32 * 1024).spawn(work).unwrap();
+}
+
 impl<T> Thread<T> {
     pub(crate) fn join(self) -> T {
         self.0.join().unwrap()

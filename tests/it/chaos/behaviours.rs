@@ -4,7 +4,7 @@ use std::future::pending;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-use std::{panic, thread};
+use std::{panic, slice, thread};
 
 use fastrand::Rng;
 use lanebus::snapshot::LaneKind;
@@ -13,7 +13,7 @@ use lanebus::{Failure, FailureKind, Handler, HandlerError};
 use super::consumers;
 use super::ledger::{CallEnd, Cause, EventId, Seen, Time};
 use super::publishing::Offer;
-use super::topology::{ConsumerId, ConsumerPlan, DEAD_LETTERS, Exit, Voice, id_in, one_in};
+use super::topology::{ConsumerId, ConsumerPlan, DEAD_LETTERS, Exit, Voice, one_in};
 use super::world::{Event, Waits, World, run_blocking};
 
 /// One consumer's handler, in whichever form it is registered.
@@ -23,10 +23,18 @@ pub(super) struct Behaviour {
 }
 
 impl Behaviour {
-    pub(super) async fn call(&self, event: &Event, waits: Waits) -> Result<(), HandlerError> {
+    pub(super) async fn call(&self, events: &[Event], waits: Waits) -> Result<(), HandlerError> {
+        if !(1..=self.plan().batch.map_or(1, |batch| batch.0)).contains(&events.len()) {
+            self.world.ledger.complain(format!(
+                "c{} got {} events at once",
+                self.consumer,
+                events.len()
+            ));
+        }
+        let event = &Event { is_hooks: events.iter().any(|it| it.is_hooks), ..events[0].clone() };
         let mut call = Call {
             behaviour: self,
-            event: event.id,
+            events: events.iter().map(|event| event.id).collect(),
             began: self.world.ledger.now(),
             end: CallEnd::Interrupted,
         };
@@ -139,7 +147,13 @@ impl Behaviour {
 
 impl Handler<Event> for Behaviour {
     async fn handle(&mut self, event: &Event) -> Result<(), HandlerError> {
-        self.call(event, Waits::Awaiting).await
+        self.call(slice::from_ref(event), Waits::Awaiting).await
+    }
+}
+
+impl Handler<Vec<Event>> for Behaviour {
+    async fn handle(&mut self, events: &Vec<Event>) -> Result<(), HandlerError> {
+        self.call(events, Waits::Awaiting).await
     }
 }
 
@@ -153,7 +167,7 @@ impl Drop for Behaviour {
 /// Writes itself in the ledger however the call ends.
 struct Call<'a> {
     behaviour: &'a Behaviour,
-    event: EventId,
+    events: Vec<EventId>,
     began: Time,
     end: CallEnd,
 }
@@ -162,7 +176,9 @@ impl Drop for Call<'_> {
     fn drop(&mut self) {
         let Behaviour { world, consumer } = self.behaviour;
         let span = world.ledger.since(self.began);
-        world.ledger.saw_during(span, *consumer, self.event, Seen::Call(self.end));
+        for &event in &self.events {
+            world.ledger.saw_during(span, *consumer, event, Seen::Call(self.end));
+        }
     }
 }
 
@@ -186,10 +202,15 @@ pub(super) fn filter(world: &World, consumer: ConsumerId, event: &Event) -> bool
 /// Notes the failure, and now and then publishes a dead letter or panics.
 pub(super) fn hook(world: &World, failure: &Failure<'_>) {
     let ledger = &world.ledger;
+    // A job's failure has no event, and a dead letter's reader never fails.
+    if failure.topic().is_empty() {
+        return;
+    }
     let Some(event) = failure.event::<Event>() else {
         return ledger.complain(format!("{failure:?} came without its event"));
     };
-    let consumer = failure.consumer().map(id_in);
+    let consumer =
+        failure.consumer().map(|name| world.topology.consumer_named(name, failure.topic()));
     match (consumer, failure.kind()) {
         (None, FailureKind::NoConsumers) => ledger.notes().unconsumed.push(event.id),
         (None, _) => ledger.complain(format!("{failure:?} names no consumer")),

@@ -2,27 +2,35 @@
 
 use std::future::poll_fn;
 use std::pin::Pin;
+use std::slice;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
 use futures_core::Stream;
-use lanebus::{Backoff, Bus, ConsumerBuilder, Error, ErrorKind, EventStream};
+use lanebus::{
+    Backoff, BatchBuilder, Bus, ConsumerBuilder, Error, ErrorKind, EventStream, Subscription,
+};
 
 use super::behaviours::{self, Behaviour, stall};
-use super::ledger::Seen;
+use super::components;
+use super::ledger::{NEVER, Seen, Time};
 use super::topology::{ConsumerId, Exit, Form, consumer_name, one_in};
-use super::world::{Event, Waits, World, cancel_after, ordering_key, run_blocking, topic};
+use super::world::{
+    Event, Waits, World, cancel_after, dead_letters_of, ordering_key, run_blocking, topic,
+};
 
 pub(super) fn join(world: &Arc<World>, bus: &Bus, consumer: ConsumerId) {
-    let builder = configure(world, bus, consumer);
     let began = world.ledger.now();
-    let result = register(world, builder, consumer);
+    let result = register(world, bus, consumer);
     let joining = world.ledger.since(began);
 
     let mut notes = world.ledger.notes();
-    notes.tenures[consumer].joining = joining;
-    notes.tenures[consumer].was_refused = result.is_err();
+    for part in world.topology.parts_of(consumer) {
+        notes.tenures[part].joining = joining;
+        notes.tenures[part].was_refused = result.is_err();
+    }
     if let Err(error) = result
         && error.kind() != ErrorKind::Closed
     {
@@ -40,7 +48,57 @@ pub(super) async fn cancel(world: &World, consumer: ConsumerId, waits: Waits) {
         Waits::Blocking => subscription.cancel_blocking(),
         Waits::Awaiting => subscription.cancel().await,
     }
-    world.ledger.notes().tenures[consumer].leaving = world.ledger.since(began);
+    let leaving = world.ledger.since(began);
+    world
+        .topology
+        .parts_of(consumer)
+        .for_each(|part| world.ledger.notes().tenures[part].leaving = leaving);
+}
+
+/// Pauses the consumer for good, and is false if it has no subscription or someone else is pausing it.
+pub(super) fn pause(world: &World, consumer: ConsumerId) -> bool {
+    let seat = &world.seats[consumer];
+    let subscription = seat.subscription.lock();
+    let Some(subscription) = subscription.as_ref().filter(|_| !seat.has_pauser.swap(true, Relaxed))
+    else {
+        return false;
+    };
+    note_paused_until(world, consumer, NEVER);
+    subscription.pause();
+    true
+}
+
+pub(super) async fn pause_for_a_moment(world: Arc<World>, consumer: ConsumerId) {
+    if !pause(&world, consumer) {
+        return;
+    }
+    let began = world.ledger.now();
+    stall(Waits::Awaiting, &mut world.dice(began)).await;
+    let (seat, paused) = (&world.seats[consumer], world.ledger.since(began));
+    world.ledger.notes().pauses.push((consumer, paused));
+    if let Some(subscription) = &*seat.subscription.lock() {
+        subscription.resume();
+        note_paused_until(&world, consumer, world.ledger.now());
+        seat.has_pauser.store(false, Relaxed);
+    }
+}
+
+fn note_paused_until(world: &World, consumer: ConsumerId, time: Time) {
+    world
+        .topology
+        .parts_of(consumer)
+        .for_each(|part| world.ledger.notes().tenures[part].paused_until = time);
+}
+
+/// Notes the consumer's dead letters until the bus stops.
+pub(super) fn read_dead_letters(world: &Arc<World>, bus: &Bus, consumer: ConsumerId) {
+    let mut letters = bus.consumer(&dead_letters_of(consumer), "reader").stream().unwrap();
+    let ledger = Arc::clone(&world.ledger);
+    world.spawn(async move {
+        while let Some(letter) = letters.recv().await {
+            ledger.notes().dead_letters.push((consumer, letter.id));
+        }
+    });
 }
 
 fn configure(world: &Arc<World>, bus: &Bus, consumer: ConsumerId) -> ConsumerBuilder<Event> {
@@ -49,6 +107,12 @@ fn configure(world: &Arc<World>, bus: &Bus, consumer: ConsumerId) -> ConsumerBui
         bus.consumer(&topic(plan.topic), consumer_name(consumer)).concurrency(plan.concurrency);
     if let Some(queue) = plan.own_queue {
         builder = builder.capacity(queue.capacity).overflow(queue.overflow);
+        if world.topology.topics[plan.topic].is_weighed {
+            builder = builder.max_weight(queue.max_weight);
+        }
+    }
+    if plan.has_dead_letters {
+        builder = builder.dead_letters(&dead_letters_of(consumer));
     }
     if plan.ordered {
         builder = builder.ordered_by(|event| ordering_key(event.id));
@@ -69,11 +133,7 @@ fn configure(world: &Arc<World>, bus: &Bus, consumer: ConsumerId) -> ConsumerBui
     builder
 }
 
-fn register(
-    world: &Arc<World>,
-    builder: ConsumerBuilder<Event>,
-    consumer: ConsumerId,
-) -> Result<(), Error> {
+fn register(world: &Arc<World>, bus: &Bus, consumer: ConsumerId) -> Result<(), Error> {
     let plan = &world.topology.consumers[consumer];
     let behaviour = || Behaviour { world: Arc::clone(world), consumer };
     let reader = || Reader {
@@ -83,9 +143,14 @@ fn register(
         taken: 0,
     };
     let blocking = |behaviour: Behaviour| {
-        move |event: &Event| run_blocking(behaviour.call(event, Waits::Blocking))
+        move |event: &Event| run_blocking(behaviour.call(slice::from_ref(event), Waits::Blocking))
     };
+    let builder = configure(world, bus, consumer);
     let subscription = match plan.form {
+        Form::Part { .. } => components::start(world, bus, consumer)?,
+        form if let Some((events, wait)) = plan.batch => {
+            register_batches(builder.batch(events, wait), form, behaviour())?
+        }
         Form::Handle => builder.handle(blocking(behaviour()))?,
         Form::HandleParallel => builder.handle_parallel(blocking(behaviour()))?,
         Form::HandleWith => builder.handle_with(behaviour())?,
@@ -93,7 +158,7 @@ fn register(
             let behaviour = Arc::new(behaviour());
             builder.handle_async(move |event| {
                 let behaviour = Arc::clone(&behaviour);
-                async move { behaviour.call(&event, Waits::Awaiting).await }
+                async move { behaviour.call(&[event], Waits::Awaiting).await }
             })?
         }
         Form::ForwardTo => {
@@ -117,6 +182,26 @@ fn register(
     };
     *world.seats[consumer].subscription.lock() = Some(subscription);
     Ok(())
+}
+
+fn register_batches(
+    builder: BatchBuilder<Event>,
+    form: Form,
+    behaviour: Behaviour,
+) -> Result<Subscription, Error> {
+    match form {
+        Form::Handle => {
+            builder.handle(move |events| run_blocking(behaviour.call(events, Waits::Blocking)))
+        }
+        Form::HandleWith => builder.handle_with(behaviour),
+        _ => {
+            let behaviour = Arc::new(behaviour);
+            builder.handle_async(move |events| {
+                let behaviour = Arc::clone(&behaviour);
+                async move { behaviour.call(&events, Waits::Awaiting).await }
+            })
+        }
+    }
 }
 
 struct Reader {

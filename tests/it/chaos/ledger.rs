@@ -112,6 +112,18 @@ pub(super) struct Tenure {
     /// It has no end if the test cannot tell when the bus noticed.
     pub(super) leaving: Span,
     pub(super) handler_dropped: Option<Time>,
+    /// When it was last resumed, which is [`NEVER`] if it is still paused and 0 if it never was.
+    pub(super) paused_until: Time,
+    /// When its component's `on_finish` began.
+    pub(super) finished: Option<Time>,
+}
+
+/// One call of a component's `every` or `on_finish`.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Job {
+    pub(super) component: ConsumerId,
+    pub(super) is_finish: bool,
+    pub(super) span: Span,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -128,6 +140,10 @@ pub(super) struct Notes {
     pub(super) unconsumed: Vec<EventId>,
     pub(super) receipts: Vec<Settlement>,
     pub(super) flushes: Vec<Span>,
+    /// Times during the whole of which a consumer was paused.
+    pub(super) pauses: Vec<(ConsumerId, Span)>,
+    pub(super) jobs: Vec<Job>,
+    pub(super) dead_letters: Vec<(ConsumerId, EventId)>,
     pub(super) parked_publishes: usize,
     pub(super) receipts_awaited_by_handlers: usize,
     /// Those that left a queue further over its capacity than a runaway loop may.

@@ -16,6 +16,7 @@
 mod behaviours;
 mod census;
 mod checks;
+mod components;
 mod consumers;
 mod ledger;
 mod publishing;

@@ -75,11 +75,13 @@ impl Offer {
         }
     }
 
-    /// Handlers await only later lanes, since nothing can end a ring of waits for receipts.
+    /// Handlers await only later lanes, since nothing can end a ring of waits for receipts. A component
+    /// may be on several.
     fn may_await_receipt(self, world: &World) -> bool {
         let lane_of = |topic: TopicId| world.topology.topics[topic].lane;
         let consumer = self.cause.and_then(|cause| cause.consumer);
-        consumer.is_some_and(|id| lane_of(world.topology.consumers[id].topic) < lane_of(self.topic))
+        let plan = consumer.map(|id| &world.topology.consumers[id]);
+        plan.is_some_and(|plan| !plan.form.is_part() && lane_of(plan.topic) < lane_of(self.topic))
     }
 
     fn attempt(self, world: &World, method: Method, events: u32) -> Attempt<'_> {

@@ -16,7 +16,9 @@ use super::census::Census;
 use super::checks::Fault;
 use super::ledger::{Entries, Time};
 use super::topology::{Ending, Topology, lane_name, one_in};
-use super::world::{Tokens, Waits, World, coalescing_key, run_blocking, topic};
+use super::world::{
+    Tokens, Waits, World, coalescing_key, dead_letters_of, run_blocking, topic, weight,
+};
 use super::{behaviours, consumers, sources};
 
 /// No stage of a round takes a hundredth of this on an idle machine.
@@ -136,14 +138,20 @@ fn build_bus(world: &Arc<World>) -> Bus {
     for lane in 0..topology.lanes.len() {
         builder = builder.lane(declare_lane(topology, lane));
     }
+    let with_letters =
+        || (0..topology.consumers.len()).filter(|&id| topology.consumers[id].has_dead_letters);
+    let letters = Lane::concurrent("letters").capacity(1);
+    builder =
+        builder.lane(with_letters().fold(letters, |lane, id| lane.topic(&dead_letters_of(id))));
     if topology.has_hook {
         let world = Arc::clone(world);
         builder = builder.on_failure(move |failure| behaviours::hook(&world, failure));
     }
     let bus = builder.build().unwrap();
     world.connect(&bus);
+    with_letters().for_each(|consumer| consumers::read_dead_letters(world, &bus, consumer));
     for (consumer, plan) in topology.consumers.iter().enumerate() {
-        if plan.joins_at.is_none() {
+        if plan.joins_at.is_none() && topology.owner_of(consumer) == consumer {
             consumers::join(world, &bus, consumer);
         }
     }
@@ -167,11 +175,16 @@ fn declare_lane(topology: &Topology, id: usize) -> Lane {
         if plan.coalesces {
             config = config.coalesce_by(|event| coalescing_key(event.id));
         }
+        if plan.is_weighed {
+            config = config.weigh_by(|event| weight(event.id));
+        }
         if plan.lane == id {
             lane = lane.topic(config);
         }
     }
-    lane.capacity(plan.queue.capacity).overflow(plan.queue.overflow)
+    lane.capacity(plan.queue.capacity)
+        .max_weight(plan.queue.max_weight)
+        .overflow(plan.queue.overflow)
 }
 
 fn end(world: &Arc<World>, bus: Bus, threads: &Census) -> Option<Shutdown> {
@@ -188,6 +201,9 @@ fn end(world: &Arc<World>, bus: Bus, threads: &Census) -> Option<Shutdown> {
         Ending::Drain => (LONG_GRACE, false),
         Ending::Cut { grace, jammed } => (grace, jammed),
     };
+    if !world.seats.is_empty() && one_in(rng, 4) {
+        consumers::pause(world, rng.usize(..world.seats.len()));
+    }
     world.jammed.store(jammed, Relaxed);
     let from_handler = one_in(rng, 5);
     if from_handler {

@@ -21,6 +21,7 @@ const REFUSALS: usize = 8;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Errand {
     Join(ConsumerId),
+    Pause(ConsumerId),
     Cancel(ConsumerId),
     Flush,
     Inspect,
@@ -70,10 +71,13 @@ impl Source {
         let topology = &self.world.topology;
         let mut errands = Vec::new();
         for (consumer, plan) in topology.consumers.iter().enumerate() {
-            if plan.patron != self.id {
+            if plan.patron != self.id || topology.owner_of(consumer) != consumer {
                 continue;
             }
             errands.extend(plan.joins_at.map(|due| (due, Errand::Join(consumer))));
+            for _ in 0..pick(&mut self.rng, &[0, 0, 0, 1, 3]) {
+                errands.push((self.rng.usize(..topology.quota), Errand::Pause(consumer)));
+            }
             if let Exit::CancelledAt(due) = plan.exit {
                 errands.push((due, Errand::Cancel(consumer)));
             }
@@ -113,6 +117,9 @@ impl Source {
         let (world, ledger) = (&self.world, &self.world.ledger);
         match errand {
             Errand::CueEnding => self.cue_ending.send(()).expect("the round waits for this"),
+            Errand::Pause(consumer) => {
+                world.spawn(consumers::pause_for_a_moment(Arc::clone(world), consumer))
+            }
             Errand::Cancel(consumer) => consumers::cancel(world, consumer, waits).await,
             Errand::Join(consumer) => {
                 if let Some(bus) = world.bus() {

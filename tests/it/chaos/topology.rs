@@ -12,6 +12,8 @@ pub(super) type ConsumerId = usize;
 
 pub(super) const UNBOUNDED: usize = usize::MAX;
 
+pub(super) const MAX_PARTS: usize = 3;
+
 /// Where the hook publishes. It does not hear of the failures of these events and their descendants, so
 /// keeping them on one topic keeps the ledger exact on most others.
 pub(super) const DEAD_LETTERS: TopicId = 0;
@@ -49,6 +51,7 @@ pub(super) struct Topology {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct QueuePlan {
     pub(super) capacity: usize,
+    pub(super) max_weight: usize,
     pub(super) overflow: Overflow,
 }
 
@@ -64,6 +67,7 @@ pub(super) struct TopicPlan {
     pub(super) lane: usize,
     pub(super) retains: bool,
     pub(super) coalesces: bool,
+    pub(super) is_weighed: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -73,6 +77,9 @@ pub(super) struct ConsumerPlan {
     pub(super) own_queue: Option<QueuePlan>,
     pub(super) concurrency: usize,
     pub(super) ordered: bool,
+    /// Its most events, and its longest wait.
+    pub(super) batch: Option<(usize, Duration)>,
+    pub(super) has_dead_letters: bool,
     pub(super) attempts: u32,
     pub(super) timeout: Option<Duration>,
     pub(super) filters: bool,
@@ -96,6 +103,11 @@ pub(super) enum Form {
     HandleWith,
     Stream,
     ForwardTo,
+    /// One topic of a component. Its parts are in a row, and the first has the subscription.
+    Part {
+        first: ConsumerId,
+        is_urgent: bool,
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -140,6 +152,7 @@ impl Topology {
                 lane: rng.usize(..lanes.len()),
                 retains: topic != DEAD_LETTERS && one_in(rng, 4),
                 coalesces: one_in(rng, 5),
+                is_weighed: one_in(rng, 3),
             })
             .collect();
         let mut topology = Self {
@@ -155,11 +168,17 @@ impl Topology {
             ends_at: rng.usize(1..quota * 5 / 4).min(quota),
             ending: Ending::draw(rng),
         };
+        for (id, lane) in topology.lanes.iter_mut().enumerate() {
+            lane.queue = lane.queue.for_topics(topology.topics.iter().filter(|it| it.lane == id));
+        }
         for topic in 0..topology.topics.len() {
             for _ in 0..pick(rng, &[0, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 4]) {
                 let consumer = ConsumerPlan::draw(rng, &topology, topic);
                 topology.consumers.push(consumer);
             }
+        }
+        for _ in 0..pick(rng, &[0, 0, 1, 2]) {
+            topology.add_component(rng);
         }
         if pace == Pace::Burst {
             topology.add_splitter(rng);
@@ -167,17 +186,68 @@ impl Topology {
         topology
     }
 
+    fn add_component(&mut self, rng: &mut Rng) {
+        let is_concurrent = |&topic: &TopicId| self.lane_of(topic).kind == LaneKind::Concurrent;
+        let mut topics: Vec<_> = (0..self.topics.len()).filter(is_concurrent).collect();
+        rng.shuffle(&mut topics);
+        topics.truncate(rng.usize(1..=MAX_PARTS));
+        let Some(&first_topic) = topics.first() else { return };
+        let (first, drawn) = (self.consumers.len(), ConsumerPlan::draw(rng, self, first_topic));
+        let queue =
+            QueuePlan::draw(rng, self.pace).for_topics(topics.iter().map(|&it| &self.topics[it]));
+        let timeout = rng.bool().then_some(Duration::from_millis(1));
+        for topic in topics {
+            self.consumers.push(ConsumerPlan {
+                topic,
+                form: Form::Part { first, is_urgent: one_in(rng, 4) },
+                own_queue: Some(queue),
+                concurrency: 1,
+                ordered: false,
+                batch: None,
+                has_dead_letters: false,
+                timeout,
+                filters: false,
+                ignores: None,
+                exit: if let Exit::CancelledAt(_) = drawn.exit { drawn.exit } else { Exit::Stays },
+                ..drawn
+            });
+        }
+    }
+
+    /// The consumer whose name and subscription this one has.
+    pub(super) fn owner_of(&self, consumer: ConsumerId) -> ConsumerId {
+        match self.consumers[consumer].form {
+            Form::Part { first, .. } => first,
+            _ => consumer,
+        }
+    }
+
+    /// The consumers that have this one's subscription: a component's parts, or else just itself.
+    pub(super) fn parts_of(
+        &self,
+        consumer: ConsumerId,
+    ) -> impl Iterator<Item = ConsumerId> + Clone {
+        let owner = self.owner_of(consumer);
+        (owner..self.consumers.len()).take_while(move |&id| self.owner_of(id) == owner)
+    }
+
+    pub(super) fn consumer_named(&self, name: &str, topic: &str) -> ConsumerId {
+        let mut parts = self.parts_of(id_in(name));
+        parts.find(|&id| self.consumers[id].topic == id_in(topic)).expect("it takes that topic")
+    }
+
     /// Adds the consumer whose first call makes the burst, on a topic that coalesces none of it.
     fn add_splitter(&mut self, rng: &mut Rng) {
         let topic = rng.usize(..self.topics.len());
         self.topics[topic].coalesces = false;
         self.lanes[self.topics[topic].lane].queue =
-            QueuePlan { capacity: 256, overflow: Overflow::Wait };
+            QueuePlan { capacity: 256, max_weight: UNBOUNDED, overflow: Overflow::Wait };
         let splitter = ConsumerPlan {
             form: pick(rng, &[Form::Handle, Form::HandleWith]),
             own_queue: None,
             concurrency: 1,
             ordered: false,
+            batch: None,
             timeout: None,
             filters: false,
             ignores: None,
@@ -232,16 +302,30 @@ impl QueuePlan {
         };
         Self {
             capacity: pick(rng, capacities),
+            max_weight: pick(rng, &[UNBOUNDED, if pace == Pace::Rough { 12 } else { 1000 }]),
             overflow: pick(rng, &[Wait, Wait, Wait, Wait, DropNewest, DropOldest]),
         }
     }
 
+    /// Without its bound on weight, unless one of the topics is weighed.
+    fn for_topics<'a>(self, mut topics: impl Iterator<Item = &'a TopicPlan>) -> Self {
+        if topics.any(|topic| topic.is_weighed) {
+            self
+        } else {
+            Self { max_weight: UNBOUNDED, ..self }
+        }
+    }
+
+    fn is_bounded(self) -> bool {
+        self.capacity != UNBOUNDED || self.max_weight != UNBOUNDED
+    }
+
     pub(super) fn may_drop(self) -> bool {
-        self.capacity != UNBOUNDED && self.overflow != Overflow::Wait
+        self.is_bounded() && self.overflow != Overflow::Wait
     }
 
     pub(super) fn may_hold_up(self) -> bool {
-        self.capacity != UNBOUNDED && self.overflow == Overflow::Wait
+        self.is_bounded() && self.overflow == Overflow::Wait
     }
 }
 
@@ -255,6 +339,8 @@ impl ConsumerPlan {
             form => form,
         };
         let runs_several = has_queue && matches!(form, HandleParallel | HandleAsync);
+        let takes_batches =
+            has_queue && matches!(form, Handle | HandleAsync | HandleWith) && one_in(rng, 3);
         let joins_at = one_in(rng, 4).then(|| rng.usize(..bus.quota));
         let exit = match rng.u8(..6) {
             0 if form != Stream => Exit::CancelledAt(rng.usize(joins_at.unwrap_or(0)..bus.quota)),
@@ -266,9 +352,15 @@ impl ConsumerPlan {
         Self {
             topic,
             form,
-            own_queue: (has_queue && rng.bool()).then(|| QueuePlan::draw(rng, bus.pace)),
+            own_queue: (has_queue && rng.bool()).then(|| {
+                QueuePlan::draw(rng, bus.pace).for_topics([&bus.topics[topic]].into_iter())
+            }),
             concurrency: if runs_several { rng.usize(1..=4) } else { 1 },
-            ordered: runs_several && rng.bool(),
+            ordered: runs_several && !takes_batches && rng.bool(),
+            batch: takes_batches.then(|| {
+                (pick(rng, &[1, 3, 40]), Duration::from_micros(pick(rng, &[0, 100, 2_000])))
+            }),
+            has_dead_letters: one_in(rng, 5),
             attempts: if retries { rng.u32(2..=3) } else { 1 },
             timeout: (form.is_async() && rng.bool()).then_some(Duration::from_millis(1)),
             filters: one_in(rng, 4),
@@ -292,6 +384,10 @@ impl Form {
 
     pub(super) fn is_async(self) -> bool {
         matches!(self, Self::HandleAsync | Self::HandleWith)
+    }
+
+    pub(super) fn is_part(self) -> bool {
+        matches!(self, Self::Part { .. })
     }
 }
 

@@ -22,6 +22,13 @@ pub(super) enum Total {
     Deliveries,
     /// Deliveries whose outcome the ledger alone settles, by the name of that outcome.
     Outcome(&'static str),
+    DeliveriesInBatches,
+    DeliveriesToComponents,
+    DeliveriesBoundedByWeight,
+    PeriodicJobs,
+    Finishes,
+    Pauses,
+    DeadLetters,
     Retries,
     Replays,
     Receipts,

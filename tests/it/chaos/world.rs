@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 
 use super::census::Token;
 use super::ledger::{EventId, Ledger};
-use super::topology::{TopicId, Topology, Voice, topic_name};
+use super::topology::{ConsumerId, TopicId, Topology, Voice, topic_name};
 
 #[derive(Clone)]
 pub(super) struct Event {
@@ -39,6 +39,18 @@ pub(super) fn coalescing_key(event: EventId) -> usize {
 
 pub(super) fn ordering_key(event: EventId) -> usize {
     event as usize / 2 % ORDERING_KEYS
+}
+
+/// One weighs more than a whole bound of the smaller size.
+pub(super) const HEAVIEST: usize = 20;
+
+pub(super) fn weight(event: EventId) -> usize {
+    [0, 1, 2, 3, 5, 1, 2, 8, 1, 4, HEAVIEST][event as usize % 11]
+}
+
+/// These are on a lane of their own, outside the topology.
+pub(super) fn dead_letters_of(consumer: ConsumerId) -> Topic<Event> {
+    Topic::named(format!("letters of c{consumer}"))
 }
 
 pub(super) fn topic(id: TopicId) -> Topic<Event> {
@@ -74,6 +86,8 @@ pub(super) struct World {
 pub(super) struct Seat {
     pub(super) subscription: Mutex<Option<Subscription>>,
     pub(super) calls: AtomicUsize,
+    /// Set by whoever has paused it, or is about to.
+    pub(super) has_pauser: AtomicBool,
 }
 
 pub(super) struct Tokens {

@@ -55,7 +55,11 @@ impl<S: Send + 'static> Route<S> {
                 Policy::<T>::new(Filters::none(), limits, is_traced, exit),
             ))
         };
-        Self { topic: Arc::clone(topic), join: |it| it.join::<T>(None), bind: Box::new(bind) }
+        Self {
+            topic: Arc::clone(topic),
+            join: |it| it.join_quietly::<T>(None),
+            bind: Box::new(bind),
+        }
     }
 }
 
@@ -121,11 +125,10 @@ pub(super) fn start<S: Send + 'static>(
         _keeps_hook_alive: core.context().hook(),
     };
     // The last replay to be added is the first to be delivered.
-    registrations
-        .iter()
-        .zip(joins)
-        .rev()
-        .try_for_each(|(registration, join)| join(registration))?;
+    let mut joins = registrations.iter().zip(joins).rev();
+    core.lifecycle()
+        .without_change(|| joins.try_for_each(|(registration, join)| join(registration)))?;
+    registrations.iter().for_each(Registration::log_join);
     membership.stage = Stage::Running;
 
     let task = ComponentTask::new(Arc::clone(&control), state, Inboxes { urgent, ordinary }, jobs);

@@ -7,6 +7,7 @@ use super::Fault;
 use super::history::History;
 use crate::chaos::ledger::{Answer, Method, NEVER, Publish};
 use crate::chaos::topology::{DEAD_LETTERS, Form, QueuePlan, TopicId, Topology, Voice, id_in};
+use crate::chaos::world::HEAVIEST;
 
 pub(super) fn publishes(history: &History<'_>) -> Result<(), Fault> {
     let closing = history.notes.closing;
@@ -69,16 +70,20 @@ pub(super) fn registrations(history: &History<'_>) -> Result<(), Fault> {
 /// No more events wait than a queue's capacity, wherever nothing is entitled to go over it.
 pub(in crate::chaos) fn capacities(topology: &Topology, snapshot: &Snapshot) -> Result<(), Fault> {
     // At capacity 0, an event that has been handed over waits until its taker wakes.
-    let limit = |queue: QueuePlan, takers| {
+    let limit = |queue: QueuePlan, takers: usize| {
         if queue.capacity == 0 { takers } else { queue.capacity }
     };
-    let check = |name: &str, queue: Option<QueueSnapshot>, most: usize| {
-        ensure!(
-            queue.is_none_or(|queue| queue.depth <= most),
-            "the queue of {name} is over its capacity: {queue:?}"
-        );
-        Ok(())
-    };
+    // A new consumer's retained event cannot wait for room, so it takes none.
+    let check =
+        |name: &str, queue: Option<QueueSnapshot>, plan: QueuePlan, takers, replays: usize| {
+            let heaviest = plan.max_weight.max(HEAVIEST).saturating_add(replays * HEAVIEST);
+            let most = limit(plan, takers).saturating_add(replays);
+            ensure!(
+                queue.is_none_or(|queue| queue.depth <= most && queue.weight <= heaviest),
+                "the queue of {name} is over its bounds: {queue:?}"
+            );
+            Ok(())
+        };
     for (lane, plan) in snapshot.lanes.iter().zip(&topology.lanes) {
         let ids = || lane.topics.iter().map(|topic| id_in(&topic.name));
         if plan.kind == LaneKind::Blocking {
@@ -87,16 +92,18 @@ pub(in crate::chaos) fn capacities(topology: &Topology, snapshot: &Snapshot) -> 
                 .flat_map(|id| topology.consumers_of(id))
                 .count();
             if !(plan.queue.may_hold_up() && ids().any(|id| is_fed_from_inside(topology, id))) {
-                // A new consumer's retained event cannot wait for room, so it takes none.
-                check(&lane.name, lane.queue, limit(plan.queue, 1).saturating_add(replays))?;
+                check(&lane.name, lane.queue, plan.queue, 1, replays)?;
             }
             continue;
         }
         for consumer in lane.topics.iter().flat_map(|topic| &topic.consumers) {
             let id = id_in(&consumer.name);
             let (plan, queue) = (&topology.consumers[id], topology.queue_of(id));
-            if !(queue.may_hold_up() && is_fed_from_inside(topology, plan.topic)) {
-                check(&consumer.name, consumer.queue, limit(queue, plan.concurrency))?;
+            let topics = || topology.parts_of(id).map(|part| topology.consumers[part].topic);
+            let replays =
+                topics().filter(|&it| plan.form.is_part() && topology.topics[it].retains).count();
+            if !(queue.may_hold_up() && topics().any(|topic| is_fed_from_inside(topology, topic))) {
+                check(&consumer.name, consumer.queue, queue, plan.concurrency, replays)?;
             }
         }
     }

@@ -1,6 +1,8 @@
 //! Every accepted event is handled or reported exactly once for each consumer that it is owed to,
 //! and reaches nobody else.
 
+use std::collections::BTreeMap;
+
 use lanebus::snapshot::Operation;
 use lanebus::{FailureKind, Overflow};
 
@@ -45,8 +47,8 @@ pub(super) struct Account {
     pub(super) deliveries: Vec<Delivery>,
     pub(super) total: Bounds,
     pub(super) was_replayed_to: bool,
-    /// Deliveries whose next attempt may have been due after the deadline.
-    pub(super) hopeless: usize,
+    /// Deliveries that a drain may have abandoned before its deadline.
+    pub(super) given_up: usize,
     by_outcome: [Bounds; Operation::ALL.len()],
 }
 
@@ -56,8 +58,11 @@ impl Account {
     }
 
     pub(super) fn retries(&self) -> usize {
-        let retries = |delivery: &Delivery| delivery.attempts.saturating_sub(1) as usize;
-        self.deliveries.iter().map(retries).sum()
+        // The events of a batch are retried together.
+        let retried = self.deliveries.iter().filter(|delivery| delivery.attempts > 1);
+        let by_call: BTreeMap<_, _> =
+            retried.map(|it| (it.span.began, it.attempts as usize - 1)).collect();
+        by_call.values().sum()
     }
 
     fn tally(&mut self, outcomes: Outcomes, is_owed: bool) {
@@ -145,7 +150,8 @@ impl Audit<'_> {
         let owed_until = traced().map(|event| event.span().began).fold(leaving.began, Time::max);
         self.account_for_replay(&deliveries, &mut account)?;
 
-        let mut overruns = 0;
+        let (mut overruns, may_be_given_up) =
+            (0, self.history.may_be_given_up_by(self.consumer, NEVER));
         for (event, delivery) in events.iter().zip(&mut deliveries) {
             let Span { began, ended } = event.span();
             delivery.is_owed = delivery.left_a_trace() || (owed_from < began && ended < owed_until);
@@ -153,9 +159,10 @@ impl Audit<'_> {
                 self.settle(event, delivery)
                     .map_err(|fault| format!("{fault}\n{event:?}\n{delivery:?}"))?;
                 account.tally(delivery.outcomes, delivery.is_owed);
-                // Any number may have had a retry that would have come after the deadline.
-                let was_hopeless = self.history.topology.is_cut() && self.awaits_retry(delivery);
-                account.hopeless += usize::from(was_hopeless);
+                // Any number may have had a retry that the drain could not wait for.
+                let was_hopeless = (self.history.topology.is_cut() || may_be_given_up)
+                    && self.awaits_retry(delivery);
+                account.given_up += usize::from(was_hopeless || may_be_given_up);
                 overruns += usize::from(
                     delivery.seen.is_some()
                         && !was_hopeless
@@ -164,7 +171,7 @@ impl Audit<'_> {
             }
         }
         ensure!(
-            overruns <= self.plan.concurrency,
+            overruns <= self.plan.concurrency * self.plan.batch.map_or(1, |batch| batch.0),
             "{overruns} events were both begun and abandoned, which is more than can run at once"
         );
         Ok(Account { deliveries, ..account })
@@ -323,7 +330,9 @@ impl Audit<'_> {
     }
 
     fn may_abandon_at(&self, time: Time) -> bool {
-        self.tenure.leaving.began < time || self.may_be_cut_by(time)
+        self.tenure.leaving.began < time
+            || self.may_be_cut_by(time)
+            || self.history.may_be_given_up_by(self.consumer, time)
     }
 
     fn may_be_cut_by(&self, time: Time) -> bool {

@@ -96,6 +96,18 @@ impl<'a> History<'a> {
             && event.span().began < self.notes.tenures[consumer].joining.ended
     }
 
+    /// Whether a drain may have given up on the consumer by `time`, since it was paused or had finished.
+    pub(super) fn may_be_given_up_by(&self, consumer: ConsumerId, time: Time) -> bool {
+        let (tenure, closing) = (self.notes.tenures[consumer], self.notes.closing.began);
+        // A component is paused while it is being cancelled.
+        let is_leaving =
+            self.topology.consumers[consumer].form.is_part() && tenure.leaving.began < time;
+        closing < time
+            && (closing < tenure.paused_until
+                || is_leaving
+                || tenure.finished.is_some_and(|at| at < time))
+    }
+
     /// Whether shutdown's grace may have run out by `time`.
     pub(super) fn may_be_cut_by(&self, time: Time) -> bool {
         self.topology.is_cut() && self.notes.closing.began < time

@@ -28,7 +28,7 @@ pub(super) fn agree(history: &History<'_>, accounts: &[Account]) -> Result<(), F
             scrape.with("lane_id", &lane_name(plan.lane)).with("topic", &topic_name(topic));
         of_topic(history, accounts, topic, &scrape)?;
         for consumer in topology.consumers_of(topic) {
-            let scrape = scrape.with("consumer_id", &consumer_name(consumer));
+            let scrape = scrape.with("consumer_id", &consumer_name(topology.owner_of(consumer)));
             of_consumer(history, &accounts[consumer], consumer, &scrape)?;
         }
     }
@@ -71,7 +71,7 @@ fn of_topic(
         let mut count = accounts[id].count(Operation::Abandoned);
         if standing(history, id) == Standing::Unknown {
             // These were counted in its own series, which may have gone since.
-            count.least = count.least.saturating_sub(accounts[id].hopeless);
+            count.least = count.least.saturating_sub(accounts[id].given_up);
         }
         count
     });

@@ -14,6 +14,7 @@ mod admission;
 mod deliveries;
 mod history;
 mod metrics;
+mod options;
 mod order;
 mod outcomes;
 mod summary;
@@ -40,6 +41,9 @@ pub(super) fn judge(topology: &Topology, record: &Record) -> Result<Totals, Faul
     let deliveries = &deliveries::account_for_all(history)?;
     order::within_consumers(history, deliveries)?;
     order::across_blocking_lanes(history, deliveries)?;
+    options::pauses(history)?;
+    options::jobs(history)?;
+    options::dead_letters(history, deliveries)?;
     waits::flushes(history, deliveries)?;
     waits::receipts(history, deliveries)?;
     waits::cancels(history, deliveries)?;

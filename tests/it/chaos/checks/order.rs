@@ -1,13 +1,15 @@
 //! Events come in the promised orders, and no more calls run at once than were asked for.
 
+use std::collections::HashMap;
+
 use lanebus::snapshot::LaneKind;
 
 use super::Fault;
 use super::deliveries::{Account, Delivery};
 use super::history::{Accepted, History};
 use crate::chaos::ledger::{Seen, Span, Time};
-use crate::chaos::topology::{ConsumerId, Voice};
-use crate::chaos::world::{COALESCING_KEYS, ORDERING_KEYS, coalescing_key, ordering_key};
+use crate::chaos::topology::{ConsumerId, Form};
+use crate::chaos::world::{ORDERING_KEYS, coalescing_key, ordering_key};
 
 /// A consumer's dealings with one event, retries included.
 #[derive(Debug, Clone, Copy)]
@@ -42,7 +44,10 @@ pub(super) fn within_consumers(history: &History<'_>, accounts: &[Account]) -> R
     for (consumer, plan) in topology.consumers.iter().enumerate() {
         let got_it =
             |delivery: &Delivery| delivery.was_called() || delivery.seen == Some(Seen::Read);
-        let turns = turns(history, accounts, [consumer], got_it);
+        if topology.owner_of(consumer) != consumer {
+            continue;
+        }
+        let turns = turns(history, accounts, topology.parts_of(consumer), got_it);
         at_most_at_once(plan.concurrency, &turns)?;
         if plan.ordered {
             for key in 0..ORDERING_KEYS {
@@ -55,15 +60,22 @@ pub(super) fn within_consumers(history: &History<'_>, accounts: &[Account]) -> R
         // An order is promised only among events that agree in all of these.
         let by_publisher = topology.lane_of(plan.topic).kind == LaneKind::Concurrent;
         let by_ordering_key = plan.concurrency > 1;
-        let by_coalescing_key = topology.topics[plan.topic].coalesces;
-        let voices = Voice::Source(topology.sources).index();
-        let mut lines = vec![[[Line::default(); ORDERING_KEYS]; COALESCING_KEYS]; voices];
+        let mut lines = HashMap::<_, Line<'_>>::new();
         for turn in turns {
             let Accepted { id, publish, .. } = *turn.event;
-            let voice = if by_publisher { publish.voice.index() } else { 0 };
-            let coalescing = if by_coalescing_key { coalescing_key(id) } else { 0 };
-            let ordering = if by_ordering_key { ordering_key(id) } else { 0 };
-            lines[voice][coalescing][ordering].follow_with(turn)?;
+            let is_replay = plan.form.is_part() && history.may_be_replay(turn.event, turn.consumer);
+            let coalesces = topology.topics[publish.topic].coalesces;
+            let line = (
+                by_publisher.then_some(publish.voice.index()),
+                coalesces.then_some(coalescing_key(id)),
+                by_ordering_key.then_some(ordering_key(id)),
+                (coalesces || is_replay).then_some(publish.topic),
+                matches!(
+                    topology.consumers[turn.consumer].form,
+                    Form::Part { is_urgent: true, .. }
+                ),
+            );
+            lines.entry(line).or_default().follow_with(turn)?;
         }
     }
     Ok(())
@@ -131,7 +143,9 @@ fn at_most_at_once<'a>(
     turns: impl IntoIterator<Item = &'a Turn<'a>>,
 ) -> Result<(), Fault> {
     let mut running_until: Vec<Time> = Vec::new();
-    for turn in turns {
+    let mut last_call = None;
+    // The events of a batch have one call.
+    for turn in turns.into_iter().filter(|turn| last_call.replace(turn.span) != Some(turn.span)) {
         running_until.retain(|&ended| ended > turn.span.began);
         ensure!(running_until.len() < limit, "more than {limit} at once: {turn:?}");
         running_until.push(turn.span.ended);

@@ -6,7 +6,7 @@ use lanebus::snapshot::Operation;
 use super::deliveries::Account;
 use super::history::History;
 use crate::chaos::ledger::{Answer, NEVER};
-use crate::chaos::topology::Voice;
+use crate::chaos::topology::{UNBOUNDED, Voice};
 use crate::chaos::totals::{Total, Totals};
 
 pub(super) fn totals(history: &History<'_>, accounts: &[Account]) -> Totals {
@@ -34,6 +34,11 @@ pub(super) fn totals(history: &History<'_>, accounts: &[Account]) -> Totals {
     totals.add(Total::RefusedAsTimedOut, answered(Answer::Refused(TimedOut)));
     totals.add(Total::CancelledPublishes, answered(Answer::Cancelled));
     totals.add(Total::Receipts, notes.receipts.len());
+    let finishes = notes.jobs.iter().filter(|job| job.is_finish).count();
+    totals.add(Total::Finishes, finishes);
+    totals.add(Total::PeriodicJobs, notes.jobs.len() - finishes);
+    totals.add(Total::Pauses, notes.pauses.len());
+    totals.add(Total::DeadLetters, notes.dead_letters.len());
     totals.add(Total::Flushes, notes.flushes.len());
     totals.add(Total::CleanShutdowns, usize::from(was_clean == Some(true)));
     totals.add(Total::UncleanShutdowns, usize::from(was_clean == Some(false)));
@@ -46,7 +51,13 @@ pub(super) fn totals(history: &History<'_>, accounts: &[Account]) -> Totals {
         totals.add(Total::Departures, usize::from(tenure.leaving.began != NEVER));
         totals.add(Total::Replays, usize::from(account.was_replayed_to));
         totals.add(Total::Retries, account.retries());
-        totals.add(Total::Deliveries, account.total.least);
+        let (plan, deliveries) = (&history.topology.consumers[consumer], account.total.least);
+        let is_weighed = history.topology.topics[plan.topic].is_weighed
+            && history.topology.queue_of(consumer).max_weight != UNBOUNDED;
+        totals.add(Total::Deliveries, deliveries);
+        totals.add(Total::DeliveriesInBatches, deliveries * usize::from(plan.batch.is_some()));
+        totals.add(Total::DeliveriesToComponents, deliveries * usize::from(plan.form.is_part()));
+        totals.add(Total::DeliveriesBoundedByWeight, deliveries * usize::from(is_weighed));
         for &operation in Operation::ALL {
             totals.add_outcome(operation, account.count(operation).least);
         }

@@ -123,7 +123,7 @@ pub(super) fn shutdown(history: &History<'_>, accounts: &[Account]) -> Result<()
         return Ok(());
     };
     ensure!(
-        report.is_clean() || history.topology.is_cut(),
+        report.is_clean() || history.topology.is_cut() || report.abandoned() > 0,
         "shutdown had all the time it needed, but was {report}"
     );
     ensure!(
