@@ -24,6 +24,9 @@ use super::{behaviours, consumers, sources};
 /// No stage of a round takes a hundredth of this on an idle machine.
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// On a crowded machine a stage may take this many times as long, if it keeps delivering events.
+const EXTENSIONS: usize = 10;
+
 const LONG_GRACE: Duration = Duration::from_secs(3_600);
 
 /// All that there is to judge of a round.
@@ -54,6 +57,7 @@ pub(super) fn play(topology: &Topology) -> Result<Record, Fault> {
     thread::spawn(move || conduct(&topology, &progress));
 
     let (mut registry, mut awaited) = (Registry::new(), "the bus to start");
+    let mut earlier_scrapes = Vec::new();
     loop {
         match news.recv_timeout(PATIENCE) {
             Ok(Progress::Built(filled)) => registry = filled,
@@ -63,24 +67,31 @@ pub(super) fn play(topology: &Topology) -> Result<Record, Fault> {
                 return Err(format!("panicked while waiting for {awaited}"));
             }
             Err(RecvTimeoutError::Timeout) => {
-                return Err(format!("hung waiting for {awaited}\n{}", signs_of_life(registry)));
+                let scrape = scrape(registry.clone()).ok_or("the metrics cannot be scraped")?;
+                let deliveries = lines_with(&scrape, &["consumer_operations_total{"]);
+                if earlier_scrapes.len() == EXTENSIONS
+                    || earlier_scrapes.last() == Some(&deliveries)
+                {
+                    let state = lines_with(&scrape, &["queue_size_current{", "call_age_seconds{"]);
+                    return Err(format!("hung waiting for {awaited}\n{state}"));
+                }
+                earlier_scrapes.push(deliveries);
             }
         }
     }
 }
 
-/// The queues and calls of a bus that has hung, unless a scrape hangs too.
-fn signs_of_life(registry: Registry) -> String {
+/// `None` if that hangs too.
+fn scrape(registry: Registry) -> Option<String> {
     let (sender, scraped) = mpsc::channel();
     thread::spawn(move || sender.send(TextEncoder::new().encode_to_string(&registry.gather())));
-    let Ok(Ok(text)) = scraped.recv_timeout(PATIENCE) else {
-        return "the metrics cannot be scraped".into();
-    };
-    let tells = |line: &&str| {
-        (line.contains("queue_size_current{") || line.contains("call_age_seconds{"))
-            && !line.ends_with(" 0")
-    };
-    text.lines().filter(tells).collect::<Vec<_>>().join("\n")
+    scraped.recv_timeout(PATIENCE).ok()?.ok()
+}
+
+/// The series of these metrics that are not zero.
+fn lines_with(scrape: &str, names: &[&str]) -> String {
+    let tells = |line: &&str| names.iter().any(|name| line.contains(name)) && !line.ends_with(" 0");
+    scrape.lines().filter(tells).collect::<Vec<_>>().join("\n")
 }
 
 fn conduct(topology: &Topology, progress: &Sender<Progress>) {
