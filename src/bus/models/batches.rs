@@ -20,7 +20,7 @@ fn record_batches(rig: &Rig, max_events: usize) -> (Subscription, Log<u32>) {
 
 #[test]
 fn a_batch_that_is_larger_than_its_queue_fills() {
-    check_each(2, [0, 1], |capacity| {
+    check_each(3, [0, 1], |capacity| {
         let rig = Rig::new(LaneKind::Concurrent, capacity);
         let (_, handled) = record_batches(&rig, 2);
         (1..=2).for_each(|event| rig.publish(&A, event));
@@ -31,7 +31,7 @@ fn a_batch_that_is_larger_than_its_queue_fills() {
 
 #[test]
 fn a_flush_or_a_drain_cuts_a_batchs_wait_short() {
-    check_each(2, [false, true], |flushes| {
+    check_each(3, [false, true], |flushes| {
         let rig = Rig::new(LaneKind::Concurrent, 1);
         let (_, handled) = record_batches(&rig, 2);
         rig.publish(&A, 1);
@@ -46,7 +46,7 @@ fn a_flush_or_a_drain_cuts_a_batchs_wait_short() {
 
 #[test]
 fn each_event_is_handled_or_reported_once_whenever_a_cancel_comes() {
-    check(2, || {
+    check(3, || {
         let rig = Rig::new(LaneKind::Concurrent, 2);
         let (subscription, handled) = record_batches(&rig, 2);
         (1..=2).for_each(|event| rig.publish(&A, event));
@@ -60,7 +60,7 @@ fn each_event_is_handled_or_reported_once_whenever_a_cancel_comes() {
 
 #[test]
 fn a_batch_that_is_due_during_a_pause_goes_at_the_resume() {
-    check(2, || {
+    check(3, || {
         let rig = Rig::new(LaneKind::Concurrent, 1);
         let (subscription, handled) = record_batches(&rig, 1);
         rig.publish(&A, 1);

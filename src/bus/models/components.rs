@@ -40,7 +40,7 @@ fn start(capacity: usize) -> (Rig, Subscription, Log<u32>) {
 
 #[test]
 fn an_event_in_either_queue_wakes_it() {
-    check_each(2, [0, 1], |capacity| {
+    check_each(3, [0, 1], |capacity| {
         with_large_stack(move || {
             let (rig, _, calls) = start(capacity);
             rig.publish(&A, 1);
@@ -53,7 +53,7 @@ fn an_event_in_either_queue_wakes_it() {
 
 #[test]
 fn a_resume_wakes_it_however_short_the_pause() {
-    check(2, || {
+    check(3, || {
         with_large_stack(|| {
             let (rig, subscription, calls) = start(1);
             rig.publish(&A, 1);
@@ -67,7 +67,7 @@ fn a_resume_wakes_it_however_short_the_pause() {
 
 #[test]
 fn it_finishes_once_after_its_last_event_at_a_drain_or_a_cancel() {
-    check_each(2, [false, true], |cancels| {
+    check_each(3, [false, true], |cancels| {
         with_large_stack(move || {
             let (rig, subscription, calls) = start(1);
             rig.publish(&A, 1);

@@ -8,7 +8,7 @@ use crate::channel::models::harness::{Log, check, check_each, pairs, spawn};
 
 #[test]
 fn a_resume_wakes_the_worker_and_a_waiting_publisher() {
-    check_each(2, pairs(&KINDS, &[0, 1]), |(kind, capacity)| {
+    check_each(3, pairs(&KINDS, &[0, 1]), |(kind, capacity)| {
         let rig = Rig::new(kind, capacity);
         let (consumer, publisher) = (rig.record(&A), rig.publisher(&A));
         consumer.subscription.pause();
@@ -24,7 +24,7 @@ fn a_resume_wakes_the_worker_and_a_waiting_publisher() {
 
 #[test]
 fn a_drain_or_a_cancel_abandons_what_a_paused_consumer_is_owed() {
-    check_each(2, pairs(&KINDS, &[false, true]), |(kind, cancels)| {
+    check_each(3, pairs(&KINDS, &[false, true]), |(kind, cancels)| {
         let rig = Rig::new(kind, 1);
         let consumer = rig.record(&A);
         consumer.subscription.pause();
@@ -43,7 +43,7 @@ fn a_drain_or_a_cancel_abandons_what_a_paused_consumer_is_owed() {
 
 #[test]
 fn a_pause_and_a_drain_cut_a_backoff_short_in_either_order() {
-    check(2, || {
+    check(3, || {
         let (rig, attempts) = (Rig::new(LaneKind::Concurrent, 1), Log::default());
         let log = attempts.clone();
         let failing = move |&event: &u32| {
@@ -63,7 +63,7 @@ fn a_pause_and_a_drain_cut_a_backoff_short_in_either_order() {
 
 #[test]
 fn a_lane_goes_on_when_the_event_that_stopped_it_is_dropped() {
-    check(2, || {
+    check(3, || {
         let rig = Rig::with([lane(LaneKind::Blocking, "lane", 1)
             .overflow(Overflow::DropOldest)
             .topic(&A)
