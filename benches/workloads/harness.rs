@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use lanebus::{Bus, BusBuilder, Lane, Topic};
 use tokio::runtime::Runtime;
 
-use crate::support::{CAPACITY, Event, Sink};
+use crate::support::{CAPACITY, Event, Sink, event};
 
 pub(crate) const EVENTS: Topic<Event> = Topic::new("events");
 
@@ -13,6 +13,23 @@ pub(crate) const EVENTS: Topic<Event> = Topic::new("events");
 pub(crate) const LIMIT: Duration = Duration::from_secs(60);
 
 pub(crate) const SEED: u64 = 1;
+
+/// A type of its own for each `KIND`.
+#[derive(Clone)]
+pub(crate) struct Typed<const KIND: u8>(pub(crate) Event);
+
+/// As many events of each kind, shuffled. Each kind numbers its own, and so needs its own sink.
+pub(crate) fn shuffled(kinds: u8, each: u64) -> impl Iterator<Item = (u8, Event)> {
+    let mut order = Vec::from_iter(0..kinds).repeat(each as usize);
+    fastrand::Rng::with_seed(SEED).shuffle(&mut order);
+    let mut counts = vec![0; kinds.into()];
+    order.into_iter().map(move |kind| {
+        let count = &mut counts[usize::from(kind)];
+        let event = event(*count);
+        *count += 1;
+        (kind, event)
+    })
+}
 
 pub(crate) fn blocking_lane() -> Lane {
     Lane::blocking("lane").capacity(CAPACITY)

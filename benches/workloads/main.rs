@@ -4,6 +4,7 @@
 //! Every bus has a failure hook. Queues hold 1,024 events of 32 bytes, unless the row says otherwise.
 
 mod coalescing;
+mod component;
 mod concurrency;
 mod drop_oldest;
 mod harness;
@@ -134,6 +135,22 @@ const WORKLOADS: &[Workload] = &[
         events: 300_000,
         on_bus: tasks::stages_on_bus,
         by_hand: tasks::stages_by_hand,
+        bar: Some(1.0),
+    },
+    Workload {
+        name: "A component of three topics",
+        peer: "`select!` over three tokio mpsc",
+        events: 450_000,
+        on_bus: component::on_bus,
+        by_hand: component::by_hand,
+        bar: Some(1.0),
+    },
+    Workload {
+        name: "Batches of 100",
+        peer: "tokio mpsc, `recv_many`",
+        events: 600_000,
+        on_bus: tasks::batches_on_bus,
+        by_hand: tasks::batches_by_hand,
         bar: Some(1.0),
     },
     Workload {

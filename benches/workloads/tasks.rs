@@ -13,6 +13,7 @@ use crate::support::{CAPACITY, Event, Race, Sink, event, runtime};
 
 const ATTEMPTS: u32 = 3;
 const FIRST_DELAY: Duration = Duration::from_millis(10);
+const BATCH: usize = 100;
 
 pub(crate) fn timeout_on_bus(events: u64) -> f64 {
     let (runtime, mut race) = (runtime(), Race::new(events));
@@ -58,6 +59,32 @@ pub(crate) fn stream_on_bus(events: u64) -> f64 {
 pub(crate) fn stream_by_hand(events: u64) -> f64 {
     let (runtime, mut race) = (runtime(), Race::new(events));
     let sender = spawn_sink(&runtime, race.sink());
+    race_mpsc(race, &runtime, sender, events)
+}
+
+pub(crate) fn batches_on_bus(events: u64) -> f64 {
+    assert!(events.is_multiple_of(BATCH as u64), "the last batch would wait to be filled");
+    let (runtime, mut race) = (runtime(), Race::new(events));
+    let bus = start_on(&runtime, concurrent_lane().topic(&EVENTS));
+    let mut sink = race.sink();
+    bus.consumer(&EVENTS, "sink")
+        .batch(BATCH, LIMIT)
+        .handle_async(move |batch| see_batch(&mut sink, &batch))
+        .unwrap();
+    race_bus(race, &runtime, bus, events)
+}
+
+/// It keeps one buffer, and sets no timer: a batch is whatever has come.
+pub(crate) fn batches_by_hand(events: u64) -> f64 {
+    let (runtime, mut race) = (runtime(), Race::new(events));
+    let (sender, mut receiver) = mpsc::channel(CAPACITY);
+    let (mut sink, mut batch) = (race.sink(), Vec::with_capacity(BATCH));
+    runtime.spawn(async move {
+        while receiver.recv_many(&mut batch, BATCH).await > 0 {
+            see_batch(&mut sink, &batch).await.unwrap();
+            batch.clear();
+        }
+    });
     race_mpsc(race, &runtime, sender, events)
 }
 
@@ -112,6 +139,11 @@ fn handler(mut sink: Sink) -> impl FnMut(Event) -> Ready<Result<(), HandlerError
         sink.see(event[0], &event);
         ready(Ok(()))
     }
+}
+
+fn see_batch(sink: &mut Sink, batch: &[Event]) -> Ready<Result<(), HandlerError>> {
+    batch.iter().for_each(|event| sink.see(event[0], event));
+    ready(Ok(()))
 }
 
 fn spawn_sink(runtime: &Runtime, mut sink: Sink) -> mpsc::Sender<Event> {

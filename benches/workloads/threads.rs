@@ -5,14 +5,10 @@ use std::thread;
 use lanebus::{Bus, Topic};
 use parking_lot::Mutex;
 
-use crate::harness::{EVENTS, LIMIT, SEED, add_sink, blocking_lane, nanos, start, stop};
+use crate::harness::{EVENTS, LIMIT, Typed, add_sink, blocking_lane, nanos, shuffled, start, stop};
 use crate::support::{CAPACITY, Event, Race, event};
 
 const SMALL_CAPACITY: usize = 16;
-
-/// A type of its own for each `KIND`.
-#[derive(Clone)]
-struct Typed<const KIND: u8>(Event);
 
 enum AnyTyped {
     A(Typed<0>),
@@ -21,21 +17,12 @@ enum AnyTyped {
     D(Typed<3>),
 }
 
-/// As many events of each type, shuffled. Each type numbers its own, and has its own sink.
 fn four_types(each: u64) -> impl Iterator<Item = AnyTyped> {
-    let mut kinds = [0_u8, 1, 2, 3].repeat(each as usize);
-    fastrand::Rng::with_seed(SEED).shuffle(&mut kinds);
-    let mut counts = [0; 4];
-    kinds.into_iter().map(move |kind| {
-        let count = &mut counts[usize::from(kind)];
-        let event = event(*count);
-        *count += 1;
-        match kind {
-            0 => AnyTyped::A(Typed(event)),
-            1 => AnyTyped::B(Typed(event)),
-            2 => AnyTyped::C(Typed(event)),
-            _ => AnyTyped::D(Typed(event)),
-        }
+    shuffled(4, each).map(|(kind, event)| match kind {
+        0 => AnyTyped::A(Typed(event)),
+        1 => AnyTyped::B(Typed(event)),
+        2 => AnyTyped::C(Typed(event)),
+        _ => AnyTyped::D(Typed(event)),
     })
 }
 
