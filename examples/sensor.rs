@@ -1,14 +1,14 @@
 //! A small security sensor: it watches this machine's processes and prints alerts.
 //!
 //! ```text
-//! scanner ─┬─ starts ─→ start-rules ─┬─ alerts ─→ printer
-//!          └─ exits ──→ exit-rules ──┘
-//!             concurrent lane           blocking lane
+//!          ┌─ starts ─┐
+//! scanner ─┤          ├─→ detector ── alerts ─→ shipper
+//!          └─ exits ──┘   a component           in batches
 //! ```
 
-use std::collections::hash_map::{Entry, HashMap};
+use std::collections::{HashMap, HashSet};
 use std::error::Error;
-use std::io::{Write, stdout};
+use std::io::{BufWriter, Write, stdout};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -16,11 +16,11 @@ use std::time::{Duration, Instant};
 
 use clap::Parser;
 use lanebus::snapshot::Operation;
-use lanebus::{Bus, HandlerError, Lane, PublishError, Publisher, Topic};
+use lanebus::{Bus, HandlerError, Lane, Publisher, Topic};
 use sysinfo::{Pid, ProcessRefreshKind, ProcessesToUpdate, System, UpdateKind};
 
 const STARTS: Topic<Arc<Process>> = Topic::new("starts");
-const EXITS: Topic<Arc<Process>> = Topic::new("exits");
+const EXITS: Topic<Pid> = Topic::new("exits");
 const ALERTS: Topic<Alert> = Topic::new("alerts");
 
 /// Watches this machine's processes and prints alerts, until Ctrl-C or SIGTERM.
@@ -51,7 +51,7 @@ struct Alert {
 
 type Rule = (&'static str, fn(&Process) -> bool);
 
-const START_RULES: &[Rule] = &[
+const RULES: &[Rule] = &[
     ("shell", |process| ["sh", "bash", "dash", "zsh", "fish", "pwsh"].contains(&&*process.name)),
     ("network tool", |process| ["curl", "wget", "nc", "socat", "ssh"].contains(&&*process.name)),
     ("run from a temporary folder", |process| {
@@ -59,9 +59,7 @@ const START_RULES: &[Rule] = &[
     }),
 ];
 
-const EXIT_RULES: &[Rule] = &[("short-lived", |process| {
-    process.started.is_some_and(|started| started.elapsed() < Duration::from_secs(2))
-})];
+const SHORT_LIFE: Duration = Duration::from_secs(2);
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
@@ -70,11 +68,16 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
     let bus = Bus::builder()
         .lane(Lane::concurrent("detection").topic(&STARTS).topic(&EXITS))
-        .lane(Lane::blocking("output").topic(&ALERTS))
+        .lane(Lane::concurrent("output").topic(&ALERTS))
         .build()?;
-    detect(&bus, &STARTS, "start-rules", START_RULES)?;
-    detect(&bus, &EXITS, "exit-rules", EXIT_RULES)?;
-    bus.consumer(&ALERTS, "printer").handle(print_alert)?;
+    bus.consumer(&ALERTS, "shipper").batch(100, Duration::from_millis(250)).handle(ship)?;
+
+    let detector = Detector { running: HashMap::new(), alerts: bus.publisher(&ALERTS)? };
+    bus.component("detector", detector)
+        .on(&STARTS, Detector::on_start)
+        .on(&EXITS, Detector::on_exit)
+        .on_finish(Detector::report_survivors)
+        .start()?;
 
     let address = serve_metrics(&bus, options.listen).await?;
     writeln!(stdout(), "watching processes; metrics at http://{address}/metrics")?;
@@ -90,48 +93,77 @@ async fn main() -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
-/// A handler may publish: its alerts are still accepted while the bus drains.
-fn detect(
-    bus: &Bus,
-    topic: &Topic<Arc<Process>>,
-    name: &str,
-    rules: &'static [Rule],
-) -> Result<(), lanebus::Error> {
-    let alerts = bus.publisher(&ALERTS)?;
-    bus.consumer(topic, name).handle(move |process| {
-        for &(rule, _) in rules.iter().filter(|(_, matches)| matches(process)) {
-            alerts.publish_blocking(Alert { rule, process: Arc::clone(process) })?;
-        }
-        Ok(())
-    })?;
-    Ok(())
+/// Its topics share one queue, so an exit never overtakes its start, and its state needs no lock.
+struct Detector {
+    running: HashMap<Pid, Arc<Process>>,
+    alerts: Publisher<Alert>,
 }
 
-fn print_alert(Alert { rule, process }: &Alert) -> Result<(), HandlerError> {
-    // `Debug` keeps a name with control characters from steering the terminal.
-    Ok(writeln!(stdout(), "alert: {rule}: {:?} (pid {})", process.name, process.pid)?)
+impl Detector {
+    async fn on_start(&mut self, process: &Arc<Process>) -> Result<(), HandlerError> {
+        self.running.insert(process.pid, Arc::clone(process));
+        for (rule, matches) in RULES {
+            if matches(process) {
+                self.alert(rule, process).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn on_exit(&mut self, pid: &Pid) -> Result<(), HandlerError> {
+        if let Some(process) = self.running.remove(pid)
+            && process.started.is_some_and(|started| started.elapsed() < SHORT_LIFE)
+        {
+            self.alert("short-lived", &process).await?;
+        }
+        Ok(())
+    }
+
+    /// Runs during shutdown, which goes on until these alerts too have been shipped.
+    async fn report_survivors(&mut self) -> Result<(), HandlerError> {
+        for process in self.running.values() {
+            if RULES.iter().any(|(_, matches)| matches(process)) {
+                self.alert("still running", process).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn alert(&self, rule: &'static str, process: &Arc<Process>) -> Result<(), HandlerError> {
+        Ok(self.alerts.publish(Alert { rule, process: Arc::clone(process) }).await?)
+    }
+}
+
+/// Stands in for one call to a server. The alerts count as handled only once it has succeeded.
+fn ship(alerts: &[Alert]) -> Result<(), HandlerError> {
+    let mut out = BufWriter::new(stdout().lock());
+    writeln!(out, "shipping a batch of {}", alerts.len())?;
+    for Alert { rule, process } in alerts {
+        // `Debug` keeps a name with control characters from steering the terminal.
+        writeln!(out, "alert: {rule}: {:?} (pid {})", process.name, process.pid)?;
+    }
+    Ok(out.flush()?)
 }
 
 /// Publishes the difference between one look at the process table and the next.
 fn scan(
     mut system: System,
     starts: &Publisher<Arc<Process>>,
-    exits: &Publisher<Arc<Process>>,
-) -> Result<(), PublishError<Arc<Process>>> {
+    exits: &Publisher<Pid>,
+) -> Result<(), HandlerError> {
     let details = ProcessRefreshKind::nothing().without_tasks().with_exe(UpdateKind::OnlyIfNotSet);
-    let mut known = HashMap::new();
+    let mut known = HashSet::new();
     let mut now = None;
     loop {
         system.refresh_processes_specifics(ProcessesToUpdate::All, true, details);
-        for (_, process) in known.extract_if(|pid, _| system.process(*pid).is_none()) {
-            exits.publish_blocking(process)?;
+        for pid in known.extract_if(|&pid| system.process(pid).is_none()) {
+            exits.publish_blocking(pid)?;
         }
         for (&pid, seen) in system.processes() {
-            if let Entry::Vacant(new) = known.entry(pid) {
+            if known.insert(pid) {
                 let name = seen.name().to_string_lossy().into_owned();
-                let process =
-                    Process { pid, name, program: seen.exe().map(Into::into), started: now };
-                starts.publish_blocking(Arc::clone(new.insert(Arc::new(process))))?;
+                let program = seen.exe().map(Into::into);
+                starts.publish_blocking(Arc::new(Process { pid, name, program, started: now }))?;
             }
         }
         std::thread::sleep(Duration::from_millis(100));

@@ -35,10 +35,29 @@ impl Sensor {
         Self { process, lines }
     }
 
-    fn line_with(&self, wanted: &str) -> String {
+    /// The lines up to the first that has `wanted`, which is the last of them.
+    fn lines_until(&self, wanted: &str) -> Vec<String> {
         let lines = std::iter::from_fn(|| self.lines.recv_timeout(Duration::from_secs(60)).ok());
-        let found = lines.take(100_000).find(|line| line.contains(wanted));
-        found.unwrap_or_else(|| panic!("the sensor never printed {wanted:?}"))
+        let mut read = Vec::new();
+        for line in lines.take(100_000) {
+            let is_last = line.contains(wanted);
+            read.push(line);
+            if is_last {
+                return read;
+            }
+        }
+        panic!("the sensor never printed {wanted:?}")
+    }
+
+    fn line_with(&self, wanted: &str) -> String {
+        self.lines_until(wanted).pop().unwrap()
+    }
+
+    /// Starts a shell, which runs until it is waited for, and waits for its alert.
+    fn sees_a_shell(&self) -> Child {
+        let shell = Command::new("sh").stdin(Stdio::piped()).spawn().unwrap();
+        self.line_with(&format!("(pid {})", shell.id()));
+        shell
     }
 
     fn signal(&self, name: &str) {
@@ -74,9 +93,7 @@ fn the_sensor_sees_a_real_process_serves_valid_metrics_and_drains_on_sigterm() {
     let banner = sensor.line_with("http://");
     let address = banner.split('/').nth(2).unwrap();
 
-    let mut shell = Command::new("sh").stdin(Stdio::piped()).spawn().unwrap();
-    sensor.line_with(&format!("(pid {})", shell.id()));
-    shell.wait().unwrap();
+    sensor.sees_a_shell().wait().unwrap();
 
     let mut connection = TcpStream::connect(address).unwrap();
     connection.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
@@ -104,10 +121,47 @@ fn the_sensor_stops_by_itself_when_its_time_is_up() {
 #[ignore = "builds the example"]
 fn the_sensor_drains_on_ctrl_c() {
     let sensor = Sensor::start(&[]);
-    let mut shell = Command::new("sh").stdin(Stdio::piped()).spawn().unwrap();
-    sensor.line_with(&format!("(pid {})", shell.id()));
-    shell.wait().unwrap();
+    sensor.sees_a_shell().wait().unwrap();
 
     sensor.signal("INT");
     assert!(sensor.finish() >= 2);
+}
+
+#[test]
+#[ignore = "builds the example"]
+fn the_sensor_ends_by_shipping_the_suspects_that_have_not_exited() {
+    let sensor = Sensor::start(&[]);
+    let mut exited = sensor.sees_a_shell();
+    exited.wait().unwrap();
+    // The look that finds the second began after that exit, so the detector has heard of it.
+    let survivors = [sensor.sees_a_shell(), sensor.sees_a_shell()];
+
+    sensor.signal("TERM");
+    let lines = sensor.lines_until("shutdown: clean");
+    let is_reported = |shell: &Child| {
+        let pid = format!("(pid {})", shell.id());
+        lines.iter().any(|line| line.starts_with("alert: still running") && line.ends_with(&pid))
+    };
+    assert!(survivors.iter().all(is_reported) && !is_reported(&exited), "{lines:#?}");
+    for mut shell in survivors {
+        shell.wait().unwrap();
+    }
+}
+
+#[test]
+#[ignore = "builds the example"]
+fn the_sensor_ships_every_alert_in_a_batch() {
+    let sensor = Sensor::start(&[]);
+    // So that there is an alert, whatever else runs on this machine.
+    let mut shell = Command::new("sh").stdin(Stdio::piped()).spawn().unwrap();
+    let mut lines = sensor.lines_until(&format!("(pid {})", shell.id()));
+    sensor.signal("TERM");
+    lines.extend(sensor.lines_until("shutdown: clean"));
+    shell.wait().unwrap();
+
+    let sizes = lines.iter().filter_map(|line| line.strip_prefix("shipping a batch of "));
+    let sizes: Vec<usize> = sizes.map(|size| size.parse().unwrap()).collect();
+    let alerts = lines.iter().filter(|line| line.starts_with("alert: ")).count();
+    assert!(sizes.iter().all(|size| (1..=100).contains(size)), "{sizes:?}");
+    assert_eq!(sizes.iter().sum::<usize>(), alerts);
 }
