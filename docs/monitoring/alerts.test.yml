@@ -30,6 +30,57 @@ tests:
           - exp_labels: { severity: warning, lane_id: own, topic: t, consumer_id: c }
             exp_annotations: { summary: The queue of c on lane own is 100% full. }
 
+  - name: a queue near full by weight or both ways, once, but not by a bound that is infinite or zero
+    interval: 1m
+    input_series:
+      - { series: 'pubsub_queue_size_current{lane_id="heavy"}', values: 1x5 }
+      - { series: 'pubsub_queue_capacity{lane_id="heavy"}', values: 100x5 }
+      - { series: 'pubsub_queue_weight_current{lane_id="heavy"}', values: 800x5 }
+      - { series: 'pubsub_queue_max_weight{lane_id="heavy"}', values: 1000x5 }
+      - { series: 'pubsub_queue_size_current{lane_id="heavier"}', values: 85x5 }
+      - { series: 'pubsub_queue_capacity{lane_id="heavier"}', values: 100x5 }
+      - { series: 'pubsub_queue_weight_current{lane_id="heavier"}', values: 950x5 }
+      - { series: 'pubsub_queue_max_weight{lane_id="heavier"}', values: 1000x5 }
+      - { series: 'pubsub_queue_size_current{lane_id="deeper"}', values: 90x5 }
+      - { series: 'pubsub_queue_capacity{lane_id="deeper"}', values: 100x5 }
+      - { series: 'pubsub_queue_weight_current{lane_id="deeper"}', values: 850x5 }
+      - { series: 'pubsub_queue_max_weight{lane_id="deeper"}', values: 1000x5 }
+      - { series: 'pubsub_queue_size_current{lane_id="by-turns"}', values: 90 90 90 1 1 1 }
+      - { series: 'pubsub_queue_capacity{lane_id="by-turns"}', values: 100x5 }
+      - { series: 'pubsub_queue_weight_current{lane_id="by-turns"}', values: 1 1 1 900 900 900 }
+      - { series: 'pubsub_queue_max_weight{lane_id="by-turns"}', values: 1000x5 }
+      - { series: 'pubsub_queue_size_current{lane_id="only-weight"}', values: 5000x5 }
+      - { series: 'pubsub_queue_capacity{lane_id="only-weight"}', values: Inf Inf Inf Inf Inf Inf }
+      - { series: 'pubsub_queue_weight_current{lane_id="only-weight"}', values: 1000x5 }
+      - { series: 'pubsub_queue_max_weight{lane_id="only-weight"}', values: 1000x5 }
+      - { series: 'pubsub_queue_size_current{lane_id="light"}', values: 79x5 }
+      - { series: 'pubsub_queue_capacity{lane_id="light"}', values: 100x5 }
+      - { series: 'pubsub_queue_weight_current{lane_id="light"}', values: 790x5 }
+      - { series: 'pubsub_queue_max_weight{lane_id="light"}', values: 1000x5 }
+      - { series: 'pubsub_queue_size_current{lane_id="unbounded"}', values: 1x5 }
+      - { series: 'pubsub_queue_capacity{lane_id="unbounded"}', values: 100x5 }
+      - { series: 'pubsub_queue_weight_current{lane_id="unbounded"}', values: 1000000x5 }
+      - { series: 'pubsub_queue_max_weight{lane_id="unbounded"}', values: Inf Inf Inf Inf Inf Inf }
+      - { series: 'pubsub_queue_size_current{lane_id="zero"}', values: 1x5 }
+      - { series: 'pubsub_queue_capacity{lane_id="zero"}', values: 100x5 }
+      - { series: 'pubsub_queue_weight_current{lane_id="zero"}', values: 7x5 }
+      - { series: 'pubsub_queue_max_weight{lane_id="zero"}', values: 0x5 }
+    alert_rule_test:
+      - { alertname: LanebusQueueNearFull, eval_time: 4m }
+      - alertname: LanebusQueueNearFull
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, lane_id: heavy }
+            exp_annotations: { summary: The queue of lane heavy is 80% full. }
+          - exp_labels: { severity: warning, lane_id: heavier }
+            exp_annotations: { summary: The queue of lane heavier is 95% full. }
+          - exp_labels: { severity: warning, lane_id: deeper }
+            exp_annotations: { summary: The queue of lane deeper is 90% full. }
+          - exp_labels: { severity: warning, lane_id: by-turns }
+            exp_annotations: { summary: The queue of lane by-turns is 90% full. }
+          - exp_labels: { severity: warning, lane_id: only-weight }
+            exp_annotations: { summary: The queue of lane only-weight is 100% full. }
+
   - name: publishers that mostly wait
     interval: 1m
     input_series:
@@ -56,6 +107,34 @@ tests:
           - exp_labels: { severity: critical, topic: t, consumer_id: stuck }
             exp_annotations: { summary: stuck has been on one event of t for 2m 0s. }
       - { alertname: LanebusConsumerStuck, eval_time: 3m }
+
+  - name: a job that does not end, but not a run of slow ones
+    interval: 1m
+    input_series:
+      - { series: 'pubsub_component_job_age_seconds{component="stuck"}', values: 0 60 120 0 }
+      - { series: 'pubsub_component_job_age_seconds{component="slow"}', values: 50x3 }
+    alert_rule_test:
+      - { alertname: LanebusComponentJobStuck, eval_time: 1m }
+      - alertname: LanebusComponentJobStuck
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, component: stuck }
+            exp_annotations: { summary: A job of stuck has run for 2m 0s. }
+      - { alertname: LanebusComponentJobStuck, eval_time: 3m }
+
+  - name: a pause that goes on, but not two shorter ones
+    interval: 1m
+    input_series:
+      - { series: 'pubsub_lane_consumer_paused{topic="t", consumer_id="forgotten"}', values: 1x60 }
+      - { series: 'pubsub_lane_consumer_paused{topic="t", consumer_id="resumed"}', values: 1x29 0 1x29 }
+      - { series: 'pubsub_lane_consumer_paused{topic="t", consumer_id="running"}', values: 0x60 }
+    alert_rule_test:
+      - { alertname: LanebusConsumerPaused, eval_time: 59m }
+      - alertname: LanebusConsumerPaused
+        eval_time: 60m
+        exp_alerts:
+          - exp_labels: { severity: warning, topic: t, consumer_id: forgotten }
+            exp_annotations: { summary: forgotten has been paused on t for over an hour. }
 
   - name: one event lost, but not old losses, a restart or coalescing
     interval: 1m

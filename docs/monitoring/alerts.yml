@@ -2,8 +2,14 @@
 groups:
   - name: lanebus
     rules:
+      # The larger of a queue's two shares. Without the extra label, `or` would keep only the first.
       - alert: LanebusQueueNearFull
-        expr: pubsub_queue_size_current / (pubsub_queue_capacity > 0) >= 0.8
+        expr: |
+          max without (bound) (
+            pubsub_queue_size_current / (pubsub_queue_capacity > 0)
+              or
+            label_replace(pubsub_queue_weight_current / (pubsub_queue_max_weight > 0), "bound", "weight", "", "")
+          ) >= 0.8
         for: 5m
         labels:
           severity: warning
@@ -28,6 +34,21 @@ groups:
           summary: >-
             {{ $labels.consumer_id }} has been on one event of {{ $labels.topic }} for
             {{ $value | humanizeDuration }}.
+
+      - alert: LanebusComponentJobStuck
+        expr: pubsub_component_job_age_seconds > 60
+        labels:
+          severity: critical
+        annotations:
+          summary: A job of {{ $labels.component }} has run for {{ $value | humanizeDuration }}.
+
+      - alert: LanebusConsumerPaused
+        expr: pubsub_lane_consumer_paused == 1
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.consumer_id }} has been paused on {{ $labels.topic }} for over an hour."
 
       - alert: LanebusEventsDropped
         expr: increase(pubsub_lane_consumer_operations_total{operation=~"dropped|abandoned"}[5m]) > 0

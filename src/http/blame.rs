@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use crate::Overflow;
-use crate::snapshot::{ConsumerSnapshot, LaneSnapshot, Snapshot, TopicSnapshot};
+use crate::snapshot::{ConsumerSnapshot, LaneSnapshot, QueueSnapshot, Snapshot, TopicSnapshot};
 
 /// A call this old holds up the events behind it, even while their queue has room.
 const LONG_CALL: Duration = Duration::from_secs(1);
@@ -17,65 +17,159 @@ pub(super) enum Holdup {
     Downstream,
 }
 
-/// By the names of the topic and the consumer. A cancelled consumer has no name.
-pub(super) type Holdups<'a> = HashMap<(&'a str, Option<&'a str>), Holdup>;
+/// The names of a topic and of its consumer. A cancelled consumer has no name.
+type Place<'a> = (&'a str, Option<&'a str>);
 
-/// A consumer that events or publishers wait for.
+pub(super) type Holdups<'a> = HashMap<Place<'a>, Holdup>;
+
+/// A consumer, or all those of one component, since they take turns.
+#[derive(Default)]
 struct Suspect<'a> {
-    topic: &'a str,
-    /// `None` for one that was cancelled during its call.
-    consumer: Option<&'a ConsumerSnapshot>,
+    is_paused: bool,
+    /// The age of its oldest call or job.
+    running_for: Option<Duration>,
+    /// The topics that its running calls may be publishing to.
+    publishes_to: Vec<&'a String>,
+    /// Where events or publishers wait for it.
+    holds_up: Vec<Place<'a>>,
     /// The topics whose publishers wait for it.
     blocks: Vec<&'a str>,
 }
 
 pub(super) fn holdups(snapshot: &Snapshot) -> Holdups<'_> {
-    let mut suspects = Vec::new();
-    for lane in &snapshot.lanes {
-        for topic in &lane.topics {
-            let consumers = topic.consumers.iter().map(Some).chain([None]);
-            suspects.extend(consumers.filter_map(|consumer| Suspect::new(lane, topic, consumer)));
-        }
-    }
+    let mut suspects = suspects(snapshot);
+    suspects.retain(|suspect| !suspect.holds_up.is_empty());
     let awaited: Vec<_> = (0..suspects.len()).map(|index| awaited_by(index, &suspects)).collect();
-    let verdicts = suspects.iter().enumerate().map(|(index, suspect)| {
+    let verdicts = suspects.iter().enumerate().flat_map(|(index, suspect)| {
         // Where consumers seem to wait for each other, none is let off.
         let is_excused = awaited[index].iter().any(|&other| !awaited[other].contains(&index));
         let holdup = if is_excused { Holdup::Downstream } else { Holdup::Cause };
-        let name = suspect.consumer.map(|consumer| consumer.name.as_str());
-        ((suspect.topic, name), holdup)
+        suspect.holds_up.iter().map(move |&place| (place, holdup))
     });
     verdicts.collect()
 }
 
+fn suspects(snapshot: &Snapshot) -> Vec<Suspect<'_>> {
+    let (mut suspects, mut in_components) = (Vec::new(), HashSet::new());
+    for component in &snapshot.components {
+        let topics = component.topics.iter().filter_map(|name| snapshot.topic(name));
+        let parts: Vec<_> =
+            topics.filter_map(|topic| Some((topic, topic.consumer(&component.name)?))).collect();
+        in_components.extend(parts.iter().map(|&(topic, part)| (&topic.name, &part.name)));
+        suspects.push(Suspect::with_own_queues(&parts, component.job_running_for));
+    }
+    for lane in &snapshot.lanes {
+        match lane.queue {
+            Some(queue) => suspects.extend(on_blocking_lane(lane, queue)),
+            None => suspects.extend(
+                consumers_of(lane)
+                    .filter(|&(topic, it)| !in_components.contains(&(&topic.name, &it.name)))
+                    .map(|alone| Suspect::with_own_queues(&[alone], None)),
+            ),
+        }
+    }
+    suspects
+}
+
+/// The consumer whose call is running or, if there is none, those whose pause may have stopped the lane.
+fn on_blocking_lane(lane: &LaneSnapshot, queue: QueueSnapshot) -> Vec<Suspect<'_>> {
+    let cancelled = lane.topics.iter().filter(|topic| topic.cancelled_running_for.is_some());
+    let cancelled = cancelled.map(|topic| {
+        let suspect = Suspect { running_for: topic.cancelled_running_for, ..Suspect::default() };
+        ((topic.name.as_str(), None), suspect)
+    });
+    let registered = |(topic, consumer)| (place(topic, consumer), Suspect::new([consumer], None));
+    let running = consumers_of(lane).filter(|(_, consumer)| consumer.running_calls > 0);
+    let mut found: Vec<_> = running.map(registered).chain(cancelled).collect();
+    if found.is_empty() {
+        // The snapshot does not say whose event is first, only who cannot have one waiting.
+        let paused = consumers_of(lane)
+            .filter(|(topic, it)| it.is_paused && it.counts.total() < topic.published);
+        found.extend(paused.map(registered));
+    }
+    for (place, suspect) in &mut found {
+        suspect.charge(*place, queue, &lane.topics);
+    }
+    found.into_iter().map(|(_, suspect)| suspect).collect()
+}
+
+fn consumers_of(lane: &LaneSnapshot) -> impl Iterator<Item = (&TopicSnapshot, &ConsumerSnapshot)> {
+    lane.topics.iter().flat_map(|topic| topic.consumers.iter().map(move |each| (topic, each)))
+}
+
+fn place<'a>(topic: &'a TopicSnapshot, consumer: &'a ConsumerSnapshot) -> Place<'a> {
+    (&topic.name, Some(&consumer.name))
+}
+
 impl<'a> Suspect<'a> {
     fn new(
-        lane: &'a LaneSnapshot,
-        topic: &'a TopicSnapshot,
-        consumer: Option<&'a ConsumerSnapshot>,
-    ) -> Option<Self> {
-        let running_for = consumer.map_or(topic.cancelled_running_for, |each| each.running_for);
-        let (queue, fed_by) = match consumer.and_then(|consumer| consumer.queue) {
-            Some(own) => (own, std::slice::from_ref(topic)),
-            None if running_for.is_some() => (lane.queue?, lane.topics.as_slice()),
-            None => return None,
-        };
-        let keeps_out = queue.overflow == Overflow::Wait && queue.depth >= queue.capacity;
-        let blocks: Vec<_> = fed_by
-            .iter()
-            .filter(|topic| keeps_out && topic.waiting_publishers > 0)
-            .map(|topic| topic.name.as_str())
-            .collect();
-        let delays = queue.depth > 0 && running_for >= Some(LONG_CALL);
-        (delays || !blocks.is_empty()).then_some(Self { topic: &topic.name, consumer, blocks })
+        parts: impl IntoIterator<Item = &'a ConsumerSnapshot>,
+        job_running_for: Option<Duration>,
+    ) -> Self {
+        let mut suspect = Self { running_for: job_running_for, ..Self::default() };
+        for part in parts {
+            suspect.is_paused |= part.is_paused;
+            suspect.running_for = suspect.running_for.max(part.running_for);
+            // A job's publishes are recorded under one of its component's topics.
+            if part.running_calls > 0 || job_running_for.is_some() {
+                suspect.publishes_to.extend(&part.publishes_to);
+            }
+        }
+        suspect
     }
 
-    fn may_wait_for(&self, other: &Self) -> bool {
-        self.consumer.is_some_and(|consumer| {
-            let mut topics = consumer.publishes_to.iter();
-            consumer.running_calls > 0 && topics.any(|to| other.blocks.contains(&to.as_str()))
-        })
+    fn with_own_queues(
+        parts: &[(&'a TopicSnapshot, &'a ConsumerSnapshot)],
+        job_running_for: Option<Duration>,
+    ) -> Self {
+        let mut suspect = Self::new(parts.iter().map(|&(_, part)| part), job_running_for);
+        for &(topic, part) in parts {
+            if let Some(queue) = part.queue {
+                suspect.charge(place(topic, part), queue, std::slice::from_ref(topic));
+            }
+        }
+        suspect
     }
+
+    /// Notes whatever waits at a queue that it serves.
+    fn charge(&mut self, place: Place<'a>, queue: QueueSnapshot, fed_by: &'a [TopicSnapshot]) {
+        let blocked = fed_by.iter().filter(|topic| keeps_out(queue, topic));
+        let blocked: Vec<_> = blocked.map(|topic| topic.name.as_str()).collect();
+        let delays = !self.is_paused && queue.depth > 0 && self.running_for >= Some(LONG_CALL);
+        if delays || !blocked.is_empty() {
+            self.holds_up.push(place);
+            self.blocks.extend(blocked);
+        }
+    }
+
+    /// One that is paused would hold things up whatever the other did.
+    fn may_wait_for(&self, other: &Self) -> bool {
+        !self.is_paused && self.publishes_to.iter().any(|to| other.blocks.contains(&to.as_str()))
+    }
+}
+
+/// Whether publishers to the topic are waiting for this one of its queues.
+fn keeps_out(queue: QueueSnapshot, topic: &TopicSnapshot) -> bool {
+    if topic.waiting_publishers == 0 || queue.overflow != Overflow::Wait {
+        return false;
+    }
+    let is_full = |queue: QueueSnapshot| {
+        queue.depth >= queue.capacity || topic.is_weighed && spare_weight(queue) == Some(0)
+    };
+    // The weight of the waiting event is not known. But if no queue is plainly full, then it is too
+    // heavy for the one that has the least to spare.
+    let is_tightest = |spare| {
+        let queues = topic.consumers.iter().filter_map(|consumer| consumer.queue);
+        queues
+            .filter(|other| other.overflow == Overflow::Wait)
+            .all(|other| !is_full(other) && spare_weight(other).is_none_or(|its| its >= spare))
+    };
+    is_full(queue) || spare_weight(queue).is_some_and(is_tightest)
+}
+
+/// `None` if it would take an event of any weight.
+fn spare_weight(QueueSnapshot { weight, max_weight, .. }: QueueSnapshot) -> Option<usize> {
+    (weight > 0 && max_weight != usize::MAX).then(|| max_weight.saturating_sub(weight))
 }
 
 /// The suspects that this one may be waiting for, directly or through others.

@@ -23,7 +23,8 @@ pub(super) fn check(snapshot: &Snapshot, limit: Duration) -> Result<(), Problem>
         let registered = topic.consumers.iter().map(|consumer| consumer.running_for);
         registered.chain([topic.cancelled_running_for])
     });
-    match ages.flatten().max() {
+    let jobs = snapshot.components.iter().map(|component| component.job_running_for);
+    match ages.chain(jobs).flatten().max() {
         Some(age) if age > limit => Err(Problem::LongCall { age, limit }),
         _ => Ok(()),
     }

@@ -8,8 +8,8 @@ use super::blame::{self, Holdup, Holdups};
 use super::health;
 use crate::Overflow;
 use crate::snapshot::{
-    BusState, ConsumerSnapshot, Counts, LaneKind, LaneSnapshot, QueueSnapshot, Snapshot,
-    TickOutcome, TickerSnapshot, TickerState, TopicSnapshot,
+    BusState, ComponentSnapshot, ConsumerSnapshot, Counts, LaneKind, LaneSnapshot, QueueSnapshot,
+    Snapshot, TickOutcome, TickerSnapshot, TickerState, TopicSnapshot,
 };
 
 pub(super) fn snapshot(snapshot: &Snapshot, call_limit: Duration) -> Value {
@@ -26,6 +26,7 @@ pub(super) fn snapshot(snapshot: &Snapshot, call_limit: Duration) -> Value {
         "call_limit_seconds": call_limit.as_secs_f64(),
         "lanes": Value::from_iter(snapshot.lanes.iter().map(|each| lane(each, &holdups))),
         "tickers": Value::from_iter(snapshot.tickers.iter().map(ticker)),
+        "components": Value::from_iter(snapshot.components.iter().map(component)),
     })
 }
 
@@ -45,6 +46,8 @@ fn queue(queue: QueueSnapshot) -> Value {
     json!({
         "depth": queue.depth,
         "capacity": (queue.capacity != usize::MAX).then_some(queue.capacity),
+        "weight": queue.weight,
+        "max_weight": (queue.max_weight != usize::MAX).then_some(queue.max_weight),
         "overflow": match queue.overflow {
             Overflow::Wait => "wait",
             Overflow::DropNewest => "drop_newest",
@@ -64,6 +67,7 @@ fn topic(topic: &TopicSnapshot, holdups: &Holdups<'_>) -> Value {
     json!({
         "name": topic.name,
         "event_type": topic.event_type,
+        "is_weighed": topic.is_weighed,
         "published": topic.published,
         "refused": topic.refused,
         "no_consumers": topic.no_consumers,
@@ -80,6 +84,7 @@ fn consumer(consumer: &ConsumerSnapshot, holdup: Option<&str>) -> Value {
     json!({
         "name": consumer.name,
         "is_stream": consumer.is_stream,
+        "is_paused": consumer.is_paused,
         "queue": consumer.queue.map(queue),
         "counts": counts(&consumer.counts),
         "retries": consumer.retries,
@@ -87,6 +92,16 @@ fn consumer(consumer: &ConsumerSnapshot, holdup: Option<&str>) -> Value {
         "running_for_seconds": consumer.running_for.map(|age| age.as_secs_f64()),
         "publishes_to": consumer.publishes_to,
         "holdup": holdup,
+    })
+}
+
+fn component(component: &ComponentSnapshot) -> Value {
+    json!({
+        "name": component.name,
+        "topics": component.topics,
+        "is_paused": component.is_paused,
+        "jobs": counts(&component.jobs),
+        "job_running_for_seconds": component.job_running_for.map(|age| age.as_secs_f64()),
     })
 }
 

@@ -80,7 +80,8 @@ impl Monitor {
         self
     }
 
-    /// `/healthz` fails while a consumer's call, with its retries, has run for longer than this.
+    /// `/healthz` fails while a consumer's call, with its retries, or a component's job has run for
+    /// longer than this. A paused consumer's call does not count.
     /// The default is ten minutes, and `Duration::MAX` means never.
     pub fn call_limit(mut self, limit: Duration) -> Self {
         self.watched.call_limit = limit;

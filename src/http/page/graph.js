@@ -69,7 +69,7 @@ function consumerNode(consumer) {
     { class: `node consumer ${tone}` },
     named(consumer.name),
     html("small", {}, label || perSecond(consumer.handled.rate)),
-    consumer.queue?.depth > 0 && bar(consumer.queue),
+    consumer.queue?.depth > 0 && bar(consumer.queue, consumer.is_paused),
   );
 }
 

@@ -32,12 +32,14 @@ const CONDITIONS = {
   holding: { label: "holding up", tone: "bad" },
   stuck: { label: "stuck", tone: "bad" },
   held: { label: "held up", tone: "warn" },
+  paused: { label: "paused", tone: "calm" },
   losing: { label: "dropping", tone: "warn" },
   failing: { label: "failing", tone: "warn" },
   fine: { label: "", tone: "" },
 };
 
 function condition(consumer, callLimit) {
+  if (consumer.is_paused) return CONDITIONS.paused;
   if (consumer.holdup === "cause") return CONDITIONS.holding;
   if (consumer.holdup === "downstream") return CONDITIONS.held;
   if (consumer.running_for_seconds > callLimit) return CONDITIONS.stuck;
@@ -46,6 +48,16 @@ function condition(consumer, callLimit) {
 }
 
 const severity = (consumer) => -Object.values(CONDITIONS).indexOf(consumer.condition);
+const worstFirst = (a, b) => severity(b) - severity(a);
+
+// Of some consumers' queues, or `undefined`. The snapshot does not say which of a component's are the same one.
+const deepest = (consumers) => consumers.flatMap((each) => each.queue ?? []).sort((a, b) => b.depth - a.depth)[0];
+
+// That of the worst of its jobs and its `parts`, which are its consumers. A pause does not stop a job.
+function componentCondition({ parts, failed, is_paused, job_running_for_seconds: age }, callLimit) {
+  const jobs = { failed, running_for_seconds: age, is_paused: is_paused && !(age > callLimit) };
+  return [{ condition: condition(jobs, callLimit) }, ...parts].sort(worstFirst)[0].condition;
+}
 
 // Adds to `snapshot`, and carries on the meters of the `previous` result.
 function digest(snapshot, previous) {
@@ -77,6 +89,17 @@ function digest(snapshot, previous) {
     ),
   );
   for (const consumer of consumers) consumer.condition = condition(consumer, snapshot.call_limit_seconds);
+  for (const component of snapshot.components) {
+    component.parts = consumers.filter(({ name, topic }) => name === component.name && component.topics.includes(topic.name));
+    for (const part of component.parts) {
+      part.component = component;
+      // The graph has no other place to mark a stuck job.
+      if (!part.holdup && component.job_running_for_seconds > snapshot.call_limit_seconds) part.condition = CONDITIONS.stuck;
+    }
+    component.failed = meter(failures(component.jobs), "jobs failed", component.name);
+    component.condition = componentCondition(component, snapshot.call_limit_seconds);
+  }
+  const standalone = consumers.filter((consumer) => !consumer.component);
   // A call that outlasts its consumer has no name, so its topic bears the mark.
   const cancelled = topics.map((topic) => {
     const call = { topic, holdup: topic.cancelled_holdup, running_for_seconds: topic.cancelled_running_for_seconds };
@@ -85,7 +108,10 @@ function digest(snapshot, previous) {
   });
 
   const books = [...consumers.map((each) => each.counts), ...topics.map((each) => each.cancelled)];
-  const queues = [...snapshot.lanes, ...consumers].flatMap((owner) => owner.queue ?? []);
+  const queues = [
+    ...[...snapshot.lanes, ...standalone].flatMap((owner) => owner.queue ?? []),
+    ...snapshot.components.flatMap((component) => deepest(component.parts) ?? []),
+  ];
   const totals = {
     published: meter(sum(topics, (topic) => topic.published), "published"),
     handled: meter(sum(books, (counts) => counts.success), "handled"),
@@ -93,5 +119,5 @@ function digest(snapshot, previous) {
     lost: meter(sum(books, losses) + sum(topics, (topic) => topic.no_consumers), "lost"),
     waiting: [...(previous?.totals.waiting ?? []), sum(queues, (queue) => queue.depth)].slice(-PLOTTED_SAMPLES),
   };
-  return { ...snapshot, topics, consumers, cancelled, totals, meters };
+  return { ...snapshot, topics, consumers, standalone, cancelled, totals, meters };
 }

@@ -1,4 +1,4 @@
-// The tables of consumers, tickers and topics. A column is a heading, a class and a cell's content.
+// The tables of consumers, components, tickers and topics. A column is a heading, a class and a cell's content.
 
 const flowCell = (meter) => html("span", { class: "flow" }, plot(meter.rates), perSecond(meter.rate));
 
@@ -9,17 +9,33 @@ const breakdown = (counts, ...operations) =>
 
 const nothing = () => html("span", { class: "zero" }, "–");
 
+const callAge = (age, { tone }) => (age == null ? nothing() : html("span", { class: tone }, duration(age)));
+
+function queueCell({ queue, topic, component, is_paused }) {
+  const note = queue ? component && "component's" : "shared";
+  return [gauge(queue ?? topic.lane.queue, is_paused), note && html("small", {}, note)];
+}
+
 const CONSUMER_COLUMNS = [
   ["Consumer", "lead", (c) => [named(c.name), badge(c.condition)]],
   ["Topic", "quiet", (c) => named(c.topic.name)],
-  ["Queue", "", (c) => (c.queue ? gauge(c.queue) : [gauge(c.topic.lane.queue), html("small", {}, "shared")])],
+  ["Queue", "", queueCell],
   ["Rate", "", (c) => flowCell(c.handled)],
   ["Handled", "figure", (c) => tally(c.handled.total)],
   ["Failed", "figure", (c) => tally(c.failed.total, "warn", breakdown(c.counts, "error", "panic", "timeout"))],
   ["Dropped", "figure", (c) => tally(c.lost.total, "warn", breakdown(c.counts, "dropped", "abandoned"))],
   ["Skipped", "figure", (c) => tally(c.counts.filtered + c.counts.coalesced, "", breakdown(c.counts, "filtered", "coalesced"))],
   ["Retries", "figure", (c) => tally(c.retries)],
-  ["Call age", "figure", (c) => (c.running_calls ? html("span", { class: c.condition.tone }, duration(c.running_for_seconds)) : nothing())],
+  ["Call age", "figure", (c) => callAge(c.running_for_seconds, c.condition)],
+];
+
+const COMPONENT_COLUMNS = [
+  ["Component", "lead", (c) => [named(c.name), badge(c.condition)]],
+  ["Topics", "quiet list", (c) => (c.topics.length ? listed(c.topics.map(named)) : nothing())],
+  ["Jobs done", "figure", (c) => tally(c.jobs.success)],
+  ["Jobs failed", "figure", (c) => tally(c.failed.total, "warn", breakdown(c.jobs, "error", "panic", "timeout"))],
+  ["Jobs abandoned", "figure", (c) => tally(c.jobs.abandoned, "warn")],
+  ["Job age", "figure", (c) => callAge(c.job_running_for_seconds, c.condition)],
 ];
 
 const TOPIC_COLUMNS = [
@@ -31,7 +47,7 @@ const TOPIC_COLUMNS = [
   ["Refused", "figure", (t) => tally(t.refused, "warn")],
   ["No consumer", "figure", (t) => tally(t.no_consumers, "warn")],
   ["Lost on cancel", "figure", (t) => tally(failures(t.cancelled) + losses(t.cancelled), "warn")],
-  ["Cancelled call age", "figure", ({ cancelled_running_for_seconds: age, condition }) => (age == null ? nothing() : html("span", { class: condition.tone }, duration(age)))],
+  ["Cancelled call age", "figure", (t) => callAge(t.cancelled_running_for_seconds, t.condition)],
   ["Publishers waiting", "figure", (t) => tally(t.waiting_publishers, "bad", `${duration(t.publisher_wait_seconds)} waited in all`)],
 ];
 
@@ -56,7 +72,10 @@ const tickerColumns = (now) => [
 function showTables(bus, filter) {
   const matches = (...names) => names.some((name) => name?.toLowerCase().includes(filter.trim().toLowerCase()));
   const consumers = bus.consumers.filter(({ name, topic }) => matches(name, topic.name, topic.lane.name));
-  showTable("consumers", CONSUMER_COLUMNS, consumers.sort((a, b) => severity(b) - severity(a)));
+  showTable("consumers", CONSUMER_COLUMNS, consumers.sort(worstFirst));
+  const components = bus.components.filter(({ name, topics }) => matches(name, ...topics));
+  byId("components").closest("section").hidden = !bus.components.length;
+  showTable("components", COMPONENT_COLUMNS, components.sort(worstFirst));
   showTable("tickers", tickerColumns(bus.timestamp_seconds), bus.tickers.filter(({ name, topic }) => matches(name, topic)));
   showTable("topics", TOPIC_COLUMNS, bus.topics.filter(({ name, lane }) => matches(name, lane.name)));
 }

@@ -28,6 +28,8 @@ function wrapped(name) {
   return html("bdi", { class: "name wrapped", title: name }, parts);
 }
 
+const listed = (items) => items.map((item, index) => [index > 0 && ", ", item]);
+
 const badge = ({ label, tone }) => label && html("span", { class: `badge ${tone}` }, label);
 
 // From zero to the largest value, with the newest on the right.
@@ -40,17 +42,22 @@ function plot(values) {
   return svg("svg", canvas, svg("polygon", { points: `0,20 ${line} 100,20` }), svg("polyline", { points: line }));
 }
 
-// Of a queue. One that is unbounded, or a hand-off, never looks full.
-const fullness = ({ depth, capacity }) => (capacity ? Math.min(1, depth / capacity) : 0);
+// Of a queue, by events or by weight. A bound that is infinite or zero never looks full.
+function fullness({ depth, capacity, weight, max_weight }) {
+  const share = (used, bound) => (bound ? used / bound : 0);
+  return Math.min(1, Math.max(share(depth, capacity), share(weight, max_weight)));
+}
 
-function bar(queue) {
+// A paused consumer's queue is meant to fill.
+function bar(queue, isPaused) {
   const share = fullness(queue);
-  const tone = share === 1 ? "bad" : share >= 0.8 ? "warn" : "";
+  const tone = isPaused ? "calm" : share === 1 ? "bad" : share >= 0.8 ? "warn" : "";
   return html("span", { class: `bar ${tone}` }, html("i", { style: `width: ${100 * share}%` }));
 }
 
-function gauge(queue) {
+function gauge(queue, isPaused) {
   const capacity = queue.capacity == null ? "∞" : count(queue.capacity);
   const title = `When full: ${queue.overflow.replace("_", " ")}`;
-  return html("span", { class: "gauge", title }, bar(queue), `${count(queue.depth)} / ${capacity}`);
+  const weight = queue.max_weight != null && html("small", {}, `weight ${count(queue.weight)} / ${count(queue.max_weight)}`);
+  return html("span", { class: "gauge", title }, bar(queue, isPaused), `${count(queue.depth)} / ${capacity}`, weight);
 }

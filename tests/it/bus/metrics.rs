@@ -212,7 +212,15 @@ fn promtool_accepts_a_scrape_of_every_metric() {
         let (registry, ticks) = (Registry::new(), Topic::new("ticks"));
         with_every_outcome().await.bus.register_metrics(&registry).unwrap();
         let lane = Lane::blocking("odd \"name\"\n\\").capacity(usize::MAX).topic(&B).topic(&ticks);
-        let bus = Bus::builder().lane(lane).metrics_namespace("other").build().unwrap();
+        let weighed = Lane::concurrent("weighed").topic(A.weigh_by(|_| 1));
+        let bus =
+            Bus::builder().lane(lane).lane(weighed).metrics_namespace("other").build().unwrap();
+        let component =
+            bus.component("odd \"name\"", ()).on(&A, async |_: &mut (), _: &u32| Ok(()));
+        component.start().unwrap().pause();
+        for name in ["queue_max_weight", "lane_consumer_paused", "component_job_age_seconds"] {
+            assert!(bus.metrics_text().contains(&format!("other_pubsub_{name}{{")), "{name}");
+        }
         let _ticker = RetryTicker::builder("driver").drive(bus.publisher(&ticks).unwrap()).unwrap();
         let link = lanebus::link::Link::<u8, u8>::builder("link").build(async |_, _| Ok(()));
         link.unwrap().register_metrics(&registry).unwrap();

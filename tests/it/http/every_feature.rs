@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::TcpListener;
+use std::process::Command;
 use std::time::Duration;
 
 use lanebus::certs::{self, Issuer, Refresher, SigningReply, SigningRequest};
@@ -12,7 +13,7 @@ use lanebus::nats::{Bridge, Export, Import};
 use lanebus::prometheus::Registry;
 use lanebus::pull_secrets::Store;
 use lanebus::scope::{self, Rules, ScopeKeeper};
-use lanebus::{Backoff, Bus, Lane, Topic};
+use lanebus::{Backoff, Bus, HandlerError, Lane, Topic};
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
@@ -23,12 +24,17 @@ use super::rig::*;
 const UNHEARD: Topic<u32> = Topic::new("unheard");
 const BRIDGED: Topic<u32> = Topic::new("bridged");
 const FULL: Topic<u32> = Topic::new("full");
+const WEIGHED: Topic<u32> = Topic::new("weighed");
 
 struct Agent {
     bus: Bus,
     registry: Registry,
     _parts: (Refresher, Store, TcpListener),
     _runtime: Runtime,
+}
+
+async fn fail(_: &mut ()) -> Result<(), HandlerError> {
+    Err("on purpose".into())
 }
 
 impl Agent {
@@ -39,6 +45,7 @@ impl Agent {
             .metrics_namespace(namespace)
             .lane(Lane::concurrent("main").topic(&JOBS).topic(&UNHEARD).topic(&BRIDGED))
             .lane(Lane::concurrent("hand-off").capacity(0).topic(&FULL))
+            .lane(Lane::concurrent("bytes").max_weight(100).topic(WEIGHED.weigh_by(|_| 1)))
             .lane(certs::lane(["server"]))
             .lane(scope::lane())
             .build()
@@ -46,6 +53,9 @@ impl Agent {
         let failing =
             bus.consumer(&JOBS, "failing").retry(2, Backoff::exponential(Duration::from_micros(1)));
         failing.handle(|_| Err("on purpose".into())).unwrap();
+        bus.consumer(&WEIGHED, "paused").handle(|_| Ok(())).unwrap().pause();
+        let component = bus.component("sweeper", ()).on(&WEIGHED, ignore);
+        component.every(Duration::from_millis(100), fail).start().unwrap();
 
         let registry = Registry::new();
         let refresher = Refresher::builder("server", ["agent.internal"]).start(&bus).unwrap();
@@ -142,10 +152,11 @@ fn every_query_refers_to_series_that_exist() {
 #[test]
 #[ignore = "needs prometheus"]
 fn every_query_works_with_a_namespace_as_the_page_describes() {
-    let rules = read("docs/monitoring/alerts.yml")
-        .replace("pubsub_lane_", "rox_sensor_pubsub_lane_")
-        .replace("pubsub_queue_", "rox_sensor_pubsub_queue_");
-    check_queries("rox_sensor", &rules);
+    let page = read(PAGE);
+    let script = page.split("sed -E '").nth(1).unwrap().split('\'').next().unwrap();
+    let mut sed = Command::new("sed");
+    sed.args(["-E", script]).arg(in_repository("docs/monitoring/alerts.yml"));
+    check_queries("rox_sensor", &String::from_utf8(sed.output().unwrap().stdout).unwrap());
 }
 
 fn check_queries(namespace: &str, rules: &str) {
@@ -223,12 +234,14 @@ fn selectors(query: &str) -> Vec<String> {
     let after = |text: &str, end| text.find(end).unwrap() + 1;
     let mut found = Vec::new();
     let mut rest = query;
-    while let Some(start) = rest.find(|c: char| c.is_ascii_alphabetic() || "{[".contains(c)) {
+    while let Some(start) = rest.find(|c: char| c.is_ascii_alphabetic() || "{[\"".contains(c)) {
         rest = &rest[start..];
         let word = identifier(rest);
         let next = rest[word.len()..].trim_start();
         let length = match word {
             "" if rest.starts_with('[') => after(rest, ']'),
+            "" if rest.starts_with('"') => 1 + after(&rest[1..], '"'),
+            "or" => word.len(),
             "by" | "without" | "on" | "ignoring" => after(rest, ')'),
             _ if next.starts_with('(') || ["by", "without"].contains(&identifier(next)) => {
                 word.len()
@@ -257,6 +270,7 @@ fn alternatives(selector: &str) -> Vec<String> {
 fn selectors_are_found_among_functions_groupings_and_ranges() {
     let query = r#"sum by (le) (rate(a{x=~"p|q"}[5m])) / on (x) (b_2 > 0.5) - time() + {y="z"}"#;
     assert_eq!(selectors(query), [r#"a{x=~"p"}"#, r#"a{x=~"q"}"#, "b_2", r#"{y="z"}"#]);
+    assert_eq!(selectors(r#"a or label_replace(b, "c", "d", "", "")"#), ["a", "b"]);
 }
 
 /// The one that `text` begins with.

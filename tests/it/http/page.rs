@@ -193,3 +193,95 @@ fn it_shows_a_call_that_outlasts_its_consumer() {
     browser.await_text("#health", "Running");
     assert_eq!(browser.console(), json!([]));
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs chromium and chromedriver"]
+async fn it_shows_pauses_weights_and_components() {
+    let [pods, odd, scans] = ["pods", ODD_NAME, "scans"].map(Topic::<u32>::new);
+    let by_value = |&event: &u32| event as usize;
+    let bus = Bus::builder()
+        .lane(Lane::blocking("main").max_weight(500_000).topic(JOBS.weigh_by(by_value)))
+        .lane(Lane::concurrent("cluster").capacity(8).topic(&pods).topic(&odd))
+        .lane(Lane::concurrent("output").max_weight(100).topic(scans.weigh_by(by_value)))
+        .build()
+        .unwrap();
+    let shipper = bus.consumer(&scans, "shipper").handle(|_| Ok(())).unwrap();
+    let writer = bus.consumer(&JOBS, "writer").handle(|_| Ok(())).unwrap();
+    let store = bus.component(ODD_NAME, ()).on(&pods, ignore).on(&odd, ignore).start().unwrap();
+    shipper.pause();
+    store.pause();
+    bus.publisher(&scans).unwrap().try_publish(75).unwrap();
+    bus.publisher(&pods).unwrap().publish_batch(&mut vec![0; 8]).await.unwrap();
+    let (server, browser) = (serve(Monitor::new(&bus)), Browser::start());
+
+    browser.open(&server, "/");
+    browser.await_text("#health", "Running");
+    assert_eq!(
+        browser.texts(".finding"),
+        [
+            "shipper is paused on topic scans: 1 event queued, weighing 75 of 100.".to_owned(),
+            format!("{ODD_NAME} is paused on topics pods, {ODD_NAME}: 8 events queued."),
+        ]
+    );
+    assert_eq!(browser.texts("main .bad, main .warn, .blamed"), [""; 0]);
+    assert_eq!(browser.texts("#graph .consumer.calm small"), ["paused"; 3]);
+    assert_eq!(browser.texts("#consumers .badge, #components .badge"), ["paused"; 4]);
+    assert_eq!(browser.texts("#components .name"), [ODD_NAME, "pods", ODD_NAME]);
+    assert_eq!(browser.texts(".tile strong")[2], "9", "a shared queue counts once");
+    assert_eq!(browser.texts("#consumers .gauge")[2], "1 / 1,024weight 75 / 100");
+    let fill =
+        "return [...document.querySelectorAll('#graph .node .bar i')].map(e => e.style.width)";
+    assert_eq!(browser.run(fill), json!(["100%", "100%", "75%"]));
+
+    writer.pause();
+    let jobs = bus.publisher(&JOBS).unwrap();
+    std::thread::spawn(move || jobs.publish_batch_blocking(&mut vec![300_000; 3]));
+    browser.await_text(".finding.calm", "writer is paused, and so holding up lane main");
+    browser.await_text(".finding.calm", "weighing 300,000 of 500,000, 1 publisher waiting.");
+    assert_eq!(browser.texts("#health"), ["Held up"]);
+    for (scheme, width) in [("light", 420), ("dark", 900), ("light", 1360)] {
+        browser.prefer(scheme);
+        browser.resize(width, 900);
+        browser.run("dispatchEvent(new Event('resize'))");
+        browser.screenshot(&format!("status-paused-{scheme}-{width}.png"));
+        assert_eq!(browser.run(include_str!("layout_faults.js")), json!([]), "{scheme}, {width}");
+    }
+    assert_eq!(browser.run("return document.querySelectorAll('b, img').length"), 0);
+
+    for consumer in [shipper, writer, store] {
+        consumer.resume();
+    }
+    eventually("nothing is marked", || browser.texts(".finding, .calm").is_empty());
+    assert_eq!(browser.console(), json!([]));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs chromium and chromedriver"]
+async fn it_shows_once_what_a_component_is_stuck_in() {
+    let [pods, nodes] = ["pods", "nodes"].map(Topic::<u32>::new);
+    let lane = Lane::concurrent("main").topic(&JOBS).topic(&pods).topic(&nodes);
+    let (bus, gate) = (Bus::builder().lane(lane).build().unwrap(), Gate::new());
+    bus.component("sweeper", gate.state()).on(&JOBS, ignore).every(SOON, stall).start().unwrap();
+    bus.component("store", gate.state()).on(&pods, stall_on).on(&nodes, ignore).start().unwrap();
+    bus.publisher(&pods).unwrap().try_publish(0).unwrap();
+    bus.publisher(&nodes).unwrap().try_publish(0).unwrap();
+    await_job(&bus, "sweeper");
+    let server = serve(Monitor::new(&bus).call_limit(Duration::from_nanos(1)));
+    let browser = Browser::start();
+
+    browser.open(&server, "/");
+    browser.await_text("#findings", "sweeper is stuck on topic jobs: its job has run for");
+    browser
+        .await_text("#findings", "store is holding up topics pods, nodes: its call for pods has");
+    assert_eq!(browser.texts(".finding").len(), 2);
+    assert_eq!(browser.texts("#components .blamed .lead"), ["storeholding up", "sweeperstuck"]);
+    assert_eq!(browser.texts("#graph .consumer.bad .name"), ["sweeper", "store", "store"]);
+    browser.screenshot("status-components.png");
+    assert_eq!(browser.run(include_str!("layout_faults.js")), json!([]));
+
+    drop(gate);
+    browser.type_into("#filter", "jobs");
+    assert_eq!(browser.texts("#components .lead .name"), ["sweeper"]);
+    eventually("its jobs are counted", || browser.texts("#components td.figure")[0] != "0");
+    assert_eq!(browser.console(), json!([]));
+}

@@ -17,6 +17,9 @@ use serde_json::Value;
 /// Only a hang takes this long.
 pub(super) const PATIENCE: Duration = Duration::from_secs(90);
 
+/// The period of a job that is to run at once.
+pub(super) const SOON: Duration = Duration::from_millis(1);
+
 pub(super) const TOKEN: &str = "9f2c-open-sesame";
 
 /// Markup, and what Prometheus's text format and Mermaid would take for syntax.
@@ -66,11 +69,41 @@ pub(super) fn await_call(bus: &Bus, topic: &str, consumer: &str) {
     await_topic(bus, topic, |topic| topic.consumer(consumer).is_some_and(is_running));
 }
 
+/// Publishes an event from another thread, and leaves that waiting.
+pub(super) fn leave_waiting(bus: &Bus, topic: &Topic<u32>, event: u32) {
+    let publisher = bus.publisher(topic).unwrap();
+    thread::spawn(move || publisher.publish_blocking(event));
+    await_topic(bus, topic.name(), |topic| topic.waiting_publishers > 0);
+}
+
 /// Publishes from another thread until a publisher has to wait, and leaves that one waiting.
 pub(super) fn flood(bus: &Bus, topic: &Topic<u32>) {
     let publisher = bus.publisher(topic).unwrap();
     thread::spawn(move || (0..100).try_for_each(|event| publisher.publish_blocking(event)));
     await_topic(bus, topic.name(), |topic| topic.waiting_publishers > 0);
+}
+
+/// A component's method that does nothing.
+pub(super) async fn ignore<S>(_: &mut S, _: &u32) -> Result<(), HandlerError> {
+    Ok(())
+}
+
+/// A component's job that lasts until the gate that it holds is dropped.
+pub(super) async fn stall(gate: &mut Receiver<()>) -> Result<(), HandlerError> {
+    _ = gate.recv().await;
+    Ok(())
+}
+
+/// The same, for an event.
+pub(super) async fn stall_on(gate: &mut Receiver<()>, _: &u32) -> Result<(), HandlerError> {
+    stall(gate).await
+}
+
+#[track_caller]
+pub(super) fn await_job(bus: &Bus, component: &str) {
+    eventually(&format!("{component} runs a job"), || {
+        bus.snapshot().component(component).unwrap().job_running_for.is_some()
+    });
 }
 
 /// Leaves a cancelled consumer of `topic` in a call, until `gate` is dropped.
@@ -92,6 +125,11 @@ impl Gate {
     pub(super) fn new() -> Self {
         let (_shut, opened) = channel::bounded(0);
         Self { _shut, opened }
+    }
+
+    /// As a component's state, for [`stall`].
+    pub(super) fn state(&self) -> Receiver<()> {
+        self.opened.clone()
     }
 
     pub(super) fn waiter(&self) -> impl Fn() + Clone + Send + Sync + use<> {

@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::net::TcpListener;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lanebus::http::axum::{Router, routing};
 use lanebus::http::{ErrorKind, Monitor};
 use lanebus::prometheus::{IntCounter, IntGauge, PullingGauge, Registry};
-use lanebus::{Bus, Lane, Overflow, Request, RetryTicker, Tick, Topic};
+use lanebus::{Backoff, Bus, Lane, Overflow, Request, RetryTicker, Tick, Topic};
 use serde_json::json;
 
 use super::rig::*;
@@ -115,19 +115,24 @@ fn the_snapshot_has_the_documented_shape_and_no_payload() {
     };
     let stream = |name, queue, counts| {
         json!({
-            "name": name, "is_stream": true, "queue": queue, "counts": counts, "retries": 0,
+            "name": name, "is_stream": true, "is_paused": false,
+            "queue": queue, "counts": counts, "retries": 0,
             "running_calls": 0, "running_for_seconds": null, "publishes_to": [], "holdup": null,
         })
     };
-    let lossy = json!({"depth": 1, "capacity": 2, "overflow": "drop_oldest"});
-    let unbounded = json!({"depth": 5, "capacity": null, "overflow": "wait"});
+    let lossy = json!({
+        "depth": 1, "capacity": 2, "weight": 0, "max_weight": null, "overflow": "drop_oldest",
+    });
+    let unbounded =
+        json!({"depth": 5, "capacity": null, "weight": 0, "max_weight": null, "overflow": "wait"});
     let mut snapshot = get(&server, "/snapshot.json").json();
     assert!(snapshot["timestamp_seconds"].take().as_f64().unwrap() > 1.7e9);
     let expected = json!({
         "timestamp_seconds": null, "state": "running", "problem": null, "call_limit_seconds": 600.0,
-        "tickers": [],
+        "tickers": [], "components": [],
         "lanes": [{"name": "side", "kind": "concurrent", "queue": null, "topics": [{
-            "name": "words", "event_type": "&str", "published": 6, "refused": 0, "no_consumers": 1,
+            "name": "words", "event_type": "&str", "is_weighed": false,
+            "published": 6, "refused": 0, "no_consumers": 1,
             "cancelled": counts(0, 0), "cancelled_running_for_seconds": null, "cancelled_holdup": null,
             "waiting_publishers": 0, "publisher_wait_seconds": 0.0,
             "consumers": [stream("reader", lossy, counts(1, 3)), stream("idle", unbounded, counts(0, 0))],
@@ -137,6 +142,75 @@ fn the_snapshot_has_the_documented_shape_and_no_payload() {
     for route in ROUTES {
         assert!(!get(&server, route).body.contains("hunter2"), "{route}");
     }
+}
+
+#[tokio::test]
+async fn the_snapshot_has_weights_pauses_and_components() {
+    let lane = Lane::concurrent("main").max_weight(100).topic(JOBS.weigh_by(|&job| job as usize));
+    let bus = Bus::builder().lane(lane).build().unwrap();
+    let component = bus.component("store", ()).on(&JOBS, ignore).start().unwrap();
+    component.pause();
+    bus.publisher(&JOBS).unwrap().publish_batch(&mut vec![30, 12]).await.unwrap();
+
+    let snapshot = get(&serve(Monitor::new(&bus)), "/snapshot.json").json();
+    let topic = &snapshot["lanes"][0]["topics"][0];
+    assert_eq!([&topic["is_weighed"], &topic["consumers"][0]["is_paused"]], [true; 2]);
+    let queue =
+        json!({"depth": 2, "capacity": 1024, "weight": 42, "max_weight": 100, "overflow": "wait"});
+    assert_eq!(topic["consumers"][0]["queue"], queue);
+    let expected = json!([{
+        "name": "store", "topics": ["jobs"], "is_paused": true, "job_running_for_seconds": null,
+        "jobs": {
+            "success": 0, "error": 0, "panic": 0, "timeout": 0,
+            "dropped": 0, "abandoned": 0, "coalesced": 0, "filtered": 0,
+        },
+    }]);
+    assert_eq!(snapshot["components"], expected);
+}
+
+#[test]
+fn a_paused_consumer_is_healthy_and_its_retry_is_timed_from_the_resume() {
+    // Calls are timed in real time, whatever tokio's clock says.
+    const LIMIT: Duration = Duration::from_millis(500);
+    for lane in [Lane::blocking("main"), Lane::concurrent("main")] {
+        let bus = Bus::builder().lane(lane.topic(&JOBS)).build().unwrap();
+        let server = serve(Monitor::new(&bus).call_limit(LIMIT));
+        let is_healthy = || get(&server, "/healthz").status == 200;
+        let consumer = bus.consumer(&JOBS, "shipper").retry(u32::MAX, Backoff::exponential(SOON));
+        let consumer = consumer.handle(|_| Err("down".into())).unwrap();
+        bus.publisher(&JOBS).unwrap().publish_batch_blocking(&mut vec![1, 2]).unwrap();
+        eventually("its retries pass the limit", || !is_healthy());
+
+        consumer.pause();
+        assert_eq!(bus.snapshot().topic("jobs").unwrap().consumers[0].running_calls, 1);
+        assert!(is_healthy());
+
+        let resumed = Instant::now();
+        consumer.resume();
+        assert!(is_healthy() || resumed.elapsed() > LIMIT);
+        eventually("they pass it again", || !is_healthy());
+        bus.shutdown_blocking(Duration::ZERO);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn health_fails_while_a_components_job_is_past_the_limit_even_in_a_pause() {
+    let bus = Bus::builder().lane(Lane::concurrent("main").topic(&JOBS)).build().unwrap();
+    let gate = Gate::new();
+    let component = bus.component("sloth", gate.state()).on(&JOBS, ignore).every(SOON, stall);
+    let component = component.start().unwrap();
+    let strict = serve(Monitor::new(&bus).call_limit(Duration::from_nanos(1)));
+    await_job(&bus, "sloth");
+    let answer = get(&strict, "/healthz");
+    assert!(answer.status == 503 && !answer.body.contains("sloth"), "{answer:?}");
+    let snapshot = get(&strict, "/snapshot.json").json();
+    assert!(snapshot["components"][0]["job_running_for_seconds"].as_f64() > Some(0.0));
+    assert_eq!(get(&serve(Monitor::new(&bus)), "/healthz").status, 200);
+
+    component.pause();
+    assert_eq!(get(&strict, "/healthz").status, 503);
+    drop(gate);
+    eventually("it recovers", || get(&strict, "/healthz").status == 200);
 }
 
 #[test]
