@@ -139,8 +139,15 @@ impl ComponentControl {
         self.topics.iter().map(|&(_, consumer)| consumer).chain([self.info.id()])
     }
 
-    pub(crate) fn has_had_events(&self) -> bool {
-        self.topics.iter().any(|(topic, _)| topic.has_had_events())
+    /// The higher, the likelier it is to have had its last event: a topic that has had none may be one that
+    /// another component publishes to only as it finishes.
+    pub(crate) fn likelihood_of_being_done(&self) -> impl Ord + use<> {
+        let mut used = self.topics.iter().map(|(topic, _)| topic.has_had_events());
+        (self.topics.is_empty(), used.clone().all(|it| it), used.any(|it| it))
+    }
+
+    pub(crate) fn is_running_job(&self) -> bool {
+        self.state.lock().running.is_some()
     }
 
     pub(crate) fn set_paused(&self, is_paused: bool, wakeups: &mut Wakeups) {

@@ -1,17 +1,25 @@
 //! A bus's components, and the order in which shutdown finishes them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::component_control::{ComponentControl, UnfinishedJobs};
 use super::epoch::EpochGuard;
-use super::id::ConsumerId;
+use super::flow::Flow;
 use super::shutdown_report::ShutdownTally;
 use super::snapshot::ComponentSnapshot;
 use super::topic::active::ActiveTopic;
 use crate::channel::Wakeups;
 use crate::error::{Error, ErrorKind};
 use crate::sync::Mutex;
+
+/// Which components [finish early](Components::finish_early).
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Early {
+    /// Those that nothing which is busy, or has yet to finish, is known to feed.
+    Unfed,
+    All,
+}
 
 #[derive(Default)]
 pub(crate) struct Components(Mutex<State>);
@@ -65,33 +73,34 @@ impl Components {
         Some(guard)
     }
 
-    /// Has one component finish, and is false if none is left to.
-    ///
-    /// It is one that no other is known to feed. Among those, one that has had no event may yet get some from
-    /// another's `on_finish`, so it goes late; and as with drops, the last to start is the first to end.
-    pub(crate) fn finish_next<'a>(
-        &self,
-        topics: impl Iterator<Item = &'a Arc<ActiveTopic>>,
-        guard: &EpochGuard,
-    ) -> bool {
+    /// Has a component finish that no other is known to feed, and is false if none is left to.
+    pub(crate) fn finish_next(&self, topics: &[&Arc<ActiveTopic>], guard: &EpochGuard) -> bool {
         let all = self.0.lock().all.clone();
-        let mut waiting: Vec<_> = all.iter().filter(|it| it.awaits_turn()).collect();
-        waiting.sort_by_cached_key(|it| it.has_had_events());
-        let mut flow = Flow::new(topics, &all);
         // Nothing leads to the last that had not been reached, unless it leads back.
-        let upstream = waiting.into_iter().filter(|it| flow.reach_from(it.info().id())).last();
+        let upstream = Flow::new(topics, &all).reach_in_turn(waiting(&all)).pop();
         upstream.inspect(|component| component.finish(guard)).is_some()
     }
 
-    /// Has each component finish as soon as it has no event.
-    pub(crate) fn finish_all(&self, guard: impl FnOnce() -> EpochGuard) {
+    /// Has components finish as soon as they have no event, though the rest of the bus has not drained.
+    pub(crate) fn finish_early(
+        &self,
+        which: Early,
+        topics: &[&Arc<ActiveTopic>],
+        guard: impl FnOnce() -> EpochGuard,
+    ) {
         let state = self.0.lock();
-        let waiting = state.all.iter().filter(|it| state.is_draining && it.awaits_turn());
-        let waiting: Vec<_> = waiting.cloned().collect();
+        let all = if state.is_draining { state.all.clone() } else { Vec::new() };
         drop(state);
-        if !waiting.is_empty() {
+        let mut chosen = waiting(&all);
+        if which == Early::Unfed {
+            let roots = Flow::new(topics, &all).reach_in_turn(chosen);
+            let mut flow = Flow::new(topics, &all);
+            flow.reach_from_busy();
+            chosen = flow.reach_in_turn(roots.into_iter().rev().collect());
+        }
+        if !chosen.is_empty() {
             let guard = guard();
-            waiting.iter().for_each(|component| component.finish(&guard));
+            chosen.iter().for_each(|component| component.finish(&guard));
         }
     }
 
@@ -103,55 +112,22 @@ impl Components {
         self.0.lock().all.iter().map(|component| component.abandon(tally, wakeups)).collect()
     }
 
+    /// A cancelled one is there only while it runs a job, and no other has taken its name.
     pub(crate) fn snapshot(&self) -> Vec<ComponentSnapshot> {
-        let state = self.0.lock();
-        state.all.iter().filter(|it| !it.orders().is_cancelled).map(|it| it.snapshot()).collect()
+        let (state, mut names) = (self.0.lock(), HashSet::new());
+        let shown =
+            state.all.iter().rev().filter(|it| !it.orders().is_cancelled || it.is_running_job());
+        let mut shown: Vec<_> =
+            shown.filter(|it| names.insert(it.info().name())).map(|it| it.snapshot()).collect();
+        shown.reverse();
+        shown
     }
 }
 
-/// Which consumers have been seen to publish to which.
-struct Flow {
-    edges: HashMap<Node, Vec<Node>>,
-    reached: HashSet<Node>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Node {
-    Consumer(ConsumerId),
-    Topic(usize),
-}
-
-impl Flow {
-    fn new<'a>(
-        topics: impl Iterator<Item = &'a Arc<ActiveTopic>>,
-        components: &[Arc<ComponentControl>],
-    ) -> Self {
-        let mut edges = HashMap::<_, Vec<_>>::new();
-        let mut link = |from, to| edges.entry(from).or_default().push(to);
-        for (index, topic) in topics.enumerate() {
-            let node = Node::Topic(index);
-            topic.publishing_consumers().into_iter().for_each(|it| link(Node::Consumer(it), node));
-            topic.consumers().into_iter().for_each(|it| link(node, Node::Consumer(it)));
-        }
-        for component in components {
-            let whole = Node::Consumer(component.info().id());
-            for part in component.consumers().map(Node::Consumer) {
-                link(whole, part);
-                link(part, whole);
-            }
-        }
-        Self { edges, reached: HashSet::new() }
-    }
-
-    /// Marks all that it leads to, and is false if it had been marked already.
-    fn reach_from(&mut self, consumer: ConsumerId) -> bool {
-        let is_new = !self.reached.contains(&Node::Consumer(consumer));
-        let mut unexplored = vec![Node::Consumer(consumer)];
-        while let Some(node) = unexplored.pop() {
-            if self.reached.insert(node) {
-                unexplored.extend(self.edges.get(&node).into_iter().flatten());
-            }
-        }
-        is_new
-    }
+/// Those that await their turn, with the best to finish next at the end. Among equals, as with drops, the last
+/// to start is the first to end.
+fn waiting(all: &[Arc<ComponentControl>]) -> Vec<&ComponentControl> {
+    let mut waiting: Vec<_> = all.iter().map(Arc::as_ref).filter(|it| it.awaits_turn()).collect();
+    waiting.sort_by_cached_key(|it| it.likelihood_of_being_done());
+    waiting
 }

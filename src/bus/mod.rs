@@ -13,6 +13,7 @@ mod epoch;
 mod event;
 mod exposition;
 mod failure;
+mod flow;
 mod handle;
 mod id;
 mod key;

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 use super::component_control::UnfinishedJobs;
+use super::components::Early;
 use super::core::Core;
 use super::epoch::DrainEnd;
 use super::failure::Hook;
@@ -76,7 +77,8 @@ fn when_drained(core: Arc<Core>, hook: Option<Arc<Hook>>, stage: Stage) {
     epochs.drain(move |end| match (stage, end) {
         (Stage::FinishComponent, DrainEnd::Drained) => {
             let guard = core.context().epochs().extend();
-            let has_begun = core.components().finish_next(core.topics(), &guard);
+            let has_begun =
+                core.components().finish_next(&core.topics().collect::<Vec<_>>(), &guard);
             when_drained(core, hook, if has_begun { stage } else { Stage::Stop });
         }
         _ => {
@@ -119,12 +121,18 @@ fn stop(core: &Core) {
 async fn enforce(core: &Core, grace: Duration, mode: ExecMode) {
     let finished = core.lifecycle().finished();
     let began = mode.now();
+    let has_finished_by = async |time: Duration| {
+        let left = time.saturating_sub(mode.now().saturating_duration_since(began));
+        mode.within(left, finished.wait()).await.is_some()
+    };
     // A consumer that is stuck must not cost every component its `on_finish`.
-    if core.components().any() && mode.within(grace / 4 * 3, finished.wait()).await.is_none() {
-        core.components().finish_all(|| core.context().epochs().extend());
+    for (time, which) in [(grace / 4 * 3, Early::Unfed), (grace / 10 * 9, Early::All)] {
+        if core.components().any() && !has_finished_by(time).await {
+            let topics: Vec<_> = core.topics().collect();
+            core.components().finish_early(which, &topics, || core.context().epochs().extend());
+        }
     }
-    let left = grace.saturating_sub(mode.now().saturating_duration_since(began));
-    if mode.within(left, finished.wait()).await.is_some() {
+    if has_finished_by(grace).await {
         return;
     }
     stop(core);

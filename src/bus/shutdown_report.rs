@@ -88,9 +88,9 @@ impl ShutdownReport {
         self.clean
     }
 
-    /// Deliveries (events times consumers) given up, running calls included: when the grace ran out, with
-    /// a runtime that was lost during the drain, or with a retry that would have come too late. Those of
-    /// a consumer that was cancelled are not among them.
+    /// Deliveries (events times consumers) that were given up, running calls included: when the grace ran out,
+    /// with a runtime that was lost during the drain, with a retry that would have come too late, or for a consumer
+    /// that was paused or a component that had finished. Those of a consumer that was cancelled are not among them.
     pub fn abandoned(&self) -> u64 {
         self.abandoned
     }

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::arrivals::Arrivals;
 use super::filters::Filters;
 use crate::bus::caller::Caller;
 use crate::bus::consumer_info::ConsumerInfo;
@@ -25,6 +26,9 @@ use crate::channel::{ExecMode, yield_once};
 use crate::common::race::unless;
 use crate::unwind;
 
+/// A worker reserves room for a batch like its last, up to this much, before it has an event.
+const RESERVED_BYTES: usize = 64 * 1024;
+
 #[derive(Debug, Clone, Copy)]
 pub(super) struct BatchLimits {
     pub(super) max_events: usize,
@@ -36,15 +40,7 @@ pub(super) struct Gathering<T> {
     consumer: Arc<ConsumerInfo>,
     filters: Filters<T>,
     limits: BatchLimits,
-    /// Only the leader locks it.
-    arrivals: parking_lot::Mutex<Option<Arrivals>>,
-}
-
-/// Events carry no time, so these are the earliest at which those at either end of the queue can have come.
-#[derive(Clone, Copy)]
-struct Arrivals {
-    head: Instant,
-    tail: Instant,
+    arrivals: Arrivals,
 }
 
 impl<T> Gathering<T> {
@@ -52,12 +48,13 @@ impl<T> Gathering<T> {
         consumer: &Arc<ConsumerInfo>,
         filters: Filters<T>,
         limits: BatchLimits,
+        mode: ExecMode,
     ) -> Arc<Self> {
         Arc::new(Self {
             consumer: Arc::clone(consumer),
             filters,
             limits,
-            arrivals: Default::default(),
+            arrivals: Arrivals::new(mode),
         })
     }
 }
@@ -88,7 +85,7 @@ impl<T: Event, R: Runner<Vec<T>> + 'static> Service for Batches<T, R> {
             if !batch_call.leadership().try_lead() {
                 batch_call.leadership().wait_to_lead().await;
             }
-            let events = Vec::with_capacity(last_len);
+            let events = Vec::with_capacity(last_len.min(RESERVED_BYTES / size_of::<T>().max(1)));
             let mut batch =
                 Gathered { events, arrived: None, publisher_span: None, epoch: Epoch::LATEST };
             let is_open = self.gather(worker, event_call, &mut batch).await;
@@ -127,18 +124,19 @@ impl<T: Event, R: Runner<Vec<T>>> Batches<T, R> {
                 Err(_) => yield_if_due(worker, R::MODE).await,
             }
             if batch.events.is_empty() {
-                match gathering.refill(worker, R::MODE).await {
+                match gathering.arrivals.wait_for_event(worker).await {
                     true => continue,
                     false => return false,
                 }
             }
-            let now = R::MODE.now();
-            let waited = now.saturating_duration_since(
-                *batch.arrived.get_or_insert_with(|| gathering.head_arrival(now)),
-            );
+            let arrived =
+                *batch.arrived.get_or_insert_with(|| gathering.arrivals.earliest_at_head());
+            let waited = R::MODE.now().saturating_duration_since(arrived);
             let left = gathering.limits.max_wait.saturating_sub(waited);
-            let refilled =
-                unless(queue.bus().epochs().ended(batch.epoch), gathering.refill(worker, R::MODE));
+            let refilled = unless(
+                queue.bus().epochs().ended(batch.epoch),
+                gathering.arrivals.wait_for_event(worker),
+            );
             match R::MODE.within(left, refilled).await.flatten() {
                 Some(false) => return false,
                 Some(true) => {
@@ -147,7 +145,7 @@ impl<T: Event, R: Runner<Vec<T>>> Batches<T, R> {
                 None => {
                     // What has come by now still goes in.
                     is_due = true;
-                    gathering.note_refill(R::MODE.now(), !queue.refill());
+                    gathering.arrivals.refill(&queue);
                 }
             }
         }
@@ -155,9 +153,16 @@ impl<T: Event, R: Runner<Vec<T>>> Batches<T, R> {
 
     async fn call(&mut self, worker: &mut Worker, call: &mut CallContext<Vec<T>>) {
         let (consumer, queue) = (&*self.gathering.consumer, Arc::clone(worker.queue()));
-        let readiness = queue.wait_until_unpaused(consumer).await;
-        let begun =
-            queue.inner().lock_head().begin_batch(worker.index(), queue.bus().clock().now());
+        let (readiness, begun) = loop {
+            queue.wait_until_unpaused(consumer).await;
+            let mut head = queue.inner().lock_head();
+            match head.readiness_of(consumer) {
+                Readiness::Paused => {}
+                readiness => {
+                    break (readiness, head.begin_batch(worker.index(), queue.bus().clock().now()));
+                }
+            }
+        };
         // Otherwise a cancel or a shutdown has reported its events.
         let Some((epoch, lineage)) = begun else { return discard_events(call) };
 
@@ -212,27 +217,6 @@ impl<T: Event> Gathering<T> {
         }
         worker.finish_event(call);
         Ok(())
-    }
-
-    /// As [`Worker::wait_for_event`].
-    async fn refill(&self, worker: &mut Worker, mode: ExecMode) -> bool {
-        let was_empty = worker.queue().inner().len() == 0;
-        if was_empty {
-            self.note_refill(mode.now(), true);
-        }
-        let is_open = worker.wait_for_event(mode).await;
-        self.note_refill(mode.now(), was_empty);
-        is_open
-    }
-
-    fn note_refill(&self, now: Instant, was_empty: bool) {
-        let mut arrivals = self.arrivals.lock();
-        let earlier = arrivals.filter(|_| !was_empty).map(|it| it.tail);
-        *arrivals = Some(Arrivals { head: earlier.unwrap_or(now), tail: now });
-    }
-
-    fn head_arrival(&self, now: Instant) -> Instant {
-        self.arrivals.lock().map_or(now, |it| it.head)
     }
 }
 

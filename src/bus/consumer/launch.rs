@@ -21,6 +21,7 @@ use crate::bus::runner::ThreadRunner;
 use crate::bus::topic::active::Leaving;
 use crate::bus::topic::config::Topic;
 use crate::bus::worker::{EachEvent, Service};
+use crate::channel::ExecMode;
 use crate::error::{Error, ErrorKind, HandlerError};
 
 /// A consumer whose options have been checked, and which has not joined yet.
@@ -97,7 +98,8 @@ impl<T: Event> Launch<T> {
         handler: impl FnMut(&Vec<T>) -> Result<(), HandlerError> + Send + 'static,
     ) -> Result<Subscription, Error> {
         let (filters, policy) = self.policy.split_for_batches();
-        let gathering = Gathering::new(self.registration.consumer(), filters, limits);
+        let gathering =
+            Gathering::new(self.registration.consumer(), filters, limits, ExecMode::Thread);
         let service =
             Batches::new(gathering, ThreadRunner::new(SyncHandler::new(handler, Arc::new(policy))));
         start_threads::<T>(&self.core, self.registration, None, [service].into_iter())
@@ -109,8 +111,10 @@ impl<T: Event> Launch<T> {
         handlers: impl IntoIterator<Item = impl AsyncHandler<Vec<T>> + 'static>,
     ) -> Result<Subscription, Error> {
         let (filters, policy) = self.policy.split_for_batches();
-        let shared =
-            (Gathering::new(self.registration.consumer(), filters, limits), Arc::new(policy));
+        let shared = (
+            Gathering::new(self.registration.consumer(), filters, limits, ExecMode::Task),
+            Arc::new(policy),
+        );
         let service = move |handler| {
             let (gathering, policy) = Clone::clone(&shared);
             Batches::new(gathering, AsyncRunner::new(handler, policy))

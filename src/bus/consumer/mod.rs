@@ -1,5 +1,6 @@
 //! Consumers: how they are set up, called and ended.
 
+mod arrivals;
 mod attempts;
 pub(super) mod batch;
 pub(super) mod builder;

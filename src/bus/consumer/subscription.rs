@@ -35,7 +35,7 @@ impl Subscription {
     /// runs on. This never waits, and may be called from anywhere, its own handler included.
     ///
     /// Meanwhile its queue fills, and then its overflow policy decides. It counts as healthy. A flush waits for
-    /// its events, but shutdown reports them as abandoned at once.
+    /// its events, but shutdown reports them as abandoned as soon as it has no call running.
     ///
     /// A blocking lane keeps one order, so it stops at the first event for a paused consumer, and all of its
     /// other consumers wait too.
@@ -70,8 +70,8 @@ impl Subscription {
 
     /// Unregisters it, and reports its waiting deliveries as abandoned. Then it waits until running calls have
     /// ended and the handler has been dropped, unless it is called from a handler of this bus. No call begins
-    /// afterwards but a component's [`on_finish`](crate::ComponentBuilder::on_finish), and a backoff is cut
-    /// short.
+    /// afterwards but a component's [`on_finish`](crate::ComponentBuilder::on_finish), and an event's backoff is
+    /// cut short.
     ///
     /// Once it has been polled, cancelling it gives up only the wait.
     pub async fn cancel(self) {

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::{A, B, FailureKind, LaneKind, Rig, Subscription, lane};
+use super::{A, B, FailureKind, LaneKind, Publisher, Rig, Subscription, lane};
 use crate::channel::block_on;
 use crate::channel::models::harness::{
-    Log, check, check_each, spawn_with_large_stack, with_large_stack,
+    Log, Task, check, check_each, spawn_with_large_stack, with_large_stack,
 };
 use crate::error::HandlerError;
 use crate::sync;
@@ -78,6 +78,27 @@ fn it_finishes_once_after_its_last_event_at_a_drain_or_a_cancel() {
             let abandoned = rig.reported(FailureKind::Abandoned);
             assert_eq!([abandoned, calls.entries()].concat(), [1, FINISHED]);
             rig.finish();
+        });
+    });
+}
+
+#[test]
+fn what_it_publishes_as_it_finishes_is_drained_though_a_cancel_races_the_shutdown() {
+    async fn report(onward: &mut Publisher<u32>) -> Result<(), HandlerError> {
+        Ok(onward.publish_blocking(1)?)
+    }
+
+    check(2, || {
+        with_large_stack(|| {
+            let rig = Rig::new(LaneKind::Concurrent, 1);
+            let (sink, component) =
+                (rig.record(&A), rig.bus.component("c", rig.publisher(&A)).on_finish(report));
+            let (subscription, task) = sync::intercept_task(|| component.start().unwrap());
+            spawn_with_large_stack(move || block_on(task));
+            drop(Task::start(subscription.cancel()));
+
+            assert!(rig.bus.shutdown_blocking(Duration::MAX).is_clean());
+            assert_eq!(sink.handled.entries(), [1]);
         });
     });
 }

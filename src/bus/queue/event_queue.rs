@@ -59,6 +59,7 @@ enum Kind {
 pub(crate) struct EventQueue {
     id: QueueId,
     kind: Kind,
+    has_several_topics: bool,
     bus: Arc<BusContext>,
     pool: Option<Arc<Pool>>,
     queue: Queue<Dispatcher>,
@@ -84,6 +85,7 @@ impl EventQueue {
         Arc::new(Self {
             id,
             kind,
+            has_several_topics: topics > 1,
             bus,
             pool: (workers > Some(1)).then(Arc::default),
             queue: queue.with_max_weight(limits.max_weight()),
@@ -106,6 +108,10 @@ impl EventQueue {
 
     pub(crate) fn is_shared_by_lane(&self) -> bool {
         self.kind == Kind::Lane
+    }
+
+    pub(crate) fn has_several_topics(&self) -> bool {
+        self.has_several_topics
     }
 
     /// Brings any new events to the head, and says whether there is one. It never waits.

@@ -153,7 +153,7 @@ impl ActiveTopic {
         } else {
             let waiter = if_full.waiter();
             let place = waiter.as_ref().and_then(|waiter| state.waiters.place_of(waiter));
-            let admission = Admission::new(waiter.is_some(), lineage, place);
+            let admission = Admission::new(waiter.as_deref(), lineage, place);
             state.queues.push_to_all(metadata, draft, admission, &mut deferred)
         };
         let result = match accepted {
@@ -310,10 +310,15 @@ impl ActiveTopic {
         state.queues.all().iter().cloned().chain(state.registry.departed()).collect()
     }
 
-    pub(crate) fn consumers(&self) -> Vec<ConsumerId> {
+    /// Each with whether its queue has an event, or it has a call running.
+    pub(crate) fn consumers(&self) -> Vec<(ConsumerId, bool)> {
         let of = |it: &Destination| {
+            let has_events = it.queue().inner().len() > 0;
             let head = it.queue().inner().lock_head();
-            head.members().of(it.address()).map(|(_, member)| member.id()).collect::<Vec<_>>()
+            let members = head.members().of(it.address());
+            members
+                .map(|(_, it)| (it.id(), has_events || it.running_calls() > 0))
+                .collect::<Vec<_>>()
         };
         self.destinations().iter().flat_map(of).collect()
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::waiters::Blocked;
+use super::waiters::{Blocked, PublishWaiter};
 use crate::bus::caller::is_in_hook;
 use crate::bus::id::QueueId;
 use crate::bus::lineage::Lineage;
@@ -30,7 +30,8 @@ pub(crate) enum Refusal {
 
 /// One try of one publisher.
 pub(crate) struct Admission<'a> {
-    may_wait: bool,
+    /// `None` if it may not wait.
+    waiter: Option<&'a PublishWaiter>,
     lineage: Lineage,
     goes_far_over: bool,
     /// Its place in one queue's wait list, if its turn has come.
@@ -40,11 +41,11 @@ pub(crate) struct Admission<'a> {
 impl<'a> Admission<'a> {
     #[inline]
     pub(crate) fn new(
-        may_wait: bool,
+        waiter: Option<&'a PublishWaiter>,
         lineage: Lineage,
         place: Option<(QueueId, &'a Ticket)>,
     ) -> Self {
-        Self { may_wait, lineage, goes_far_over: false, place }
+        Self { waiter, lineage, goes_far_over: false, place }
     }
 
     /// That of the event, once every queue has been checked.
@@ -67,7 +68,7 @@ impl<'a> Admission<'a> {
         };
         if !queue.admits(tail, draft, ticket) {
             let max_over = max_over(self.lineage, size_of::<T>());
-            self.goes_far_over |= when_full(queue, tail, self.may_wait, max_over)? >= FAR_OVER;
+            self.goes_far_over |= when_full(queue, tail, self.waiter, max_over)? >= FAR_OVER;
         }
         Ok(())
     }
@@ -86,13 +87,13 @@ fn max_over(lineage: Lineage, event_bytes: usize) -> usize {
 fn when_full(
     queue: &Arc<EventQueue>,
     tail: &mut Tail<'_>,
-    may_wait: bool,
+    waiter: Option<&PublishWaiter>,
     max_over: usize,
 ) -> Result<usize, Refusal> {
     let wait = |edge| Err(Refusal::Wait(Blocked::new(Arc::clone(queue), edge)));
+    let waiter = waiter.ok_or(Refusal::Reject(PublishErrorKind::Full))?;
     match queue.bus().caller().queue() {
-        _ if !may_wait => return Err(Refusal::Reject(PublishErrorKind::Full)),
-        _ if is_in_hook() => {}
+        _ if is_in_hook() || waiter.is_owed_room_in(queue.id()) => {}
         None => return wait(None),
         Some(own) => {
             if let edge @ Some(_) = queue.bus().waits().try_wait(own, queue.id()) {

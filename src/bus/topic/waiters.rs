@@ -41,12 +41,27 @@ pub(crate) struct PublishWaiter {
     full_queue_capacity: Option<usize>,
     origin: Origin,
     ticket: Ticket,
+    /// Each time that it had its turn in a queue of several topics, but found another queue full.
+    turns_in_vain: Vec<QueueId>,
 }
 
 impl PublishWaiter {
     /// It has not been held up.
     pub(crate) fn new(mode: ExecMode, weight: usize) -> Self {
-        Self { mode, weight, full_queue_capacity: None, origin: None, ticket: Ticket::default() }
+        Self {
+            mode,
+            weight,
+            full_queue_capacity: None,
+            origin: None,
+            ticket: Ticket::default(),
+            turns_in_vain: Vec::new(),
+        }
+    }
+
+    /// Whether it may go over this queue's bounds. Other topics can keep two queues full in turn for ever, and
+    /// room that was kept in one while it waited for the other could deadlock their handlers.
+    pub(crate) fn is_owed_room_in(&self, queue: QueueId) -> bool {
+        self.turns_in_vain.iter().filter(|&&other| other == queue).count() >= 2
     }
 
     #[inline]
@@ -105,6 +120,13 @@ impl Waiters {
             waiter.origin = origin;
         }
         let line = self.lines.entry(origin).or_insert_with(Line::new);
+        if let Some((Blocked { queue, .. }, _)) = &line.place
+            && queue.has_several_topics()
+            && queue.id() != blocked.queue.id()
+            && line.publishers.is_turn_of(&waiter.ticket)
+        {
+            waiter.turns_in_vain.push(queue.id());
+        }
         line.wait(waiter, waker, blocked, wakeups);
     }
 

@@ -335,3 +335,17 @@ fn a_batch_that_cannot_work_is_refused_with_the_fix() {
         );
     }
 }
+
+#[test]
+fn the_wait_counts_from_the_publish_though_the_worker_runs_only_after_the_clock_has_moved() {
+    paused(async {
+        let rig = rig();
+        let (calls, _) = record(rig.consumer("c").batch(9, secs(5)), 0);
+        for event in [1, 2] {
+            rig.publish([event]);
+            tokio::time::advance(secs(5)).await;
+            sleep(secs(100)).await;
+        }
+        assert_eq!(calls.seconds(), [5, 110]);
+    });
+}

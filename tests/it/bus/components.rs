@@ -9,7 +9,7 @@ use lanebus::{
 use tokio::time::{Instant, sleep};
 
 use crate::support::{
-    A, AGES, B, Rig, Scrape, Seen, Timeline, paused, secs, threaded, waiting, watched,
+    A, AGES, B, Rig, Scrape, Seen, Timeline, millis, paused, secs, threaded, waiting, watched,
 };
 
 const WORDS: Topic<String> = Topic::new("words");
@@ -216,9 +216,12 @@ fn slow_jobs_shut_no_event_out_and_hold_up_no_flush() {
         assert_eq!(start.elapsed(), secs(0));
         assert!(rig.bus.snapshot().component("c").unwrap().job_running_for.is_some());
 
-        rig.publish([1]);
+        rig.publish(1..=50);
         rig.flush().await;
-        assert_eq!(names(&calls)[..3], ["tick", "tick", "a1"]);
+        assert_eq!(
+            (names(&calls)[..3].concat(), start.elapsed()),
+            ("tickticka1".into(), secs(199))
+        );
     });
 }
 
@@ -238,7 +241,7 @@ fn a_pause_stops_events_and_jobs_alike() {
 
         subscription.resume();
         sleep(secs(1)).await;
-        assert_eq!(names(&calls), ["tick", "b1", "a1"]);
+        assert_eq!(names(&calls), ["b1", "tick", "a1"]);
         subscription.pause();
         rig.publish([2]);
         assert_eq!(rig.bus.shutdown(AGES).await.to_string(), "not clean, 1 abandoned, 0 unread");
@@ -437,5 +440,25 @@ fn one_that_cannot_work_is_refused_with_the_fix_and_joins_no_topic() {
         assert_eq!(on_a(&bus).start().unwrap_err().kind(), DuplicateName);
         drop(waiting(bus.shutdown(AGES)));
         assert_eq!(bus.component("late", ()).start().unwrap_err().kind(), Closed);
+    });
+}
+
+#[test]
+fn a_topic_of_two_components_is_not_starved_by_their_other_topics() {
+    paused(async {
+        let (rig, b) = rig(Lane::concurrent("lane").capacity(2).topic(&WORDS));
+        for (name, topic, publisher, event_seconds) in [("x", A, rig.a.clone(), 2), ("y", B, b, 3)]
+        {
+            let recorder = Recorder { calls: Timeline::new(), event_seconds, job_seconds: 0 };
+            let component = rig.bus.component(name, recorder).on(&topic, Recorder::on_a);
+            component.on(&WORDS, Recorder::on_word).start().unwrap();
+            tokio::spawn(async move { while publisher.publish(0).await.is_ok() {} });
+            sleep(millis(100)).await;
+        }
+        let words = rig.bus.publisher(&WORDS).unwrap();
+        for _ in 0..20 {
+            words.publish_timeout("policy".into(), secs(60)).await.unwrap();
+            assert!(rig.bus.snapshot().lanes[0].depth() <= 3);
+        }
     });
 }

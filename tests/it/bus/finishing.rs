@@ -118,6 +118,49 @@ fn a_chain_finishes_from_its_start_in_whatever_order_it_was_started() {
 }
 
 #[test]
+fn one_that_publishes_only_as_it_finishes_goes_before_a_sink_that_has_had_other_events() {
+    for has_topic in [false, true] {
+        paused(async move {
+            let pipeline = Pipeline::new();
+            let (bus, onward) = (&pipeline.rig.bus, pipeline.rig.bus.publisher(&B).unwrap());
+            let source = bus.component(
+                "source",
+                Buffer { kept: vec![2], onward, finish_seconds: 0, _alive: Arc::new(()) },
+            );
+            let source = if has_topic { source.on(&C, Buffer::keep) } else { source };
+            source.on_finish(Buffer::ship).start().unwrap();
+            pipeline.buffer(&A, &OUT, 0).on(&B, Buffer::keep).start().unwrap();
+            pipeline.publish([4]).await;
+            if has_topic {
+                bus.publisher(&C).unwrap().try_publish(6).unwrap();
+            }
+            assert!(bus.shutdown(AGES).await.is_clean());
+            assert_eq!(pipeline.shipped.all()[..2], [4, 2]);
+        });
+    }
+}
+
+#[test]
+fn a_slow_drain_that_is_known_to_feed_it_is_not_cut_short_at_three_quarters() {
+    paused(async {
+        let pipeline = Pipeline::new();
+        pipeline.buffer(&B, &OUT, 0).start().unwrap();
+        let onward = pipeline.rig.bus.publisher(&B).unwrap();
+        let relay = move |n| {
+            let onward = onward.clone();
+            async move {
+                sleep(secs(1)).await;
+                Ok(onward.publish(n).await?)
+            }
+        };
+        pipeline.rig.consumer("relay").capacity(85).handle_async(relay).unwrap();
+        pipeline.publish([2; 85]).await;
+        assert!(pipeline.rig.bus.shutdown(secs(100)).await.is_clean());
+        assert_eq!(pipeline.shipped.all().len(), 85);
+    });
+}
+
+#[test]
 fn an_event_that_comes_after_it_is_reported_as_abandoned() {
     paused(async {
         let pipeline = Pipeline::new();
@@ -140,6 +183,8 @@ fn a_cancel_runs_it_once_and_waits_for_it_even_if_a_shutdown_begins() {
             pipeline.publish([2]).await;
             pipeline.rig.flush().await;
             let cancel = waiting(subscription.cancel());
+            sleep(secs(1)).await;
+            assert!(pipeline.rig.bus.snapshot().component("a").unwrap().job_running_for.is_some());
             let shutdown = shuts_down.then(|| waiting(pipeline.rig.bus.shutdown(AGES)));
             cancel.await;
             assert_eq!((start.elapsed(), Arc::strong_count(&pipeline.alive)), (secs(5), 1));

@@ -115,8 +115,8 @@ impl<S: Send + 'static> ComponentBuilder<S> {
     /// publish, and what it publishes is drained.
     ///
     /// Shutdown finishes components one at a time, when all else has drained, and each before those that it has
-    /// been seen to feed. In the last quarter of the grace, each finishes as soon as it has no event. An event
-    /// that comes after that is reported as abandoned.
+    /// been seen to feed. If it publishes to another only here, start that one first. Late in the grace, each
+    /// finishes without waiting for the rest of the bus. An event that comes after that is reported as abandoned.
     pub fn on_finish(mut self, method: impl for<'a> OnState<'a, S>) -> Self {
         self.plan.finish.push(Job::new(method));
         self

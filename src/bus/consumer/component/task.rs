@@ -1,4 +1,4 @@
-//! What a component's task does: jobs that are due, then urgent events, then the others.
+//! What a component's task does: urgent events, then jobs that are due, then the other events.
 
 use std::future::pending;
 use std::sync::Arc;
@@ -71,20 +71,29 @@ impl<S: Send + 'static> ComponentTask<S> {
         }
     }
 
-    /// Each runs at most once, so that slow ones cannot shut events out.
+    /// Each runs at most once, and is put off only when all have run, so that slow ones cannot take turns to
+    /// shut events out.
     async fn run_due_jobs(&mut self) {
         let Self { control, state, jobs, inboxes, .. } = self;
-        for (job, schedule) in &mut jobs.periodic {
-            if schedule.due().is_some_and(|due| due <= Instant::now())
-                && control.begin_job(JobKind::Periodic)
-            {
-                run_job(control, job, state, &jobs.periodic_policy).await;
-                schedule.advance();
-                yield_once().await;
-                // What came meanwhile goes before the next round of jobs.
-                inboxes.ordinary.iter().for_each(|inbox| _ = inbox.queue().refill());
+        let mut have_run = Vec::new();
+        while let Some(at) = (0..jobs.periodic.len()).find(|at| {
+            !have_run.contains(at)
+                && jobs.periodic[*at].1.due().is_some_and(|due| due <= Instant::now())
+        }) && control.orders().allow_periodic_jobs()
+        {
+            if let Some(urgent) = inboxes.urgent.as_mut().filter(|it| it.queue().refill()) {
+                urgent.deliver(Some(state), OtherWork { urgent: None, next_job: None }).await;
             }
+            if !control.begin_job(JobKind::Periodic) {
+                break;
+            }
+            run_job(control, &mut jobs.periodic[at].0, state, &jobs.periodic_policy).await;
+            have_run.push(at);
+            yield_once().await;
+            // What came meanwhile goes before the next round of jobs.
+            inboxes.ordinary.iter().for_each(|inbox| _ = inbox.queue().refill());
         }
+        have_run.into_iter().for_each(|at| jobs.periodic[at].1.advance());
     }
 
     async fn deliver(&mut self, orders: Orders) -> Stopped {
@@ -112,6 +121,11 @@ impl<S: Send + 'static> ComponentTask<S> {
         if let Some(job) = &mut jobs.finish
             && control.begin_job(JobKind::Finish)
         {
+            // One that was cancelled has not been given a guard, and the drain may be between two stages.
+            let _guard = control
+                .orders()
+                .is_draining
+                .then(|| control.info().topic().bus().epochs().extend());
             run_job(control, job, state, &jobs.finish_policy).await;
         }
         self.has_finished = true;

@@ -100,8 +100,8 @@ pub(in crate::chaos) fn capacities(topology: &Topology, snapshot: &Snapshot) -> 
             let id = id_in(&consumer.name);
             let (plan, queue) = (&topology.consumers[id], topology.queue_of(id));
             let topics = || topology.parts_of(id).map(|part| topology.consumers[part].topic);
-            let replays =
-                topics().filter(|&it| plan.form.is_part() && topology.topics[it].retains).count();
+            // Each of a component's topics may go over for its replay, and for a publish that has waited in vain.
+            let replays = if plan.form.is_part() { 2 * topics().count() } else { 0 };
             if !(queue.may_hold_up() && topics().any(|topic| is_fed_from_inside(topology, topic))) {
                 check(&consumer.name, consumer.queue, queue, plan.concurrency, replays)?;
             }
