@@ -40,13 +40,14 @@ impl Identity {
         Self { queue: None, consumer: None, epoch: Epoch::FIRST, lineage: Lineage::ORDINARY };
 }
 
-/// A failure hook that is running, or a dead letter that is being published, and the event that failed.
+/// A failure hook that is running, or a dead letter that is being published.
 #[derive(Clone, Copy)]
 struct HookCall {
     bus: BusId,
+    /// That of the event that failed.
     epoch: Epoch,
-    lineage: Lineage,
-    is_dead_letter: bool,
+    /// That of what it publishes to its own bus, and to any other.
+    lineages: (Lineage, Lineage),
 }
 
 per_thread! {
@@ -115,8 +116,8 @@ pub(crate) async fn per_task<F: Future>(task: F) -> F::Output {
 #[inline(always)]
 pub(crate) fn lineage_for(bus: BusId, found_full: bool) -> Lineage {
     match HOOK.with(Cell::get) {
-        Some(hook) if hook.is_dead_letter => hook.lineage.into_dead_letter(),
-        Some(hook) => hook.lineage.through_hook(hook.bus == bus),
+        Some(hook) if hook.bus == bus => hook.lineages.0,
+        Some(hook) => hook.lineages.1,
         None => WORKER.with(Cell::get).lineage.next(found_full),
     }
 }
@@ -127,15 +128,19 @@ pub(crate) fn is_in_hook() -> bool {
 }
 
 /// Runs a failure hook, which must not unwind, for an event of this epoch and lineage.
+#[inline]
 pub(crate) fn as_hook(bus: BusId, epoch: Epoch, lineage: Lineage, hook: impl FnOnce()) {
-    run_as(HookCall { bus, epoch, lineage, is_dead_letter: false }, hook);
+    let lineages = (lineage.through_hook(true), lineage.through_hook(false));
+    run_as(HookCall { bus, epoch, lineages }, hook);
 }
 
 /// As [`as_hook`], for code that publishes the event as a dead letter.
 pub(crate) fn as_dead_letter(bus: BusId, epoch: Epoch, lineage: Lineage, publish: impl FnOnce()) {
-    run_as(HookCall { bus, epoch, lineage, is_dead_letter: true }, publish);
+    let lineage = lineage.into_dead_letter();
+    run_as(HookCall { bus, epoch, lineages: (lineage, lineage) }, publish);
 }
 
+#[inline(always)]
 fn run_as(call: HookCall, work: impl FnOnce()) {
     let outer = HOOK.with(|in_hook| in_hook.replace(Some(call)));
     work();

@@ -1,75 +1,74 @@
 //! What an event descends from, as far as it takes to keep loops finite.
 
+/// One integer, since every publish compares it with the last event's.
+///
+/// Its low bits are marks, which descendants inherit. Each failure that leads to an event adds one, so hooks
+/// and dead letters cannot loop. The rest is the length of its *chain*: how many publishes, its own and its
+/// ancestors', have gone far over a queue's capacity since one of them found room at once.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Lineage {
-    source: Source,
-    /// Whether it or an ancestor is a dead letter, and so is not to become one again.
-    is_dead_letter: bool,
-    /// How many publishes, its own and its ancestors', have gone far over a queue's capacity since one
-    /// of them found room at once.
-    chain: u16,
-}
+pub(crate) struct Lineage(u64);
 
-/// Who published the event or an ancestor. Each failure leads to a later one, so hooks cannot loop.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-
-enum Source {
-    #[default]
-    Program,
-    /// The failure hook of another bus. This bus's own has not heard of it yet.
-    OtherHook,
-    /// This bus's hook, or the second of two others.
-    Hook,
-}
+/// A failure hook of any bus has published it or an ancestor.
+const FROM_A_HOOK: u64 = 0b001;
+/// That was this bus's hook, or the second of two others, so no hook is to hear of it again.
+const UNREPORTED: u64 = 0b010;
+const DEAD_LETTER: u64 = 0b100;
+const MARKS: u64 = 0b111;
+const LINK: u64 = MARKS + 1;
 
 impl Lineage {
-    pub(crate) const ORDINARY: Self =
-        Self { source: Source::Program, is_dead_letter: false, chain: 0 };
+    pub(crate) const ORDINARY: Self = Self(0);
 
     /// For what a hook publishes when an event of this lineage has failed.
+    #[inline]
     pub(crate) fn through_hook(self, to_own_bus: bool) -> Self {
-        let is_first = self.source == Source::Program && !to_own_bus;
-        Self { source: if is_first { Source::OtherHook } else { Source::Hook }, chain: 0, ..self }
+        let is_last = to_own_bus || self.0 & FROM_A_HOOK != 0;
+        Self(self.marks() | FROM_A_HOOK | if is_last { UNREPORTED } else { 0 })
     }
 
     pub(crate) fn into_dead_letter(self) -> Self {
-        Self { is_dead_letter: true, chain: 0, ..self }
-    }
-
-    /// For what descends from two events.
-    pub(crate) fn merge(self, other: Self) -> Self {
-        Self {
-            source: self.source.max(other.source),
-            is_dead_letter: self.is_dead_letter || other.is_dead_letter,
-            chain: self.chain.max(other.chain),
-        }
-    }
-
-    pub(crate) fn is_dead_letter(self) -> bool {
-        self.is_dead_letter
+        Self(self.marks() | DEAD_LETTER)
     }
 
     /// For what a handler publishes while it has an event of this lineage.
     #[inline(always)]
     pub(crate) fn next(self, found_full: bool) -> Self {
-        Self { chain: if found_full { self.chain } else { 0 }, ..self }
+        if found_full { self } else { Self(self.marks()) }
     }
 
+    #[inline]
     pub(crate) fn with_longer_chain(self) -> Self {
-        Self { chain: self.chain.saturating_add(1), ..self }
+        Self(self.0 + LINK)
     }
 
-    pub(crate) fn chain(self) -> u16 {
-        self.chain
+    /// For what descends from two events.
+    pub(crate) fn merge(self, other: Self) -> Self {
+        Self(self.0.max(other.0) | self.marks() | other.marks())
     }
 
+    pub(crate) fn chain(self) -> u64 {
+        self.0 / LINK
+    }
+
+    #[inline]
+    pub(crate) fn is_dead_letter(self) -> bool {
+        self.0 & DEAD_LETTER != 0
+    }
+
+    #[inline]
     pub(crate) fn is_reported_to_hook(self) -> bool {
-        self.source != Source::Hook
+        self.0 & UNREPORTED == 0
     }
 
-    /// If a hook's event could push out the program's, the hook would be called for that one too, and
-    /// so on through the queue. The same goes for dead letters.
+    /// If a hook's event could push out the program's, the hook would be called for that one too, and so on
+    /// through the queue. The same goes for dead letters.
+    #[inline]
     pub(crate) fn may_evict(self, older: Self) -> bool {
-        self.source <= older.source && self.is_dead_letter <= older.is_dead_letter
+        self.marks() & !older.marks() == 0
+    }
+
+    #[inline(always)]
+    fn marks(self) -> u64 {
+        self.0 & MARKS
     }
 }

@@ -137,7 +137,7 @@ impl<T: Event> Publisher<T> {
         Ok(Receipt::new(settlement, Arc::clone(&self.0.topic)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn publish_on_thread(
         &self,
         event: T,
@@ -206,12 +206,9 @@ impl<T: Event> Publisher<T> {
         if let Some(key_of) = self.0.topic.declared().coalesce_by() {
             draft.add_key(key_of);
         }
-        if let Some(weigh) = self.0.topic.declared().weigh_by() {
-            draft.add_weight(weigh);
-        }
-        let is_traced = self.0.topic.lane().is_traced();
-        if is_traced || promise.is_some() {
-            draft.add_extras(promise, is_traced);
+        let (is_traced, declared) = (self.0.topic.lane().is_traced(), self.0.topic.declared());
+        if is_traced || promise.is_some() || declared.is_weighed() {
+            draft.add_extras(promise, is_traced, declared.weigh_by());
         }
         self.0.topic.publish(draft, IfFull::Refuse)
     }

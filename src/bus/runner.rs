@@ -11,10 +11,7 @@ use crate::channel::ExecMode;
 pub(crate) trait Runner<T>: Send {
     const MODE: ExecMode;
 
-    /// Whether its thread or task serves this queue and nothing else, and so can wait out a pause there.
-    const IS_DEDICATED: bool = true;
-
-    /// Whether one that is not dedicated has something to do before its next call.
+    /// Whether its task has something else to do before the next call, as a component's may.
     #[inline(always)]
     fn has_other_work(&self) -> bool {
         false

@@ -43,8 +43,9 @@ pub(crate) enum Stopped {
     Empty,
     /// The next event is of another type, and in this column.
     OtherColumn(usize),
-    /// These two are only for a runner that is not [dedicated](Runner::IS_DEDICATED).
+    /// The next call is for a paused consumer. The worker may be in the middle of an event.
     Paused,
+    /// See [`Runner::has_other_work`].
     OtherWork,
 }
 
@@ -102,8 +103,9 @@ impl Worker {
         let call = &mut *Box::new(self.new_call(0));
         self.start();
         loop {
-            self.deliver(runner, call).await;
-            if !call.leadership().leads() {
+            if self.deliver(runner, call).await == Stopped::Paused {
+                self.wait_out_pause().await;
+            } else if !call.leadership().leads() {
                 call.leadership().wait_to_lead().await;
                 self.stopwatch.restart();
             } else if !self.wait_for_event(R::MODE).await {
@@ -129,10 +131,15 @@ impl Worker {
     /// [`Self::deliver`] for a blocking lane.
     pub(crate) fn deliver_column<T: Event>(&mut self, column: usize) -> Option<usize> {
         let (runner, call) = (&mut LaneRunner, &mut self.new_call::<T>(column));
-        match pin!(self.deliver(runner, call)).poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(Stopped::OtherColumn(next)) => Some(next),
-            Poll::Ready(_) => None,
-            Poll::Pending => unreachable!("a lane's calls block, and it never yields"),
+        loop {
+            let stopped =
+                pin!(self.deliver(runner, call)).poll(&mut Context::from_waker(Waker::noop()));
+            match stopped {
+                Poll::Ready(Stopped::OtherColumn(next)) => return Some(next),
+                Poll::Ready(Stopped::Paused) => block_on(self.wait_out_pause()),
+                Poll::Ready(_) => return None,
+                Poll::Pending => unreachable!("a lane's calls block, and it never yields"),
+            }
         }
     }
 
@@ -150,10 +157,6 @@ impl Worker {
                 let (consumer, epoch) = match self.advance(call, Take::Any) {
                     Ok(begun) => begun,
                     Err(NoCall::OtherColumn(column)) => return Stopped::OtherColumn(column),
-                    Err(NoCall::Paused) if R::IS_DEDICATED => {
-                        self.wait_out_pause(R::MODE).await;
-                        continue;
-                    }
                     Err(NoCall::Paused) => return Stopped::Paused,
                     Err(_) => return Stopped::Empty,
                 };
@@ -243,14 +246,10 @@ impl Worker {
         self.stopwatch.restart();
     }
 
-    /// Waits until its next call is not for a paused consumer. A lane's thread must not yield, so it blocks.
-    pub(crate) async fn wait_out_pause(&mut self, mode: ExecMode) {
+    /// Waits until its next call is not for a paused consumer.
+    pub(crate) async fn wait_out_pause(&mut self) {
         let index = self.index;
-        let resumed = self.queue.watch_pauses(|head| (!head.is_paused_for(index)).then_some(()));
-        match mode {
-            ExecMode::Thread => block_on(resumed),
-            ExecMode::Task => resumed.await,
-        }
+        self.queue.watch_pauses(|head| (!head.is_paused_for(index)).then_some(())).await;
         self.stopwatch.restart();
     }
 

@@ -478,7 +478,7 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         };
         let mut room = head.buffer.len() + tail.buffer.len() < self.queue.limit(tail, head)
             || evict(tail, head);
-        while room && !tail.admits_weight(head, weight) {
+        while room && weight > 0 && !tail.admits_weight(head, weight) {
             room = evict(tail, head);
         }
         self.queue.update_cached(tail, head);

@@ -117,7 +117,7 @@ impl<T: Event, R: Runner<Vec<T>>> Batches<T, R> {
             match gathering.take_from_head(worker, call, batch) {
                 Ok(()) => return true,
                 Err(NoCall::Paused) => {
-                    worker.wait_out_pause(R::MODE).await;
+                    worker.wait_out_pause().await;
                     continue;
                 }
                 Err(_) if is_due => return true,

@@ -134,6 +134,7 @@ impl Backlog {
         Ok(self.replays.pop_front())
     }
 
+    #[inline]
     pub(crate) fn oldest(&self) -> Option<&Header> {
         self.singles().map(Envelope::header).next().or(self.buffer.first_header())
     }

@@ -317,7 +317,7 @@ impl Dispatcher {
     /// Drops the oldest event to make room for `newer`, if there is one that it may push out.
     #[inline]
     pub(crate) fn evict_for(&mut self, newer: Lineage, wakeups: &mut Wakeups) -> Option<Displaced> {
-        if !newer.may_evict(self.backlog.oldest()?.lineage()) {
+        if newer != Lineage::ORDINARY && !newer.may_evict(self.backlog.oldest()?.lineage()) {
             return None;
         }
         let oldest = self.backlog.pop_oldest()?;

@@ -15,7 +15,6 @@ pub(crate) type WeightFn<T> = Box<dyn Fn(&T) -> usize + Send + Sync>;
 pub(crate) struct Draft<T> {
     event: Option<T>,
     publisher: PublisherId,
-    weight: usize,
     key: Option<Key>,
     extras: Option<Arc<Extras>>,
 }
@@ -23,11 +22,7 @@ pub(crate) struct Draft<T> {
 impl<T> Draft<T> {
     #[inline]
     pub(crate) fn new(event: T, publisher: PublisherId) -> Self {
-        Self { event: Some(event), publisher, weight: 0, key: None, extras: None }
-    }
-
-    pub(crate) fn add_weight(&mut self, weigh: &WeightFn<T>) {
-        self.weight = weigh(self.event());
+        Self { event: Some(event), publisher, key: None, extras: None }
     }
 
     pub(crate) fn add_key(&mut self, key_of: &KeyFn<T>) {
@@ -35,9 +30,14 @@ impl<T> Draft<T> {
     }
 
     #[inline(never)]
-    pub(crate) fn add_extras(&mut self, promise: Option<Promise>, is_traced: bool) {
+    pub(crate) fn add_extras(
+        &mut self,
+        promise: Option<Promise>,
+        is_traced: bool,
+        weigh: Option<&WeightFn<T>>,
+    ) {
         let span = is_traced.then(tracing::Span::current).filter(|span| !span.is_none());
-        self.extras = Extras::new(promise, span);
+        self.extras = Extras::new(promise, span, weigh.map_or(0, |weigh| weigh(self.event())));
     }
 
     #[inline]
@@ -52,7 +52,7 @@ impl<T> Draft<T> {
 
     #[inline]
     pub(crate) fn weight(&self) -> usize {
-        self.weight
+        self.extras.as_deref().map_or(0, Extras::weight)
     }
 
     #[inline]

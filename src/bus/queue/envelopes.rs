@@ -121,7 +121,7 @@ impl Envelopes {
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
         self.columns[metadata.address().column()].push(event);
-        self.count_in(metadata, 1);
+        self.len += 1;
         if let (None, false, Some(last)) = (&extras, is_replaceable, self.runs.back_mut())
             && last.header.metadata() == metadata
             && last.header.extras().is_none()
@@ -135,7 +135,7 @@ impl Envelopes {
     pub(crate) fn push_envelope(&mut self, envelope: Envelope) {
         let (header, event, guard) = envelope.open();
         self.columns[header.address().column()].push_boxed(event);
-        self.count_in(header.metadata(), 1);
+        self.len += 1;
         self.push_run(header, 1, |_| guard);
     }
 
@@ -151,11 +151,15 @@ impl Envelopes {
         self.guards.share(epoch)
     }
 
-    /// For one who goes on to pop the first event, since it takes that one's extras.
+    /// For one who goes on to pop the first event, since it takes that one's extras, and with them its weight.
     #[inline]
     pub(crate) fn take_first_header(&mut self) -> Header {
-        let header = &mut self.runs[0].header;
-        Header::new(header.metadata(), header.take_extras())
+        let first = &mut self.runs[0].header;
+        let header = Header::new(first.metadata(), first.take_extras());
+        if header.extras().is_some() {
+            self.weight -= header.weight();
+        }
+        header
     }
 
     /// The caller must have a [guard](Self::guard) for it, since the one here may be dropped.
@@ -219,7 +223,7 @@ impl Envelopes {
             let into = if is_taken { &mut taken.columns } else { &mut self.columns };
             (0..*len).for_each(|_| into[column].push_boxed(events.pop_boxed()));
             if is_taken {
-                taken.count_in(header.metadata(), *len);
+                taken.len += *len;
                 let moved = Header::new(header.metadata(), header.take_extras());
                 taken.push_run(moved, mem::take(len), |epoch| self.guards.share(epoch));
                 self.guards.remove_user(header.epoch());
@@ -252,7 +256,7 @@ impl Envelopes {
             let clones = clones.filter_map(|index| self.columns[column].clone_at(index));
             let copied = clones.map(|event| copy.columns[column].push_boxed(event)).count();
             if copied > 0 {
-                copy.count_in(header.metadata(), copied);
+                copy.len += copied;
                 copy.push_run(header.clone(), copied, |epoch| self.guard(epoch));
             }
             if copied < len {
@@ -282,12 +286,6 @@ impl Envelopes {
     }
 
     #[inline(always)]
-    fn count_in(&mut self, metadata: Metadata, events: usize) {
-        self.len += events;
-        self.weight += metadata.weight() as TotalWeight * events as TotalWeight;
-    }
-
-    #[inline(always)]
     fn push_run(
         &mut self,
         header: Header,
@@ -295,6 +293,9 @@ impl Envelopes {
         guard: impl FnOnce(Epoch) -> Option<EpochGuard>,
     ) {
         self.guards.add_user(header.epoch(), guard);
+        if header.extras().is_some() {
+            self.weight += header.weight();
+        }
         push(&mut self.runs, Run { header, len });
     }
 
@@ -302,7 +303,7 @@ impl Envelopes {
     fn shorten_first_run(&mut self) {
         let run = &mut self.runs[0];
         (self.len, run.len) = (self.len - 1, run.len - 1);
-        self.weight -= run.header.weight();
+
         if run.len == 0 {
             let epoch = run.header.epoch();
             self.end_first_run(epoch);

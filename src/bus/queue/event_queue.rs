@@ -27,6 +27,7 @@ use crate::bus::event::{AnyEvent, Event};
 use crate::bus::id::{ConsumerId, QueueId};
 use crate::bus::key::Key;
 use crate::bus::leader::{Leadership, Pool};
+use crate::bus::lineage::Lineage;
 use crate::bus::shutdown_report::ShutdownTally;
 use crate::bus::snapshot::{ConsumerSnapshot, QueueSnapshot};
 use crate::channel::overflow::Overflow;
@@ -152,10 +153,10 @@ impl EventQueue {
     ) {
         let coalesces = draft.key().is_some();
         let same_key = draft.key().and_then(|key| tail.buffer().keys().find(key));
-        let (weight, lineage) = (metadata.weight(), metadata.lineage());
+        let (weight, lineage) = (draft.weight(), metadata.lineage());
         if let Some(position) = same_key
             && weight > 0
-            && !self.make_room_to_replace(tail, position, metadata, &mut displace)
+            && !self.make_room_to_replace(tail, position, (weight, lineage), &mut displace)
         {
             return displace(self.reject(tail, draft.take_boxed(metadata)));
         }
@@ -163,9 +164,11 @@ impl EventQueue {
             return displace(replaced);
         }
         if tail.may_have_to_drop(weight)
-            && !tail.make_room(weight, |head, wakeups| {
-                head.evict_for(lineage, wakeups).map(&mut displace).is_some()
-            })
+            && !tail.make_room(
+                weight,
+                #[inline(always)]
+                |head, wakeups| head.evict_for(lineage, wakeups).map(&mut displace).is_some(),
+            )
         {
             return displace(self.reject(tail, draft.take_boxed(metadata)));
         }
@@ -189,15 +192,15 @@ impl EventQueue {
         &self,
         tail: &mut Tail<'_>,
         position: Position,
-        newer: Metadata,
+        (weight, lineage): (usize, Lineage),
         displace: &mut dyn FnMut(Displaced),
     ) -> bool {
         let (overflow, bound) = (self.queue.overflow(), tail.weight_bound());
         overflow == Overflow::Wait
             || tail.with_head_and_wakeups(|head, tail, wakeups| {
-                while head.fits_in_place_of(tail, position, newer.weight(), bound) == Some(false) {
+                while head.fits_in_place_of(tail, position, weight, bound) == Some(false) {
                     head.refill(tail);
-                    let evict = || head.evict_for(newer.lineage(), wakeups);
+                    let evict = || head.evict_for(lineage, wakeups);
                     let Some(evicted) = (overflow == Overflow::DropOldest).then(evict).flatten()
                     else {
                         return false;

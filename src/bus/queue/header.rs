@@ -47,7 +47,6 @@ pub(crate) struct Metadata {
     epoch: Epoch,
     publisher: Option<PublisherId>,
     lineage: Lineage,
-    weight: usize,
 }
 
 #[derive(Clone, Default)]
@@ -61,13 +60,24 @@ pub(crate) struct Header {
 pub(crate) struct Extras {
     promise: Option<Promise>,
     span: Option<tracing::Span>,
+    weight: usize,
 }
 
 impl Extras {
     /// `None` if there are none.
     #[inline]
-    pub(crate) fn new(promise: Option<Promise>, span: Option<tracing::Span>) -> Option<Arc<Self>> {
-        (promise.is_some() || span.is_some()).then(|| Arc::new(Self { promise, span }))
+    pub(crate) fn new(
+        promise: Option<Promise>,
+        span: Option<tracing::Span>,
+        weight: usize,
+    ) -> Option<Arc<Self>> {
+        (promise.is_some() || span.is_some() || weight > 0)
+            .then(|| Arc::new(Self { promise, span, weight }))
+    }
+
+    #[inline]
+    pub(crate) fn weight(&self) -> usize {
+        self.weight
     }
 
     pub(crate) fn promise(&self) -> Option<&Promise> {
@@ -83,8 +93,8 @@ impl Extras {
 impl Metadata {
     /// For an event that has not been accepted yet.
     #[inline]
-    pub(crate) fn new(publisher: PublisherId, lineage: Lineage, weight: usize) -> Self {
-        Self { publisher: Some(publisher), lineage, weight, ..Self::default() }
+    pub(crate) fn new(publisher: PublisherId, lineage: Lineage) -> Self {
+        Self { publisher: Some(publisher), lineage, ..Self::default() }
     }
 
     #[inline]
@@ -96,11 +106,6 @@ impl Metadata {
     #[inline]
     pub(crate) fn at(self, address: Address) -> Self {
         Self { address, ..self }
-    }
-
-    #[inline]
-    pub(crate) fn weight(self) -> usize {
-        self.weight
     }
 
     #[inline]
@@ -119,8 +124,8 @@ impl Metadata {
     }
 
     #[inline]
-    pub(crate) fn with_lineage(self, lineage: Lineage) -> Self {
-        Self { lineage, ..self }
+    pub(crate) fn with_longer_chain(self) -> Self {
+        Self { lineage: self.lineage.with_longer_chain(), ..self }
     }
 }
 
@@ -168,7 +173,7 @@ impl Header {
 
     #[inline]
     pub(crate) fn weight(&self) -> TotalWeight {
-        self.metadata.weight as TotalWeight
+        self.extras().map_or(0, |extras| extras.weight as TotalWeight)
     }
 
     #[inline]

@@ -54,7 +54,7 @@ impl InFlight {
     }
 
     /// Takes the header of the first run of `buffer`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin_run<T: Event>(
         &mut self,
         call: &mut CallContext<T>,

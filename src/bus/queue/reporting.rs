@@ -46,6 +46,7 @@ pub(crate) fn report(
     }
 }
 
+#[inline]
 fn tell_receipt_and_log(
     failure: &Failure<'_>,
     log: &FailureLog,

@@ -28,7 +28,7 @@ use crate::bus::queue::destination::Destination;
 use crate::bus::queue::draft::Draft;
 use crate::bus::queue::envelope::Envelope;
 use crate::bus::queue::event_queue::{Cancelled, EventQueue};
-use crate::bus::queue::header::{Header, Metadata};
+use crate::bus::queue::header::{Extras, Header, Metadata};
 use crate::bus::queue::members::Member;
 use crate::bus::queue::reporting::Displaced;
 use crate::bus::shutdown_report::ShutdownTally;
@@ -137,9 +137,10 @@ impl ActiveTopic {
         let caller = bus.caller();
         // Only a publish that has found a queue full comes back to wait.
         let lineage = lineage_for(bus.id(), if_full.waiter().is_some());
-        let metadata = Metadata::new(draft.publisher(), lineage, draft.weight());
+        let metadata = Metadata::new(draft.publisher(), lineage);
         let key = draft.key().map(Key::hash);
-        let mut to_retain = self.declared.retains().then(|| (draft.event().clone(), metadata));
+        let mut to_retain =
+            self.declared.retains().then(|| (draft.event().clone(), metadata, draft.weight()));
         let mut deferred = Deferred::new();
         let mut guard = self.state.lock();
         let state = &mut *guard;
@@ -153,7 +154,7 @@ impl ActiveTopic {
         } else {
             let waiter = if_full.waiter();
             let place = waiter.as_ref().and_then(|waiter| state.waiters.place_of(waiter));
-            let admission = Admission::new(waiter.as_deref(), lineage, place);
+            let admission = Admission::new(waiter.as_deref(), place);
             state.queues.push_to_all(metadata, draft, admission, &mut deferred)
         };
         let result = match accepted {
@@ -225,11 +226,12 @@ impl ActiveTopic {
         let state = &mut *self.state.lock();
         state.registry.check_may_join(consumer, state.bus_state)?;
         let number = state.registry.next_number();
-        let replay = state.retained.get::<T>().map(|(event, metadata)| {
+        let replay = state.retained.get::<T>().map(|(event, metadata, weight)| {
             let epoch = self.info.bus().epoch_for(self.info.bus().caller());
 
             let metadata = metadata.accepted(number + 1, epoch).at(address);
-            let (header, event) = (Header::new(metadata, None), Box::new(event.clone()));
+            let (header, event) =
+                (Header::new(metadata, Extras::new(None, None, *weight)), Box::new(event.clone()));
             Envelope::new(header, Some(event), queue.guard(epoch)).into_replay()
         });
         let member = Member::new(address, number, Arc::clone(consumer), handler);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::waiters::{Blocked, PublishWaiter};
-use crate::bus::caller::is_in_hook;
+use crate::bus::caller::{is_in_hook, lineage_for};
 use crate::bus::id::QueueId;
 use crate::bus::lineage::Lineage;
 use crate::bus::publish_error::PublishErrorKind;
@@ -17,7 +17,7 @@ const FAR_OVER: usize = 65_536;
 
 /// A chain of republishing that goes far over this many times is a runaway loop. A finite burst is wide,
 /// not long.
-const RUNAWAY_CHAIN: u16 = 64;
+const RUNAWAY_CHAIN: u64 = 64;
 
 /// How far over a queue goes for anyone. A loop that multiplies gets here while its chain is still short.
 const MAX_OVER_EVENTS: usize = 1 << 22;
@@ -29,52 +29,51 @@ pub(crate) enum Refusal {
 }
 
 /// One try of one publisher.
+#[derive(Clone, Copy)]
 pub(crate) struct Admission<'a> {
     /// `None` if it may not wait.
     waiter: Option<&'a PublishWaiter>,
-    lineage: Lineage,
-    goes_far_over: bool,
     /// Its place in one queue's wait list, if its turn has come.
     place: Option<(QueueId, &'a Ticket)>,
+}
+
+/// How an event goes into a queue.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Fit {
+    Near,
+    /// Far over its capacity, which adds a link to the event's chain.
+    FarOver,
 }
 
 impl<'a> Admission<'a> {
     #[inline]
     pub(crate) fn new(
         waiter: Option<&'a PublishWaiter>,
-        lineage: Lineage,
         place: Option<(QueueId, &'a Ticket)>,
     ) -> Self {
-        Self { waiter, lineage, goes_far_over: false, place }
-    }
-
-    /// That of the event, once every queue has been checked.
-    #[inline(always)]
-    pub(crate) fn lineage(&self) -> Lineage {
-        if self.goes_far_over { self.lineage.with_longer_chain() } else { self.lineage }
+        Self { waiter, place }
     }
 
     /// `Ok` if the event may be pushed to this queue.
     #[inline(always)]
     pub(crate) fn check<T>(
-        &mut self,
+        self,
         queue: &Arc<EventQueue>,
         tail: &mut Tail<'_>,
         draft: &Draft<T>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Fit, Refusal> {
         let ticket = match self.place {
             Some((waited_for, ticket)) if waited_for == queue.id() => ticket,
             _ => Ticket::NONE,
         };
-        if !queue.admits(tail, draft, ticket) {
-            let max_over = max_over(self.lineage, size_of::<T>());
-            self.goes_far_over |= when_full(queue, tail, self.waiter, max_over)? >= FAR_OVER;
+        if queue.admits(tail, draft, ticket) {
+            Ok(Fit::Near)
+        } else {
+            when_full(queue, tail, self.waiter, size_of::<T>())
         }
-        Ok(())
     }
 }
 
-#[inline]
 fn max_over(lineage: Lineage, event_bytes: usize) -> usize {
     if lineage.chain() >= RUNAWAY_CHAIN {
         return FAR_OVER;
@@ -82,14 +81,13 @@ fn max_over(lineage: Lineage, event_bytes: usize) -> usize {
     (MAX_OVER_BYTES / event_bytes.max(1)).clamp(FAR_OVER, MAX_OVER_EVENTS)
 }
 
-/// If the event may go in all the same, it gives how far over its capacity the queue is.
 #[cold]
 fn when_full(
     queue: &Arc<EventQueue>,
     tail: &mut Tail<'_>,
     waiter: Option<&PublishWaiter>,
-    max_over: usize,
-) -> Result<usize, Refusal> {
+    event_bytes: usize,
+) -> Result<Fit, Refusal> {
     let wait = |edge| Err(Refusal::Wait(Blocked::new(Arc::clone(queue), edge)));
     let waiter = waiter.ok_or(Refusal::Reject(PublishErrorKind::Full))?;
     match queue.bus().caller().queue() {
@@ -102,6 +100,11 @@ fn when_full(
         }
     }
     let depth = tail.with_head(|head, tail| head.len() + tail.len());
-    let over = depth.saturating_sub(queue.inner().capacity());
-    if over < max_over { Ok(over) } else { Err(Refusal::Reject(PublishErrorKind::WouldDeadlock)) }
+    match depth.saturating_sub(queue.inner().capacity()) {
+        over if over < FAR_OVER => Ok(Fit::Near),
+        over if over < max_over(lineage_for(queue.bus().id(), true), event_bytes) => {
+            Ok(Fit::FarOver)
+        }
+        _ => Err(Refusal::Reject(PublishErrorKind::WouldDeadlock)),
+    }
 }

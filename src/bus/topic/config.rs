@@ -196,6 +196,7 @@ impl DeclaredTopic {
         self.weigh_by.as_ref().map(|weight| weight.downcast_ref().expect(CHECKED))
     }
 
+    #[inline]
     pub(crate) fn is_weighed(&self) -> bool {
         self.weigh_by.is_some()
     }

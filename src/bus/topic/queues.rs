@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::admission::{Admission, Refusal};
+use super::admission::{Admission, Fit, Refusal};
 use crate::bus::event::{CHECKED, Event};
 use crate::bus::queue::draft::Draft;
 
@@ -132,34 +132,39 @@ impl TopicQueues {
         &mut self,
         metadata: Metadata,
         draft: &mut Draft<T>,
-        mut admission: Admission<'_>,
+        admission: Admission<'_>,
         deferred: &mut Deferred<T>,
     ) -> Result<(), Refusal> {
         let Deferred { wakeups, events } = deferred;
         let others = self.queues.len() - 1;
-        if others > 0 {
-            self.reserve_others(draft, &mut admission, wakeups)?;
-        }
-        let (first, address, weight) =
-            (self.queues[0].queue(), self.queues[0].address(), draft.weight());
+        let fit =
+            if others > 0 { self.reserve_others(draft, admission, wakeups)? } else { Fit::Near };
+        let (first, address) = (self.queues[0].queue(), self.queues[0].address());
         let mut tail = first.inner().lock_tail(wakeups);
-        if let Err(refusal) = admission.check(first, &mut tail, draft) {
-            drop(tail);
-            self.release_others(others, weight, wakeups);
-            return Err(refusal);
-        }
+        let fit = match admission.check(first, &mut tail, draft) {
+            Ok(in_first) => fit.max(in_first),
+            Err(refusal) => {
+                drop(tail);
+                self.release_others(others, draft.weight(), wakeups);
+                return Err(refusal);
+            }
+        };
         // All clones are made before any push, so that one which panics has published nothing.
         if others > 0
             && let Err(panic) = make_clones(draft, others, &mut self.spare_clones, events)
         {
             drop(tail);
-            self.release_others(others, weight, wakeups);
+            self.release_others(others, draft.weight(), wakeups);
             resume_unwind(panic);
         }
-        let metadata = metadata.with_lineage(admission.lineage());
-        first.push(&mut tail, metadata.at(address), draft, |it| {
-            Events::of(events).displaced.push(it)
-        });
+        let metadata = if fit == Fit::FarOver { metadata.with_longer_chain() } else { metadata };
+        first.push(
+            &mut tail,
+            metadata.at(address),
+            draft,
+            #[inline(always)]
+            |it| Events::of(events).displaced.push(it),
+        );
         drop(tail);
         if others > 0 {
             self.push_to_others(metadata, wakeups, Events::of(events));
@@ -177,21 +182,25 @@ impl TopicQueues {
     fn reserve_others<T>(
         &mut self,
         draft: &Draft<T>,
-        admission: &mut Admission<'_>,
+        admission: Admission<'_>,
         wakeups: &mut Wakeups,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Fit, Refusal> {
+        let mut fit = Fit::Near;
         for (reserved, at) in self.others().enumerate() {
             let queue = self.queues[at].queue();
             let mut tail = queue.inner().lock_tail(wakeups);
-            if let Err(refusal) = admission.check(queue, &mut tail, draft) {
-                drop(tail);
-                self.release_others(reserved, draft.weight(), wakeups);
-                self.last_full = at;
-                return Err(refusal);
+            match admission.check(queue, &mut tail, draft) {
+                Ok(here) => fit = fit.max(here),
+                Err(refusal) => {
+                    drop(tail);
+                    self.release_others(reserved, draft.weight(), wakeups);
+                    self.last_full = at;
+                    return Err(refusal);
+                }
             }
             tail.reserve(draft.weight());
         }
-        Ok(())
+        Ok(fit)
     }
 
     #[inline(never)]

@@ -6,19 +6,22 @@ use std::mem;
 use crate::bus::event::{CHECKED, Event};
 use crate::bus::queue::header::Metadata;
 
-/// Holds a `(T, Metadata)`, from the first publish on.
+/// An event, with its metadata and its weight.
+type Last<T> = (T, Metadata, usize);
+
+/// Holds a `Last<T>`, from the first publish on.
 #[derive(Default)]
 pub(crate) struct Retained(Option<Box<dyn Any + Send>>);
 
 impl Retained {
-    pub(crate) fn get<T: Event>(&self) -> Option<&(T, Metadata)> {
+    pub(crate) fn get<T: Event>(&self) -> Option<&Last<T>> {
         Some(self.0.as_ref()?.downcast_ref().expect(CHECKED))
     }
 
     /// Keeps `newer`, if there is one, and leaves the older in its place, to be dropped after the
     /// unlock.
     #[inline]
-    pub(crate) fn swap<T: Event>(&mut self, newer: &mut Option<(T, Metadata)>) {
+    pub(crate) fn swap<T: Event>(&mut self, newer: &mut Option<Last<T>>) {
         match (newer.as_mut(), &mut self.0) {
             (None, _) => {}
             (Some(newer), Some(older)) => mem::swap(newer, older.downcast_mut().expect(CHECKED)),

@@ -150,7 +150,6 @@ struct Shared<'a, R> {
 
 impl<T, R: Runner<T>> Runner<T> for Shared<'_, R> {
     const MODE: ExecMode = R::MODE;
-    const IS_DEDICATED: bool = false;
 
     #[inline(always)]
     fn has_other_work(&self) -> bool {
