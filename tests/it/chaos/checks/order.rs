@@ -35,7 +35,8 @@ fn turns<'a>(
             }
         }
     }
-    turns.sort_by_key(|turn| turn.span.began);
+    // The events of a batch tie, and the ledger may have them in any order.
+    turns.sort_by_key(|turn| (turn.span.began, turn.event.span().began, turn.event.id));
     turns
 }
 
