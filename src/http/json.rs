@@ -100,7 +100,7 @@ fn component(component: &ComponentSnapshot) -> Value {
         "name": component.name,
         "topics": component.topics,
         "is_paused": component.is_paused,
-        "jobs": counts(&component.jobs),
+        "job_counts": counts(&component.jobs),
         "job_running_for_seconds": component.job_running_for.map(|age| age.as_secs_f64()),
     })
 }

@@ -53,10 +53,10 @@ const worstFirst = (a, b) => severity(b) - severity(a);
 // Of some consumers' queues, or `undefined`. The snapshot does not say which of a component's are the same one.
 const deepest = (consumers) => consumers.flatMap((each) => each.queue ?? []).sort((a, b) => b.depth - a.depth)[0];
 
-// That of the worst of its jobs and its `parts`, which are its consumers. A pause does not stop a job.
+// That of the worst of its periodic work and its `parts`, which are its consumers. A pause does not stop a job.
 function componentCondition({ parts, failed, is_paused, job_running_for_seconds: age }, callLimit) {
-  const jobs = { failed, running_for_seconds: age, is_paused: is_paused && !(age > callLimit) };
-  return [{ condition: condition(jobs, callLimit) }, ...parts].sort(worstFirst)[0].condition;
+  const job = { failed, running_for_seconds: age, is_paused: is_paused && !(age > callLimit) };
+  return [{ condition: condition(job, callLimit) }, ...parts].sort(worstFirst)[0].condition;
 }
 
 // Adds to `snapshot`, and carries on the meters of the `previous` result.
@@ -96,7 +96,7 @@ function digest(snapshot, previous) {
       // The graph has no other place to mark a stuck job.
       if (!part.holdup && component.job_running_for_seconds > snapshot.call_limit_seconds) part.condition = CONDITIONS.stuck;
     }
-    component.failed = meter(failures(component.jobs), "jobs failed", component.name);
+    component.failed = meter(failures(component.job_counts), "job failures", component.name);
     component.condition = componentCondition(component, snapshot.call_limit_seconds);
   }
   const standalone = consumers.filter((consumer) => !consumer.component);

@@ -32,9 +32,9 @@ const CONSUMER_COLUMNS = [
 const COMPONENT_COLUMNS = [
   ["Component", "lead", (c) => [named(c.name), badge(c.condition)]],
   ["Topics", "quiet list", (c) => (c.topics.length ? listed(c.topics.map(named)) : nothing())],
-  ["Jobs done", "figure", (c) => tally(c.jobs.success)],
-  ["Jobs failed", "figure", (c) => tally(c.failed.total, "warn", breakdown(c.jobs, "error", "panic", "timeout"))],
-  ["Jobs abandoned", "figure", (c) => tally(c.jobs.abandoned, "warn")],
+  ["Jobs done", "figure", (c) => tally(c.job_counts.success)],
+  ["Jobs failed", "figure", (c) => tally(c.failed.total, "warn", breakdown(c.job_counts, "error", "panic", "timeout"))],
+  ["Jobs abandoned", "figure", (c) => tally(c.job_counts.abandoned, "warn")],
   ["Job age", "figure", (c) => callAge(c.job_running_for_seconds, c.condition)],
 ];
 

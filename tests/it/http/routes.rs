@@ -160,7 +160,7 @@ async fn the_snapshot_has_weights_pauses_and_components() {
     assert_eq!(topic["consumers"][0]["queue"], queue);
     let expected = json!([{
         "name": "store", "topics": ["jobs"], "is_paused": true, "job_running_for_seconds": null,
-        "jobs": {
+        "job_counts": {
             "success": 0, "error": 0, "panic": 0, "timeout": 0,
             "dropped": 0, "abandoned": 0, "coalesced": 0, "filtered": 0,
         },
