@@ -1,5 +1,6 @@
 //! The threads and tasks of consumers, and what happens when their runtime goes away.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::runtime::Handle;
@@ -29,9 +30,10 @@ pub(super) fn spawn_task(
     let leave = LeaveOnDrop(Some(registration.clone()));
     sync::spawn_task(runtime, async move {
         let _counted = counted;
-        let run = std::pin::pin!(per_task(async move {
+        let run = pin!(per_task(async move {
             let (mut worker, mut service) = (worker, service);
-            consumer.aborted().interrupts(service.serve(&mut worker)).await;
+            // Pinned here, since an `async fn` keeps room for its argument twice.
+            consumer.aborted().interrupts(pin!(service.serve(&mut worker))).await;
             unwind::discard(service);
         }));
         // Declared last, so that the consumer has left by the time its call is dropped.
