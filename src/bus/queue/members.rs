@@ -116,7 +116,9 @@ impl Member {
     #[inline]
     pub(crate) fn record(&mut self, operation: Operation, events: usize, nanos: u64) {
         self.running_calls -= 1;
-        if !self.is_cancelled {
+        // A component's cancel cuts a backoff short before it has left all its topics.
+        let is_leaving = operation == Operation::Abandoned && self.consumer.is_cancelled();
+        if !self.is_cancelled && !is_leaving {
             self.tally.record(operation, events as u64, nanos);
         } else if operation.is_failure() {
             self.consumer.topic().count_cancelled(operation, events as u64);

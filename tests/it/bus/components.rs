@@ -372,6 +372,35 @@ fn a_cancel_takes_it_off_every_topic_and_frees_its_name() {
 }
 
 #[test]
+fn a_retry_that_is_cut_short_while_it_leaves_another_topic_is_counted_as_cancelled() {
+    async fn fail(attempts: &mut Seen<u32>, n: &u32) -> Result<(), HandlerError> {
+        attempts.push(*n);
+        Err("on purpose".into())
+    }
+
+    threaded(async {
+        let (attempts, reports) = (Seen::new(), Seen::new());
+        let bus = Bus::builder().lane(Lane::concurrent("lane").topic(&A).topic(&B));
+        let bus = bus.on_failure(move |_| {
+            reports.push(());
+            // Holds the cancel at the first topic until the second's retry has been given up.
+            reports.wait_for(2);
+        });
+        let bus = bus.build().unwrap();
+        let component = bus.component("c", attempts.clone()).on(&A, fail).on(&B, fail);
+        let subscription = component.retry(2, Backoff::exponential(AGES)).start().unwrap();
+        bus.publisher(&B).unwrap().try_publish(1).unwrap();
+        attempts.wait_for(1);
+        bus.publisher(&A).unwrap().try_publish(2).unwrap();
+
+        subscription.cancel().await;
+        let snapshot = bus.snapshot();
+        let abandoned = snapshot.topics().map(|topic| topic.cancelled.get(Operation::Abandoned));
+        assert_eq!(Vec::from_iter(abandoned), [1, 1]);
+    });
+}
+
+#[test]
 fn a_lost_runtime_takes_it_off_every_topic() {
     watched(|| {
         let runtime = tokio::runtime::Builder::new_current_thread()
