@@ -49,6 +49,7 @@
 //! |---|---|---|
 //! | `http` | `http` | `/metrics`, `/healthz` and a status page |
 //! | `nats` | `nats` | Topics and requests across processes |
+//! | `kubernetes` | `kubernetes` | Watches as topics, and certificates in Secrets |
 //! | `certs` | `certs` | TLS certificates that renew with no restart |
 //! | `scope` | `scope` | Effective access scopes |
 //! | `pull-secrets` | `pull_secrets` | Registry credentials, scoped by their image pull secrets |
@@ -69,6 +70,8 @@ mod unwind;
 pub mod certs;
 #[cfg(feature = "http")]
 pub mod http;
+#[cfg(feature = "kubernetes")]
+pub mod kubernetes;
 #[cfg(feature = "nats")]
 pub mod nats;
 #[cfg(feature = "pull-secrets")]

@@ -37,6 +37,12 @@ pub enum ErrorKind {
     Metrics,
     /// Anything else, such as the error of a remote signer or of your own issuer or store.
     Other,
+    /// The Secret belongs to someone else.
+    ForeignSecret,
+    /// The store could not be reached or refused, which says nothing of what it holds.
+    Unavailable,
+    /// Another writer has saved a certificate since this one last loaded.
+    Conflict,
 }
 
 impl Error {
@@ -58,6 +64,17 @@ impl Error {
         Self::retryable(cause).into_permanent()
     }
 
+    /// For your own store: it could not be reached. Unlike another error of `load`, this does not
+    /// make a refresher replace the certificate that it has.
+    pub fn unavailable(cause: impl Into<BoxError>) -> Self {
+        Self { kind: ErrorKind::Unavailable, ..Self::retryable(cause) }
+    }
+
+    /// For your own store's `save`: another writer came first. A refresher then uses what that saved.
+    pub fn conflict(cause: impl Into<BoxError>) -> Self {
+        Self { kind: ErrorKind::Conflict, ..Self::retryable(cause) }
+    }
+
     /// What sort of error it is.
     pub fn kind(&self) -> ErrorKind {
         self.kind
@@ -68,8 +85,8 @@ impl Error {
         self.permanent
     }
 
-    pub(super) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        use ErrorKind::{Denied, ForeignDirectory, InvalidOption, Metrics, Stopped};
+    pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        use ErrorKind::{Denied, ForeignDirectory, ForeignSecret, InvalidOption, Metrics, Stopped};
         let mut message = message.to_string();
         if message.len() > MAX_MESSAGE_BYTES {
             let kept = &message[..message.floor_char_boundary(MAX_MESSAGE_BYTES)];
@@ -79,7 +96,7 @@ impl Error {
             kind,
             permanent: matches!(
                 kind,
-                InvalidOption | Denied | ForeignDirectory | Stopped | Metrics
+                InvalidOption | Denied | ForeignDirectory | ForeignSecret | Stopped | Metrics
             ),
             message,
         }
@@ -99,7 +116,7 @@ impl Error {
     }
 
     /// Puts the place in front of the message.
-    pub(super) fn at(mut self, place: impl fmt::Display) -> Self {
+    pub(crate) fn at(mut self, place: impl fmt::Display) -> Self {
         self.message = format!("{place}: {}", self.message);
         self
     }

@@ -36,6 +36,8 @@ pub(super) struct Keeper {
     announcer: Announcer,
     /// Issued, but not yet valid or not yet saved. It stands in for the store's contents.
     unsaved: Option<Identity>,
+    /// What the store last held that filled the order. It stands in while the store is unavailable.
+    last_stored: Option<Identity>,
     unannounced: Option<Renewal>,
     last_issued: Option<Issued>,
     refreshes_met: u64,
@@ -46,6 +48,14 @@ struct Outlook {
     due: Option<SystemTime>,
     /// When it can be taken into use, if that is still ahead.
     start: Option<SystemTime>,
+}
+
+#[derive(PartialEq)]
+enum Saving {
+    /// It is saved, is left for the next check, or there was nothing to save.
+    Settled,
+    /// Another replica's certificate is in the store, and is to be taken up at once.
+    Superseded,
 }
 
 struct Issued {
@@ -60,6 +70,7 @@ impl Keeper {
             state,
             announcer,
             unsaved: None,
+            last_stored: None,
             unannounced: None,
             last_issued: None,
             refreshes_met: 0,
@@ -144,8 +155,8 @@ impl Keeper {
             self.state.set_next_renewal(due);
             start = self.use_once_valid(&identity, Source::Issuer);
         }
-        if start.is_none() {
-            self.save_unsaved().await?;
+        if start.is_none() && self.save_unsaved().await? == Saving::Superseded {
+            return Ok(Some(self.now()));
         }
         Ok(start.or(due))
     }
@@ -173,10 +184,23 @@ impl Keeper {
         if let Some(unsaved) = &self.unsaved {
             return Ok(Some((unsaved.clone(), Source::Issuer)));
         }
-        let problem = match self.settings.store.load_boxed().await {
+        let last_stored = &mut self.last_stored;
+        let stored = match self.settings.store.load_boxed().await {
+            Err(error) if error.kind() == ErrorKind::Unavailable => {
+                self.state.metrics.count(Outcome::StoreError);
+                tracing::warn!(certificate = ?self.state.name, %error, "the store cannot be read");
+                Ok(last_stored.take())
+            }
+            loaded => loaded,
+        };
+        *last_stored = None;
+        let problem = match stored {
             Ok(None) => return Ok(None),
             Ok(Some(stored)) => match order.check(stored.certificate(), self.now()) {
-                Ok(()) => return Ok(Some((stored, Source::Store))),
+                Ok(()) => {
+                    self.last_stored = Some(stored.clone());
+                    return Ok(Some((stored, Source::Store)));
+                }
                 Err(problem) => problem,
             },
             Err(error) if error.is_permanent() => {
@@ -216,18 +240,25 @@ impl Keeper {
 
     /// A retryable failure is left to the next check and does not back off: a full disk must not
     /// delay the next renewal and so take TLS down.
-    async fn save_unsaved(&mut self) -> Result<(), Error> {
+    async fn save_unsaved(&mut self) -> Result<Saving, Error> {
         let Some(identity) = &self.unsaved else {
-            return Ok(());
+            return Ok(Saving::Settled);
         };
-        match self.save(identity).await.map_err(|error| self.failed(Outcome::StoreError, error)) {
-            Ok(()) => self.unsaved = None,
-            Err(error) if error.is_permanent() => return Err(error),
+        match self.save(identity).await {
+            Ok(()) => self.last_stored = self.unsaved.take(),
+            Err(error) if error.kind() == ErrorKind::Conflict => {
+                self.last_stored = self.unsaved.take();
+                return Ok(Saving::Superseded);
+            }
+            Err(error) if error.is_permanent() => {
+                return Err(self.failed(Outcome::StoreError, error));
+            }
             Err(error) => {
+                self.state.metrics.count(Outcome::StoreError);
                 tracing::warn!(certificate = ?self.state.name, %error, "the certificate in use is not saved")
             }
         }
-        Ok(())
+        Ok(Saving::Settled)
     }
 
     async fn save(&self, identity: &Identity) -> Result<(), Error> {

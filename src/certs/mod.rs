@@ -27,6 +27,7 @@ mod renewal;
 mod schedule;
 mod state;
 mod store;
+mod stored_ca;
 mod tls;
 mod vigil;
 
@@ -46,4 +47,5 @@ pub use self::refresher::Refresher;
 pub use self::remote::{RemoteIssuer, serve_signer};
 pub use self::renewal::{Renewal, Source};
 pub use self::store::{MemoryStore, Store};
+pub use self::stored_ca::StoredCa;
 pub use self::tls::Resolver;

@@ -15,10 +15,12 @@ use super::issuer::BoxFuture;
 pub trait Store: Send + Sync + 'static {
     /// The stored identity, or `None` if there is none yet. Called at every check.
     ///
-    /// A retryable error counts as an unreadable certificate, and so leads to a renewal.
+    /// A retryable error counts as an unreadable certificate, and so leads to a renewal, unless it is
+    /// [`unavailable`](Error::unavailable).
     fn load(&self) -> impl Future<Output = Result<Option<Identity>, Error>> + Send;
 
-    /// Replaces the stored identity, so that the next `load` returns this one.
+    /// Replaces the stored identity, so that the next `load` returns this one. A store that has
+    /// several writers may refuse with a [`conflict`](Error::conflict).
     fn save(&self, identity: &Identity) -> impl Future<Output = Result<(), Error>> + Send;
 }
 

@@ -12,7 +12,12 @@ use crate::snapshot::{
     Snapshot, TickOutcome, TickerSnapshot, TickerState, TopicSnapshot,
 };
 
-pub(super) fn snapshot(snapshot: &Snapshot, call_limit: Duration) -> Value {
+pub(super) fn snapshot(
+    snapshot: &Snapshot,
+    call_limit: Duration,
+    unready: &[String],
+    watches: Value,
+) -> Value {
     let holdups = blame::holdups(snapshot);
     let problem = health::check(snapshot, call_limit).err();
     json!({
@@ -23,10 +28,12 @@ pub(super) fn snapshot(snapshot: &Snapshot, call_limit: Duration) -> Value {
             BusState::Stopped => "stopped",
         },
         "problem": problem.map(|problem| problem.to_string()),
+        "readiness_problems": unready,
         "call_limit_seconds": call_limit.as_secs_f64(),
         "lanes": Value::from_iter(snapshot.lanes.iter().map(|each| lane(each, &holdups))),
         "tickers": Value::from_iter(snapshot.tickers.iter().map(ticker)),
         "components": Value::from_iter(snapshot.components.iter().map(component)),
+        "watches": watches,
     })
 }
 

@@ -12,6 +12,7 @@
 //! | `/` | The status page |
 //! | `/metrics` | The metrics of the bus and of your registries, for Prometheus |
 //! | `/healthz` | 200, or 503 once shutdown has begun or while a call is past its limit |
+//! | `/readyz` | 200, or 503 with a line for each [readiness check](Monitor::readiness) that fails |
 //! | `/snapshot.json` | [`Bus::snapshot`](crate::Bus::snapshot), and who is holding things up |
 //! | `/snapshot.mmd` | The same as a Mermaid flowchart |
 //!
@@ -25,11 +26,14 @@ mod json;
 mod limits;
 mod monitor;
 mod page;
+mod readiness;
 mod routes;
 #[cfg(feature = "scope")]
 mod scope;
 mod scrape;
 mod server;
+#[cfg(feature = "kubernetes")]
+mod watches;
 
 /// The version of axum whose `Router` appears here.
 pub use axum;

@@ -1,5 +1,7 @@
 //! The settings of the routes, and the two ways to put them to work.
 
+use std::collections::HashSet;
+use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -8,6 +10,7 @@ use prometheus::Registry;
 
 use super::access::{Access, Token};
 use super::error::Error;
+use super::readiness::{self, Check};
 use super::routes::{self, Watched};
 use super::server::Server;
 use crate::{Bus, RetryTicker};
@@ -56,6 +59,10 @@ impl Monitor {
                 tickers: Vec::new(),
                 registries: Vec::new(),
                 call_limit: DEFAULT_CALL_LIMIT,
+                checks: Vec::new(),
+                #[cfg(feature = "kubernetes")]
+                watches: Default::default(),
+                has_readyz: false,
             },
             bus_metrics,
             extra: None,
@@ -80,6 +87,45 @@ impl Monitor {
         self
     }
 
+    /// Adds a check to `/readyz`, which answers 503 while any fails, and to the gauge
+    /// `readiness_check_passing`. Each needs a name of its own.
+    ///
+    /// The route needs no token and shows the name and the error, so keep secrets out of both. The check
+    /// runs at each request, and must not block.
+    ///
+    /// ```
+    /// use std::sync::atomic::{AtomicBool, Ordering};
+    ///
+    /// static HAS_POLICIES: AtomicBool = AtomicBool::new(false);
+    ///
+    /// # let bus = lanebus::Bus::builder().build()?;
+    /// let monitor = lanebus::http::Monitor::new(&bus).readiness("policies", || {
+    ///     if HAS_POLICIES.load(Ordering::Acquire) { Ok(()) } else { Err("none has arrived yet") }
+    /// });
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn readiness<E: Display>(
+        mut self,
+        name: impl Into<String>,
+        check: impl Fn() -> Result<(), E> + Send + Sync + 'static,
+    ) -> Self {
+        self.watched.checks.push(Check::new(name.into(), check));
+        self.watched.has_readyz = true;
+        self
+    }
+
+    /// Adds a watcher's watches to the status page and the snapshot. `/readyz` fails while one of them
+    /// is stale or not yet synced.
+    ///
+    /// The routes do not keep it running. For its metrics, see
+    /// [`Watcher::register_metrics`](crate::kubernetes::Watcher::register_metrics).
+    #[cfg(feature = "kubernetes")]
+    pub fn watcher(mut self, watcher: &crate::kubernetes::Watcher) -> Self {
+        self.watched.watches.add(watcher);
+        self.watched.has_readyz = true;
+        self
+    }
+
     /// `/healthz` fails while a consumer's call, with its retries, or a component's job has run for
     /// longer than this. A paused consumer's call does not count.
     /// The default is ten minutes, and `Duration::MAX` means never.
@@ -95,7 +141,7 @@ impl Monitor {
         self
     }
 
-    /// Has every route but `/healthz` ask for `Authorization: Bearer` with this token.
+    /// Has every route but `/healthz` and `/readyz` ask for `Authorization: Bearer` with this token.
     ///
     /// It is up to 4,096 visible ASCII characters. White space around it is ignored, so a file's
     /// contents will do.
@@ -150,6 +196,16 @@ impl Monitor {
                 "`request_timeout` is {request_timeout:?}; give more than zero and at most an hour"
             )));
         }
+        let mut names = HashSet::new();
+        if let Some(check) = self.watched.checks.iter().find(|check| !names.insert(check.name())) {
+            let why = format!(
+                "two readiness checks are named {:?}; give each its own name",
+                check.name()
+            );
+            return Err(Error::invalid_option(why));
+        }
+        readiness::register_gauges(&self.bus_metrics, self.watched.checks.clone())
+            .map_err(|error| Error::invalid_option(format!("the readiness checks: {error}")))?;
         let access = self.access.unwrap_or(Ok(Access::Anyone))?;
         self.watched.registries.push(self.bus_metrics);
         Ok(routes::router(self.watched, self.extra, access, request_timeout).with_state(()))
@@ -169,6 +225,8 @@ impl Monitor {
     /// [`token`](Self::token) nor [`without_token`](Self::without_token) was called.
     pub fn serve_on(mut self, address: SocketAddr) -> Result<Server, Error> {
         self.access.get_or_insert_with(|| Access::default_on(address));
+        // With no check, a user's own route may have that path.
+        self.watched.has_readyz |= self.extra.is_none();
         let request_timeout = self.request_timeout;
         Server::start(address, self.router()?, request_timeout)
     }

@@ -15,6 +15,7 @@ use tokio::sync::Semaphore;
 use super::access::{self, Access, Denial};
 use super::health::{self, Problem};
 use super::limits::{self, Refusal};
+use super::readiness::Check;
 use super::{json, page, scrape};
 use crate::snapshot::Snapshot;
 use crate::{WeakBus, WeakRetryTicker};
@@ -31,6 +32,10 @@ pub(super) struct Watched {
     pub(super) tickers: Vec<WeakRetryTicker>,
     pub(super) registries: Vec<Registry>,
     pub(super) call_limit: Duration,
+    pub(super) checks: Vec<Check>,
+    #[cfg(feature = "kubernetes")]
+    pub(super) watches: super::watches::Watches,
+    pub(super) has_readyz: bool,
 }
 
 #[derive(Clone)]
@@ -51,13 +56,17 @@ pub(super) fn router(
         from_fn_with_state(access.clone(), access::enforce),
         from_fn_with_state(request_timeout, limits::enforce),
     );
+    let mut probes = Router::new().route("/healthz", get(healthz));
+    if watched.has_readyz {
+        probes = probes.route("/readyz", get(readyz));
+    }
     let own = Router::new()
         .route("/metrics", get(metrics))
         .route("/snapshot.json", get(snapshot_json))
         .route("/snapshot.mmd", get(snapshot_mermaid))
         .route_layer(guard.clone())
         .route("/", get(status_page))
-        .route("/healthz", get(healthz))
+        .merge(probes)
         .route_layer(map_response(forbid_caching_and_sniffing))
         .with_state(Shared {
             watched: Arc::new(watched),
@@ -85,6 +94,21 @@ impl Watched {
         snapshot.tickers.extend(others);
         Ok(snapshot)
     }
+
+    /// A line for each readiness check that fails.
+    fn unready(&self) -> Vec<String> {
+        let problems = self.checks.iter().filter_map(Check::problem);
+        #[cfg(feature = "kubernetes")]
+        let problems = self.watches.problems().chain(problems);
+        problems.collect()
+    }
+
+    fn watches_json(&self) -> serde_json::Value {
+        #[cfg(feature = "kubernetes")]
+        return self.watches.to_json();
+        #[cfg(not(feature = "kubernetes"))]
+        serde_json::json!([])
+    }
 }
 
 async fn status_page(State(Shared { access, .. }): State<Shared>, headers: HeaderMap) -> Response {
@@ -102,9 +126,22 @@ async fn healthz(State(Shared { watched, .. }): State<Shared>) -> Result<&'stati
     Ok("ok\n")
 }
 
+async fn readyz(State(Shared { watched, .. }): State<Shared>) -> Result<Response, Problem> {
+    health::check(&watched.snapshot()?, watched.call_limit)?;
+    Ok(match watched.unready().join("\n") {
+        lines if lines.is_empty() => "ok\n".into_response(),
+        lines => (StatusCode::SERVICE_UNAVAILABLE, lines + "\n").into_response(),
+    })
+}
+
 async fn snapshot_json(State(Shared { watched, .. }): State<Shared>) -> Result<Response, Problem> {
-    let body = json::snapshot(&watched.snapshot()?, watched.call_limit).to_string();
-    Ok(([(header::CONTENT_TYPE, "application/json")], body).into_response())
+    let body = json::snapshot(
+        &watched.snapshot()?,
+        watched.call_limit,
+        &watched.unready(),
+        watched.watches_json(),
+    );
+    Ok(([(header::CONTENT_TYPE, "application/json")], body.to_string()).into_response())
 }
 
 async fn snapshot_mermaid(State(Shared { watched, .. }): State<Shared>) -> Result<String, Problem> {

@@ -24,6 +24,7 @@ pub(super) enum ClusterAction {
     RemoveSecret(ObjectRef),
     SetAccount(ObjectRef, Arc<[String]>),
     RemoveAccount(ObjectRef),
+    RemoveNamespace(String),
     MarkClusterWide(ObjectRef),
     UnmarkClusterWide(ObjectRef),
     StartResync(u64),
@@ -59,6 +60,12 @@ impl Change {
     /// A service account was deleted.
     pub fn service_account_deleted(account: ObjectRef) -> Self {
         Self::in_cluster(account.cluster.clone(), ClusterAction::RemoveAccount(account))
+    }
+
+    /// A namespace was deleted, with its secrets and service accounts. Those that are
+    /// [managed elsewhere](PullSecret::managed_elsewhere) stay.
+    pub fn namespace_deleted(cluster: impl Into<String>, namespace: impl Into<String>) -> Self {
+        Self::in_cluster(cluster.into(), ClusterAction::RemoveNamespace(namespace.into()))
     }
 
     /// Lets every workload in the secret's cluster use it, as OpenShift does with

@@ -89,15 +89,21 @@ impl Cluster {
                 let targets = self.set_secret(secret);
                 due = self.unless_held(targets);
             }
-            ClusterAction::RemoveSecret(secret) => self.remove(secret, |namespace| {
+            ClusterAction::RemoveSecret(secret) => self.remove(secret.namespace(), |namespace| {
                 namespace.secrets.remove(secret.name());
             }),
             ClusterAction::SetAccount(account, names) => {
                 let sent = self.sent_now(Arc::clone(names));
                 self.namespace_of(account).accounts.insert(account.name.clone(), sent);
             }
-            ClusterAction::RemoveAccount(account) => self.remove(account, |namespace| {
-                namespace.accounts.remove(account.name());
+            ClusterAction::RemoveAccount(account) => {
+                self.remove(account.namespace(), |namespace| {
+                    namespace.accounts.remove(account.name());
+                })
+            }
+            ClusterAction::RemoveNamespace(name) => self.remove(name, |namespace| {
+                namespace.secrets.retain(|_, sent| sent.value.is_managed_elsewhere);
+                namespace.accounts.clear();
             }),
             ClusterAction::MarkClusterWide(secret) => {
                 let targets = self.mark_cluster_wide(secret);
@@ -199,11 +205,11 @@ impl Cluster {
     }
 
     /// Forgets a namespace with its last object, since namespaces come and go.
-    fn remove(&mut self, object: &ObjectRef, remove_from: impl FnOnce(&mut Namespace)) {
-        if let Some(namespace) = self.namespaces.get_mut(object.namespace()) {
+    fn remove(&mut self, name: &str, remove_from: impl FnOnce(&mut Namespace)) {
+        if let Some(namespace) = self.namespaces.get_mut(name) {
             remove_from(namespace);
             if namespace.is_empty() {
-                self.namespaces.remove(object.namespace());
+                self.namespaces.remove(name);
             }
         }
     }

@@ -33,6 +33,9 @@ pub(crate) struct Config {
     pub(crate) scopes: BTreeMap<String, Rules>,
     #[serde(default)]
     pub(crate) certificates: BTreeMap<Name, Certificate>,
+    #[serde(default)]
+    pub(crate) ca: Ca,
+    pub(crate) kubernetes: Option<Kubernetes>,
     pub(crate) nats: Option<Nats>,
 }
 
@@ -52,6 +55,22 @@ pub(crate) struct Input {
     pub(crate) files: Vec<PathBuf>,
     pub(crate) stdin: bool,
     pub(crate) exit_at_end: bool,
+    pub(crate) stale_after: Option<Span>,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Kubernetes {
+    pub(crate) kubeconfig: Option<PathBuf>,
+    pub(crate) context: Option<String>,
+    pub(crate) pull_secrets: bool,
+    pub(crate) timeout: Option<Span>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Ca {
+    pub(crate) secret: Option<SecretName>,
 }
 
 #[derive(Default, Deserialize)]
@@ -65,10 +84,15 @@ pub(crate) struct Http {
 #[derive(Deserialize)]
 #[serde(try_from = "CertificateKeys")]
 pub(crate) enum Certificate {
-    /// Signed by the agent's own CA, and kept in the state directory.
-    Issued { names: Vec<String>, lifetime: Option<Span> },
+    /// Signed by the agent's own CA, and kept in the Secret or else the state directory.
+    Issued {
+        names: Vec<String>,
+        lifetime: Option<Span>,
+        secret: Option<SecretName>,
+    },
     /// Kept in this directory by something else.
     Followed(PathBuf),
+    FollowedSecret(SecretName),
 }
 
 #[derive(Deserialize)]
@@ -76,7 +100,9 @@ pub(crate) enum Certificate {
 struct CertificateKeys {
     names: Option<Vec<String>>,
     lifetime: Option<Span>,
+    secret: Option<SecretName>,
     follow: Option<PathBuf>,
+    follow_secret: Option<SecretName>,
 }
 
 #[derive(Deserialize)]
@@ -105,7 +131,31 @@ pub(crate) struct Span(pub(crate) Duration);
 #[serde(try_from = "String")]
 pub(crate) struct Name(pub(crate) String);
 
+/// `NAMESPACE/NAME`.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct SecretName {
+    pub(crate) namespace: String,
+    pub(crate) name: String,
+}
+
 impl Config {
+    /// What a file would give that named only the cluster.
+    pub(crate) fn of_cluster(name: String) -> Self {
+        Self {
+            state_dir: Self::default_state_dir(),
+            grace: Self::default_grace(),
+            cluster: Cluster { name, id: None, labels: BTreeMap::new() },
+            input: Input::default(),
+            log: logging::Options::default(),
+            http: Http::default(),
+            scopes: BTreeMap::new(),
+            certificates: BTreeMap::new(),
+            ca: Ca::default(),
+            kubernetes: None,
+            nats: None,
+        }
+    }
     /// Paths in the file are relative to the file.
     pub(crate) fn read(path: &Path) -> Result<Self, Problem> {
         let mut config = Self::parse(&input::read_text(path, MAX_BYTES)?, &Place::file(path))?;
@@ -131,6 +181,7 @@ impl Config {
         let mut paths = vec![&mut self.state_dir];
         paths.extend(&mut self.input.files);
         paths.extend(&mut self.http.token_file);
+        paths.extend(self.kubernetes.iter_mut().flat_map(|it| &mut it.kubeconfig));
         for certificate in self.certificates.values_mut() {
             if let Certificate::Followed(dir) = certificate {
                 paths.push(dir);
@@ -171,7 +222,23 @@ fn without_value(message: &str) -> String {
     }
 }
 
+impl Default for Kubernetes {
+    fn default() -> Self {
+        Self { kubeconfig: None, context: None, pull_secrets: true, timeout: None }
+    }
+}
+
+impl Certificate {
+    /// None, if it is followed.
+    pub(crate) fn issued_names(&self) -> &[String] {
+        if let Self::Issued { names, .. } = self { names } else { &[] }
+    }
+}
+
 impl Cluster {
+    pub(crate) fn rename(&mut self, name: String) {
+        self.name = name;
+    }
     pub(crate) fn to_cluster(&self) -> scope::Cluster {
         let id = self.id.as_ref().filter(|id| !id.is_empty());
         scope::Cluster::new(id.unwrap_or(&self.name), &self.name).with_labels(&self.labels)
@@ -182,13 +249,34 @@ impl TryFrom<CertificateKeys> for Certificate {
     type Error = &'static str;
 
     fn try_from(keys: CertificateKeys) -> Result<Self, Self::Error> {
-        match (keys.names, keys.lifetime, keys.follow) {
-            (Some(names), lifetime, None) if !names.is_empty() => {
-                Ok(Self::Issued { names, lifetime })
+        match (keys.names, keys.lifetime, keys.secret, keys.follow, keys.follow_secret) {
+            (Some(names), lifetime, secret, None, None) if !names.is_empty() => {
+                Ok(Self::Issued { names, lifetime, secret })
             }
-            (None, None, Some(dir)) => Ok(Self::Followed(dir)),
+            (None, None, None, Some(dir), None) => Ok(Self::Followed(dir)),
+            (None, None, None, None, Some(secret)) => Ok(Self::FollowedSecret(secret)),
             _ => Err(
-                "a certificate needs either `names`, with a `lifetime` if you like, or `follow`",
+                "a certificate needs either `names`, with a `lifetime` and a `secret` if you like, or `follow`, or `follow_secret`",
+            ),
+        }
+    }
+}
+
+impl TryFrom<String> for SecretName {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let is_plain = |part: &str| {
+            let is_allowed =
+                |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "-.".contains(c);
+            !part.is_empty() && part.chars().all(is_allowed)
+        };
+        match text.split_once('/') {
+            Some((namespace, name)) if is_plain(namespace) && is_plain(name) => {
+                Ok(Self { namespace: namespace.into(), name: name.into() })
+            }
+            _ => Err(
+                "a Secret is given as \"NAMESPACE/NAME\", in lower-case letters, digits, `-` and `.`",
             ),
         }
     }

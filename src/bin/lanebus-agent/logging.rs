@@ -48,8 +48,11 @@ pub(crate) fn start(options: Options) {
         Level::Debug => LevelFilter::DEBUG,
     };
     // Other crates make no promise to keep secrets out of their debugging output.
-    let filter =
-        Targets::new().with_target("lanebus", level).with_default(level.min(LevelFilter::WARN));
+    let filter = Targets::new()
+        .with_target("lanebus", level)
+        // It would repeat each failure that the watches and the stores report.
+        .with_target("kube_client", LevelFilter::OFF)
+        .with_default(level.min(LevelFilter::WARN));
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         // It would report a closed pipe with `eprintln!`, which panics.

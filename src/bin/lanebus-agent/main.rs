@@ -32,7 +32,7 @@ type Result<T, E = Error> = std::result::Result<T, E>;
 enum Command {
     /// Run on a generated, changing cluster, with no set-up
     Demo(demo::Args),
-    /// Run on Kubernetes objects from files or standard input
+    /// Run on a Kubernetes cluster, or on objects from files or standard input
     Run(run::Args),
     /// Print the clusters and namespaces that a set of rules includes
     Scope(scope::Args),

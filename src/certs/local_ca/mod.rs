@@ -93,6 +93,7 @@ impl fmt::Debug for LocalCa {
 
 /// Settings for a [`LocalCa`]. The last call says where its key comes from, and reports a bad setting.
 #[must_use]
+#[derive(Clone)]
 pub struct LocalCaBuilder {
     allowed: Result<Names, Error>,
     max_lifetime: Duration,
@@ -132,6 +133,12 @@ impl LocalCaBuilder {
     /// Its CA bundle goes out with each certificate. If that is empty, the last of its chain does.
     pub fn import(self, ca: Identity) -> Result<LocalCa, Error> {
         self.finish(|_| Ok(ca))
+    }
+
+    /// A new root, for a caller that keeps it. A bad setting is reported first.
+    pub(super) fn generate_identity(&self) -> Result<Identity, Error> {
+        let identity = authority::generate(self.clock.now())?;
+        self.clone().import(identity.clone()).map(|_| identity)
     }
 
     fn finish(

@@ -15,7 +15,8 @@ function showSummary(bus) {
 
   blamed.sort((a, b) => b.age - a.age);
   paused.sort((a, b) => b.isHolding - a.isHolding);
-  show(byId("findings"), findings(blamed, "bad", "more"), findings(paused, "calm", "more paused"));
+  const unready = bus.readiness_problems.map((line) => html("p", { class: "finding bad" }, "Not ready: ", html("bdi", {}, line)));
+  show(byId("findings"), unready, findings(blamed, "bad", "more"), findings(paused, "calm", "more paused"));
 
   const { published, handled, failed, lost, waiting } = bus.totals;
   const publishers = sum(bus.topics, (topic) => topic.waiting_publishers);
@@ -36,6 +37,7 @@ function healthOf(bus, isHeldUp) {
   if (bus.state === "draining") return { label: "Shutting down", tone: "warn" };
   if (bus.state === "stopped") return { label: "Shut down", tone: "bad" };
   if (bus.problem) return { label: "Stuck", tone: "bad" };
+  if (bus.readiness_problems.length) return { label: "Not ready", tone: "warn" };
   return isHeldUp ? { label: "Held up", tone: "warn" } : { label: "Running", tone: "good" };
 }
 

@@ -69,6 +69,17 @@ const tickerColumns = (now) => [
   ["Failed in a row", "figure", (t) => tally(t.consecutive_failures, "bad")],
 ];
 
+const WATCH_TONES = { watching: "good", backing_off: "warn", stopped: "bad" };
+
+const WATCH_COLUMNS = [
+  ["Watch", "lead", (w) => [named(w.name), badge(w.condition)]],
+  ["State", "", (w) => badge({ label: w.state.replace("_", " "), tone: WATCH_TONES[w.state] ?? "" })],
+  ["Last contact", "", (w) => (w.is_synced ? `${duration(w.last_contact_age_seconds)} ago` : "never")],
+  ["Objects", "figure", (w) => tally(w.objects)],
+  ["Relists", "figure", (w) => tally(w.relists)],
+  ["Last error", "quiet list", (w) => w.last_error ?? nothing()],
+];
+
 function showTables(bus, filter) {
   const matches = (...names) => names.some((name) => name?.toLowerCase().includes(filter.trim().toLowerCase()));
   const consumers = bus.consumers.filter(({ name, topic }) => matches(name, topic.name, topic.lane.name));
@@ -76,6 +87,9 @@ function showTables(bus, filter) {
   const components = bus.components.filter(({ name, topics }) => matches(name, ...topics));
   byId("components").closest("section").hidden = !bus.components.length;
   showTable("components", COMPONENT_COLUMNS, components.sort(worstFirst));
+  byId("watches").closest("section").hidden = !bus.watches.length;
+  const watches = bus.watches.map((watch) => ({ ...watch, condition: watch.is_stale ? { label: "stale", tone: "bad" } : {} }));
+  showTable("watches", WATCH_COLUMNS, watches.filter(({ name }) => matches(name)));
   showTable("tickers", tickerColumns(bus.timestamp_seconds), bus.tickers.filter(({ name, topic }) => matches(name, topic)));
   showTable("topics", TOPIC_COLUMNS, bus.topics.filter(({ name, lane }) => matches(name, lane.name)));
 }

@@ -1,10 +1,18 @@
 //! Logs what the parts conclude. An agent of your own would act on it here.
 
+use std::collections::HashSet;
+use std::time::Duration;
+
+use lanebus::pull_secrets::{self, ReprocessRequest};
 use lanebus::scope::{self, Node};
-use lanebus::{Bus, Error, pull_secrets};
+use lanebus::{Bus, Error};
 
 /// How many clusters and namespaces one line names.
 const MOST_NAMED: usize = 10;
+
+/// New credentials are gathered, so that a whole list of secrets makes one line.
+const GATHERING_TIME: Duration = Duration::from_secs(2);
+const MOST_GATHERED: usize = 100_000;
 
 pub(super) fn start(bus: &Bus) -> Result<(), Error> {
     bus.consumer(&scope::UPDATES, "log").handle(|update| {
@@ -14,8 +22,16 @@ pub(super) fn start(bus: &Bus) -> Result<(), Error> {
         }
         Ok(())
     })?;
-    bus.consumer(&pull_secrets::REPROCESS, "log").handle(|request| {
-        for target in request.targets() {
+    let requests = bus.consumer(&pull_secrets::REPROCESS, "log");
+    requests.batch(MOST_GATHERED, GATHERING_TIME).handle(|requests| {
+        let targets = Vec::from_iter(requests.iter().flat_map(ReprocessRequest::targets));
+        if targets.len() > MOST_NAMED {
+            let namespaces = HashSet::<_>::from_iter(targets.iter().map(|it| it.namespace())).len();
+            let registries = HashSet::<_>::from_iter(targets.iter().map(|it| it.registry())).len();
+            tracing::info!(namespaces, registries, "images have new credentials");
+            return Ok(());
+        }
+        for target in targets {
             let (namespace, registry) = (target.namespace(), target.registry().as_str());
             tracing::info!(namespace, registry, "images have new credentials");
         }

@@ -1,50 +1,148 @@
 //! Starts a refresher for each certificate in the configuration.
 
-use std::path::Path;
+use std::time::Duration;
 
-use lanebus::Bus;
-use lanebus::certs::{self, DirStore, LocalCa, Refresher};
+use lanebus::certs::{DirStore, LocalCa, Refresher, RefresherBuilder, StoredCa};
+use lanebus::kubernetes::SecretStore;
+use lanebus::kubernetes::kube::Client;
 use lanebus::prometheus::Registry;
+use lanebus::{Backoff, Bus, HandlerError, RetryTicker};
 
 use crate::Result;
-use crate::config::{Certificate, Config, Name, Span};
+use crate::config::{Certificate, Config, Name, SecretName, Span};
 
-pub(super) async fn start(
-    bus: &Bus,
-    registry: &Registry,
-    config: &Config,
-) -> Result<Vec<Refresher>> {
-    let mut refreshers = Vec::new();
-    for (Name(name), certificate) in &config.certificates {
-        let refresher = start_one(bus, name, certificate, &config.state_dir).await;
-        let refresher = refresher.map_err(|error| format!("[certificates.{name}]: {error}"))?;
-        refresher.register_metrics(registry)?;
-        refreshers.push(refresher);
-    }
-    Ok(refreshers)
+/// A Secret is more easily deleted than a directory, and replicas learn of each other through it.
+const SECRET_CHECK_INTERVAL: Duration = Duration::from_secs(5);
+/// The mark on the CA's Secret, as on its directory.
+const CA_OWNER: &str = "local-ca";
+
+/// They all stop when this is dropped.
+pub(super) struct Certificates {
+    issued: Vec<Refresher>,
+    _followed: Vec<Refresher>,
+    _ca_check: Option<RetryTicker>,
 }
 
-async fn start_one(
-    bus: &Bus,
-    name: &str,
-    certificate: &Certificate,
-    state_dir: &Path,
-) -> Result<Refresher, certs::Error> {
-    let (names, lifetime) = match certificate {
-        // Its directory may be filled later, so the agent does not wait for it.
-        Certificate::Followed(dir) => {
-            return Refresher::follower(name, DirStore::read_only(dir)).start(bus);
+struct Setup<'a> {
+    config: &'a Config,
+    client: Option<&'a Client>,
+    stored_ca: Option<StoredCa>,
+}
+
+impl Certificates {
+    /// Waits for those that need only the disk. The API server may be down, and a followed directory empty.
+    pub(super) async fn start(
+        bus: &Bus,
+        registry: &Registry,
+        config: &Config,
+        client: Option<&Client>,
+    ) -> Result<Self> {
+        let mut setup = Setup { config, client, stored_ca: None };
+        setup.stored_ca = setup.stored_ca().map_err(|error| format!("[ca]: {error}"))?;
+        let (mut issued, mut followed) = (Vec::new(), Vec::new());
+        for (Name(name), certificate) in &config.certificates {
+            let refresher = setup.start(bus, name, certificate).await;
+            let refresher = refresher.map_err(|error| in_table(name, error))?;
+            refresher.register_metrics(registry)?;
+            match certificate {
+                Certificate::Issued { .. } => issued.push(refresher),
+                _ => followed.push(refresher),
+            }
         }
-        Certificate::Issued { names, lifetime } => (names, lifetime),
-    };
-    // All share the CA in that directory, and each may have only its own names signed.
-    let ca = LocalCa::builder(names).open(state_dir.join("ca"))?;
-    let store = DirStore::new(state_dir.join("certificates").join(name), name);
-    let mut builder = Refresher::builder(name, names).issuer(ca).store(store);
-    if let Some(Span(lifetime)) = *lifetime {
-        builder = builder.lifetime(lifetime);
+        let ca_check = setup.stored_ca.map(check_now_and_then).transpose()?;
+        ca_check.iter().try_for_each(|ticker| ticker.register_metrics(registry))?;
+        Ok(Self { issued, _followed: followed, _ca_check: ca_check })
     }
-    let refresher = builder.start(bus)?;
-    refresher.ready().await?;
-    Ok(refresher)
+
+    /// Waits until each that the agent issues has a certificate. It fails if one never will.
+    pub(super) async fn issued(&self) -> Result<()> {
+        for refresher in &self.issued {
+            refresher.ready().await.map_err(|error| in_table(refresher.name(), error))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn readiness(&self) -> impl Fn() -> Result<(), String> + use<> {
+        let issued = self.issued.clone();
+        move || {
+            issued.iter().try_for_each(|it| match (it.is_stopped(), it.certificate()) {
+                (true, _) => Err(format!("{} is no longer renewed; see the log", it.name())),
+                (_, None) => Err(format!("{} has not been issued yet", it.name())),
+                _ => Ok(()),
+            })
+        }
+    }
+}
+
+impl Setup<'_> {
+    fn stored_ca(&self) -> Result<Option<StoredCa>> {
+        let Some(secret) = &self.config.ca.secret else {
+            return Ok(None);
+        };
+        let names = self.config.certificates.values().flat_map(Certificate::issued_names);
+        let (store, names) = (self.secret_store(secret, CA_OWNER)?, Vec::from_iter(names));
+        Ok((!names.is_empty()).then(|| StoredCa::new(LocalCa::builder(names), store)))
+    }
+
+    async fn start(&self, bus: &Bus, name: &str, certificate: &Certificate) -> Result<Refresher> {
+        let (names, lifetime, secret) = match certificate {
+            Certificate::Followed(dir) => {
+                return Ok(Refresher::follower(name, DirStore::read_only(dir)).start(bus)?);
+            }
+            Certificate::FollowedSecret(secret) => {
+                let store = SecretStore::read_only(self.client()?, &secret.namespace, &secret.name);
+                return Ok(Refresher::follower(name, store).start(bus)?);
+            }
+            Certificate::Issued { names, lifetime, secret } => (names, lifetime, secret),
+        };
+        let mut builder = self.with_issuer(Refresher::builder(name, names), names)?;
+        builder = match secret {
+            Some(secret) => builder
+                .store(self.secret_store(secret, name)?)
+                .check_interval(SECRET_CHECK_INTERVAL),
+            None => builder
+                .store(DirStore::new(self.config.state_dir.join("certificates").join(name), name)),
+        };
+        if let Some(Span(lifetime)) = *lifetime {
+            builder = builder.lifetime(lifetime);
+        }
+        let refresher = builder.start(bus)?;
+        if secret.is_none() && self.stored_ca.is_none() {
+            refresher.ready().await?;
+        }
+        Ok(refresher)
+    }
+
+    fn with_issuer(&self, builder: RefresherBuilder, names: &[String]) -> Result<RefresherBuilder> {
+        Ok(match &self.stored_ca {
+            // Its failures are the API server's, and are tried again as soon as a watch's are.
+            Some(ca) => builder
+                .issuer(ca.clone())
+                .backoff(Backoff::exponential(Duration::from_secs(1)).cap(Duration::from_secs(30))),
+            // All share the CA in that directory.
+            None => builder.issuer(LocalCa::builder(names).open(self.config.state_dir.join("ca"))?),
+        })
+    }
+
+    fn secret_store(&self, secret: &SecretName, owner: &str) -> Result<SecretStore> {
+        Ok(SecretStore::new(self.client()?, &secret.namespace, &secret.name, owner))
+    }
+
+    fn client(&self) -> Result<Client> {
+        Ok(self.client.cloned().ok_or("a Secret needs a [kubernetes] table, or --kubernetes")?)
+    }
+}
+
+/// Puts the CA back if its Secret is deleted, before a new pod would generate another.
+fn check_now_and_then(ca: StoredCa) -> Result<RetryTicker> {
+    let backoff = Backoff::exponential(SECRET_CHECK_INTERVAL).cap(Duration::from_secs(30));
+    let ticker = RetryTicker::builder("ca-secret").backoff(backoff).start(move || {
+        let ca = ca.clone();
+        async move { ca.load().await.map(|_| SECRET_CHECK_INTERVAL).map_err(HandlerError::from) }
+    });
+    Ok(ticker?)
+}
+
+fn in_table(name: &str, error: impl std::fmt::Display) -> String {
+    format!("[certificates.{name}]: {error}")
 }

@@ -1,47 +1,55 @@
 //! The bus, and every part on it.
 //!
 //! ```text
-//! input → OBJECTS → router ┬→ scope::INVENTORY → keeper → scope::UPDATES → log
-//!                          │        ↕ NATS         └→ the scope endpoint
-//!                          └→ pull_secrets::CHANGES → store → pull_secrets::REPROCESS → log
-//! tickers → certificate refreshers → the state directory
+//! input, or a watch → OBJECTS → router ┬→ scope::INVENTORY → keeper → scope::UPDATES → log
+//!                                      │        ↕ NATS         └→ the scope endpoint
+//!             watches of pull secrets ─┴→ pull_secrets::CHANGES → store → pull_secrets::REPROCESS → log
+//! tickers → certificate refreshers → the state directory, or Secrets
 //! ```
 
 mod audit;
 mod certificates;
+mod cluster;
 mod life;
+mod loading;
+mod local_consumers;
 mod nats;
 mod router;
 mod signals;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use lanebus::certs::{self, Refresher};
 use lanebus::http::{self, Monitor};
+use lanebus::kubernetes::Watcher;
 use lanebus::prometheus::Registry;
 use lanebus::pull_secrets::{self, Store, StoreConsumer};
 use lanebus::scope::{self, ScopeKeeper};
-use lanebus::{Bus, Lane, Topic};
+use lanebus::{Bus, Lane, certs};
 
+use self::certificates::Certificates;
 pub(crate) use self::life::{announce, run};
+use self::loading::{Loaded, Loading};
+use self::local_consumers::LocalConsumers;
+pub(crate) use self::router::OBJECTS;
 use crate::Result;
 use crate::config::{self, Config};
 use crate::kubernetes::{NamespaceUpdate, Update};
 
-/// All input enters here, and is handled in the order that it came.
-pub(crate) const OBJECTS: Topic<Update> = Topic::new("objects");
+/// Revoked access stays granted for this long when changes come close together.
+const SCOPE_COOLDOWN: Duration = Duration::from_millis(20);
+/// For a script that asks for a scope just after it has sent the objects.
+const FIRST_LIST_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Agent {
     pub(crate) bus: Bus,
     pub(crate) registry: Registry,
     pub(crate) store: Store,
     keeper: ScopeKeeper,
-    is_loaded: Arc<AtomicBool>,
+    certificates: Certificates,
+    loading: Loading,
+    local_consumers: LocalConsumers,
+    watcher: Option<Watcher>,
     nats: Option<nats::Link>,
-    /// They stop when they are dropped.
-    _refreshers: Vec<Refresher>,
 }
 
 impl Agent {
@@ -54,6 +62,10 @@ impl Agent {
         let lanes = lanes.into_iter().chain(more_lanes);
         let bus = lanes.fold(Bus::builder(), |bus, lane| bus.lane(lane)).build()?;
         let registry = Registry::new();
+        #[cfg(target_os = "linux")]
+        registry.register(Box::new(
+            lanebus::prometheus::process_collector::ProcessCollector::for_self(),
+        ))?;
 
         // Consumers start from the end of the line, so that no event finds its topic without one.
         audit::start(&bus)?;
@@ -62,7 +74,7 @@ impl Agent {
         store.register_metrics(&registry)?;
         StoreConsumer::new(&store).start(&bus)?;
 
-        let mut keeper = ScopeKeeper::builder();
+        let mut keeper = ScopeKeeper::builder().cooldown(SCOPE_COOLDOWN);
         for (name, rules) in &config.scopes {
             keeper = keeper.scope(name, rules.clone());
         }
@@ -71,7 +83,14 @@ impl Agent {
 
         let cluster = config.cluster.to_cluster();
         router::start(&bus, cluster.clone())?;
-        let refreshers = certificates::start(&bus, &registry, config).await?;
+        let local_consumers = LocalConsumers::of(&bus);
+
+        let in_table = |error| format!("[kubernetes]: {error}");
+        let client = match &config.kubernetes {
+            Some(options) => Some(cluster::connect(options).await.map_err(in_table)?),
+            None => None,
+        };
+        let certificates = Certificates::start(&bus, &registry, config, client.as_ref()).await?;
         let nats = match &config.nats {
             Some(options) => Some(nats::Link::start(&bus, &registry, options, &cluster).await?),
             None => None,
@@ -79,23 +98,45 @@ impl Agent {
 
         let introduction = Update::Namespace(NamespaceUpdate::Resend);
         bus.publisher(&OBJECTS)?.publish(introduction).await?;
+        let mut watcher = None;
+        if let (Some(client), Some(options)) = (&client, &config.kubernetes) {
+            let started = cluster::watch(&bus, client, options, config).map_err(in_table)?;
+            watcher.insert(started).register_metrics(&registry)?;
+        }
+        let loading = Loading::default();
         Ok(Self {
             bus,
             registry,
             store,
             keeper,
-            is_loaded: Arc::default(),
+            certificates,
+            loading,
+            local_consumers,
+            watcher,
             nats,
-            _refreshers: refreshers,
         })
     }
 
-    /// The HTTP routes, ready to be served. The scope endpoint answers 503 until [`Self::loaded`].
+    /// The HTTP routes, ready to be served. The scope endpoint and `/readyz` answer 503 until
+    /// [`Self::loaded`].
     pub(crate) fn monitor(&self, options: &config::Http) -> Result<Monitor> {
-        let (keeper, is_loaded) = (self.keeper.clone(), self.is_loaded.clone());
-        let inventory = move || is_loaded.load(Ordering::Acquire).then(|| keeper.inventory())?;
-        let mut monitor =
-            Monitor::new(&self.bus).registry(&self.registry).routes(http::scope_router(inventory));
+        let (keeper, loading) = (self.keeper.clone(), self.loading.clone());
+        let inventory = move || {
+            loading.reaches(Loaded::Namespaces, FIRST_LIST_PATIENCE).then(|| keeper.inventory())?
+        };
+        let loading = self.loading.clone();
+        let first_lists = move || match loading.reaches(Loaded::Everything, Duration::ZERO) {
+            true => Ok(()),
+            false => Err("the first lists have yet to take effect"),
+        };
+        let mut monitor = Monitor::new(&self.bus)
+            .registry(&self.registry)
+            .routes(http::scope_router(inventory))
+            .readiness("input", first_lists)
+            .readiness("certificates", self.certificates.readiness());
+        if let Some(watcher) = &self.watcher {
+            monitor = monitor.watcher(watcher);
+        }
         if let Some(path) = &options.token_file {
             monitor = monitor.token(config::read_secret(path)?);
         }
@@ -105,14 +146,30 @@ impl Agent {
         Ok(monitor)
     }
 
-    /// Waits for what has been published to take effect, then opens the scope endpoint.
+    /// Waits for the watches' first lists, and for what has been published to take effect.
     pub(crate) async fn loaded(&self) -> Result<()> {
-        // An export would keep a flush waiting for as long as its server is down.
+        if let Some(watcher) = &self.watcher {
+            // Scopes are served even if secrets are forbidden.
+            watcher.watch_synced(cluster::NAMESPACES).await?;
+            self.flush().await?;
+            self.loading.advance(Loaded::Namespaces);
+            watcher.synced().await?;
+        }
+        self.flush().await?;
+        self.loading.advance(Loaded::Everything);
+        Ok(())
+    }
+
+    /// Waits for the certificates that need the API server.
+    pub(crate) async fn certificates_issued(&self) -> Result<()> {
+        self.certificates.issued().await
+    }
+
+    async fn flush(&self) -> Result<()> {
         match &self.nats {
-            Some(_) => _ = tokio::time::timeout(nats::START_DELAY_LIMIT, self.bus.flush()).await,
+            Some(_) => self.local_consumers.flush(&self.bus).await,
             None => self.bus.flush().await?,
         }
-        self.is_loaded.store(true, Ordering::Release);
         Ok(())
     }
 

@@ -1,10 +1,12 @@
 //! Passes each update on to the part that keeps its kind of state.
 
 use lanebus::scope::{self, Cluster};
-use lanebus::{Bus, Error, pull_secrets};
+use lanebus::{Bus, Error, Topic, pull_secrets};
 
-use super::OBJECTS;
 use crate::kubernetes::{Namespaces, Update};
+
+/// Input enters here, and is handled in the order that it came.
+pub(crate) const OBJECTS: Topic<Update> = Topic::new("objects");
 
 /// A handler may still publish during a drain, so whatever `OBJECTS` accepted goes all the way.
 pub(super) fn start(bus: &Bus, cluster: Cluster) -> Result<(), Error> {

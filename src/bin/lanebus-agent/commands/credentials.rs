@@ -69,7 +69,8 @@ pub(crate) fn main(args: Args) -> Result<()> {
 }
 
 fn load(args: &Args) -> Result<Store> {
-    let decoder = Decoder::new(Cluster::new(CLUSTER, CLUSTER)).default_namespace(&args.namespace);
+    let mut decoder =
+        Decoder::new(Cluster::new(CLUSTER, CLUSTER)).default_namespace(&args.namespace);
     let store = Store::new();
     for path in &args.objects {
         for document in input::open(path)? {
@@ -84,7 +85,9 @@ fn load(args: &Args) -> Result<Store> {
                 for entry in &object.refused {
                     output::warn(object.place.problem(entry));
                 }
-                if let Some(Update::PullSecrets(change)) = &object.update {
+                if let (Some(Update::PullSecrets(change)), _) | (_, Some(change)) =
+                    (&object.update, &object.cleanup)
+                {
                     // No image waits to be reprocessed, and what was refused has been reported.
                     let _ = store.apply(change);
                 }

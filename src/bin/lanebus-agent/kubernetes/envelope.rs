@@ -5,6 +5,9 @@ use std::iter;
 use super::field::Field;
 use crate::input::Problem;
 
+/// Those that the agent reads.
+pub(super) const KINDS: [&str; 3] = ["Namespace", "Secret", "ServiceAccount"];
+
 pub(super) struct Entry<'a> {
     pub(super) field: Field<'a>,
     pub(super) kind: &'a str,
@@ -49,10 +52,21 @@ fn try_open<'a>(
             list(&field.get("items")?, Some(of).filter(|of| !of.is_empty()), presence)
         }
         Some("") => Err(field.place.problem("is a `List` with no `items`")),
+        None if is_misspelt_list(kind) => Err(field
+            .place
+            .field("kind")
+            .problem("must be spelt exactly, as in `List` or `SecretList`")),
         // A watch with no events prints its error as it would an object.
         None if kind == "Status" && field.has("reason") => Err(failure(&field)),
         _ => Ok(Box::new(iter::once(Ok(Entry { field, kind, presence })))),
     }
+}
+
+/// To ignore it as an unknown kind would lose all its items in silence.
+fn is_misspelt_list(kind: &str) -> bool {
+    let lower_case = kind.to_ascii_lowercase();
+    let of = lower_case.strip_suffix("list");
+    of.is_some_and(|of| of.is_empty() || KINDS.iter().any(|known| known.eq_ignore_ascii_case(of)))
 }
 
 fn list<'a>(

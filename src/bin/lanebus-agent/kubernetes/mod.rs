@@ -5,16 +5,19 @@ mod field;
 mod namespaces;
 mod secrets;
 
+use std::collections::HashMap;
+
 use lanebus::pull_secrets::{self, Change, ObjectRef};
 use lanebus::scope::{Cluster, Namespace};
 
-use self::envelope::{Entry, Presence};
+use self::envelope::{Entry, KINDS, Presence};
 use self::field::Field;
 pub(crate) use self::namespaces::Namespaces;
 use self::secrets::{pull_secret, secret_names};
 use crate::input::{Document, Place, Problem};
 
-const KINDS: [&str; 3] = ["Namespace", "Secret", "ServiceAccount"];
+/// The API server gives it to every namespace, whatever a manifest says.
+const NAME_LABEL: &str = "kubernetes.io/metadata.name";
 
 /// What an object means to the agent. It has no way to show a password, so it can be an event.
 #[derive(Clone)]
@@ -38,6 +41,8 @@ pub(crate) struct Object {
     pub(crate) place: Place,
     /// `None` for a kind that the agent has no use for.
     pub(crate) update: Option<Update>,
+    /// If it shows that a namespace is gone, the change that removes what was in that.
+    pub(crate) cleanup: Option<Change>,
     /// A secret or a service account that names no namespace.
     pub(crate) took_default_namespace: bool,
     /// The entries of a pull secret that were left out.
@@ -45,15 +50,16 @@ pub(crate) struct Object {
 }
 
 /// Reads the objects of one cluster.
-#[derive(Clone)]
 pub(crate) struct Decoder {
     cluster: Cluster,
     default_namespace: String,
+    /// By name, to notice one that was made again with its deletion unseen.
+    namespace_uids: HashMap<String, String>,
 }
 
 impl Decoder {
     pub(crate) fn new(cluster: Cluster) -> Self {
-        Self { cluster, default_namespace: "default".into() }
+        Self { cluster, default_namespace: "default".into(), namespace_uids: HashMap::new() }
     }
 
     /// For objects that name none, as with `kubectl apply --namespace`.
@@ -64,17 +70,18 @@ impl Decoder {
 
     /// Each object in `document`, in order. A bad one costs only itself.
     pub(crate) fn objects(
-        &self,
+        &mut self,
         document: &Document,
     ) -> impl Iterator<Item = Result<Object, Problem>> {
         let root = Field::new(document.place.clone(), &document.value);
         envelope::open(root, None, Presence::Exists).map(|entry| self.object(entry?))
     }
 
-    fn object(&self, Entry { field, kind, presence }: Entry<'_>) -> Result<Object, Problem> {
+    fn object(&mut self, Entry { field, kind, presence }: Entry<'_>) -> Result<Object, Problem> {
         let mut object = Object {
             place: field.place.clone(),
             update: None,
+            cleanup: None,
             took_default_namespace: false,
             refused: Vec::new(),
         };
@@ -95,6 +102,9 @@ impl Decoder {
         let name = metadata.get("name")?.required_text()?;
         if kind == "Namespace" {
             object.update = Some(Update::Namespace(self.namespace(&metadata, name, presence)?));
+            if self.ends_a_namespace(name, metadata.get("uid")?.text()?, presence) {
+                object.cleanup = Some(Change::namespace_deleted(self.cluster.id(), name));
+            }
             return Ok(object);
         }
 
@@ -119,6 +129,19 @@ impl Decoder {
         Ok(object)
     }
 
+    fn ends_a_namespace(&mut self, name: &str, uid: Option<&str>, presence: Presence) -> bool {
+        match (presence, uid) {
+            (Presence::Deleted, _) => {
+                self.namespace_uids.remove(name);
+                true
+            }
+            (_, Some(uid)) => {
+                self.namespace_uids.insert(name.into(), uid.into()).is_some_and(|it| it != uid)
+            }
+            (_, None) => false,
+        }
+    }
+
     fn namespace(
         &self,
         metadata: &Field<'_>,
@@ -130,7 +153,9 @@ impl Decoder {
         }
         // A manifest has no UID until it is applied.
         let id = metadata.get("uid")?.text()?.unwrap_or(name);
-        let labels = metadata.get("labels")?.text_entries()?;
+        let mut labels = metadata.get("labels")?.text_entries()?;
+        labels.retain(|&(key, _)| key != NAME_LABEL);
+        labels.push((NAME_LABEL, name));
         let namespace = Namespace::new(&self.cluster, id, name).with_labels(labels);
         Ok(NamespaceUpdate::Set(namespace))
     }

@@ -4,6 +4,7 @@ use lanebus::prometheus::{IntCounter, IntCounterVec, Opts};
 use lanebus::{PublishError, Publisher};
 use tokio::sync::oneshot;
 
+use super::pipe::Pipe;
 use crate::Result;
 use crate::agent::{self, Agent};
 use crate::config::Config;
@@ -15,7 +16,6 @@ const READER_STACK_BYTES: usize = 16 << 20;
 /// For one document. Later ones are only counted, so that it cannot flood the log.
 const MOST_REPORTED: usize = 10_000;
 
-#[derive(Clone)]
 pub(super) struct Feed {
     decoder: Decoder,
     updates: Publisher<Update>,
@@ -41,42 +41,50 @@ impl Feed {
     /// Reads on a thread, since a read cannot be cancelled. If this is, the thread is left behind,
     /// and ends when the bus refuses it.
     pub(super) async fn read(
-        &self,
+        mut self,
         open: impl FnOnce() -> Result<Documents, Problem> + Send + 'static,
-    ) -> Result<()> {
-        let feed = self.clone();
+        pipe: Option<Pipe>,
+    ) -> Result<Self> {
         let (done, outcome) = oneshot::channel();
         let thread = std::thread::Builder::new().name("input".into());
         thread.stack_size(READER_STACK_BYTES).spawn(move || {
-            let read = || Ok(feed.publish_all(open()?)?);
+            let read = || Ok(self.publish_all(open()?, pipe.as_ref()).map(|()| self)?);
             let _ = done.send(read());
         })?;
         outcome.await?
     }
 
-    fn publish_all(&self, documents: Documents) -> Result<(), PublishError<Update>> {
+    fn publish_all(
+        &mut self,
+        documents: Documents,
+        pipe: Option<&Pipe>,
+    ) -> Result<(), PublishError<Update>> {
         for document in documents {
-            match document {
-                Ok(document) => self.publish(&document)?,
+            pipe.inspect(|pipe| pipe.begin_document());
+            match &document {
+                Ok(document) => self.publish(document)?,
                 Err(problem) => {
                     self.skipped.inc();
-                    report(&problem);
+                    report(problem);
                 }
             }
+            pipe.inspect(|pipe| pipe.end_document(document.as_ref().ok()));
         }
         Ok(())
     }
 
-    fn publish(&self, document: &Document) -> Result<(), PublishError<Update>> {
+    fn publish(&mut self, document: &Document) -> Result<(), PublishError<Update>> {
         let mut bad = 0;
         for object in self.decoder.objects(document) {
             // The store's consumer reports the entries of a secret that were refused.
-            match object.map(|object| object.update) {
-                Ok(Some(update)) => {
-                    self.updates.publish_blocking(update)?;
+            match object.map(|object| (object.cleanup, object.update)) {
+                Ok((cleanup, Some(update))) => {
+                    for update in cleanup.map(Update::PullSecrets).into_iter().chain([update]) {
+                        self.updates.publish_blocking(update)?;
+                    }
                     self.accepted.inc();
                 }
-                Ok(None) => self.ignored.inc(),
+                Ok((_, None)) => self.ignored.inc(),
                 Err(problem) => {
                     self.skipped.inc();
                     bad += 1;
