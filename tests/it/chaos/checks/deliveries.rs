@@ -239,18 +239,20 @@ impl Audit<'_> {
         if !retains || replays == 1 || earlier().next().is_none() {
             return Ok(());
         }
-        let unseen = if earlier().all(|event| self.history.is_reportable(event)) {
-            Outcomes::NONE
-        } else {
-            Outcomes::NONE
-                .or(Operation::Dropped, self.queue.may_drop())
-                .or(Operation::Abandoned, self.may_abandon_at(NEVER))
-        };
+        let lost_unreported = Outcomes::NONE
+            .or(Operation::Dropped, self.queue.may_drop())
+            .or(Operation::Abandoned, self.may_abandon_at(NEVER));
+        let all_are_reportable = earlier().all(|event| self.history.is_reportable(event));
+        let unseen = if all_are_reportable { Outcomes::NONE } else { lost_unreported };
         let unseen = unseen.or(Operation::Filtered, self.plan.ignores.is_some());
         account.tally(unseen, false);
         let mut racing = events.iter().filter(|event| event.span().began < joining.ended);
-        let may_have_had_one =
-            |event| is_traced(&event) || (event.replaceable && event.span().ended > joining.began);
+        let may_have_had_one = |event: &Accepted<'_>| {
+            let may_leave_no_trace = event.replaceable
+                || !(self.history.is_reportable(event) || lost_unreported.is_empty());
+            deliveries[event.position].left_a_trace()
+                || (may_leave_no_trace && event.span().ended > joining.began)
+        };
         ensure!(!unseen.is_empty() || racing.any(may_have_had_one), "never got the retained event");
         Ok(())
     }
