@@ -111,6 +111,15 @@ mod manual {
     #[cfg(feature = "pull-secrets")]
     #[doc = include_str!("../docs/pull-secrets.md")]
     mod pull_secrets {}
+    #[cfg(all(
+        feature = "kubernetes",
+        feature = "certs",
+        feature = "http",
+        feature = "pull-secrets",
+        feature = "scope"
+    ))]
+    #[doc = include_str!("../docs/kubernetes.md")]
+    mod kubernetes {}
     #[cfg(feature = "nats")]
     #[doc = include_str!("../docs/nats.md")]
     mod nats {}

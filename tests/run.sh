@@ -28,16 +28,40 @@ install_missing() {
     cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
 }
 
+# Sets `skipped` if the tests against a real API server cannot run.
+find_kubernetes() {
+    local bin status=0
+    bin=$(tests/install-kubernetes.sh) || status=$?
+    if ((status == 3)) && [[ ${CI:-} != true ]]; then
+        skipped=(--skip kubernetes_cluster)
+    elif ((status)); then
+        explain_kubernetes
+        exit 1
+    fi
+    PATH=${bin:+$bin:}$PATH
+}
+
+explain_kubernetes() {
+    cat >&2 <<END
+
+!! NOT RUN: the tests named kubernetes_cluster::… and agent::kubernetes_cluster::…
+!! They need etcd, kube-apiserver and kubectl. Put those on PATH, or install micromamba, mamba or conda,
+!! with which this script fetches them from conda-forge.
+END
+}
+
 loom() { RUSTFLAGS="--cfg lanebus_loom" CARGO_TARGET_DIR=target/loom cargo "$@"; }
 
 step "Tools"
 install_missing
+skipped=()
+find_kubernetes
 
 step "Format"
 cargo fmt --check
 
 step "Each feature alone"
-for feature in "" scope certs pull-secrets http nats agent; do
+for feature in "" scope certs pull-secrets http nats kubernetes agent; do
     cargo check --locked --features "$feature"
 done
 # A user's own dependency on prometheus turns this on, and it changes that crate's data types.
@@ -52,8 +76,10 @@ step "Docs"
 RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps --lib --all-features
 
 step "Tests, with those that need other programs"
-cargo test --locked --all-features --tests -- --include-ignored
+cargo test --locked --all-features --tests -- --include-ignored "${skipped[@]}"
 cargo test --locked --all-features --doc
 
 step "Loom models"
 loom test --locked --lib --release
+
+((${#skipped[@]} == 0)) || explain_kubernetes

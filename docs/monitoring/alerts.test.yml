@@ -265,6 +265,39 @@ tests:
           - exp_labels: { severity: warning, instance: bad }
             exp_annotations: { summary: A cluster's resync of pull secrets has not finished. }
 
+  - name: a stale watch with its cause, and objects left out, but not a watch that only lists again
+    interval: 1m
+    input_series:
+      - { series: 'kubernetes_watch_stale{watch="namespaces", cause="expired"}', values: 0x5 }
+      - { series: 'kubernetes_watch_stale{watch="serviceaccounts", cause="forbidden"}', values: 0 0 1x3 }
+      - { series: 'kubernetes_watch_errors_total{watch="namespaces", cause="expired"}', values: 0+1x5 }
+      - { series: 'kubernetes_watch_errors_total{watch="widgets", cause="invalid_object"}', values: 0 0 1x3 }
+    alert_rule_test:
+      - { alertname: LanebusKubernetesWatchStale, eval_time: 1m }
+      - alertname: LanebusKubernetesWatchStale
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, watch: serviceaccounts, cause: forbidden }
+            exp_annotations: { summary: "Watch serviceaccounts is stale, so revoked access may still be granted: forbidden." }
+      - alertname: LanebusKubernetesObjectsInvalid
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, watch: widgets, cause: invalid_object }
+            exp_annotations: { summary: Watch widgets has left out objects that it cannot decode. }
+
+  - name: a readiness check that keeps failing, but not one that fails at the start
+    interval: 1m
+    input_series:
+      - { series: 'readiness_check_passing{check="input"}', values: 0 0 1x8 }
+      - { series: 'readiness_check_passing{check="standard input"}', values: 1 0x9 }
+    alert_rule_test:
+      - { alertname: LanebusNotReady, eval_time: 5m }
+      - alertname: LanebusNotReady
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, check: standard input }
+            exp_annotations: { summary: The readiness check "standard input" is failing. }
+
   - name: a bridge that stays disconnected, but not one that reconnects
     interval: 1m
     input_series:

@@ -111,6 +111,28 @@ groups:
         annotations:
           summary: Certificate {{ $labels.certificate }} has been neither loaded nor issued.
 
+      - alert: LanebusKubernetesWatchStale
+        expr: kubernetes_watch_stale == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "Watch {{ $labels.watch }} is stale, so revoked access may still be granted: {{ $labels.cause }}."
+
+      - alert: LanebusKubernetesObjectsInvalid
+        expr: increase(kubernetes_watch_errors_total{cause="invalid_object"}[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: Watch {{ $labels.watch }} has left out objects that it cannot decode.
+
+      - alert: LanebusNotReady
+        expr: readiness_check_passing == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The readiness check "{{ $labels.check }}" is failing.
+
       - alert: LanebusScopeStale
         expr: scope_age_seconds > 300
         labels:

@@ -11,6 +11,11 @@ mod channel;
 mod chaos;
 #[cfg(feature = "http")]
 mod http;
+// The agent chooses the client's TLS, and has all the features that these use.
+#[cfg(feature = "agent")]
+mod kubernetes;
+#[cfg(feature = "agent")]
+mod kubernetes_cluster;
 #[cfg(feature = "nats")]
 mod nats;
 #[cfg(feature = "pull-secrets")]

@@ -77,7 +77,7 @@ fn yaml_scalars_stay_as_they_are_written() {
     assert_eq!(
         namespace["labels"],
         json!({"é": "1.10", "b": "007", "c": "no", "d": "True", "e": "12e4567", "f": "0x1F",
-               "g": "2026-03-01", "h": "1_0", "i": "1_0", "5": ""})
+               "g": "2026-03-01", "kubernetes.io/metadata.name": "2024", "h": "1_0", "i": "1_0", "5": ""})
     );
 }
 

@@ -15,6 +15,9 @@ pub(super) const PASSWORD: &str = "s3cr3t-pw";
 const ENCODED_PASSWORD: &str = "czNjcjN0LXB3";
 pub(super) const IMAGE: &str = "reg.acme.test/shop/cart:1.2";
 
+pub(super) const SCOPE_ROUTE: &str = "v1/computeeffectiveaccessscope";
+pub(super) const NO_RULES: &str = r#"{"simpleRules":{}}"#;
+
 /// Only a hang takes this long.
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -76,6 +79,11 @@ impl Dir {
             .args(arguments.split_whitespace())
             .current_dir(&self.0)
             .env("TMPDIR", self.0.path());
+        // It must find no cluster but a test's own.
+        command
+            .env("HOME", self.0.path())
+            .env_remove("KUBECONFIG")
+            .env_remove("KUBERNETES_SERVICE_HOST");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
@@ -92,12 +100,7 @@ impl Dir {
     }
 
     pub(super) fn start(&self, arguments: &str) -> Agent {
-        let mut process = Process::spawn(&mut self.command(arguments));
-        let Some(line) = process.stdout.find("status page: ") else {
-            panic!("it did not start: {:?}", process.wait());
-        };
-        let url = line.trim_start_matches("status page: ").trim().to_owned();
-        Agent { process, url, token: None }
+        Agent::of(Process::spawn(&mut self.command(arguments)))
     }
 }
 
@@ -183,7 +186,16 @@ impl Process {
     }
 
     pub(super) fn signal(&self, name: &str) {
-        let kill = format!("kill -{name} {}", self.child.id());
+        Self::kill(&format!("-{name} {}", self.child.id()));
+    }
+
+    /// For one that leads a process group.
+    pub(super) fn signal_group(&self, name: &str) {
+        Self::kill(&format!("-{name} -{}", self.child.id()));
+    }
+
+    fn kill(arguments: &str) {
+        let kill = format!("kill {arguments}");
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
@@ -237,6 +249,27 @@ pub(super) struct Agent {
 }
 
 impl Agent {
+    /// Waits for it to print its address.
+    pub(super) fn of(mut process: Process) -> Self {
+        let Some(line) = process.stdout.find("status page: ") else {
+            panic!("it did not start: {:?}", process.wait());
+        };
+        let url = line.trim_start_matches("status page: ").trim().to_owned();
+        Self { process, url, token: None }
+    }
+
+    #[track_caller]
+    pub(super) fn becomes_ready(&self) {
+        eventually("it is ready", || self.request("readyz", None).0 == 200);
+    }
+
+    #[track_caller]
+    pub(super) fn becomes_unready(&self, cause: &str) {
+        eventually(
+            cause,
+            || matches!(self.request("readyz", None), (503, why) if why.contains(cause)),
+        );
+    }
     /// A POST if there is a body.
     pub(super) fn request(&self, path: &str, body: Option<&str>) -> (u16, String) {
         let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
@@ -261,8 +294,11 @@ impl Agent {
 
     /// Each namespace that the scope endpoint knows, as `cluster/namespace ID`.
     pub(super) fn namespaces(&self) -> Vec<String> {
-        let (status, body) =
-            self.request("v1/computeeffectiveaccessscope", Some(r#"{"simpleRules":{}}"#));
+        let (mut status, mut body) = (0, String::new());
+        eventually("its first list is whole", || {
+            (status, body) = self.request(SCOPE_ROUTE, Some(NO_RULES));
+            status != 503
+        });
         assert_eq!(status, 200, "{body}");
         let report: Value = serde_json::from_str(&body).unwrap();
         let text = |value: &Value| value.as_str().unwrap().to_owned();

@@ -10,5 +10,5 @@ mod remote;
 mod replies;
 mod rig;
 mod schedule;
-mod support;
+pub(crate) mod support;
 mod tls;

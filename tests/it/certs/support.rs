@@ -18,7 +18,7 @@ pub(super) fn data_path(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/certs").join(name)
 }
 
-pub(super) fn fixture(name: &str) -> String {
+pub(crate) fn fixture(name: &str) -> String {
     fs::read_to_string(data_path("pem").join(name)).unwrap()
 }
 
@@ -26,7 +26,7 @@ pub(super) fn chain(leaf: &str) -> String {
     fixture(&format!("{leaf}.crt")) + &fixture("intermediate.crt")
 }
 
-pub(super) fn identity(leaf: &str) -> Identity {
+pub(crate) fn identity(leaf: &str) -> Identity {
     Identity::from_pem(chain(leaf), fixture(&format!("{leaf}.key")), fixture("root.crt")).unwrap()
 }
 

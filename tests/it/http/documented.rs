@@ -9,7 +9,8 @@ use super::rig::{in_repository, read};
 pub(super) const PAGE: &str = "docs/monitoring/README.md";
 
 /// How the name of each of the crate's metrics begins.
-const PREFIXES: [&str; 5] = ["pubsub_", "certs_", "scope_", "pull_secrets_", "nats_"];
+const PREFIXES: [&str; 6] =
+    ["pubsub_", "kubernetes_", "certs_", "scope_", "pull_secrets_", "nats_"];
 
 /// The cells of each table row that begins with a name in backticks.
 pub(super) fn rows(page: &str) -> impl Iterator<Item = Vec<&str>> {

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use lanebus::certs::{self, Issuer, Refresher, SigningReply, SigningRequest};
 use lanebus::http::Monitor;
+use lanebus::kubernetes::Watcher;
 use lanebus::link::Link;
 use lanebus::nats::async_nats::ConnectOptions;
 use lanebus::nats::{Bridge, Export, Import};
 use lanebus::prometheus::Registry;
 use lanebus::pull_secrets::Store;
-use lanebus::scope::{self, Rules, ScopeKeeper};
+use lanebus::scope::{self, Cluster, Rules, ScopeKeeper};
 use lanebus::{Backoff, Bus, HandlerError, Lane, Topic};
 use serde_json::Value;
 use tokio::runtime::Runtime;
@@ -20,6 +21,7 @@ use tokio::runtime::Runtime;
 use super::documented::{PAGE, metrics_in_source, rows};
 use super::prometheus::Prometheus;
 use super::rig::*;
+use crate::kubernetes::silent_client;
 
 const UNHEARD: Topic<u32> = Topic::new("unheard");
 const BRIDGED: Topic<u32> = Topic::new("bridged");
@@ -29,6 +31,7 @@ const WEIGHED: Topic<u32> = Topic::new("weighed");
 struct Agent {
     bus: Bus,
     registry: Registry,
+    watcher: Watcher,
     _parts: (Refresher, Store, TcpListener),
     _runtime: Runtime,
 }
@@ -67,6 +70,10 @@ impl Agent {
         store.register_metrics(&registry).unwrap();
         let link = Link::<(), ()>::builder("central").build(|_, ()| async { Ok(()) }).unwrap();
         link.register_metrics(&registry).unwrap();
+        let watcher =
+            Watcher::builder(&bus).namespaces(silent_client(), Cluster::new("c1", "fjord"));
+        let watcher = watcher.start().unwrap();
+        watcher.register_metrics(&registry).unwrap();
         eventually("each part has started", || {
             refresher.next_renewal().is_some() && keeper.scopes().get("north").is_some()
         });
@@ -83,7 +90,13 @@ impl Agent {
             tokio::time::timeout(PATIENCE, bridge.start()).await.unwrap().unwrap()
         });
         bridge.register_metrics(&registry).unwrap();
-        Self { bus, registry, _parts: (refresher, store, silent_server), _runtime: runtime }
+        Self {
+            bus,
+            registry,
+            watcher,
+            _parts: (refresher, store, silent_server),
+            _runtime: runtime,
+        }
     }
 
     /// For the panels that show only what is going wrong.
@@ -161,7 +174,8 @@ fn every_query_works_with_a_namespace_as_the_page_describes() {
 
 fn check_queries(namespace: &str, rules: &str) {
     let agent = Agent::start(namespace);
-    let server = serve(Monitor::new(&agent.bus).registry(&agent.registry).token(TOKEN));
+    let monitor = Monitor::new(&agent.bus).registry(&agent.registry).watcher(&agent.watcher);
+    let server = serve(monitor.readiness("policies", || Err("none yet")).token(TOKEN));
     let prometheus = Prometheus::start(&server, rules);
     agent.misbehave();
     prometheus.await_scrape();

@@ -11,6 +11,7 @@ mod limits;
 #[cfg(unix)]
 mod page;
 mod prometheus;
+mod readiness;
 mod rig;
 mod routes;
 #[cfg(unix)]

@@ -285,3 +285,27 @@ async fn it_shows_once_what_a_component_is_stuck_in() {
     eventually("its jobs are counted", || browser.texts("#components td.figure")[0] != "0");
     assert_eq!(browser.console(), json!([]));
 }
+
+#[cfg(feature = "agent")]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs chromium and chromedriver"]
+async fn it_shows_kubernetes_watches_and_why_it_is_not_ready() {
+    use lanebus::{kubernetes::Watcher, pull_secrets};
+
+    let bus = Bus::builder().lane(pull_secrets::lane()).build().unwrap();
+    let watcher = Watcher::builder(&bus).pull_secrets(crate::kubernetes::silent_client(), "c1");
+    let watcher = watcher.timeout(Duration::from_secs(2)).start().unwrap();
+    let server =
+        serve(Monitor::new(&bus).watcher(&watcher).readiness("policies", || Err("<b>none</b>")));
+    let browser = Browser::start();
+
+    browser.open(&server, "/");
+    browser.await_text("#health", "Not ready");
+    browser.await_text("#findings", "Not ready: policies: <b>none</b>");
+    browser.await_text("#findings", "watch serviceaccounts: timeout: no whole list yet");
+    browser.await_text("#watches", "serviceaccountsstale");
+    browser.await_text("#watches", "the API server was silent for 2s");
+    browser.screenshot("status-watches.png");
+    assert_eq!(browser.run(include_str!("layout_faults.js")), json!([]));
+    assert_eq!(browser.console(), json!([]));
+}

@@ -16,7 +16,7 @@ use crate::config::{self, Span};
 use crate::kubernetes::{NamespaceUpdate, Update};
 
 /// How long an unreachable server may delay each step of the agent's start.
-pub(super) const START_DELAY_LIMIT: Duration = Duration::from_secs(2);
+const START_DELAY_LIMIT: Duration = Duration::from_secs(2);
 
 /// Past this the oldest are dropped, and counted: an outage must not freeze the local scopes.
 const EXPORT_CAPACITY: usize = 65_536;
