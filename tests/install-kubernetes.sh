@@ -17,6 +17,6 @@ if ! has_all "$prefix/bin"; then
     installer=$(command -v micromamba || command -v mamba || command -v conda) || exit 3
     rm -rf "$prefix"
     "$installer" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge \
-        etcd kubernetes-server kubernetes-client >&2
+        'etcd>=3.4.16' 'kubernetes-server>=1.34' 'kubernetes-client>=1.34' >&2
 fi
 echo "$prefix/bin"

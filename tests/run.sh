@@ -76,7 +76,7 @@ step "Docs"
 RUSTDOCFLAGS="-D warnings" cargo doc --locked --no-deps --lib --all-features
 
 step "Tests, with those that need other programs"
-cargo test --locked --all-features --tests -- --include-ignored "${skipped[@]}"
+cargo test --locked --all-features --tests -- --include-ignored ${skipped[@]+"${skipped[@]}"}
 cargo test --locked --all-features --doc
 
 step "Loom models"

@@ -231,6 +231,156 @@ tests:
           - exp_labels: { severity: critical, certificate: none }
             exp_annotations: { summary: Certificate none has been neither loaded nor issued. }
 
+  - name: a followed 90-day certificate in its last week, but not on day 72 or 75, when cert-manager has yet to renew it
+    interval: 1m
+    input_series:
+      - { series: 'certs_not_before_timestamp_seconds{certificate="day-72"}', values: "-6220800x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="day-72"}', values: "1555200x2" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="day-72"}', values: "1555200x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="day-72"}', values: "0x2" }
+      - { series: 'certs_not_before_timestamp_seconds{certificate="day-75"}', values: "-6480000x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="day-75"}', values: "1296000x2" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="day-75"}', values: "1296000x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="day-75"}', values: "0x2" }
+      - { series: 'certs_not_before_timestamp_seconds{certificate="day-84"}', values: "-7257600x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="day-84"}', values: "518400x2" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="day-84"}', values: "518400x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="day-84"}', values: "0x2" }
+    alert_rule_test:
+      - alertname: LanebusCertificateNearExpiry
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: critical, certificate: day-84 }
+            exp_annotations: { summary: "Certificate day-84 expires in 6d 0h 0m 0s." }
+      - { alertname: LanebusCertificateRenewalOverdue, eval_time: 0m }
+
+  - name: an intermediate that ends before its leaf
+    interval: 1m
+    input_series:
+      - { series: 'certs_not_before_timestamp_seconds{certificate="followed"}', values: "-864000x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="followed"}', values: "6912000x2" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="followed"}', values: "172800x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="followed"}', values: "0x2" }
+      - { series: 'certs_not_before_timestamp_seconds{certificate="issued"}', values: "-864000x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="issued"}', values: "6912000x2" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="issued"}', values: "172800x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="issued"}', values: "2592000x2" }
+    alert_rule_test:
+      - alertname: LanebusCertificateNearExpiry
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: critical, certificate: followed }
+            exp_annotations: { summary: "Certificate followed expires in 2d 0h 0m 0s." }
+          - exp_labels: { severity: critical, certificate: issued }
+            exp_annotations: { summary: "Certificate issued expires in 2d 0h 0m 0s." }
+
+  - name: renewals that are overdue, for a day and for a year, but not one that is a little late or is set to come late
+    interval: 1m
+    input_series:
+      - { series: 'certs_not_before_timestamp_seconds{certificate="day"}', values: "-57600x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="day"}', values: "28800x2" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="day"}', values: "28800x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="day"}', values: "-14400x2" }
+      - { series: 'certs_not_before_timestamp_seconds{certificate="year"}', values: "-20736000x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="year"}', values: "10368000x2" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="year"}', values: "10368000x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="year"}', values: "-5184000x2" }
+      - { series: 'certs_not_before_timestamp_seconds{certificate="retrying"}', values: "-43800x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="retrying"}', values: "42600x2" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="retrying"}', values: "42600x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="retrying"}', values: "-600x2" }
+      - { series: 'certs_not_before_timestamp_seconds{certificate="late-window"}', values: "-3000x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="late-window"}', values: "600x2" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="late-window"}', values: "600x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="late-window"}', values: "200x2" }
+    alert_rule_test:
+      - alertname: LanebusCertificateRenewalOverdue
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: critical, certificate: day }
+            exp_annotations: { summary: "Certificate day was due for renewal 4h 0m 0s ago." }
+          - exp_labels: { severity: critical, certificate: year }
+            exp_annotations: { summary: "Certificate year was due for renewal 60d 0h 0m 0s ago." }
+      - { alertname: LanebusCertificateNearExpiry, eval_time: 0m }
+
+  - name: a certificate that lives for less than a scrape's interval, and is renewed
+    interval: 2m
+    input_series:
+      - { series: 'certs_not_before_timestamp_seconds{certificate="brief"}', values: "-5+120x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="brief"}', values: "15+120x2" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="brief"}', values: "15+120x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="brief"}', values: "4+120x2" }
+    alert_rule_test:
+      - { alertname: LanebusCertificateNearExpiry, eval_time: 3m }
+      - { alertname: LanebusCertificateRenewalOverdue, eval_time: 3m }
+
+  - name: a full disk, under which the stored certificate ends, but not one failed save
+    interval: 1m
+    input_series:
+      - { series: 'certs_not_before_timestamp_seconds{certificate="full"}', values: "0x20" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="full"}', values: "3600x20" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="full"}', values: "3600x20" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="full"}', values: "0x20" }
+      - { series: 'certs_stored_expiry_timestamp_seconds{certificate="full"}', values: "1800x20" }
+      - { series: 'certs_save_consecutive_failures{certificate="full"}', values: "1+1x20" }
+      - { series: 'certs_not_before_timestamp_seconds{certificate="blip"}', values: "0x20" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="blip"}', values: "3600x20" }
+      - { series: 'certs_chain_expiry_timestamp_seconds{certificate="blip"}', values: "3600x20" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="blip"}', values: "0x20" }
+      - { series: 'certs_stored_expiry_timestamp_seconds{certificate="blip"}', values: "1800 0x19" }
+      - { series: 'certs_save_consecutive_failures{certificate="blip"}', values: "1 0x19" }
+    alert_rule_test:
+      - { alertname: LanebusCertificateNotSaved, eval_time: 4m }
+      - alertname: LanebusCertificateNotSaved
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, certificate: full }
+            exp_annotations: { summary: "Certificate full cannot be saved, so the stored one is growing old." }
+      - { alertname: LanebusStoredCertificateNearExpiry, eval_time: 15m }
+      - alertname: LanebusStoredCertificateNearExpiry
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { severity: critical, certificate: full }
+            exp_annotations: { summary: "The stored copy of certificate full, which other programs read, expires in 14m 0s." }
+
+  - name: a CA with four weeks left, but not a day-long one at half of its life, or none
+    interval: 1m
+    input_series:
+      - { series: 'certs_ca_not_before_timestamp_seconds{certificate="old"}', values: "-313200000x2" }
+      - { series: 'certs_ca_expiry_timestamp_seconds{certificate="old"}', values: "2419200x2" }
+      - { series: 'certs_ca_not_before_timestamp_seconds{certificate="young"}', values: "-31536000x2" }
+      - { series: 'certs_ca_expiry_timestamp_seconds{certificate="young"}', values: "2678400x2" }
+      - { series: 'certs_ca_not_before_timestamp_seconds{certificate="daily"}', values: "-43200x2" }
+      - { series: 'certs_ca_expiry_timestamp_seconds{certificate="daily"}', values: "43200x2" }
+      - { series: 'certs_ca_not_before_timestamp_seconds{certificate="unknown"}', values: "0x2" }
+      - { series: 'certs_ca_expiry_timestamp_seconds{certificate="unknown"}', values: "0x2" }
+    alert_rule_test:
+      - alertname: LanebusCaNearExpiry
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: warning, certificate: old }
+            exp_annotations: { summary: "A CA of certificate old expires in 28d 0h 0m 0s." }
+
+  - name: a rollover that is near, and one whose root is not pinned
+    interval: 1m
+    input_series:
+      - { series: 'certs_ca_rollover_timestamp_seconds{certificate="near"}', values: "1728000x2" }
+      - { series: 'certs_ca_rollover_timestamp_seconds{certificate="pinned"}', values: "77760000x2" }
+      - { series: 'certs_ca_rollover_timestamp_seconds{certificate="none"}', values: "0x2" }
+      - { series: 'certs_unpinned_cas_current{certificate="pinned"}', values: "1x2" }
+      - { series: 'certs_unpinned_cas_current{certificate="near"}', values: "0x2" }
+    alert_rule_test:
+      - alertname: LanebusCaRolloverSoon
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: info, certificate: near }
+            exp_annotations: { summary: "A new root will sign certificate near in 20d 0h 0m 0s." }
+      - alertname: LanebusCaNotPinned
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: warning, certificate: pinned }
+            exp_annotations: { summary: "The issuer of certificate pinned has announced a root that is not pinned." }
+
   - name: scopes whose source has stopped answering
     interval: 1m
     input_series:

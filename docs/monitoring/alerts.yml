@@ -91,17 +91,78 @@ groups:
 
   - name: lanebus-features
     rules:
-      # The last fifth of its life, whether that is minutes or years. Renewal is due by half.
+      # The last tenth of its life, but from an hour to a week, and never over a fifth. Time is as of the
+      # scrape, since a certificate may live for less than a scrape's interval.
       - alert: LanebusCertificateNearExpiry
         expr: |
-          (certs_expiry_timestamp_seconds > 0) - time()
+          (certs_chain_expiry_timestamp_seconds > 0 or certs_expiry_timestamp_seconds > 0)
+              - timestamp(certs_expiry_timestamp_seconds)
+            < clamp((certs_expiry_timestamp_seconds - certs_not_before_timestamp_seconds) / 10, 3600, 604800)
             < (certs_expiry_timestamp_seconds - certs_not_before_timestamp_seconds) / 5
+          unless
+            certs_next_renewal_timestamp_seconds > timestamp(certs_expiry_timestamp_seconds)
+              < certs_chain_expiry_timestamp_seconds
         labels:
           severity: critical
         annotations:
           summary: >-
             Certificate {{ $labels.certificate }}
             {{ if gt $value 0.0 }}expires in {{ $value | humanizeDuration }}{{ else }}has expired{{ end }}.
+
+      # A quarter of the time that there was for it has gone.
+      - alert: LanebusCertificateRenewalOverdue
+        expr: |
+          timestamp(certs_expiry_timestamp_seconds) - (certs_next_renewal_timestamp_seconds != 0)
+            > (certs_expiry_timestamp_seconds - certs_next_renewal_timestamp_seconds) / 4
+        labels:
+          severity: critical
+        annotations:
+          summary: Certificate {{ $labels.certificate }} was due for renewal {{ $value | humanizeDuration }} ago.
+
+      - alert: LanebusCertificateNotSaved
+        expr: certs_save_consecutive_failures > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Certificate {{ $labels.certificate }} cannot be saved, so the stored one is growing old.
+
+      - alert: LanebusStoredCertificateNearExpiry
+        expr: |
+          (certs_stored_expiry_timestamp_seconds > 0) - timestamp(certs_expiry_timestamp_seconds)
+            < clamp_max((certs_expiry_timestamp_seconds - certs_not_before_timestamp_seconds) / 4, 604800)
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            The stored copy of certificate {{ $labels.certificate }}, which other programs read,
+            {{ if gt $value 0.0 }}expires in {{ $value | humanizeDuration }}{{ else }}has expired{{ end }}.
+
+      # Thirty days, or the last sixth of a short-lived CA's life. A generated one has moved on by then.
+      - alert: LanebusCaNearExpiry
+        expr: |
+          (certs_ca_expiry_timestamp_seconds > 0) - timestamp(certs_ca_expiry_timestamp_seconds)
+            < clamp_max((certs_ca_expiry_timestamp_seconds - certs_ca_not_before_timestamp_seconds) / 6, 30 * 86400)
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            A CA of certificate {{ $labels.certificate }}
+            {{ if gt $value 0.0 }}expires in {{ $value | humanizeDuration }}{{ else }}has expired{{ end }}.
+
+      - alert: LanebusCaNotPinned
+        expr: certs_unpinned_cas_current > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: The issuer of certificate {{ $labels.certificate }} has announced a root that is not pinned.
+
+      - alert: LanebusCaRolloverSoon
+        expr: (certs_ca_rollover_timestamp_seconds > 0) - time() > 0 < 30 * 86400
+        labels:
+          severity: info
+        annotations:
+          summary: A new root will sign certificate {{ $labels.certificate }} in {{ $value | humanizeDuration }}.
 
       - alert: LanebusCertificateMissing
         expr: certs_expiry_timestamp_seconds == 0

@@ -25,6 +25,7 @@ pub(crate) struct ConsumerInfo {
     kind: ConsumerKind,
     topic: Arc<TopicInfo>,
     dead_letters: Option<DeadLetters>,
+    waits_on_remote: bool,
     /// Changed under its queue's lock.
     is_paused: AtomicBool,
     retries: AtomicU64,
@@ -44,6 +45,7 @@ impl ConsumerInfo {
             kind,
             topic,
             dead_letters,
+            waits_on_remote: false,
             is_paused,
             retries,
             log,
@@ -55,6 +57,14 @@ impl ConsumerInfo {
 
     pub(crate) fn with_dead_letters(self, dead_letters: Option<DeadLetters>) -> Self {
         Self { dead_letters, ..self }
+    }
+
+    pub(crate) fn with_waits_on_remote(self, waits_on_remote: bool) -> Self {
+        Self { waits_on_remote, ..self }
+    }
+
+    pub(crate) fn waits_on_remote(&self) -> bool {
+        self.waits_on_remote
     }
 
     pub(crate) fn id(&self) -> ConsumerId {

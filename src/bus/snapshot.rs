@@ -116,6 +116,8 @@ pub struct ConsumerSnapshot {
     pub is_stream: bool,
     /// Whether it is [paused](crate::Subscription::pause).
     pub is_paused: bool,
+    /// Whether it was registered with [`waits_on_remote`](crate::ConsumerBuilder::waits_on_remote).
+    pub waits_on_remote: bool,
     /// Its own queue, on a concurrent lane. The topics of a component share theirs.
     pub queue: Option<QueueSnapshot>,
     /// What became of its deliveries.
@@ -229,6 +231,7 @@ impl ConsumerSnapshot {
             name: consumer.name().to_owned(),
             is_stream: consumer.kind() == ConsumerKind::Stream,
             is_paused: consumer.is_paused(),
+            waits_on_remote: consumer.waits_on_remote(),
             queue: None,
             counts: tally.counts().clone(),
             retries: consumer.retries(),

@@ -114,6 +114,8 @@ impl RefresherBuilder {
     /// Accepts a certificate only if each CA in its bundle is one of these, so that an issuer can
     /// neither sign with another CA nor have one trusted.
     ///
+    /// Before a generated CA [rolls over](super::CaRollover), pin its new root too.
+    ///
     /// Default: whoever answers as the issuer is trusted.
     pub fn pin_cas(mut self, pem: impl AsRef<[u8]>) -> Self {
         let cas = match read_certificates(pem.as_ref()) {
@@ -133,9 +135,6 @@ impl RefresherBuilder {
     }
 
     /// The time allowed for one attempt, store and issuer together. Default: 5 min.
-    ///
-    /// An attempt is one call of a consumer, so a health check on the age of calls must allow for
-    /// it. The default of the `http` feature's does.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.timeout = limit;
         self
@@ -207,6 +206,7 @@ impl RefresherBuilder {
 impl Issuing {
     fn into_order(self, names: Names, clock: &Clock) -> Result<Order, Error> {
         self.lifetime.map(check_lifetime).transpose()?;
+        names.check_wildcards()?;
         Ok(Order {
             window: self.window.transpose()?.unwrap_or_default(),
             pinned_cas: self.pinned_cas.transpose()?,

@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::ca_info::CaRollover;
 use super::error::{Error, ErrorKind};
 use super::keeper::{Keeper, Settings};
 use super::renewal::Renewal;
+use super::rollover_notices::RolloverNotices;
 use super::state::State;
 use super::vigil::Checker;
 use crate::common::race::race;
@@ -22,7 +24,9 @@ use crate::{
 pub fn lane(names: impl IntoIterator<Item = impl AsRef<str>>) -> Lane {
     names.into_iter().fold(Lane::concurrent("certs"), |lane, name| {
         let name = name.as_ref();
-        lane.topic(&ticks(name)).topic(renewals(name).retain_last().coalesce_by(|_| ()))
+        lane.topic(&ticks(name))
+            .topic(renewals(name).retain_last().coalesce_by(|_| ()))
+            .topic(ca_rollovers(name).retain_last().coalesce_by(|_| ()))
     })
 }
 
@@ -32,6 +36,13 @@ pub fn lane(names: impl IntoIterator<Item = impl AsRef<str>>) -> Lane {
 /// a renewal.
 pub fn renewals(name: &str) -> Topic<Renewal> {
     Topic::named(format!("certs.{name}.renewals"))
+}
+
+/// The topic on which the named refresher passes on its issuer's notice of a new root, ahead of time.
+///
+/// A new consumer first gets the latest event.
+pub fn ca_rollovers(name: &str) -> Topic<CaRollover> {
+    Topic::named(format!("certs.{name}.ca-rollovers"))
 }
 
 fn ticks(name: &str) -> Topic<Request<Tick, Duration>> {
@@ -56,7 +67,9 @@ impl Driver {
         let events = bus.publisher(&renewals(name)).map_err(refused)?;
         let announcer =
             Box::new(move |renewal| events.try_publish(renewal).map_err(PublishError::into_event));
-        let keeper = Keeper::new(settings, state.clone(), announcer);
+        let rollovers = bus.publisher(&ca_rollovers(name)).map_err(refused)?;
+        let notices = RolloverNotices::new(Box::new(move |it| rollovers.try_publish(it).is_ok()));
+        let keeper = Keeper::new(settings, state.clone(), announcer, notices);
         // Weak, or the consumer would keep its own ticker running.
         let own_ticker = Arc::new(OnceLock::new());
         let restart_own_ticker = {
@@ -69,6 +82,7 @@ impl Driver {
         };
         let subscription = bus
             .consumer(&ticks(name), "refresher")
+            .waits_on_remote()
             .handle_with(Checker::new(keeper, Arc::new(restart_own_ticker)))
             .map_err(refused)?;
         let consumer = Registered(Mutex::new(Some(subscription)));

@@ -1,19 +1,22 @@
 //! The public half of an identity.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use rustls::pki_types::CertificateDer;
-use x509_parser::prelude::{ASN1Time, X509Certificate, X509Version};
+use x509_parser::prelude::{X509Certificate, X509Version};
 
+use super::clock::system_time;
 use super::error::Error;
 use super::names::Names;
-use super::{crypto, pem};
+use super::{crypto, path, pem};
 
 pub(super) const CHAIN_FILE: &str = "tls.crt";
 pub(super) const KEY_FILE: &str = "tls.key";
 pub(super) const CA_FILE: &str = "ca.crt";
+pub(super) const NEXT_KEY_FILE: &str = "next.key";
 
 const MAX_CHAIN: usize = 16;
 
@@ -28,6 +31,7 @@ struct Parsed {
     names: Names,
     not_before: SystemTime,
     not_after: SystemTime,
+    first_ca_to_end: Option<Range<SystemTime>>,
     fingerprint: [u8; 32],
 }
 
@@ -67,6 +71,12 @@ impl Certificate {
         self.0.not_after
     }
 
+    /// When peers stop accepting it: the earliest end among the certificate, its intermediates and the
+    /// root in its CA bundle that it chains to.
+    pub fn chain_not_after(&self) -> SystemTime {
+        self.first_ca_to_end().map_or(self.not_after(), |ca| ca.end.min(self.not_after()))
+    }
+
     /// The SHA-256 digest of the certificate, in lower-case hexadecimal.
     pub fn fingerprint(&self) -> String {
         self.digest().iter().map(|byte| format!("{byte:02x}")).collect()
@@ -85,14 +95,30 @@ impl Certificate {
         let names = leaf.subject_alternative_name().map_err(|error| {
             Error::invalid(format!("{CHAIN_FILE}: the certificate's names are malformed: {error}"))
         })?;
+        let ca_bundle = read_certificates(ca_bundle).map_err(|error| error.at(CA_FILE))?;
         Ok(Self(Arc::new(Parsed {
+            first_ca_to_end: path::first_ca_to_end(
+                &leaf,
+                &parse_all(chain[1..].iter().chain(&ca_bundle)),
+            ),
             names: Names::from_x509(names.iter().flat_map(|names| &names.value.general_names)),
             not_before: system_time(leaf.validity().not_before),
             not_after: system_time(leaf.validity().not_after),
             fingerprint: crypto::sha256(&chain[0]),
-            ca_bundle: read_certificates(ca_bundle).map_err(|error| error.at(CA_FILE))?,
+            ca_bundle,
             chain,
         })))
+    }
+
+    /// The dates of that one of its intermediates and its root.
+    pub(super) fn first_ca_to_end(&self) -> Option<&Range<SystemTime>> {
+        self.0.first_ca_to_end.as_ref()
+    }
+
+    /// Whether one of `cas` signed the certificate or an intermediate.
+    pub(super) fn chains_to_one_of(&self, cas: &[CertificateDer<'_>]) -> bool {
+        let cas = parse_all(cas);
+        parse_all(self.chain()).iter().any(|it| path::first_ca_to_end(it, &cas).is_some())
     }
 
     pub(super) fn name_set(&self) -> &Names {
@@ -122,6 +148,13 @@ pub(super) fn parse<'a>(der: &'a CertificateDer<'_>) -> Result<X509Certificate<'
     }
 }
 
+/// For certificates that have been parsed before.
+fn parse_all<'a>(
+    all: impl IntoIterator<Item = &'a CertificateDer<'a>>,
+) -> Vec<X509Certificate<'a>> {
+    all.into_iter().filter_map(|der| parse(der).ok()).collect()
+}
+
 /// The certificates of a PEM file, each known to parse.
 pub(super) fn read_certificates(input: &[u8]) -> Result<Vec<CertificateDer<'static>>, Error> {
     let checked = pem::certificates(input)?.into_iter().map(|(line, der)| {
@@ -129,11 +162,6 @@ pub(super) fn read_certificates(input: &[u8]) -> Result<Vec<CertificateDer<'stat
         Ok(der)
     });
     checked.collect()
-}
-
-/// Dates before 1970 count as 1970.
-pub(super) fn system_time(time: ASN1Time) -> SystemTime {
-    SystemTime::UNIX_EPOCH + Duration::from_secs(time.timestamp().try_into().unwrap_or(0))
 }
 
 /// Checks the chain's shape, not its signatures, and returns its first certificate.

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 use rustls::pki_types::{CertificateDer, UnixTime};
 use webpki::{EndEntityCert, KeyUsage};
 
-use super::certificate::{self, Certificate, system_time};
-use super::clock::{between, since_epoch};
+use super::certificate::{self, Certificate};
+use super::clock::{between, since_epoch, system_time};
 use super::crypto;
 use super::error::Error;
 use super::names::Names;

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use x509_parser::time::ASN1Time;
+
 #[derive(Clone)]
 pub(super) struct Clock(Arc<dyn Fn() -> SystemTime + Send + Sync>);
 
@@ -27,4 +29,9 @@ pub(super) fn between(from: SystemTime, to: SystemTime) -> Duration {
 
 pub(super) fn since_epoch(time: SystemTime) -> Duration {
     between(SystemTime::UNIX_EPOCH, time)
+}
+
+/// Dates before 1970 count as 1970.
+pub(super) fn system_time(time: ASN1Time) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_secs(time.timestamp().try_into().unwrap_or(0))
 }

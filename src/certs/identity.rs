@@ -3,10 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
-use super::certificate::{Certificate, KEY_FILE};
+use super::certificate::{Certificate, KEY_FILE, NEXT_KEY_FILE};
 use super::error::Error;
 use super::pem;
 
@@ -16,6 +16,8 @@ pub struct Identity {
     certificate: Certificate,
     key: Arc<PrivateKeyDer<'static>>,
     certified_key: Arc<CertifiedKey>,
+    /// The root that a CA is rolling over to, whose certificate is in the CA bundle.
+    next: Option<Arc<Identity>>,
 }
 
 impl Identity {
@@ -44,6 +46,37 @@ impl Identity {
         pem::encode_key(&self.key)
     }
 
+    /// The key of the root that a generated CA is rolling over to, as `next.key` holds it. A store of
+    /// your own must keep this too, if it is for a [`StoredCa`](super::StoredCa).
+    pub fn next_key_pem(&self) -> Option<String> {
+        self.next().map(Self::key_pem)
+    }
+
+    /// Adds what [`next_key_pem`](Self::next_key_pem) gave.
+    ///
+    /// # Errors
+    ///
+    /// If it is malformed, or is the key of no certificate in the CA bundle.
+    pub fn with_next_key(self, key: impl AsRef<[u8]>) -> Result<Self, Error> {
+        let key = pem::private_key(key.as_ref()).map_err(|error| error.at(NEXT_KEY_FILE))?;
+        let mut roots = self.certificate.ca_bundle().chunks(1).map(pem::encode_certificates);
+        let next =
+            roots.find_map(|root| Self::with_key(root.as_bytes(), key.clone_key(), &[]).ok());
+        let unmatched =
+            || Error::invalid("no root in the CA bundle has this key").at(NEXT_KEY_FILE);
+        Ok(Self { next: Some(Arc::new(next.ok_or_else(unmatched)?)), ..self })
+    }
+
+    pub(super) fn next(&self) -> Option<&Self> {
+        self.next.as_deref()
+    }
+
+    pub(super) fn with_ca_bundle(&self, bundle: &[CertificateDer<'_>]) -> Result<Self, Error> {
+        let (chain, bundle) = (self.certificate.chain_pem(), pem::encode_certificates(bundle));
+        let identity = Self::with_key(chain.as_bytes(), self.key.clone_key(), bundle.as_bytes())?;
+        Ok(Self { next: self.next.clone(), ..identity })
+    }
+
     pub(super) fn with_key(
         chain: &[u8],
         key: PrivateKeyDer<'static>,
@@ -63,6 +96,7 @@ impl Identity {
             certified_key: Arc::new(CertifiedKey::new(certificate.chain().to_vec(), signing_key)),
             certificate,
             key: Arc::new(key),
+            next: None,
         })
     }
 

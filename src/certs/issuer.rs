@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use x509_parser::prelude::{FromDer, ParsedExtension, X509CertificationRequest};
 use x509_parser::public_key::PublicKey;
 
+use super::ca_info::{CaInfo, CaRollover};
 use super::error::Error;
 use super::names::Names;
 use super::pem;
@@ -25,6 +26,12 @@ pub trait Issuer: Send + Sync + 'static {
         &self,
         request: SigningRequest,
     ) -> impl Future<Output = Result<SigningReply, Error>> + Send;
+
+    /// The CA that it signs with now, if it can tell cheaply. A refresher asks at every check, and has
+    /// its certificate reissued if that is from another CA. By default it cannot tell.
+    fn ca_info(&self) -> impl Future<Output = Result<Option<CaInfo>, Error>> + Send {
+        std::future::ready(Ok(None))
+    }
 }
 
 impl<I: Issuer> Issuer for Arc<I> {
@@ -34,6 +41,10 @@ impl<I: Issuer> Issuer for Arc<I> {
     ) -> impl Future<Output = Result<SigningReply, Error>> + Send {
         I::issue(self, request)
     }
+
+    fn ca_info(&self) -> impl Future<Output = Result<Option<CaInfo>, Error>> + Send {
+        I::ca_info(self)
+    }
 }
 
 pub(super) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = Result<T, Error>> + Send + 'a>>;
@@ -41,11 +52,16 @@ pub(super) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = Result<T, Error>>
 /// [`Issuer`] in a form that can be boxed.
 pub(super) trait DynIssuer: Send + Sync {
     fn issue_boxed(&self, request: SigningRequest) -> BoxFuture<'_, SigningReply>;
+    fn ca_info_boxed(&self) -> BoxFuture<'_, Option<CaInfo>>;
 }
 
 impl<I: Issuer> DynIssuer for I {
     fn issue_boxed(&self, request: SigningRequest) -> BoxFuture<'_, SigningReply> {
         Box::pin(self.issue(request))
+    }
+
+    fn ca_info_boxed(&self) -> BoxFuture<'_, Option<CaInfo>> {
+        Box::pin(self.ca_info())
     }
 }
 
@@ -155,17 +171,20 @@ fn bits(number: &[u8]) -> usize {
         .map_or(0, |first| 8 * (number.len() - first) - number[first].leading_zeros() as usize)
 }
 
-/// What an [`Issuer`] answers. In JSON: `{"chain": "<PEM>", "ca_bundle": "<PEM>"}`.
+/// What an [`Issuer`] answers. In JSON: `{"chain": "<PEM>", "ca_bundle": "<PEM>"}`, with a
+/// `ca_rollover` during one.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SigningReply {
     chain: String,
     ca_bundle: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    ca_rollover: Option<CaRollover>,
 }
 
 impl SigningReply {
     /// The new certificate followed by its intermediates, and the CAs to trust, both in PEM.
     pub fn new(chain_pem: impl Into<String>, ca_bundle_pem: impl Into<String>) -> Self {
-        Self { chain: chain_pem.into(), ca_bundle: ca_bundle_pem.into() }
+        Self { chain: chain_pem.into(), ca_bundle: ca_bundle_pem.into(), ca_rollover: None }
     }
 
     /// The new certificate followed by its intermediates.
@@ -176,5 +195,18 @@ impl SigningReply {
     /// The CAs to trust. The chain must lead to one of them.
     pub fn ca_bundle_pem(&self) -> &str {
         &self.ca_bundle
+    }
+
+    /// Notice that the issuer's CA is moving to a new root, while it is.
+    pub fn ca_rollover(&self) -> Option<&CaRollover> {
+        self.ca_rollover.as_ref()
+    }
+
+    pub(super) fn of_ca(chain: String, ca: &CaInfo) -> Self {
+        Self {
+            chain,
+            ca_bundle: pem::encode_certificates(ca.bundle()),
+            ca_rollover: ca.rollover().cloned(),
+        }
     }
 }

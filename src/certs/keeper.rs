@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use super::ca_info::{CaInfo, CaRollover};
 use super::certificate::Certificate;
 use super::checks;
 use super::clock::{Clock, between};
@@ -11,6 +12,7 @@ use super::identity::Identity;
 use super::metrics::Outcome;
 use super::order::Order;
 use super::renewal::{Renewal, Source};
+use super::rollover_notices::RolloverNotices;
 use super::state::State;
 use super::store::DynStore;
 
@@ -34,17 +36,27 @@ pub(super) struct Keeper {
     settings: Settings,
     state: Arc<State>,
     announcer: Announcer,
+    rollover_notices: RolloverNotices,
     /// Issued, but not yet valid or not yet saved. It stands in for the store's contents.
     unsaved: Option<Identity>,
     /// What the store last held that filled the order. It stands in while the store is unavailable.
     last_stored: Option<Identity>,
+    /// What the store last held, whether or not it was fit to use.
+    stored: Option<Certificate>,
+    /// The issuer's CA, until a certificate has been issued under it. After that another CA's is accepted
+    /// from the store, or replicas that have a CA each would take turns to replace it.
+    unmet_ca: Option<CaInfo>,
+    last_ca: Option<CaInfo>,
+    /// Whether the running check has met an error.
+    has_failed: bool,
     unannounced: Option<Renewal>,
     last_issued: Option<Issued>,
     refreshes_met: u64,
 }
 
-/// What is known of the newest good certificate. Both are `None` if there is none.
+/// What is known of the newest good certificate. All are `None` if there is none.
 struct Outlook {
+    certificate: Option<Certificate>,
     due: Option<SystemTime>,
     /// When it can be taken into use, if that is still ahead.
     start: Option<SystemTime>,
@@ -64,13 +76,23 @@ struct Issued {
 }
 
 impl Keeper {
-    pub(super) fn new(settings: Settings, state: Arc<State>, announcer: Announcer) -> Self {
+    pub(super) fn new(
+        settings: Settings,
+        state: Arc<State>,
+        announcer: Announcer,
+        rollover_notices: RolloverNotices,
+    ) -> Self {
         Self {
             settings,
             state,
             announcer,
             unsaved: None,
             last_stored: None,
+            rollover_notices,
+            stored: None,
+            unmet_ca: None,
+            last_ca: None,
+            has_failed: false,
             unannounced: None,
             last_issued: None,
             refreshes_met: 0,
@@ -87,20 +109,21 @@ impl Keeper {
         let Some(order) = self.settings.order.clone() else {
             return false;
         };
-        let Ok(Outlook { due, start }) = self.take_up_held(&order).await else {
+        let Ok(outlook) = self.take_up_held(&order).await else {
             return false;
         };
-        if start.is_none() {
+        if outlook.start.is_none() {
             // The next attempt meets a permanent error again, and stops.
             let _ = self.save_unsaved().await;
         }
         self.announce();
-        !self.wants_renewal(due)
+        !self.wants_renewal(&outlook)
     }
 
     /// Returns the time until the next check.
     pub(super) async fn check(&mut self) -> Result<Duration, Error> {
         let (order, limit) = (self.settings.order.clone(), self.settings.timeout);
+        self.has_failed = false;
         let attempt = async {
             match &order {
                 Some(order) => self.keep_fresh(order).await,
@@ -115,6 +138,9 @@ impl Keeper {
             Err(self.failed(Outcome::TimedOut, error))
         });
         self.announce();
+        if !self.has_failed {
+            self.state.set_last_error(None);
+        }
         if deadline.as_ref().is_err_and(Error::is_permanent) {
             self.state.set_next_renewal(None);
         }
@@ -128,7 +154,7 @@ impl Keeper {
         if self.state.is_paused() && self.state.resolver.certificate().is_some() {
             return Ok(None);
         }
-        let stored = self.settings.store.load_boxed().await.and_then(|stored| {
+        let stored = self.load().await.and_then(|stored| {
             let identity =
                 stored.ok_or_else(|| Error::invalid("the store holds no certificate yet"))?;
             checks::dates(identity.certificate(), self.now())?;
@@ -143,14 +169,21 @@ impl Keeper {
 
     /// Returns the next time at which there is something to do, if one is known.
     async fn keep_fresh(&mut self, order: &Order) -> Result<Option<SystemTime>, Error> {
-        let Outlook { mut due, mut start } = self.take_up_held(order).await?;
-        let wanted = self.wants_renewal(due);
+        let outlook = self.take_up_held(order).await?;
+        if !self.state.is_paused() {
+            self.ask_for_ca(order).await;
+        }
+        if self.unsaved.is_none() && !self.is_outdated(&outlook) {
+            // A stored certificate is usable now, however long its renewal takes.
+            self.announce();
+        }
+        let (wanted, Outlook { mut due, mut start, .. }) = (self.wants_renewal(&outlook), outlook);
         if wanted && self.state.is_paused() {
             due = None;
         } else if wanted {
             let refreshes_asked = self.state.refreshes_asked();
             let identity = self.renew(order).await?;
-            self.refreshes_met = refreshes_asked;
+            (self.refreshes_met, self.unmet_ca) = (refreshes_asked, None);
             due = Some(self.due(order, identity.certificate()));
             self.state.set_next_renewal(due);
             start = self.use_once_valid(&identity, Source::Issuer);
@@ -165,16 +198,53 @@ impl Keeper {
         let held = self.held(order).await?;
         let due = held.as_ref().map(|(identity, _)| self.due(order, identity.certificate()));
         self.state.set_next_renewal(due);
-        let start = held.and_then(|(identity, source)| self.use_once_valid(&identity, source));
-        if self.unsaved.is_none() {
-            // A stored certificate is usable now, however long its renewal takes.
-            self.announce();
-        }
-        Ok(Outlook { due, start })
+        let start =
+            held.as_ref().and_then(|(identity, source)| self.use_once_valid(identity, *source));
+        Ok(Outlook {
+            certificate: held.map(|(identity, _)| identity.certificate().clone()),
+            due,
+            start,
+        })
     }
 
-    fn wants_renewal(&self, due: Option<SystemTime>) -> bool {
-        self.state.refreshes_asked() > self.refreshes_met || due.is_none_or(|due| due <= self.now())
+    /// A failure here puts off no renewal, and stops nothing.
+    async fn ask_for_ca(&mut self, order: &Order) {
+        match order.issuer.ca_info_boxed().await {
+            Ok(None) => {}
+            Ok(Some(ca)) => {
+                self.note_rollover(order, ca.rollover());
+                if self.last_ca.as_ref() != Some(&ca) {
+                    (self.unmet_ca, self.last_ca) = (Some(ca.clone()), Some(ca));
+                }
+            }
+            Err(error) => {
+                let error = self.failed(Outcome::IssuerError, error);
+                tracing::warn!(certificate = ?self.state.name, %error, "cannot check the issuer's CA");
+            }
+        }
+    }
+
+    fn note_rollover(&mut self, order: &Order, rollover: Option<&CaRollover>) {
+        self.rollover_notices.update(rollover, order.pinned_cas.as_deref(), &self.state);
+    }
+
+    fn is_outdated(&self, outlook: &Outlook) -> bool {
+        let both = self.unmet_ca.as_ref().zip(outlook.certificate.as_ref());
+        both.is_some_and(|(ca, certificate)| !ca.is_reflected_in(certificate))
+    }
+
+    fn wants_renewal(&self, outlook: &Outlook) -> bool {
+        self.state.refreshes_asked() > self.refreshes_met
+            || outlook.due.is_none_or(|due| due <= self.now())
+            || self.is_outdated(outlook)
+    }
+
+    async fn load(&mut self) -> Result<Option<Identity>, Error> {
+        let loaded = self.settings.store.load_boxed().await;
+        if let Ok(stored) = &loaded {
+            self.stored = stored.as_ref().map(|it| it.certificate().clone());
+        }
+        loaded
     }
 
     /// The newest identity that fills the order, if there is one.
@@ -184,16 +254,16 @@ impl Keeper {
         if let Some(unsaved) = &self.unsaved {
             return Ok(Some((unsaved.clone(), Source::Issuer)));
         }
-        let last_stored = &mut self.last_stored;
-        let stored = match self.settings.store.load_boxed().await {
+        let stored = match self.load().await {
             Err(error) if error.kind() == ErrorKind::Unavailable => {
-                self.state.metrics.count(Outcome::StoreError);
+                let error = self.failed(Outcome::StoreError, error);
                 tracing::warn!(certificate = ?self.state.name, %error, "the store cannot be read");
-                Ok(last_stored.take())
+                Ok(self.last_stored.clone())
             }
+            Ok(Some(other)) if self.yields_to(&other, order) => Ok(self.last_stored.clone()),
             loaded => loaded,
         };
-        *last_stored = None;
+        self.last_stored = None;
         let problem = match stored {
             Ok(None) => return Ok(None),
             Ok(Some(stored)) => match order.check(stored.certificate(), self.now()) {
@@ -212,10 +282,18 @@ impl Keeper {
         Ok(None)
     }
 
+    /// Whether another replica, set up with other names, has saved this in the place of its own.
+    fn yields_to(&self, stored: &Identity, order: &Order) -> bool {
+        self.settings.store.has_replicas()
+            && self.last_stored.is_some()
+            && checks::names(stored.certificate(), &order.names).is_err()
+    }
+
     async fn renew(&mut self, order: &Order) -> Result<Identity, Error> {
         let (key, reply) =
             order.place().await.map_err(|error| self.failed(Outcome::IssuerError, error))?;
         let received = self.now();
+        self.note_rollover(order, reply.ca_rollover());
         let identity = order
             .accept(key, &reply, self.state.resolver.certificate().as_ref(), received)
             .map_err(|error| {
@@ -241,31 +319,32 @@ impl Keeper {
     /// A retryable failure is left to the next check and does not back off: a full disk must not
     /// delay the next renewal and so take TLS down.
     async fn save_unsaved(&mut self) -> Result<Saving, Error> {
-        let Some(identity) = &self.unsaved else {
+        let Some(identity) = self.unsaved.clone() else {
+            self.state.metrics.clear_failed_saves();
             return Ok(Saving::Settled);
         };
-        match self.save(identity).await {
-            Ok(()) => self.last_stored = self.unsaved.take(),
-            Err(error) if error.kind() == ErrorKind::Conflict => {
-                self.last_stored = self.unsaved.take();
-                return Ok(Saving::Superseded);
-            }
-            Err(error) if error.is_permanent() => {
-                return Err(self.failed(Outcome::StoreError, error));
-            }
+        let saving = match self.save(&identity).await {
+            Ok(()) => Saving::Settled,
+            Err(error) if error.kind() == ErrorKind::Conflict => Saving::Superseded,
             Err(error) => {
-                self.state.metrics.count(Outcome::StoreError);
-                tracing::warn!(certificate = ?self.state.name, %error, "the certificate in use is not saved")
+                self.state.metrics.count_failed_save();
+                let error = self.failed(Outcome::StoreError, error);
+                if error.is_permanent() {
+                    return Err(error);
+                }
+                tracing::warn!(certificate = ?self.state.name, %error, "the certificate in use is not saved");
+                return Ok(Saving::Settled);
             }
-        }
-        Ok(Saving::Settled)
+        };
+        self.state.metrics.clear_failed_saves();
+        self.last_stored = self.unsaved.take();
+        Ok(saving)
     }
 
-    async fn save(&self, identity: &Identity) -> Result<(), Error> {
-        let store = &self.settings.store;
-        store.save_boxed(identity).await?;
+    async fn save(&mut self, identity: &Identity) -> Result<(), Error> {
+        self.settings.store.save_boxed(identity).await?;
         // A store that loses what it is given would otherwise cost a new certificate at every check.
-        match store.load_boxed().await? {
+        match self.load().await? {
             Some(stored) if stored.certificate() == identity.certificate() => Ok(()),
             _ => Err(Error::retryable("the store did not give back the certificate just saved")),
         }
@@ -282,6 +361,10 @@ impl Keeper {
     }
 
     fn announce(&mut self) {
+        let in_use = self.state.resolver.certificate();
+        self.state
+            .metrics
+            .set_stored(self.stored.as_ref().filter(|&it| Some(it) != in_use.as_ref()));
         if let Some(renewal) = self.unannounced.take() {
             let certificate = renewal.certificate().clone();
             self.unannounced = (self.announcer)(renewal).err();
@@ -289,7 +372,9 @@ impl Keeper {
         }
     }
 
-    fn failed(&self, outcome: Outcome, error: Error) -> Error {
+    fn failed(&mut self, outcome: Outcome, error: Error) -> Error {
+        self.has_failed = true;
+        self.state.set_last_error(Some(error.clone()));
         self.state.metrics.count(outcome);
         error
     }

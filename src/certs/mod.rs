@@ -6,6 +6,7 @@
 
 mod builder;
 mod bus;
+mod ca_info;
 mod certificate;
 mod checks;
 mod clock;
@@ -20,12 +21,16 @@ mod local_ca;
 mod metrics;
 mod names;
 mod order;
+mod path;
 mod pem;
 mod refresher;
 mod remote;
 mod renewal;
+mod rollover_notices;
 mod schedule;
 mod state;
+#[cfg(feature = "http")]
+mod status;
 mod store;
 mod stored_ca;
 mod tls;
@@ -35,7 +40,8 @@ mod vigil;
 pub use rustls;
 
 pub use self::builder::RefresherBuilder;
-pub use self::bus::{lane, renewals};
+pub use self::bus::{ca_rollovers, lane, renewals};
+pub use self::ca_info::{CaInfo, CaRollover};
 pub use self::certificate::Certificate;
 #[cfg(unix)]
 pub use self::dir::DirStore;
@@ -46,6 +52,8 @@ pub use self::local_ca::{LocalCa, LocalCaBuilder};
 pub use self::refresher::Refresher;
 pub use self::remote::{RemoteIssuer, serve_signer};
 pub use self::renewal::{Renewal, Source};
+#[cfg(feature = "http")]
+pub(crate) use self::status::StatusSource;
 pub use self::store::{MemoryStore, Store};
 pub use self::stored_ca::StoredCa;
 pub use self::tls::Resolver;

@@ -115,6 +115,17 @@ impl Names {
         self.0.is_empty()
     }
 
+    /// For the names of a certificate. A CA's pattern of allowed names may be wider.
+    pub(super) fn check_wildcards(&self) -> Result<(), Error> {
+        let is_too_wide = |name: &&Name| matches!(name, Name::Dns(host) if host.strip_prefix("*.").is_some_and(|it| !it.contains('.')));
+        self.0.iter().find(is_too_wide).map_or(Ok(()), |name| {
+            Err(Error::invalid_option(format!(
+                "{:?} would never match, since rustls and OpenSSL need two labels after a star, as in \"*.svc.internal\"",
+                name.to_string()
+            )))
+        })
+    }
+
     pub(super) fn first_not_covered_by(&self, allowed: &Self) -> Option<&Name> {
         self.0.iter().find(|name| !allowed.0.iter().any(|pattern| pattern.covers(name)))
     }

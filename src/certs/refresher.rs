@@ -63,6 +63,21 @@ impl Refresher {
         self.state.next_renewal().filter(|_| !self.is_stopped())
     }
 
+    /// The latest failure of the issuer, the store or the checks, until a whole check has had none.
+    pub fn last_error(&self) -> Option<Error> {
+        self.state.last_error()
+    }
+
+    /// Whether its newest certificate is missing from the store, because saving it has failed.
+    pub fn is_failing_to_save(&self) -> bool {
+        self.state.metrics.has_failed_saves()
+    }
+
+    #[cfg(feature = "http")]
+    pub(crate) fn status_source(&self) -> super::status::StatusSource {
+        super::status::StatusSource::new(Arc::downgrade(&self.state))
+    }
+
     /// Renews now, due or not; a follower reads its store now.
     ///
     /// During a pause or the backoff after a failure, it takes effect when that ends.

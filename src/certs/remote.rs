@@ -45,7 +45,7 @@ pub fn serve_signer(
     issuer: impl Issuer,
 ) -> Result<Subscription, crate::Error> {
     let issuer = Arc::new(issuer);
-    consumer.handle_async(move |request| {
+    consumer.waits_on_remote().handle_async(move |request| {
         let issuer = issuer.clone();
         async move { answer(&request, issuer.issue(request.body().clone())).await }
     })

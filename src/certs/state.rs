@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::certificate::Certificate;
+use super::error::Error;
 use super::identity::Identity;
 use super::metrics::{Metrics, Outcome};
 use super::renewal::{Renewal, Source};
@@ -24,6 +25,7 @@ pub(super) struct State {
     /// A count, so that a request made during a renewal is not taken as met by it.
     refreshes_asked: AtomicU64,
     next_renewal: Mutex<Option<SystemTime>>,
+    last_error: Mutex<Option<Error>>,
 }
 
 impl State {
@@ -36,6 +38,7 @@ impl State {
             paused: AtomicBool::new(paused),
             refreshes_asked: AtomicU64::new(0),
             next_renewal: Mutex::new(None),
+            last_error: Mutex::new(None),
         }
     }
 
@@ -86,6 +89,14 @@ impl State {
 
     pub(super) fn refreshes_asked(&self) -> u64 {
         self.refreshes_asked.load(Ordering::SeqCst)
+    }
+
+    pub(super) fn last_error(&self) -> Option<Error> {
+        self.last_error.lock().clone()
+    }
+
+    pub(super) fn set_last_error(&self, error: Option<Error>) {
+        *self.last_error.lock() = error;
     }
 
     pub(super) fn next_renewal(&self) -> Option<SystemTime> {

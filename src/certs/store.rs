@@ -22,6 +22,12 @@ pub trait Store: Send + Sync + 'static {
     /// Replaces the stored identity, so that the next `load` returns this one. A store that has
     /// several writers may refuse with a [`conflict`](Error::conflict).
     fn save(&self, identity: &Identity) -> impl Future<Output = Result<(), Error>> + Send;
+
+    /// Whether replicas write to it. A running refresher then leaves a certificate with other names in it
+    /// until its own is due, so that old and new replicas do not fight during a rollout. Default: false.
+    fn is_shared(&self) -> bool {
+        false
+    }
 }
 
 impl<S: Store> Store for Arc<S> {
@@ -32,12 +38,17 @@ impl<S: Store> Store for Arc<S> {
     fn save(&self, identity: &Identity) -> impl Future<Output = Result<(), Error>> + Send {
         S::save(self, identity)
     }
+
+    fn is_shared(&self) -> bool {
+        S::is_shared(self)
+    }
 }
 
 /// [`Store`] in a form that can be boxed.
 pub(super) trait DynStore: Send + Sync {
     fn load_boxed(&self) -> BoxFuture<'_, Option<Identity>>;
     fn save_boxed<'a>(&'a self, identity: &'a Identity) -> BoxFuture<'a, ()>;
+    fn has_replicas(&self) -> bool;
 }
 
 impl<S: Store> DynStore for S {
@@ -47,6 +58,10 @@ impl<S: Store> DynStore for S {
 
     fn save_boxed<'a>(&'a self, identity: &'a Identity) -> BoxFuture<'a, ()> {
         Box::pin(self.save(identity))
+    }
+
+    fn has_replicas(&self) -> bool {
+        self.is_shared()
     }
 }
 

@@ -5,16 +5,18 @@ use std::sync::Arc;
 
 use tokio::sync::Mutex;
 
+use super::ca_info::CaInfo;
+use super::certificate::Certificate;
 use super::error::{Error, ErrorKind};
 use super::identity::Identity;
 use super::issuer::{Issuer, SigningReply, SigningRequest};
-use super::local_ca::{LocalCa, LocalCaBuilder};
+use super::local_ca::{LocalCa, LocalCaBuilder, is_generated};
 use super::store::{DynStore, Store};
 
 /// An [`Issuer`] whose [`LocalCa`] is kept in a [`Store`], such as a Kubernetes Secret. Clones share it.
 ///
-/// The store is read at each [`load`](Self::load) and before each signing, so all who share it sign
-/// with one CA, and nothing has to wait for it at the start.
+/// The store is read at each of a refresher's checks and before each signing, so all who share it sign
+/// with one CA and roll over together. While the store fails, it signs with the CA that it last read.
 #[derive(Clone)]
 pub struct StoredCa(Arc<Shared>);
 
@@ -30,8 +32,8 @@ impl StoredCa {
         Self(Arc::new(Shared { settings, store: Box::new(store), known: Mutex::new(None) }))
     }
 
-    /// The CA in the store. If that has been emptied or damaged since an earlier call, the CA is put
-    /// back, so call this now and then. Cancelling it costs nothing.
+    /// The CA in the store, after any step of its rollover that is due. If the store has been emptied or
+    /// damaged since an earlier call, the CA is put back. Cancelling it costs nothing.
     ///
     /// # Errors
     ///
@@ -40,45 +42,88 @@ impl StoredCa {
     pub async fn load(&self) -> Result<LocalCa, Error> {
         let Shared { settings, store, known } = &*self.0;
         let mut known = known.lock().await;
-        let identity = match (store.load_boxed().await, &*known) {
-            (Ok(Some(stored)), _) => stored,
-            (Ok(None), None) => self.save(settings.generate_identity()?).await?,
-            (Err(error), _) if error.kind() != ErrorKind::Invalid => return Err(error),
-            (Err(error), None) => {
+        let stored = match store.load_boxed().await.and_then(|it| it.map(check_bundle).transpose())
+        {
+            Err(error) if error.kind() == ErrorKind::Invalid && known.is_none() => {
                 return Err(error.at("the stored CA is damaged").into_permanent());
             }
-            (_, Some(lost)) => {
-                tracing::warn!("the stored CA is missing or damaged, and is being put back");
-                self.save(lost.clone()).await?
-            }
+            Err(error) if error.kind() == ErrorKind::Invalid => None,
+            loaded => loaded?,
         };
-        let ca = settings.clone().import(identity.clone())?;
-        *known = Some(identity);
-        Ok(ca)
+        match (&stored, &*known) {
+            (None, None) => tracing::info!("the store holds no CA, so one is being generated"),
+            (Some(stored), Some(known))
+                if is_accident(stored, known) && settings.of_stored(known.clone()).is_ok() =>
+            {
+                tracing::warn!(
+                    "a CA was generated in the place of the stored one, which is being put back"
+                )
+            }
+            (None, Some(_)) => {
+                tracing::warn!("the stored CA is missing or damaged, and is being put back")
+            }
+            (Some(stored), _) => *known = Some(stored.clone()),
+        }
+        let mut ca = settings.advance(known.as_ref())?;
+        if stored.is_none_or(|stored| stored.certificate() != ca.certificate()) {
+            ca = self.save(&ca).await?;
+        }
+        settings.of_stored(known.insert(ca).clone())
     }
 
-    /// Gives the identity that the store then has, which is another writer's if that came first.
-    async fn save(&self, identity: Identity) -> Result<Identity, Error> {
-        match self.0.store.save_boxed(&identity).await {
-            Err(error) if error.kind() == ErrorKind::Conflict => {
-                self.0.store.load_boxed().await?.ok_or(error)
+    /// Gives what the store then has, which is another writer's if that came first.
+    async fn save(&self, ca: &Identity) -> Result<Identity, Error> {
+        let has_lost = match self.0.store.save_boxed(ca).await {
+            Err(error) if error.kind() == ErrorKind::Conflict => true,
+            saved => saved.map(|()| false)?,
+        };
+        match self.0.store.load_boxed().await? {
+            Some(stored) if has_lost || stored.next().is_some() == ca.next().is_some() => {
+                Ok(stored)
             }
-            saved => saved.map(|()| identity),
+            _ => Err(Error::retryable(
+                "the store did not give back the CA just saved, with its next key",
+            )),
+        }
+    }
+
+    /// While the store fails, the CA that it last held.
+    async fn usable(&self) -> Result<LocalCa, Error> {
+        match self.load().await {
+            Err(error) if !error.is_permanent() => {
+                let known = self.0.known.lock().await.clone();
+                self.0.settings.of_stored(known.ok_or(error)?)
+            }
+            loaded => loaded,
         }
     }
 }
 
+/// What it signed would be refused by its own bundle.
+fn check_bundle(ca: Identity) -> Result<Identity, Error> {
+    let (own, bundle) = (ca.certificate(), ca.certificate().ca_bundle());
+    match bundle.is_empty() || bundle.contains(&own.chain()[0]) || own.chains_to_one_of(bundle) {
+        true => Ok(ca),
+        false => Err(Error::invalid("its CA bundle lacks its root")),
+    }
+}
+
+/// Whether a replica that started while the store was empty has generated `stored`. The older CA is the one
+/// that peers trust, and all replicas agree on which that is.
+fn is_accident(stored: &Identity, known: &Identity) -> bool {
+    let (stored, known) = (stored.certificate(), known.certificate());
+    let seniority = |ca: &Certificate| (ca.not_before(), ca.digest());
+    let are_related = stored.ca_bundle().iter().any(|root| known.ca_bundle().contains(root));
+    is_generated(stored) && !are_related && seniority(known) < seniority(stored)
+}
+
 impl Issuer for StoredCa {
-    /// While the store fails, it signs with the CA that it last read.
     async fn issue(&self, request: SigningRequest) -> Result<SigningReply, Error> {
-        let ca = match self.load().await {
-            Err(error) if !error.is_permanent() => {
-                let known = self.0.known.lock().await.clone();
-                self.0.settings.clone().import(known.ok_or(error)?)?
-            }
-            loaded => loaded?,
-        };
-        ca.sign(&request)
+        self.usable().await?.sign(&request)
+    }
+
+    async fn ca_info(&self) -> Result<Option<CaInfo>, Error> {
+        self.load().await?.ca_info().await
     }
 }
 

@@ -1,9 +1,11 @@
 //! Handing the identity in use to rustls.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{ResolvesClientCert, Resumption, WebPkiServerVerifier};
 use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
@@ -18,9 +20,11 @@ use rustls::{
     SignatureScheme,
 };
 
-use super::certificate::Certificate;
-use super::crypto;
+use super::certificate::{self, Certificate};
 use super::identity::Identity;
+use super::{crypto, path};
+
+const NEVER: Range<SystemTime> = SystemTime::UNIX_EPOCH..SystemTime::UNIX_EPOCH;
 
 /// Gives each new rustls handshake the certificate in use at that moment.
 ///
@@ -33,7 +37,16 @@ pub struct Resolver {
 
 struct InUse {
     identity: Identity,
-    /// `None` if the CA bundle is empty.
+    /// The dates of each root in its CA bundle. rustls ignores them, but OpenSSL and Go do not.
+    root_dates: Vec<Range<SystemTime>>,
+    trust: Mutex<Trust>,
+}
+
+/// The verifiers for those roots that were in date at the last handshake.
+#[derive(Default)]
+struct Trust {
+    are_in_date: Vec<bool>,
+    /// `None` if there are none.
     verifiers: Option<Verifiers>,
 }
 
@@ -59,6 +72,7 @@ impl Resolver {
     }
 
     /// A client that presents the current certificate and trusts only the current CA bundle.
+    /// The server needs a DNS name or an IP address: rustls cannot verify it by a URI, such as a SPIFFE ID.
     ///
     /// Session resumption is off, since a resumed session would skip both.
     pub fn mutual_client_config(self: &Arc<Self>) -> ClientConfig {
@@ -81,13 +95,33 @@ impl Resolver {
     }
 
     pub(super) fn switch_to(&self, identity: Identity) {
-        let verifiers = self.verifiers_for(identity.certificate().ca_bundle());
-        *self.in_use.write() = Some(Arc::new(InUse { identity, verifiers }));
+        let dates = |root| certificate::parse(root).map_or(NEVER, |root| path::validity(&root));
+        let root_dates = identity.certificate().ca_bundle().iter().map(dates).collect();
+        *self.in_use.write() =
+            Some(Arc::new(InUse { identity, root_dates, trust: Mutex::default() }));
     }
 
-    fn verifiers_for(&self, ca_bundle: &[CertificateDer<'static>]) -> Option<Verifiers> {
+    fn verifiers_at(&self, now: UnixTime) -> Option<Verifiers> {
+        let (in_use, now) =
+            (self.in_use()?, SystemTime::UNIX_EPOCH + Duration::from_secs(now.as_secs()));
+        let are_in_date =
+            in_use.root_dates.iter().map(|dates| dates.start <= now && now <= dates.end);
+        let mut trust = in_use.trust.lock();
+        if !are_in_date.clone().eq(trust.are_in_date.iter().copied()) {
+            let roots = in_use.identity.certificate().ca_bundle().iter().zip(are_in_date.clone());
+            trust.verifiers = self
+                .verifiers_for(roots.filter_map(|(root, is_in_date)| is_in_date.then_some(root)));
+            trust.are_in_date = are_in_date.collect();
+        }
+        trust.verifiers.clone()
+    }
+
+    fn verifiers_for<'a>(
+        &self,
+        ca_bundle: impl Iterator<Item = &'a CertificateDer<'static>>,
+    ) -> Option<Verifiers> {
         let mut roots = RootCertStore::empty();
-        let (_, unusable) = roots.add_parsable_certificates(ca_bundle.iter().cloned());
+        let (_, unusable) = roots.add_parsable_certificates(ca_bundle.cloned());
         if unusable > 0 {
             tracing::warn!(unusable, "rustls cannot use some certificates of the CA bundle");
         }
@@ -141,9 +175,12 @@ impl ResolvesClientCert for Resolver {
 struct CurrentBundle(Arc<Resolver>);
 
 impl CurrentBundle {
-    fn verifiers(&self) -> Result<Verifiers, rustls::Error> {
-        self.0.in_use().and_then(|in_use| in_use.verifiers.clone()).ok_or_else(|| {
-            rustls::Error::General("there is no CA bundle to verify the peer with".to_owned())
+    fn verifiers(&self, now: UnixTime) -> Result<Verifiers, rustls::Error> {
+        self.0.verifiers_at(now).ok_or_else(|| {
+            rustls::Error::General(
+                "there is no CA bundle to verify the peer with, or no root in it is in date"
+                    .to_owned(),
+            )
         })
     }
 }
@@ -186,7 +223,7 @@ impl ServerCertVerifier for CurrentBundle {
         ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        self.verifiers()?.of_servers.verify_server_cert(
+        self.verifiers(now)?.of_servers.verify_server_cert(
             end_entity,
             intermediates,
             server_name,
@@ -210,7 +247,7 @@ impl ClientCertVerifier for CurrentBundle {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        self.verifiers()?.of_clients.verify_client_cert(end_entity, intermediates, now)
+        self.verifiers(now)?.of_clients.verify_client_cert(end_entity, intermediates, now)
     }
 
     handshake_signature_methods!();

@@ -26,6 +26,7 @@ pub(super) type Holdups<'a> = HashMap<Place<'a>, Holdup>;
 #[derive(Default)]
 struct Suspect<'a> {
     is_paused: bool,
+    waits_on_remote: bool,
     /// The age of its oldest call or job.
     running_for: Option<Duration>,
     /// The topics that its running calls may be publishing to.
@@ -47,6 +48,20 @@ pub(super) fn holdups(snapshot: &Snapshot) -> Holdups<'_> {
         suspect.holds_up.iter().map(move |&place| (place, holdup))
     });
     verdicts.collect()
+}
+
+/// The age of the oldest call or job that has run past `limit`, and that a restart might end. One that waits
+/// on a remote server does not count, nor one that waits for room behind such a consumer or a paused one.
+pub(super) fn stuck_for(snapshot: &Snapshot, limit: Duration) -> Option<Duration> {
+    let suspects = suspects(snapshot);
+    let is_outage = |other: usize| suspects[other].waits_on_remote || suspects[other].is_paused;
+    let overdue = (0..suspects.len()).filter(|&index| suspects[index].running_for > Some(limit));
+    let stuck = overdue.filter(|&index| {
+        !suspects[index].waits_on_remote && !awaited_by(index, &suspects).into_iter().any(is_outage)
+    });
+    let cancelled = snapshot.topics().map(|topic| topic.cancelled_running_for);
+    let ages = stuck.map(|index| suspects[index].running_for).chain(cancelled);
+    ages.flatten().max().filter(|&age| age > limit)
 }
 
 fn suspects(snapshot: &Snapshot) -> Vec<Suspect<'_>> {
@@ -109,6 +124,7 @@ impl<'a> Suspect<'a> {
         let mut suspect = Self { running_for: job_running_for, ..Self::default() };
         for part in parts {
             suspect.is_paused |= part.is_paused;
+            suspect.waits_on_remote |= part.waits_on_remote;
             suspect.running_for = suspect.running_for.max(part.running_for);
             // A job's publishes are recorded under one of its component's topics.
             if part.running_calls > 0 || job_running_for.is_some() {

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use super::blame;
 use crate::snapshot::{BusState, Snapshot};
 
 /// Why it is not. It names nothing on the bus, because `/healthz` needs no token.
@@ -19,15 +20,7 @@ pub(super) fn check(snapshot: &Snapshot, limit: Duration) -> Result<(), Problem>
         BusState::Draining => return Err(Problem::Draining),
         BusState::Stopped => return Err(Problem::Stopped),
     }
-    let ages = snapshot.topics().flat_map(|topic| {
-        let registered = topic.consumers.iter().map(|consumer| consumer.running_for);
-        registered.chain([topic.cancelled_running_for])
-    });
-    let jobs = snapshot.components.iter().map(|component| component.job_running_for);
-    match ages.chain(jobs).flatten().max() {
-        Some(age) if age > limit => Err(Problem::LongCall { age, limit }),
-        _ => Ok(()),
-    }
+    blame::stuck_for(snapshot, limit).map_or(Ok(()), |age| Err(Problem::LongCall { age, limit }))
 }
 
 impl fmt::Display for Problem {

@@ -12,12 +12,7 @@ use crate::snapshot::{
     Snapshot, TickOutcome, TickerSnapshot, TickerState, TopicSnapshot,
 };
 
-pub(super) fn snapshot(
-    snapshot: &Snapshot,
-    call_limit: Duration,
-    unready: &[String],
-    watches: Value,
-) -> Value {
+pub(super) fn snapshot(snapshot: &Snapshot, call_limit: Duration) -> Value {
     let holdups = blame::holdups(snapshot);
     let problem = health::check(snapshot, call_limit).err();
     json!({
@@ -28,12 +23,10 @@ pub(super) fn snapshot(
             BusState::Stopped => "stopped",
         },
         "problem": problem.map(|problem| problem.to_string()),
-        "readiness_problems": unready,
         "call_limit_seconds": call_limit.as_secs_f64(),
         "lanes": Value::from_iter(snapshot.lanes.iter().map(|each| lane(each, &holdups))),
         "tickers": Value::from_iter(snapshot.tickers.iter().map(ticker)),
         "components": Value::from_iter(snapshot.components.iter().map(component)),
-        "watches": watches,
     })
 }
 
@@ -135,7 +128,7 @@ fn ticker(ticker: &TickerSnapshot) -> Value {
     })
 }
 
-fn unix_time(time: SystemTime) -> f64 {
+pub(super) fn unix_time(time: SystemTime) -> f64 {
     let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH);
     since_epoch.unwrap_or_default().as_secs_f64()
 }

@@ -20,6 +20,8 @@
 
 mod access;
 mod blame;
+#[cfg(feature = "certs")]
+mod certificates;
 mod error;
 mod health;
 mod json;

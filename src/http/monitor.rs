@@ -18,7 +18,7 @@ use crate::{Bus, RetryTicker};
 /// Where [`Monitor::serve`] listens: `127.0.0.1:9464`.
 pub const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9464);
 
-/// A failed probe often restarts the process, so this is well above a certificate's attempt.
+/// A failed probe often restarts the process, so this is generous.
 const DEFAULT_CALL_LIMIT: Duration = Duration::from_secs(600);
 const LONGEST_REQUEST_TIMEOUT: Duration = Duration::from_secs(3600);
 
@@ -62,6 +62,8 @@ impl Monitor {
                 checks: Vec::new(),
                 #[cfg(feature = "kubernetes")]
                 watches: Default::default(),
+                #[cfg(feature = "certs")]
+                certificates: Default::default(),
                 has_readyz: false,
             },
             bus_metrics,
@@ -115,7 +117,8 @@ impl Monitor {
     }
 
     /// Adds a watcher's watches to the status page and the snapshot. `/readyz` fails while one of them
-    /// is stale or not yet synced.
+    /// is stale or not yet synced. To wait for the lists to take effect too, add a
+    /// [check](Self::readiness) that passes after a flush.
     ///
     /// The routes do not keep it running. For its metrics, see
     /// [`Watcher::register_metrics`](crate::kubernetes::Watcher::register_metrics).
@@ -126,8 +129,20 @@ impl Monitor {
         self
     }
 
+    /// Adds a certificate to the status page and the snapshot, with its last error.
+    ///
+    /// The routes do not keep the refresher running, and it leaves them when it is dropped. For its
+    /// metrics, see [`Refresher::register_metrics`](crate::certs::Refresher::register_metrics).
+    #[cfg(feature = "certs")]
+    pub fn certificate(mut self, refresher: &crate::certs::Refresher) -> Self {
+        self.watched.certificates.add(refresher);
+        self
+    }
+
     /// `/healthz` fails while a consumer's call, with its retries, or a component's job has run for
-    /// longer than this. A paused consumer's call does not count.
+    /// longer than this. The call of a consumer that is paused or
+    /// [waits on a remote server](crate::ConsumerBuilder::waits_on_remote) does not count, nor does one that waits
+    /// for room behind it.
     /// The default is ten minutes, and `Duration::MAX` means never.
     pub fn call_limit(mut self, limit: Duration) -> Self {
         self.watched.call_limit = limit;

@@ -10,6 +10,7 @@ use axum::middleware::{from_fn_with_state, map_response};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use prometheus::Registry;
+use serde_json::Value;
 use tokio::sync::Semaphore;
 
 use super::access::{self, Access, Denial};
@@ -35,6 +36,8 @@ pub(super) struct Watched {
     pub(super) checks: Vec<Check>,
     #[cfg(feature = "kubernetes")]
     pub(super) watches: super::watches::Watches,
+    #[cfg(feature = "certs")]
+    pub(super) certificates: super::certificates::Certificates,
     pub(super) has_readyz: bool,
 }
 
@@ -103,11 +106,20 @@ impl Watched {
         problems.collect()
     }
 
-    fn watches_json(&self) -> serde_json::Value {
+    fn to_json(&self) -> Result<Value, Problem> {
+        let mut body = json::snapshot(&self.snapshot()?, self.call_limit);
+        body["readiness_problems"] = self.unready().into();
+        (body["watches"], body["certificates"]) =
+            (Value::Array(Vec::new()), Value::Array(Vec::new()));
         #[cfg(feature = "kubernetes")]
-        return self.watches.to_json();
-        #[cfg(not(feature = "kubernetes"))]
-        serde_json::json!([])
+        {
+            body["watches"] = self.watches.to_json();
+        }
+        #[cfg(feature = "certs")]
+        {
+            body["certificates"] = self.certificates.to_json();
+        }
+        Ok(body)
     }
 }
 
@@ -135,12 +147,7 @@ async fn readyz(State(Shared { watched, .. }): State<Shared>) -> Result<Response
 }
 
 async fn snapshot_json(State(Shared { watched, .. }): State<Shared>) -> Result<Response, Problem> {
-    let body = json::snapshot(
-        &watched.snapshot()?,
-        watched.call_limit,
-        &watched.unready(),
-        watched.watches_json(),
-    );
+    let body = watched.to_json()?;
     Ok(([(header::CONTENT_TYPE, "application/json")], body.to_string()).into_response())
 }
 

@@ -43,7 +43,6 @@ pub(super) fn built(request: Request) -> Result<hyper::Request<Vec<u8>>, Error> 
 }
 
 impl Response {
-    #[cfg(feature = "certs")]
     pub(super) fn status(&self) -> StatusCode {
         self.status
     }

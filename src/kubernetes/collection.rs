@@ -90,6 +90,16 @@ impl Collection {
         Err(api::too_large())
     }
 
+    /// Anyone may ask that by default. A server that will not say gets the benefit of the doubt.
+    pub(super) async fn is_server_ready(&self, timeout: Duration) -> Result<bool, Error> {
+        let mut request = hyper::Request::new(Vec::new());
+        *request.uri_mut() = hyper::Uri::from_static("/readyz");
+        let response = api::send(&self.client, request, timeout).await?;
+        let is_ready = !response.status().is_server_error();
+        // Read, so that its connection can be used again.
+        response.bytes().await.map(|_| is_ready)
+    }
+
     /// The changes since `resource_version`.
     pub(super) async fn watch(
         &self,
@@ -158,7 +168,7 @@ impl RawObject {
         }
 
         let Names { namespace, name, uid } = self.decode::<WithMetadata<_>>()?.metadata;
-        Ok(ObjectKey::new(ObjectName::new(namespace, name), uid))
+        Ok(ObjectKey::of(ObjectName::new(namespace, name), uid))
     }
 
     pub(super) fn decode<K: DeserializeOwned>(&self) -> Result<K, Error> {
@@ -211,8 +221,8 @@ impl Changes {
     }
 
     /// Where the next watch takes up.
-    pub(super) fn into_resource_version(self) -> String {
-        self.resource_version
+    pub(super) fn resource_version(&self) -> &str {
+        &self.resource_version
     }
 }
 

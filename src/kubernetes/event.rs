@@ -42,6 +42,8 @@ impl<K> fmt::Debug for WatchEvent<K> {
 }
 
 /// Which object an event is about. It displays as `namespace/name`, or as the name alone.
+///
+/// Keys are equal only if their UIDs are too.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ObjectKey {
     name: ObjectName,
@@ -56,7 +58,12 @@ pub(super) struct ObjectName {
 }
 
 impl ObjectKey {
-    pub(super) fn new(name: ObjectName, uid: Box<str>) -> Self {
+    /// For making events in tests of your consumers.
+    pub fn new(namespace: Option<&str>, name: &str, uid: &str) -> Self {
+        Self::of(ObjectName::new(namespace.map(Box::from), name.into()), uid.into())
+    }
+
+    pub(super) fn of(name: ObjectName, uid: Box<str>) -> Self {
         Self { name, uid }
     }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::collection::{Change, Collection, RawObject};
 use super::error::{Error, ErrorKind};
@@ -20,8 +20,8 @@ use super::sink::Sink;
 use crate::Backoff;
 use crate::common::log_limit::LogLimit;
 
-/// The server is asked to keep a watch open for a second at the least. One that ends sooner, with no
-/// event, has failed.
+/// The server is asked to keep a watch open for a second at the least. One that ends sooner, with nothing
+/// new, has failed.
 const SHORTEST_WATCH: Duration = Duration::from_millis(900);
 
 pub(super) struct Reflector<K, S> {
@@ -90,20 +90,40 @@ impl<K: DeserializeOwned + Send + Sync, S: Sink<K>> Reflector<K, S> {
         self.progress.note_contact();
         self.progress.set_state(WatchState::Watching);
         loop {
-            let (opened, mut is_empty) = (Instant::now(), true);
+            let (opened, opened_at_version) =
+                (Instant::now(), changes.resource_version().to_owned());
             while let Some(change) = changes.next().await? {
-                is_empty = false;
-                self.progress.note_contact();
+                if changes.resource_version() != opened_at_version {
+                    self.progress.note_contact();
+                }
                 self.apply(change).await?;
             }
+            let version = changes.resource_version().to_owned();
             if opened.elapsed() >= SHORTEST_WATCH {
                 *has_watched_well = true;
-            } else if is_empty {
+            } else if version == opened_at_version {
                 return Err(Error::new(ErrorKind::Connection, "the watch was closed at once"));
             }
-            self.progress.note_contact();
-            changes = self.collection.watch(changes.into_resource_version(), self.timeout).await?;
+            if version == opened_at_version {
+                self.check_quiet_server().await?;
+            }
+            sleep_until(opened + SHORTEST_WATCH).await;
+            changes = self.collection.watch(version, self.timeout).await?;
         }
+    }
+
+    /// A server that is cut off from etcd goes on serving watches in which nothing happens.
+    async fn check_quiet_server(&mut self) -> Result<(), Error> {
+        match self.collection.is_server_ready(self.timeout).await? {
+            true => self.progress.note_contact(),
+            false => {
+                let error =
+                    Error::new(ErrorKind::Server, "the API server says that it is not ready");
+                tracing::warn!(watch = self.progress.name(), %error, "a watch may be missing changes");
+                self.progress.note_failure(error);
+            }
+        }
+        Ok(())
     }
 
     /// Publishes every object, removes the rest, and gives the version to watch from.
@@ -165,7 +185,7 @@ impl<K: DeserializeOwned + Send + Sync, S: Sink<K>> Reflector<K, S> {
 
     async fn remove(&mut self, name: &ObjectName) -> Result<(), Error> {
         match self.published.remove_entry(name) {
-            Some((name, it)) => self.send(WatchEvent::Remove(ObjectKey::new(name, it.uid))).await,
+            Some((name, it)) => self.send(WatchEvent::Remove(ObjectKey::of(name, it.uid))).await,
             None => Ok(()),
         }
     }

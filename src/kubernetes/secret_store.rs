@@ -20,6 +20,7 @@ use crate::common::quoted::Quoted;
 
 const TYPE: &str = "kubernetes.io/tls";
 const KEYS: [&str; 3] = ["tls.crt", "tls.key", "ca.crt"];
+const NEXT_KEY: &str = "next.key";
 const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "lanebus");
 const FORMAT: (&str, &str) = ("lanebus/format", "1");
 const OWNER: &str = "lanebus/owner";
@@ -163,7 +164,13 @@ impl SecretStore {
         let certificate = identity.certificate();
         let files = [certificate.chain_pem(), identity.key_pem(), certificate.ca_bundle_pem()];
         let data = KEYS.map(String::from).into_iter().zip(files.map(|pem| ByteString(pem.into())));
-        secret.data.get_or_insert_default().extend(data);
+        let stored = secret.data.get_or_insert_default();
+        stored.remove(NEXT_KEY);
+        stored.extend(
+            data.chain(
+                identity.next_key_pem().map(|pem| (NEXT_KEY.into(), ByteString(pem.into()))),
+            ),
+        );
         for reference in &self.owner_references {
             let references = secret.owner_references_mut();
             // An owner that was made again has a new UID.
@@ -228,6 +235,10 @@ impl Store for SecretStore {
     async fn save(&self, identity: &Identity) -> Result<(), Error> {
         self.write(identity).await.map_err(|error| self.placed(error))
     }
+
+    fn is_shared(&self) -> bool {
+        true
+    }
 }
 
 impl fmt::Debug for SecretStore {
@@ -280,5 +291,9 @@ fn identity_in(secret: &Secret) -> Result<Identity, Error> {
     let file =
         |key| secret.data.as_ref().and_then(|data| data.get(key)).map_or(&[][..], |it| &it.0);
     let [chain, key, ca_bundle] = KEYS.map(file);
-    Identity::from_pem(chain, key, ca_bundle)
+    let identity = Identity::from_pem(chain, key, ca_bundle)?;
+    match file(NEXT_KEY) {
+        [] => Ok(identity),
+        next_key => identity.with_next_key(next_key),
+    }
 }

@@ -70,6 +70,7 @@ pub(crate) struct Kubernetes {
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub(crate) struct Ca {
+    pub(crate) lifetime: Option<Span>,
     pub(crate) secret: Option<SecretName>,
 }
 
@@ -79,6 +80,7 @@ pub(crate) struct Http {
     pub(crate) listen: Option<SocketAddr>,
     pub(crate) token_file: Option<PathBuf>,
     pub(crate) without_token: bool,
+    pub(crate) call_limit: Option<Span>,
 }
 
 #[derive(Deserialize)]

@@ -127,6 +127,13 @@ impl<T: Event> ConsumerBuilder<T> {
         self.with(Setting::DeadLetters(topic.clone()))
     }
 
+    /// Says that its calls wait for a server outside this process, so that a long one is an outage, which a
+    /// restart would not cure. `/healthz` then passes over its calls, and those of handlers that wait for room
+    /// in its queue. Delivery is the same, and the calls' age is still in the snapshot and the metrics.
+    pub fn waits_on_remote(self) -> Self {
+        self.with(Setting::WaitsOnRemote)
+    }
+
     /// Has each call take up to `max_events`, at most `max_wait` after the first of them arrived, or as soon
     /// after that as a call is free. It needs a concurrent lane.
     ///

@@ -37,6 +37,7 @@ pub(super) struct Options<T> {
     /// The most events in a batch, if the consumer takes batches.
     batch: Option<usize>,
     dead_letters: Option<Topic<T>>,
+    waits_on_remote: bool,
 }
 
 /// One of the builder's methods, with its arguments.
@@ -52,6 +53,7 @@ pub(super) enum Setting<T> {
     Timeout(Duration),
     Batch(usize),
     DeadLetters(Topic<T>),
+    WaitsOnRemote,
 }
 
 /// The method that finishes a consumer's builder.
@@ -87,6 +89,7 @@ impl<T> Options<T> {
             call_limits: CallLimits::default(),
             batch: None,
             dead_letters: None,
+            waits_on_remote: false,
         }
     }
 
@@ -111,6 +114,7 @@ impl<T> Options<T> {
             Setting::Timeout(limit) => self.call_limits.timeout = Some(limit),
             Setting::Batch(events) => self.batch = Some(events),
             Setting::DeadLetters(topic) => self.dead_letters = Some(topic),
+            Setting::WaitsOnRemote => self.waits_on_remote = true,
         }
     }
 
@@ -139,7 +143,8 @@ impl<T> Options<T> {
             Destination::new(queue, Address::default())
         });
         let is_traced = lane.is_traced();
-        let consumer = ConsumerInfo::new(self.name, form.kind(), Arc::clone(topic.info()));
+        let consumer = ConsumerInfo::new(self.name, form.kind(), Arc::clone(topic.info()))
+            .with_waits_on_remote(self.waits_on_remote);
         let registration =
             Registration::new(consumer.with_dead_letters(dead_letters), topic, destination);
         let exit = ExitGuard::new(registration.consumer(), registration.queue(), core);

@@ -6,7 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use super::cannot;
-use crate::certs::certificate::{CA_FILE, CHAIN_FILE, KEY_FILE};
+use crate::certs::certificate::{CA_FILE, CHAIN_FILE, KEY_FILE, NEXT_KEY_FILE};
 use crate::certs::error::{Error, ErrorKind};
 use crate::certs::identity::Identity;
 use crate::certs::{crypto, pem};
@@ -26,8 +26,8 @@ pub(super) fn read(dir: &Path) -> Result<Option<Identity>, Error> {
     let current_set = || fs::read_link(dir.join(DATA_LINK)).ok();
     for _ in 0..TRIES {
         let set = current_set();
-        let [chain, key, ca_bundle] =
-            [CHAIN_FILE, KEY_FILE, CA_FILE].map(|name| read_file(&dir.join(name)));
+        let [chain, key, ca_bundle, next_key] =
+            [CHAIN_FILE, KEY_FILE, CA_FILE, NEXT_KEY_FILE].map(|name| read_file(&dir.join(name)));
         if current_set() != set {
             continue;
         }
@@ -38,6 +38,10 @@ pub(super) fn read(dir: &Path) -> Result<Option<Identity>, Error> {
             (Some(chain), Some(key)) => {
                 Identity::from_pem(chain, key, ca_bundle?.unwrap_or_default())
             }
+        };
+        let identity = match next_key? {
+            Some(key) => identity.and_then(|identity| identity.with_next_key(key)),
+            None => identity,
         };
         return identity.map(Some).map_err(|error| error.at(dir.display()));
     }
@@ -79,14 +83,25 @@ fn swap(dir: &Path, identity: &Identity) -> Result<(), Error> {
     create_synced(&set.join(KEY_FILE), &identity.key_pem(), KEY_MODE)?;
     create_synced(&set.join(CHAIN_FILE), &certificate.chain_pem(), PUBLIC_MODE)?;
     create_synced(&set.join(CA_FILE), &certificate.ca_bundle_pem(), PUBLIC_MODE)?;
+    let next_key = identity.next_key_pem();
+    if let Some(key) = &next_key {
+        create_synced(&set.join(NEXT_KEY_FILE), key, KEY_MODE)?;
+    }
     sync_directory(&set)?;
 
     // The first time these dangle, so that all three files appear at once.
-    for name in [CHAIN_FILE, KEY_FILE, CA_FILE] {
+    for name in
+        [CHAIN_FILE, KEY_FILE, CA_FILE].into_iter().chain(next_key.as_ref().map(|_| NEXT_KEY_FILE))
+    {
         point(dir, name, &Path::new(DATA_LINK).join(name))?;
     }
     sync_directory(dir)?;
     point(dir, DATA_LINK, Path::new(&set_name))?;
+    if next_key.is_none() {
+        // It dangles by now, unless a backup that followed links has made it a file.
+        let link = dir.join(NEXT_KEY_FILE);
+        if_present(fs::remove_file(&link)).map_err(cannot("remove", &link))?;
+    }
     sync_directory(dir)
 }
 

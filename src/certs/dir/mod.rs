@@ -12,6 +12,8 @@ use super::error::{Error, ErrorKind};
 use super::identity::Identity;
 use super::store::Store;
 
+pub(super) use self::owner::CA_OWNER;
+
 /// A [`Store`] in a directory with `tls.crt`, `tls.key` and `ca.crt`, swapped as a set. Unix only.
 ///
 /// A process killed at any moment leaves the old set or the new one, whole. Files are read and
@@ -58,13 +60,34 @@ impl DirStore {
         if let Some(identity) = self.load_blocking()? {
             return Ok(identity);
         }
-        let _lock = self.claim()?;
+        let lock = self.claim()?;
         if let Some(identity) = files::read(&self.path)? {
             return Ok(identity);
         }
         let identity = files::salvage(&self.path)?.map_or_else(create, Ok)?;
-        files::write(&self.path, &identity)?;
+        self.write(&lock, &identity)?;
         Ok(identity)
+    }
+
+    /// Saves what `change` makes of the stored identity, while no other process can.
+    pub(super) fn update(
+        &self,
+        change: impl FnOnce(Option<&Identity>) -> Result<Identity, Error>,
+    ) -> Result<Identity, Error> {
+        let lock = self.claim()?;
+        let stored = files::read(&self.path)?;
+        let identity = change(stored.as_ref())?;
+        if stored.is_none_or(|stored| stored.certificate() != identity.certificate()) {
+            self.write(&lock, &identity)?;
+        }
+        Ok(identity)
+    }
+
+    fn write(&self, lock: &owner::WriteLock, identity: &Identity) -> Result<(), Error> {
+        if identity.next().is_some() {
+            lock.allow_next_key(&self.path)?;
+        }
+        files::write(&self.path, identity)
     }
 
     fn load_blocking(&self) -> Result<Option<Identity>, Error> {
@@ -75,8 +98,7 @@ impl DirStore {
     }
 
     fn save_blocking(&self, identity: &Identity) -> Result<(), Error> {
-        let _lock = self.claim()?;
-        files::write(&self.path, identity)
+        self.write(&self.claim()?, identity)
     }
 
     fn claim(&self) -> Result<owner::WriteLock, Error> {

@@ -11,15 +11,33 @@ use crate::certs::error::{Error, ErrorKind};
 const MARK: &str = ".lanebus";
 const NEW_MARK: &str = ".lanebus_tmp";
 const FORMAT_LINE: &str = "format=1";
+/// A CA's directory gets it with its first `next.key`, which a reader of version 1 would not use.
+const ROLLOVER_FORMAT_LINE: &str = "format=2";
 const ROOT: u32 = 0;
 
+pub(in crate::certs) const CA_OWNER: &str = "local-ca";
+
 /// Keeps other writers out, in any process, until it is dropped.
-pub(super) struct WriteLock(File);
+pub(super) struct WriteLock {
+    directory: File,
+    is_cas: bool,
+}
+
+impl WriteLock {
+    /// Moves the directory to version 2.
+    pub(super) fn allow_next_key(&self, dir: &Path) -> Result<(), Error> {
+        if !self.is_cas {
+            let why = format!("{} must have the owner {CA_OWNER:?} to keep a CA", dir.display());
+            return Err(Error::invalid_option(why));
+        }
+        write_mark(dir, ROLLOVER_FORMAT_LINE, CA_OWNER)
+    }
+}
 
 impl Drop for WriteLock {
     fn drop(&mut self) {
         // Closing alone would leave it locked while a child process that is starting holds a copy.
-        let _ = self.0.unlock();
+        let _ = self.directory.unlock();
     }
 }
 
@@ -38,20 +56,22 @@ pub(super) fn check(dir: &Path, owner: &str) -> Result<Standing, Error> {
 pub(super) fn claim(dir: &Path, owner: &str) -> Result<WriteLock, Error> {
     check(dir, owner)?;
     create_directories(dir)?;
-    let lock = WriteLock(File::open(dir).map_err(cannot("open", dir))?);
-    lock.0.lock().map_err(cannot("lock", dir))?;
+    let directory = File::open(dir).map_err(cannot("open", dir))?;
+    let lock = WriteLock { directory, is_cas: owner == CA_OWNER };
+    lock.directory.lock().map_err(cannot("lock", dir))?;
     if check(dir, owner)? == Standing::Unclaimed {
-        let (mark, new_mark) = (dir.join(MARK), dir.join(NEW_MARK));
-        if_present(fs::remove_file(&new_mark)).map_err(cannot("remove", &new_mark))?;
-        files::create_synced(
-            &new_mark,
-            &format!("{FORMAT_LINE}\n{}\n", owner_line(owner)),
-            files::PUBLIC_MODE,
-        )?;
-        fs::rename(&new_mark, &mark).map_err(cannot("create", &mark))?;
-        files::sync_directory(dir)?;
+        write_mark(dir, FORMAT_LINE, owner)?;
     }
     Ok(lock)
+}
+
+fn write_mark(dir: &Path, format_line: &str, owner: &str) -> Result<(), Error> {
+    let (mark, new_mark) = (dir.join(MARK), dir.join(NEW_MARK));
+    if_present(fs::remove_file(&new_mark)).map_err(cannot("remove", &new_mark))?;
+    let text = format!("{format_line}\n{}\n", owner_line(owner));
+    files::create_synced(&new_mark, &text, files::PUBLIC_MODE)?;
+    fs::rename(&new_mark, &mark).map_err(cannot("create", &mark))?;
+    files::sync_directory(dir)
 }
 
 fn check_as(user: u32, dir: &Path, owner: &str) -> Result<Standing, Error> {
@@ -87,7 +107,10 @@ fn check_as(user: u32, dir: &Path, owner: &str) -> Result<Standing, Error> {
     }
     let text = String::from_utf8_lossy(&text);
     let mut lines = text.lines();
-    for expected in [FORMAT_LINE, &owner_line(owner)] {
+    let is_version_2 = owner == CA_OWNER && text.lines().next() == Some(ROLLOVER_FORMAT_LINE);
+    for expected in
+        [if is_version_2 { ROLLOVER_FORMAT_LINE } else { FORMAT_LINE }, &owner_line(owner)]
+    {
         let line = lines.next().unwrap_or_default();
         if line != expected {
             return foreign(format!("its {MARK} file says {line:?}, not {expected:?}"));

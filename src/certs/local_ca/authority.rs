@@ -9,16 +9,17 @@ use rcgen::{
 use rustls::SignatureScheme;
 use rustls::pki_types::PrivateKeyDer;
 use time::OffsetDateTime;
+use x509_parser::prelude::X509Certificate;
 
-use super::DAY;
 use crate::certs::certificate::{self, Certificate};
 use crate::certs::clock::{between, since_epoch};
 use crate::certs::error::{Error, ErrorKind};
 use crate::certs::identity::Identity;
-use crate::certs::issuer::{SigningReply, VerifiedRequest};
+use crate::certs::issuer::VerifiedRequest;
 use crate::certs::{crypto, pem};
 
-const CA_LIFETIME: Duration = DAY.saturating_mul(3653);
+/// How the common name of each generated root begins.
+const GENERATED_NAME: &str = "lanebus local CA ";
 
 /// A certificate starts a tenth of its lifetime early, up to this, for peers whose clocks are behind.
 const MAX_BACKDATE: Duration = Duration::from_secs(300);
@@ -80,12 +81,14 @@ impl Authority {
         &self.certificate
     }
 
+    /// Gives the chain, in PEM.
     pub(super) fn sign(
         &self,
         request: &VerifiedRequest,
         now: SystemTime,
         lifetime: Duration,
-    ) -> Result<SigningReply, Error> {
+        latest_end: SystemTime,
+    ) -> Result<String, Error> {
         check_unexpired(&self.certificate, now)?;
         let public_key =
             rcgen::SubjectPublicKeyInfo::from_der(&request.public_key).map_err(|error| {
@@ -96,7 +99,7 @@ impl Authority {
             })?;
         let backdate = Duration::from_secs((lifetime / 10).min(MAX_BACKDATE).as_secs());
         let not_before = (now - backdate).max(self.certificate.not_before());
-        let lifetime = lifetime.min(between(not_before, self.certificate.not_after()));
+        let lifetime = lifetime.min(between(not_before, latest_end));
 
         let mut params = request.names.to_params().map_err(signing_failed)?;
         set_serial_and_dates(&mut params, not_before, lifetime)?;
@@ -106,20 +109,19 @@ impl Authority {
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
         let leaf = params.signed_by(&public_key, &self.issuer).map_err(signing_failed)?;
-        let chain = pem::encode(pem::CERTIFICATE, leaf.der()) + &self.intermediates_pem;
-        Ok(SigningReply::new(chain, self.certificate.ca_bundle_pem()))
+        Ok(pem::encode(pem::CERTIFICATE, leaf.der()) + &self.intermediates_pem)
     }
 }
 
 /// A new self-signed root.
-pub(super) fn generate(now: SystemTime) -> Result<Identity, Error> {
+pub(super) fn generate_root(not_before: SystemTime, lifetime: Duration) -> Result<Identity, Error> {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     // Unique, so that a bundle can hold two of these CAs without ambiguity.
     params
         .distinguished_name
-        .push(DnType::CommonName, format!("lanebus local CA {}", crypto::random_suffix()?));
-    set_serial_and_dates(&mut params, now - DAY, CA_LIFETIME)?;
+        .push(DnType::CommonName, format!("{GENERATED_NAME}{}", crypto::random_suffix()?));
+    set_serial_and_dates(&mut params, not_before, lifetime)?;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     let key = rcgen::KeyPair::generate().map_err(signing_failed)?;
@@ -130,6 +132,12 @@ pub(super) fn generate(now: SystemTime) -> Result<Identity, Error> {
         PrivateKeyDer::Pkcs8(key.serialize_der().into()),
         root.as_bytes(),
     )
+}
+
+pub(super) fn has_generated_name(root: &X509Certificate<'_>) -> bool {
+    let mut names = root.subject().iter_common_name().filter_map(|name| name.as_str().ok());
+    root.subject().as_raw() == root.issuer().as_raw()
+        && names.any(|it| it.starts_with(GENERATED_NAME))
 }
 
 fn check_unexpired(ca: &Certificate, now: SystemTime) -> Result<(), Error> {

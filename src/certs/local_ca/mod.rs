@@ -1,12 +1,18 @@
 //! A certificate authority inside the process.
 
 mod authority;
+mod history;
+mod rollover;
+mod signer;
 
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use self::authority::Authority;
+pub(super) use self::rollover::is_generated;
+use self::signer::{Home, Signer};
+use super::ca_info::CaInfo;
 use super::certificate::Certificate;
 use super::clock::Clock;
 use super::error::{Error, ErrorKind};
@@ -18,6 +24,10 @@ const DAY: Duration = Duration::from_secs(24 * 3600);
 const DEFAULT_LIFETIME: Duration = DAY;
 const DEFAULT_MAX_LIFETIME: Duration = DAY.saturating_mul(366);
 
+const DEFAULT_CA_LIFETIME: Duration = DAY.saturating_mul(3653);
+/// The steps of a rollover are a tenth of it apart at the least, in whole seconds.
+const CA_LIFETIMES: RangeInclusive<Duration> = Duration::from_secs(20)..=DAY.saturating_mul(36_525);
+
 /// X.509 dates are whole seconds, so a shorter certificate could be over when it arrives.
 const MIN_LIFETIME: Duration = Duration::from_secs(2);
 
@@ -25,9 +35,11 @@ const MIN_LIFETIME: Duration = Duration::from_secs(2);
 ///
 /// Of a request it takes the public key and the subject alternative names, and nothing else. What
 /// it signs serves a TLS server or client, and is never a CA. Clones share the CA.
+///
+/// One that was generated moves to a new root by itself, well before its end: see [`CaRollover`](super::CaRollover).
 #[derive(Clone)]
 pub struct LocalCa {
-    authority: Arc<Authority>,
+    signer: Arc<Signer>,
     allowed: Arc<Names>,
     max_lifetime: Duration,
     clock: Clock,
@@ -41,16 +53,19 @@ impl LocalCa {
         LocalCaBuilder {
             allowed: Names::parse(allowed),
             max_lifetime: DEFAULT_MAX_LIFETIME,
+            ca_lifetime: DEFAULT_CA_LIFETIME,
             clock: Clock::system(),
         }
     }
 
-    /// The CA's own certificate. Peers should trust its [`ca_bundle`](Certificate::ca_bundle).
+    /// The CA's own certificate, as of its last use. Peers should trust its
+    /// [`ca_bundle`](Certificate::ca_bundle), which has a new root as soon as there is one.
     pub fn certificate(&self) -> &Certificate {
-        self.authority.certificate()
+        self.signer.certificate()
     }
 
-    /// Signs a request: [`Issuer::issue`] for code that is not async.
+    /// Signs a request: [`Issuer::issue`] for code that is not async. At a step of a rollover, a CA
+    /// in a directory blocks on the disk.
     ///
     /// # Errors
     ///
@@ -65,20 +80,33 @@ impl LocalCa {
         if let Some(name) = verified.names.first_not_covered_by(&self.allowed) {
             return denied(format!("the local CA is not allowed to sign {:?}", name.to_string()));
         }
+        if let Err(error) = verified.names.check_wildcards() {
+            return denied(error.to_string());
+        }
         let lifetime =
             request.lifetime().unwrap_or(DEFAULT_LIFETIME).clamp(MIN_LIFETIME, self.max_lifetime);
-        self.authority.sign(&verified, self.clock.now(), lifetime)
+        self.signer.sign(&verified, self.clock.now(), lifetime)
     }
 
     /// The issuer of a refresher that was given none.
     pub(super) fn embedded(names: Names, clock: Clock) -> Result<Self, Error> {
-        LocalCaBuilder { allowed: Ok(names), max_lifetime: Duration::MAX, clock }.generate()
+        LocalCaBuilder {
+            allowed: Ok(names),
+            max_lifetime: Duration::MAX,
+            ca_lifetime: DEFAULT_CA_LIFETIME,
+            clock,
+        }
+        .generate()
     }
 }
 
 impl Issuer for LocalCa {
     async fn issue(&self, request: SigningRequest) -> Result<SigningReply, Error> {
         self.sign(&request)
+    }
+
+    async fn ca_info(&self) -> Result<Option<CaInfo>, Error> {
+        self.signer.info(self.clock.now()).map(Some)
     }
 }
 
@@ -96,6 +124,7 @@ impl fmt::Debug for LocalCa {
 #[derive(Clone)]
 pub struct LocalCaBuilder {
     allowed: Result<Names, Error>,
+    ca_lifetime: Duration,
     max_lifetime: Duration,
     clock: Clock,
 }
@@ -107,15 +136,22 @@ impl LocalCaBuilder {
         self
     }
 
+    /// The lifetime of each root that it generates, from 20 s to 100 years. Default: ten years. Keep it
+    /// over ten times that of the certificates. A root's successor lasts at least as long as that did.
+    pub fn ca_lifetime(mut self, lifetime: Duration) -> Self {
+        self.ca_lifetime = lifetime;
+        self
+    }
+
     /// Replaces the wall clock, for tests.
     pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
         self.clock = Clock::new(now);
         self
     }
 
-    /// Makes a new CA, valid for ten years, whose key lives only in memory.
+    /// Makes a new CA, whose key lives only in memory.
     pub fn generate(self) -> Result<LocalCa, Error> {
-        self.finish(authority::generate)
+        self.finish(Home::Memory, Self::first_root)
     }
 
     /// Uses the CA kept in `dir`, and generates it there the first time. Blocks on the disk.
@@ -124,32 +160,59 @@ impl LocalCaBuilder {
     /// `local-ca`. A damaged or expired CA is an error and is never replaced, since peers trust it.
     #[cfg(unix)]
     pub fn open(self, dir: impl Into<std::path::PathBuf>) -> Result<LocalCa, Error> {
-        let store = super::dir::DirStore::new(dir, "local-ca");
-        self.finish(|now| store.load_or_create(|| authority::generate(now)))
+        let store = super::dir::DirStore::new(dir, super::dir::CA_OWNER);
+        self.finish(Home::Directory(store.clone()), |settings| {
+            store.load_or_create(|| settings.first_root())
+        })
     }
 
-    /// Uses a root or an intermediate of your own.
+    /// Uses a root or an intermediate of your own, which is never replaced.
     ///
     /// Its CA bundle goes out with each certificate. If that is empty, the last of its chain does.
     pub fn import(self, ca: Identity) -> Result<LocalCa, Error> {
-        self.finish(|_| Ok(ca))
+        self.finish(Home::Imported, |_| Ok(ca))
     }
 
-    /// A new root, for a caller that keeps it. A bad setting is reported first.
-    pub(super) fn generate_identity(&self) -> Result<Identity, Error> {
-        let identity = authority::generate(self.clock.now())?;
-        self.clone().import(identity.clone()).map(|_| identity)
+    /// For a CA whose store is someone else's to write.
+    pub(super) fn of_stored(&self, ca: Identity) -> Result<LocalCa, Error> {
+        self.finish(Home::Store, |_| Ok(ca))
+    }
+
+    /// What its store should hold now.
+    pub(super) fn advance(&self, stored: Option<&Identity>) -> Result<Identity, Error> {
+        self.check()?;
+        match stored {
+            Some(ca) => rollover::advance(ca, self.clock.now(), self.ca_lifetime),
+            None => self.first_root(),
+        }
+    }
+
+    /// It starts early, for peers whose clocks are behind.
+    fn first_root(&self) -> Result<Identity, Error> {
+        let backdate = (self.ca_lifetime / 10).min(DAY);
+        authority::generate_root(self.clock.now() - backdate, self.ca_lifetime)
+    }
+
+    fn check(&self) -> Result<&Names, Error> {
+        let allowed = self.allowed.as_ref().map_err(Error::clone)?;
+        check_lifetime(self.max_lifetime)?;
+        if !CA_LIFETIMES.contains(&self.ca_lifetime) {
+            let why =
+                format!("a CA's lifetime of {:?} is not from 20 s to 100 years", self.ca_lifetime);
+            return Err(Error::invalid_option(why));
+        }
+        Ok(allowed)
     }
 
     fn finish(
-        self,
-        identity: impl FnOnce(SystemTime) -> Result<Identity, Error>,
+        &self,
+        home: Home,
+        identity: impl FnOnce(&Self) -> Result<Identity, Error>,
     ) -> Result<LocalCa, Error> {
-        let allowed = Arc::new(self.allowed?);
-        check_lifetime(self.max_lifetime)?;
-        let now = self.clock.now();
-        let authority = Arc::new(Authority::new(&identity(now)?, now)?);
-        Ok(LocalCa { authority, allowed, max_lifetime: self.max_lifetime, clock: self.clock })
+        let allowed = Arc::new(self.check()?.clone());
+        let signer =
+            Arc::new(Signer::new(home, identity(self)?, self.ca_lifetime, self.clock.now())?);
+        Ok(LocalCa { signer, allowed, max_lifetime: self.max_lifetime, clock: self.clock.clone() })
     }
 }
 

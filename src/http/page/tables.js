@@ -80,6 +80,27 @@ const WATCH_COLUMNS = [
   ["Last error", "quiet list", (w) => w.last_error ?? nothing()],
 ];
 
+// `tone` is for a time that has passed.
+function relative(at, now, tone) {
+  if (at == null) return nothing();
+  const title = new Date(at * 1000).toISOString();
+  return at > now ? html("span", { title }, `in ${duration(at - now)}`) : html("span", { class: tone, title }, `${duration(now - at)} ago`);
+}
+
+function certificateCondition({ chain_expiry_timestamp_seconds: end, last_error }, now) {
+  if (end == null) return { label: "missing", tone: "bad" };
+  if (end <= now) return { label: "expired", tone: "bad" };
+  return last_error ? { label: "failing", tone: "warn" } : {};
+}
+
+const certificateColumns = (now) => [
+  ["Certificate", "lead", (c) => [named(c.name), badge(c.condition)]],
+  ["Names", "quiet list", (c) => (c.names.length ? listed(c.names.map(named)) : nothing())],
+  ["Chain ends", "", (c) => relative(c.chain_expiry_timestamp_seconds, now, "bad")],
+  ["Next renewal", "", (c) => relative(c.next_renewal_timestamp_seconds, now, "warn")],
+  ["Last error", "quiet list", (c) => (c.last_error ? html("bdi", {}, c.last_error) : nothing())],
+];
+
 function showTables(bus, filter) {
   const matches = (...names) => names.some((name) => name?.toLowerCase().includes(filter.trim().toLowerCase()));
   const consumers = bus.consumers.filter(({ name, topic }) => matches(name, topic.name, topic.lane.name));
@@ -90,6 +111,9 @@ function showTables(bus, filter) {
   byId("watches").closest("section").hidden = !bus.watches.length;
   const watches = bus.watches.map((watch) => ({ ...watch, condition: watch.is_stale ? { label: "stale", tone: "bad" } : {} }));
   showTable("watches", WATCH_COLUMNS, watches.filter(({ name }) => matches(name)));
+  byId("certificates").closest("section").hidden = !bus.certificates.length;
+  const certificates = bus.certificates.map((each) => ({ ...each, condition: certificateCondition(each, bus.timestamp_seconds) }));
+  showTable("certificates", certificateColumns(bus.timestamp_seconds), certificates.filter(({ name, names }) => matches(name, ...names)));
   showTable("tickers", tickerColumns(bus.timestamp_seconds), bus.tickers.filter(({ name, topic }) => matches(name, topic)));
   showTable("topics", TOPIC_COLUMNS, bus.topics.filter(({ name, lane }) => matches(name, lane.name)));
 }

@@ -16,7 +16,9 @@ use super::handlers::{
 };
 use super::state::KeeperState;
 use crate::scope::{InventoryEvent, ScopeUpdate};
-use crate::{Bus, Error, Event, Handler, Lane, Overflow, Publisher, RetryTicker, Topic};
+use crate::{
+    Bus, ConsumerBuilder, Error, Event, Handler, Lane, Overflow, Publisher, RetryTicker, Topic,
+};
 
 /// Publish changes to the inventory here.
 pub const INVENTORY: Topic<InventoryEvent> = Topic::new("scope.inventory");
@@ -83,7 +85,7 @@ pub(super) fn start(
             pending: pending.clone(),
             interval: schedule.interval,
         };
-        register(bus, &SOURCE_TICKS, 1, poll)?;
+        consumer(bus, &SOURCE_TICKS, 1).waits_on_remote().handle_with(poll)?;
         let ticker = RetryTicker::builder(SOURCE_TICKS.name())
             .timeout(schedule.source_timeout)
             .backoff(schedule.source_backoff);
@@ -132,6 +134,9 @@ fn register<T: Event>(
     capacity: usize,
     handler: impl Handler<T>,
 ) -> Result<(), Error> {
-    let consumer = bus.consumer(topic, CONSUMER).capacity(capacity).overflow(Overflow::Wait);
-    consumer.handle_with(handler).map(drop)
+    consumer(bus, topic, capacity).handle_with(handler).map(drop)
+}
+
+fn consumer<T: Event>(bus: &Bus, topic: &Topic<T>, capacity: usize) -> ConsumerBuilder<T> {
+    bus.consumer(topic, CONSUMER).capacity(capacity).overflow(Overflow::Wait)
 }

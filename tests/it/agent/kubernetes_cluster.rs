@@ -179,6 +179,11 @@ fn with_a_silent_server_it_is_alive_and_not_ready() {
     eventually("n0 has left the scope", || agent.metric(LIVE) == 0.0);
     agent.becomes_ready();
 
+    server.signal_etcd("STOP");
+    agent.becomes_unready("the API server says that it is not ready");
+    server.signal_etcd("CONT");
+    agent.becomes_ready();
+
     // Nor does it hold up a shutdown.
     server.set_network(Network::Silent);
     agent.becomes_unready("timeout");
@@ -208,6 +213,10 @@ fn when_rbac_forbids_secrets_it_says_so_unless_they_are_turned_off() {
     let new = start(&pod_with);
     new.becomes_unready("watch dockercfg-secrets: forbidden: no whole list yet");
     assert_eq!(new.namespaces().len(), 6);
+    let with_file = pod(&server, |it| format!("input.files = ['objects.json']\n{it}"));
+    start(&with_file.with("config/objects.json", account("n0").to_string()))
+        .process
+        .logs("come from the cluster");
     let without = start(&pod_without);
     without.becomes_ready();
     assert!(!without.terminate().succeeded().stderr.contains("WARN"));
@@ -252,6 +261,13 @@ fn two_agents_share_one_secret_and_a_pod_with_no_volume_is_still_trusted() {
     eventually("it follows the Secret", || {
         follower.metric(EXPIRY) == expiry_of(&data(TLS).unwrap())
     });
+
+    let elsewhere = pod(&server, |it| it.replace("lanebus/lanebus-agent-tls", "absent/tls"));
+    start(&elsewhere).becomes_unready("certificates: server cannot be saved");
+
+    server.call("PATCH", CA, &json!({"stringData": {"tls.key": "not a key"}}));
+    pod(&server, str::to_owned).run(RUN).failed_with("the stored CA is damaged");
+    server.call("PATCH", CA, &json!({"data": ca}));
 
     server.call("PATCH", TLS, &json!({"metadata": {"annotations": null}}));
     let theirs = server.get(TLS);

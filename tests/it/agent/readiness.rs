@@ -34,6 +34,19 @@ fn no_scope_is_served_before_the_last_page_of_the_first_list() {
 }
 
 #[test]
+fn a_first_list_that_fails_is_not_whole() {
+    let page = json!({"kind": "NamespaceList", "metadata": {"continue": "more"}, "items": []});
+    let failure = json!({"type": "ERROR", "object": {"kind": "Status", "reason": "Forbidden"}});
+    for input in [format!("{failure}"), format!("{page}{failure}"), format!("{page}{{\"kind\": ")] {
+        let mut agent = watching().start_agent();
+        agent.process.send(input);
+        agent.process.close_input();
+        agent.becomes_unready("standard input: 1 of its documents");
+        assert_eq!(agent.request(SCOPE_ROUTE, Some(NO_RULES)).0, 503);
+    }
+}
+
+#[test]
 fn input_that_has_ended_or_was_damaged_is_not_ready() {
     let dir = Dir::new().with("agent.toml", format!("{WATCHING}input.stale_after = '1ms'"));
     let mut agent = dir.start_agent();
@@ -150,4 +163,25 @@ fn kubernetes_settings_that_cannot_work_are_errors_that_quote_no_secret() {
         dir.run("run --config agent.toml --listen 127.0.0.1:0").failed_with(message);
     }
     assert_eq!(Dir::new().run("run --kubernetes").code, 2);
+}
+
+#[test]
+fn when_the_cas_directory_is_deleted_the_certificates_are_reissued_under_the_new_ca() {
+    let config =
+        "cluster.name = 'prod'\ncertificates.server.names = ['localhost']\nca.lifetime = '30d'";
+    let dir = Dir::new().with("agent.toml", config);
+    let file = |name| std::fs::read_to_string(dir.path(name)).unwrap();
+    let bundles = [(); 2].map(|()| {
+        let agent = dir.start_agent();
+        assert_eq!(file("state/certificates/server/ca.crt"), file("state/ca/ca.crt"));
+        let [start, end] = ["not_before", "expiry"].map(|it| {
+            agent.metric(&format!(r#"certs_ca_{it}_timestamp_seconds{{certificate="server"}}"#))
+        });
+        assert_eq!(end - start, 30.0 * 86_400.0);
+        assert_has(&agent.request("snapshot.json", None).1, r#""names":["localhost"]"#);
+        agent.terminate().succeeded();
+        std::fs::remove_dir_all(dir.path("state/ca")).unwrap();
+        file("state/certificates/server/ca.crt")
+    });
+    assert_ne!(bundles[0], bundles[1]);
 }

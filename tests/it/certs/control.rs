@@ -242,7 +242,7 @@ async fn a_refresher_that_has_stopped_and_been_dropped_frees_its_series() {
         let server = rig.start(Refresher::builder("server", NAMES));
         server.register_metrics(&registry).unwrap();
         server.stop().await;
-        assert_eq!(registry.gather().len(), 4);
+        assert_eq!(registry.gather().len(), 11);
         drop(server);
         assert!(registry.gather().is_empty());
     }

@@ -31,7 +31,7 @@ pub(crate) fn identity(leaf: &str) -> Identity {
 }
 
 /// A date in 2033, at which test clocks start.
-pub(super) fn epoch() -> SystemTime {
+pub(crate) fn epoch() -> SystemTime {
     SystemTime::UNIX_EPOCH + Duration::from_secs(2_000_000_000)
 }
 
@@ -105,4 +105,34 @@ pub(super) fn mount_identity(dir: &Path, identity: &Identity) {
     let (chain, key, ca) =
         (certificate.chain_pem(), identity.key_pem(), certificate.ca_bundle_pem());
     mount(dir, &[("tls.crt", &chain), ("tls.key", &key), ("ca.crt", &ca)]);
+}
+
+/// A name and a key, for certificates with chosen ends. Each may sign, and may serve `localhost`.
+pub(super) struct Party(&'static str, rcgen::KeyPair);
+
+impl Party {
+    pub(super) fn new(name: &'static str) -> Self {
+        Self(name, rcgen::KeyPair::generate().unwrap())
+    }
+
+    pub(super) fn key_pem(&self) -> String {
+        to_pem("PRIVATE KEY", &self.1.serialize_der())
+    }
+
+    /// Its certificate, in PEM. That of `leaf` is the only one that is no CA.
+    pub(super) fn signed_by(&self, signer: &Self, ends: SystemTime) -> String {
+        let mut params = self.params();
+        params.not_after = ends.into();
+        let issuer = rcgen::Issuer::new(signer.params(), &signer.1);
+        to_pem("CERTIFICATE", params.signed_by(&self.1, &issuer).unwrap().der())
+    }
+
+    fn params(&self) -> rcgen::CertificateParams {
+        let mut params = rcgen::CertificateParams::new(["localhost".to_owned()]).unwrap();
+        params.distinguished_name.push(rcgen::DnType::CommonName, self.0);
+        if self.0 != "leaf" {
+            params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        }
+        params
+    }
 }

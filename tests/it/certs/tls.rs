@@ -8,6 +8,7 @@ use std::process::{Command, Output};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
+use std::time::SystemTime;
 
 use lanebus::certs::rustls::{
     ClientConfig, ClientConnection, ServerConfig, ServerConnection, StreamOwned,
@@ -275,5 +276,105 @@ async fn curl_connects_with_the_stored_files_across_rotations() {
             !run(state.path(), &format!("{curl} {version}")).status.success(),
             "served with no client certificate"
         );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn mutual_tls_runs_without_a_failure_through_a_rollover_with_a_restart_at_each_stage() {
+    let state = tempfile::tempdir().unwrap();
+    // As two processes would, each opens the CA's directory for itself.
+    let start = async |name: &'static str| {
+        let (bus, ca) = (new_bus(), LocalCa::builder(NAMES).ca_lifetime(60 * SECOND));
+        let ca = ca.open(state.path().join("ca")).unwrap();
+        let builder = Refresher::builder(name, NAMES).issuer(ca.clone()).lifetime(20 * SECOND);
+        let builder =
+            builder.store(DirStore::new(state.path().join(name), name)).check_interval(SECOND);
+        (Peer::start(&bus, builder).await, ca, bus)
+    };
+    let (mut server, mut client) = (start("server").await, start("client").await);
+    let old_root = server.1.certificate().chain()[0].clone();
+    let endpoints = |server: &Peer, client: &Peer| {
+        let listener = Server::start(server.0.resolver().mutual_server_config());
+        Arc::new((listener, Arc::new(client.0.resolver().mutual_client_config())))
+    };
+    let (current, in_use) = tokio::sync::watch::channel(endpoints(&server.0, &client.0));
+    let caller = std::thread::spawn(move || {
+        let mut seen = Vec::new();
+        while in_use.has_changed().is_ok() {
+            let endpoints = Arc::clone(&in_use.borrow());
+            seen.push(call(endpoints.0.address, &endpoints.1).unwrap());
+        }
+        seen
+    });
+
+    // Whether the CA has the new root, the certificate's bundle has it, it signs, and the old root is gone.
+    for stage in 0..4 {
+        let has_reached = |(peer, ca, _): &(Peer, LocalCa, Bus)| {
+            let certificate = peer.0.certificate().unwrap();
+            let leaf = x509_parser::parse_x509_certificate(&certificate.chain()[0]).unwrap().1;
+            let old = x509_parser::parse_x509_certificate(&old_root).unwrap().1;
+            let has_new = |it: &Certificate| it.ca_bundle().iter().any(|root| *root != old_root);
+            let is_gone = !certificate.ca_bundle().contains(&old_root);
+            [
+                has_new(ca.certificate()),
+                has_new(&certificate),
+                leaf.issuer() != old.subject(),
+                is_gone,
+            ][stage]
+        };
+        let mut pause = tokio::time::interval(SECOND / 20);
+        within(2 * MINUTE, async {
+            while !has_reached(&server) {
+                pause.tick().await;
+            }
+        })
+        .await;
+        for (name, process) in [("server", &mut server), ("client", &mut client)] {
+            process.0.0.stop().await;
+            *process = start(name).await;
+        }
+        assert!(has_reached(&server), "a restart undid stage {stage}");
+        current.send(endpoints(&server.0, &client.0)).unwrap();
+    }
+    call(current.borrow().0.address, &current.borrow().1).unwrap();
+    drop(current);
+    let seen = caller.join().unwrap();
+    assert!(seen.iter().flatten().collect::<HashSet<_>>().len() >= 10);
+    println!("{} handshakes, none failed", seen.len());
+}
+
+#[tokio::test]
+async fn a_peer_whose_root_has_ended_is_refused_in_both_directions() {
+    let (root, leaf, now) = (Party::new("root"), Party::new("leaf"), SystemTime::now());
+    let in_2020 = SystemTime::UNIX_EPOCH + 50 * 366 * DAY;
+    for ends in [[now + DAY; 2], [in_2020, now + DAY], [now + DAY, in_2020]] {
+        let (bus, mut peers) = (new_bus(), Vec::new());
+        for (name, ends) in ["server", "client"].into_iter().zip(ends) {
+            let (store, bundle) =
+                (MemoryStore::new(), root.signed_by(&root, ends) + &fixture("root.crt"));
+            let identity =
+                Identity::from_pem(leaf.signed_by(&root, now + DAY), leaf.key_pem(), bundle);
+            store.save(&identity.unwrap()).await.unwrap();
+            peers.push(Peer::start(&bus, Refresher::follower(name, store)).await);
+        }
+        let listener = Server::start(peers[0].0.resolver().mutual_server_config());
+        let outcome =
+            call(listener.address, &Arc::new(peers[1].0.resolver().mutual_client_config()));
+        assert_eq!(outcome.is_ok(), !ends.contains(&in_2020), "{outcome:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_client_may_have_only_a_spiffe_id_but_a_server_needs_a_dns_name_too() {
+    const ID: &str = "spiffe://acme.test/agent";
+    let ca = LocalCa::builder([ID, "localhost"]).generate().unwrap();
+    for names in [&[ID][..], &[ID, "localhost"]] {
+        let bus = new_bus();
+        let server =
+            Peer::start(&bus, Refresher::builder("server", names).issuer(ca.clone())).await;
+        let client = Peer::start(&bus, Refresher::builder("client", [ID]).issuer(ca.clone())).await;
+        let listener = Server::start(server.0.resolver().mutual_server_config());
+        let outcome = call(listener.address, &Arc::new(client.0.resolver().mutual_client_config()));
+        assert_eq!(outcome.is_ok(), names.len() == 2, "{outcome:?}");
     }
 }

@@ -309,3 +309,25 @@ async fn it_shows_kubernetes_watches_and_why_it_is_not_ready() {
     assert_eq!(browser.run(include_str!("layout_faults.js")), json!([]));
     assert_eq!(browser.console(), json!([]));
 }
+
+#[cfg(feature = "certs")]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs chromium and chromedriver"]
+async fn it_shows_each_certificate_with_its_names_ends_and_last_error() {
+    use lanebus::certs::{self, MemoryStore, Refresher};
+
+    let bus = Bus::builder().lane(certs::lane(["server", "ingress"])).build().unwrap();
+    let issued = Refresher::builder("server", ["agent.internal", "127.0.0.1"]).start(&bus).unwrap();
+    let followed = Refresher::follower("ingress", MemoryStore::new()).start(&bus).unwrap();
+    let server = serve(Monitor::new(&bus).certificate(&issued).certificate(&followed));
+    let browser = Browser::start();
+
+    browser.open(&server, "/");
+    browser.await_text("#certificates", "serveragent.internal, 127.0.0.1in 23 hin ");
+    browser.await_text("#certificates", "ingressmissing–––the store holds no certificate yet");
+    browser.screenshot("status-certificates.png");
+    assert_eq!(browser.run(include_str!("layout_faults.js")), json!([]));
+    drop(followed);
+    eventually("it has left", || browser.texts("#certificates .lead .name") == ["server"]);
+    assert_eq!(browser.console(), json!([]));
+}

@@ -1,10 +1,12 @@
-//! `/readyz`.
+//! `/readyz`, and what `/healthz` leaves to it and to the alerts.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use lanebus::http::Monitor;
 use lanebus::http::axum::{Router, routing};
+use lanebus::{Bus, Lane, Topic};
 
 use super::rig::*;
 
@@ -57,4 +59,32 @@ fn two_checks_of_one_name_are_an_error() {
     let monitor = Monitor::new(&one_lane_bus()).readiness("a", passing).readiness("a", passing);
     let error = monitor.router::<()>().unwrap_err().to_string();
     assert!(error.contains(r#"two readiness checks are named "a""#), "{error}");
+}
+
+#[test]
+fn healthz_passes_over_a_wait_on_a_remote_server_and_over_those_who_wait_behind_it() {
+    let [exports, stages] = ["exports", "stages"].map(Topic::<u32>::new);
+    for is_remote in [true, false] {
+        let bus = Bus::builder()
+            .lane(Lane::concurrent("output").capacity(0).topic(&exports))
+            .lane(Lane::blocking("main").topic(&stages))
+            .lane(Lane::concurrent("other").topic(&JOBS));
+        let (bus, gate) = (bus.build().unwrap(), Gate::new());
+        let exporter = bus.consumer(&exports, "exporter");
+        let exporter = if is_remote { exporter.waits_on_remote() } else { exporter };
+        exporter.handle(gate.handler()).unwrap();
+        let onward = bus.publisher(&exports).unwrap();
+        bus.consumer(&stages, "stage").handle(move |&n| Ok(onward.publish_blocking(n)?)).unwrap();
+        bus.publisher(&stages).unwrap().publish_batch_blocking(&mut vec![1, 2]).unwrap();
+        await_call(&bus, "exports", "exporter");
+        await_topic(&bus, "stages", |it| it.consumers[0].counts.total() == 1);
+        await_topic(&bus, "exports", |it| it.waiting_publishers == 1);
+
+        let server = serve(Monitor::new(&bus).call_limit(Duration::from_nanos(1)));
+        assert_eq!(get(&server, "/healthz").status, if is_remote { 200 } else { 503 });
+        bus.consumer(&JOBS, "stuck").handle(gate.handler()).unwrap();
+        bus.publisher(&JOBS).unwrap().try_publish(0).unwrap();
+        await_call(&bus, "jobs", "stuck");
+        assert_eq!(get(&server, "/healthz").status, 503);
+    }
 }

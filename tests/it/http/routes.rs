@@ -129,7 +129,7 @@ fn the_snapshot_has_the_documented_shape_and_no_payload() {
     assert!(snapshot["timestamp_seconds"].take().as_f64().unwrap() > 1.7e9);
     let expected = json!({
         "timestamp_seconds": null, "state": "running", "problem": null, "call_limit_seconds": 600.0,
-        "tickers": [], "components": [], "readiness_problems": [], "watches": [],
+        "tickers": [], "components": [], "readiness_problems": [], "watches": [], "certificates": [],
         "lanes": [{"name": "side", "kind": "concurrent", "queue": null, "topics": [{
             "name": "words", "event_type": "&str", "is_weighed": false,
             "published": 6, "refused": 0, "no_consumers": 1,

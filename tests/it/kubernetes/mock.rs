@@ -32,11 +32,13 @@ impl Mock {
     pub(super) fn new(answer: impl Fn(usize, &str) -> Answer + Send + Sync + 'static) -> Self {
         let (requests, answer) = (Arc::new(Timeline::new()), Arc::new(answer));
         let log = Arc::clone(&requests);
-        let router = Router::new().fallback(move |uri: Uri| {
-            let answer = answer(log.all().len(), &uri.to_string());
-            log.note(uri.to_string());
-            respond(answer)
-        });
+        let router = Router::new().route("/readyz", axum::routing::get(async || "ok")).fallback(
+            move |uri: Uri| {
+                let answer = answer(log.all().len(), &uri.to_string());
+                log.note(uri.to_string());
+                respond(answer)
+            },
+        );
         Self { requests, router }
     }
 

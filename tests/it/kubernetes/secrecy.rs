@@ -64,7 +64,10 @@ fn whatever_cannot_be_decoded_is_not_quoted() {
                 let bus =
                     Bus::builder().lane(pull_secrets::lane().topic(&SECRETS)).build().unwrap();
                 StoreConsumer::new(&Store::new()).start(&bus).unwrap();
-                let debug = async |event| Ok(tracing::info!(?event));
+                let debug = async |event| {
+                    tracing::info!(?event);
+                    Ok(())
+                };
                 bus.consumer(&SECRETS, "debug").handle_async(debug).unwrap();
                 let watcher = Watcher::builder(&bus)
                     .pull_secrets(mock.client(), "c1")

@@ -65,7 +65,17 @@ fn refusal(code: u16) -> Answer {
 #[test]
 fn however_far_a_failing_attempt_gets_the_next_waits_longer() {
     type Script = fn(usize, &str) -> Answer;
-    let scripts: [(Script, ErrorKind); 7] = [
+    let scripts: [(Script, ErrorKind); 8] = [
+        (
+            |_, it| match is_watch(it) {
+                true => Answer::Whole(
+                    200,
+                    event("BOOKMARK", json!({"metadata": {"resourceVersion": "7"}})),
+                ),
+                false => list([], ""),
+            },
+            ErrorKind::Connection,
+        ),
         (|_, _| refusal(401), ErrorKind::Unauthorized),
         (|_, _| refusal(500), ErrorKind::Server),
         (
@@ -122,6 +132,21 @@ fn a_watch_that_runs_its_course_resumes_from_its_bookmark_and_resets_the_backoff
                 && requests[4].1.ends_with("resourceVersion=7")
         );
         assert!(requests[5].1.ends_with("resourceVersion=99"));
+    });
+}
+
+#[test]
+fn a_watch_that_is_closed_after_each_change_is_opened_about_once_a_second() {
+    paused(async {
+        let bookmark = |n: usize| {
+            event("BOOKMARK", json!({"metadata": {"resourceVersion": (100 + n).to_string()}}))
+        };
+        let rig = Rig::new(
+            move |n, _| if n == 0 { list([], "") } else { Answer::Whole(200, bookmark(n)) },
+        );
+        let _watcher = rig.start();
+        sleep(secs(10)).await;
+        assert_eq!((rig.lists(), rig.mock.requests().len()), (vec![0], 13));
     });
 }
 
@@ -229,16 +254,20 @@ fn it_is_stale_after_a_minute_with_no_contact_and_says_why() {
 #[test]
 fn a_watch_that_its_consumer_holds_up_is_stale_and_loses_nothing() {
     paused(async {
-        let changes = ["a", "b", "c", "d"].map(|name| event("ADDED", object(name))).join("\r\n");
-        let rig = Rig::new(move |n, _| if n == 0 { list([], "") } else { events(&changes) });
+        let changes = ["a", "b", "c"].map(|name| event("ADDED", object(name))).join("\r\n");
+        let rig = Rig::new(move |n, _| match n {
+            0 => list([], ""),
+            1 => Answer::Open(String::new(), secs(15)),
+            _ => events(&changes),
+        });
         let watcher = rig.start();
         watcher.synced().await.unwrap();
         rig.consumer.pause();
-        sleep(secs(61)).await;
+        sleep(secs(76)).await;
         assert_eq!(status(&watcher).problem().unwrap().kind(), ErrorKind::Behind);
         rig.consumer.resume();
         sleep(secs(1)).await;
-        assert_eq!(rig.seen.all(), ["started", "finished", "+a", "+b", "+c", "+d"]);
+        assert_eq!(rig.seen.all(), ["started", "finished", "+a", "+b", "+c"]);
         assert_eq!(status(&watcher).problem(), None);
     });
 }

@@ -190,6 +190,55 @@ fn replicas_settle_on_one_certificate_restore_it_and_keep_it_through_an_outage()
 
 #[test]
 #[ignore = "needs etcd and kube-apiserver"]
+fn in_a_rollout_that_adds_a_name_the_old_replica_gives_way() {
+    let server = ApiServer::start();
+    let _context = server.runtime().enter();
+    let [(old, bus), (new, _bus)] = [&NAMES[..], &[NAMES[0], "added.internal"]].map(|names| {
+        let bus = Bus::builder().lane(certs::lane(["server"])).build().unwrap();
+        let refresher = Refresher::builder("server", names).store(store(&server, "tls"));
+        let refresher = refresher.check_interval(secs(1)).start(&bus).unwrap();
+        server.runtime().block_on(refresher.ready()).unwrap();
+        (refresher, bus)
+    });
+    let (own, stored) = (old.certificate(), new.certificate());
+    let checks = || bus.snapshot().tickers[0].ticks(lanebus::snapshot::TickOutcome::Success);
+    let enough = checks() + 3;
+    eventually("it has checked again", || checks() >= enough);
+    assert_eq!((old.certificate(), load(&server, &store(&server, "tls")).unwrap()), (own, stored));
+}
+
+#[test]
+#[ignore = "needs etcd and kube-apiserver"]
+fn replicas_roll_a_stored_ca_over_together() {
+    let server = ApiServer::start();
+    let load_in_year = |year: u64| {
+        let clock = move || crate::certs::support::epoch() + secs(year * 366 * 86_400);
+        let replicas = [(); 3]
+            .map(|()| StoredCa::new(LocalCa::builder(NAMES).clock(clock), store(&server, "ca")));
+        let loaded = server
+            .runtime()
+            .block_on(futures_util::future::join_all(replicas.iter().map(StoredCa::load)));
+        let mut roots =
+            Vec::from_iter(loaded.into_iter().map(|ca| ca.unwrap().certificate().clone()));
+        roots.dedup();
+        assert_eq!(roots.len(), 1);
+        (roots.remove(0), server.get(&path("ca")).unwrap()["data"]["next.key"].is_string())
+    };
+    let [(first, _), (announced, has_next_key), (switched, still_has_it), (last, _)] =
+        [0, 5, 9, 10].map(load_in_year);
+    assert_eq!(
+        (announced.chain(), announced.ca_bundle().len(), has_next_key),
+        (first.chain(), 2, true)
+    );
+    assert_eq!(
+        (switched.chain(), switched.ca_bundle(), still_has_it),
+        (&announced.ca_bundle()[1..], announced.ca_bundle(), false)
+    );
+    assert_eq!(last.ca_bundle()[0], switched.chain()[0]);
+}
+
+#[test]
+#[ignore = "needs etcd and kube-apiserver"]
 fn a_follower_takes_up_what_cert_manager_writes() {
     let server = ApiServer::start();
     let _context = server.runtime().enter();
@@ -240,6 +289,16 @@ fn a_stored_ca_is_shared_and_put_back_but_never_replaced() {
         "{error}"
     );
     assert_eq!([&replicas[1], &new_ca()].map(root), [Ok(first.clone()), Ok(first.clone())]);
+
+    server.call("PATCH", &path("ca"), &json!({"stringData": {"ca.crt": fixture("root.crt")}}));
+    assert_eq!([&replicas[1], &new_ca()].map(root), [Ok(first.clone()), Ok(first.clone())]);
+
+    // One that starts just after a deletion generates another, which gives way to the older.
+    server.delete(&path("ca"));
+    let later = LocalCa::builder(NAMES).clock(|| std::time::SystemTime::now() + secs(60));
+    let newcomer = StoredCa::new(later, store(&server, "ca"));
+    assert_ne!(root(&newcomer).unwrap(), first);
+    assert_eq!([&replicas[0], &newcomer].map(root), [Ok(first.clone()), Ok(first.clone())]);
 
     server.set_network(Network::Down);
     assert_eq!(root(&new_ca()).unwrap_err().kind(), ErrorKind::Unavailable);

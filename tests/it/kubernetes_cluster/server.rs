@@ -41,6 +41,13 @@ pub(crate) struct ApiServer {
 /// Killed when dropped.
 struct Program(Child);
 
+impl Program {
+    fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.0.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+}
+
 impl Drop for Program {
     fn drop(&mut self) {
         let _ = self.0.kill().and_then(|()| self.0.wait());
@@ -79,12 +86,15 @@ impl ApiServer {
     pub(crate) fn restart(&mut self, meanwhile: impl FnOnce(&std::path::Path)) {
         self.relay.lead_to(None);
         for mut program in self.programs.drain(..) {
-            let kill = format!("kill -TERM {}", program.0.id());
-            assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+            program.signal("TERM");
             eventually("it has stopped", || program.0.try_wait().unwrap().is_some());
         }
         meanwhile(&self.dir.path().join("etcd"));
         self.launch();
+    }
+
+    pub(crate) fn signal_etcd(&self, name: &str) {
+        self.programs[1].signal(name);
     }
 
     /// Another test may take a port before the program does, so it tries a few times.

@@ -75,6 +75,7 @@ fn a_list_of_several_pages_waits_for_its_consumer_and_is_followed_by_what_change
     let names = Vec::from_iter((0..1200).map(|n| format!("m{n:04}")));
     server.create(names.iter().map(|name| map(name)));
     let rig = Rig::of_maps(&server);
+    eventually("its queue has an object", || rig.watcher.statuses()[0].objects() > 0);
     rig.await_full_queue();
     let status = &rig.watcher.statuses()[0];
     assert_eq!(

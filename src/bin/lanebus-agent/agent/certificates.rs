@@ -1,12 +1,14 @@
 //! Starts a refresher for each certificate in the configuration.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use lanebus::certs::{DirStore, LocalCa, Refresher, RefresherBuilder, StoredCa};
+use lanebus::certs::{
+    self, DirStore, LocalCa, LocalCaBuilder, Refresher, RefresherBuilder, StoredCa,
+};
 use lanebus::kubernetes::SecretStore;
 use lanebus::kubernetes::kube::Client;
 use lanebus::prometheus::Registry;
-use lanebus::{Backoff, Bus, HandlerError, RetryTicker};
+use lanebus::{Backoff, Bus};
 
 use crate::Result;
 use crate::config::{Certificate, Config, Name, SecretName, Span};
@@ -19,8 +21,7 @@ const CA_OWNER: &str = "local-ca";
 /// They all stop when this is dropped.
 pub(super) struct Certificates {
     issued: Vec<Refresher>,
-    _followed: Vec<Refresher>,
-    _ca_check: Option<RetryTicker>,
+    followed: Vec<Refresher>,
 }
 
 struct Setup<'a> {
@@ -49,15 +50,18 @@ impl Certificates {
                 _ => followed.push(refresher),
             }
         }
-        let ca_check = setup.stored_ca.map(check_now_and_then).transpose()?;
-        ca_check.iter().try_for_each(|ticker| ticker.register_metrics(registry))?;
-        Ok(Self { issued, _followed: followed, _ca_check: ca_check })
+        Ok(Self { issued, followed })
+    }
+
+    pub(super) fn all(&self) -> impl Iterator<Item = &Refresher> {
+        self.issued.iter().chain(&self.followed)
     }
 
     /// Waits until each that the agent issues has a certificate. It fails if one never will.
     pub(super) async fn issued(&self) -> Result<()> {
         for refresher in &self.issued {
-            refresher.ready().await.map_err(|error| in_table(refresher.name(), error))?;
+            let error = refresher.ready().await.err().or_else(|| permanent_error(refresher));
+            error.map_or(Ok(()), |error| Err(in_table(refresher.name(), error)))?;
         }
         Ok(())
     }
@@ -65,13 +69,28 @@ impl Certificates {
     pub(super) fn readiness(&self) -> impl Fn() -> Result<(), String> + use<> {
         let issued = self.issued.clone();
         move || {
-            issued.iter().try_for_each(|it| match (it.is_stopped(), it.certificate()) {
-                (true, _) => Err(format!("{} is no longer renewed; see the log", it.name())),
-                (_, None) => Err(format!("{} has not been issued yet", it.name())),
-                _ => Ok(()),
+            issued.iter().try_for_each(|it| {
+                problem(it).map_or(Ok(()), |why| Err(format!("{} {why}", it.name())))
             })
         }
     }
+}
+
+/// The route is open to all, so the error itself is left to the log and the status page.
+fn problem(refresher: &Refresher) -> Option<&'static str> {
+    if refresher.is_stopped() || permanent_error(refresher).is_some() {
+        return Some("cannot be renewed");
+    }
+    match refresher.certificate() {
+        None => Some("has not been issued yet"),
+        Some(it) if it.chain_not_after() <= SystemTime::now() => Some("has expired"),
+        Some(_) => refresher.is_failing_to_save().then_some("cannot be saved"),
+    }
+}
+
+/// Such as a damaged CA, which does not stop a refresher until its certificate is due.
+fn permanent_error(refresher: &Refresher) -> Option<certs::Error> {
+    refresher.last_error().filter(certs::Error::is_permanent)
 }
 
 impl Setup<'_> {
@@ -81,7 +100,7 @@ impl Setup<'_> {
         };
         let names = self.config.certificates.values().flat_map(Certificate::issued_names);
         let (store, names) = (self.secret_store(secret, CA_OWNER)?, Vec::from_iter(names));
-        Ok((!names.is_empty()).then(|| StoredCa::new(LocalCa::builder(names), store)))
+        Ok((!names.is_empty()).then(|| StoredCa::new(self.ca(names), store)))
     }
 
     async fn start(&self, bus: &Bus, name: &str, certificate: &Certificate) -> Result<Refresher> {
@@ -118,10 +137,18 @@ impl Setup<'_> {
             // Its failures are the API server's, and are tried again as soon as a watch's are.
             Some(ca) => builder
                 .issuer(ca.clone())
+                .check_interval(SECRET_CHECK_INTERVAL)
                 .backoff(Backoff::exponential(Duration::from_secs(1)).cap(Duration::from_secs(30))),
             // All share the CA in that directory.
-            None => builder.issuer(LocalCa::builder(names).open(self.config.state_dir.join("ca"))?),
+            None => builder.issuer(self.ca(names).open(self.config.state_dir.join("ca"))?),
         })
+    }
+
+    fn ca(&self, names: impl IntoIterator<Item = impl AsRef<str>>) -> LocalCaBuilder {
+        match self.config.ca.lifetime {
+            Some(Span(lifetime)) => LocalCa::builder(names).ca_lifetime(lifetime),
+            None => LocalCa::builder(names),
+        }
     }
 
     fn secret_store(&self, secret: &SecretName, owner: &str) -> Result<SecretStore> {
@@ -131,16 +158,6 @@ impl Setup<'_> {
     fn client(&self) -> Result<Client> {
         Ok(self.client.cloned().ok_or("a Secret needs a [kubernetes] table, or --kubernetes")?)
     }
-}
-
-/// Puts the CA back if its Secret is deleted, before a new pod would generate another.
-fn check_now_and_then(ca: StoredCa) -> Result<RetryTicker> {
-    let backoff = Backoff::exponential(SECRET_CHECK_INTERVAL).cap(Duration::from_secs(30));
-    let ticker = RetryTicker::builder("ca-secret").backoff(backoff).start(move || {
-        let ca = ca.clone();
-        async move { ca.load().await.map(|_| SECRET_CHECK_INTERVAL).map_err(HandlerError::from) }
-    });
-    Ok(ticker?)
 }
 
 fn in_table(name: &str, error: impl std::fmt::Display) -> String {

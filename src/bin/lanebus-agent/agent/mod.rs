@@ -137,6 +137,10 @@ impl Agent {
         if let Some(watcher) = &self.watcher {
             monitor = monitor.watcher(watcher);
         }
+        monitor = self.certificates.all().fold(monitor, Monitor::certificate);
+        if let Some(config::Span(limit)) = options.call_limit {
+            monitor = monitor.call_limit(limit);
+        }
         if let Some(path) = &options.token_file {
             monitor = monitor.token(config::read_secret(path)?);
         }

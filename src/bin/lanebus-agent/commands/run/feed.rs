@@ -18,6 +18,8 @@ const MOST_REPORTED: usize = 10_000;
 
 pub(super) struct Feed {
     decoder: Decoder,
+    /// The watches' first lists would remove whatever else the store had.
+    are_pull_secrets_watched: bool,
     updates: Publisher<Update>,
     accepted: IntCounter,
     ignored: IntCounter,
@@ -31,6 +33,7 @@ impl Feed {
         agent.registry.register(Box::new(objects.clone()))?;
         Ok(Self {
             decoder: Decoder::new(config.cluster.to_cluster()),
+            are_pull_secrets_watched: config.kubernetes.as_ref().is_some_and(|it| it.pull_secrets),
             updates: agent.bus.publisher(&agent::OBJECTS)?,
             accepted: objects.with_label_values(&["accepted"]),
             ignored: objects.with_label_values(&["ignored"]),
@@ -76,9 +79,16 @@ impl Feed {
     fn publish(&mut self, document: &Document) -> Result<(), PublishError<Update>> {
         let mut bad = 0;
         for object in self.decoder.objects(document) {
+            let object = object.and_then(|object| match object.update {
+                Some(Update::PullSecrets(_)) if self.are_pull_secrets_watched => Err(object.place.problem(
+                    "secrets and accounts come from the cluster; to read them here, set `kubernetes.pull_secrets = false`",
+                )),
+                _ => Ok(object),
+            });
             // The store's consumer reports the entries of a secret that were refused.
             match object.map(|object| (object.cleanup, object.update)) {
                 Ok((cleanup, Some(update))) => {
+                    let cleanup = cleanup.filter(|_| !self.are_pull_secrets_watched);
                     for update in cleanup.map(Update::PullSecrets).into_iter().chain([update]) {
                         self.updates.publish_blocking(update)?;
                     }

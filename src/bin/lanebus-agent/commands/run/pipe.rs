@@ -18,6 +18,7 @@ pub(super) struct Pipe(watch::Sender<State>);
 #[derive(Clone, Copy, Default)]
 struct State {
     position: Position,
+    is_in_document: bool,
     damaged_documents: u64,
     ended: Option<Instant>,
 }
@@ -26,23 +27,22 @@ struct State {
 enum Position {
     #[default]
     Start,
-    InDocument,
     BetweenPages,
     BetweenDocuments,
 }
 
 impl Pipe {
     pub(super) fn begin_document(&self) {
-        self.0.send_modify(|state| state.position = Position::InDocument);
+        self.0.send_modify(|state| state.is_in_document = true);
     }
 
     /// `None` for one that could not be parsed.
     pub(super) fn end_document(&self, document: Option<&Document>) {
-        let is_page = document.is_some_and(has_next_page);
+        let position = document.and_then(position_after);
         self.0.send_modify(|state| {
-            state.position =
-                if is_page { Position::BetweenPages } else { Position::BetweenDocuments };
-            state.damaged_documents += u64::from(document.is_none());
+            state.is_in_document = false;
+            state.position = position.unwrap_or(state.position);
+            state.damaged_documents += u64::from(position.is_none());
         });
     }
 
@@ -54,7 +54,11 @@ impl Pipe {
     pub(super) async fn first_list_read(&self) {
         let (mut state, mut deadline) = (self.0.subscribe(), None);
         loop {
-            drop(state.wait_for(|state| state.position == Position::BetweenDocuments).await);
+            drop(
+                state
+                    .wait_for(|it| it.position == Position::BetweenDocuments && !it.is_in_document)
+                    .await,
+            );
             let deadline = *deadline.get_or_insert_with(|| Instant::now() + LONGEST_FIRST_LIST);
             if Instant::now() >= deadline || timeout(PAUSE, state.changed()).await.is_err() {
                 return;
@@ -67,15 +71,21 @@ impl Pipe {
         match ended.map(|at| at.elapsed()) {
             Some(age) if age > stale_after => Err(format!("it ended {} s ago", age.as_secs())),
             _ if damaged_documents > 0 => Err(format!(
-                "{damaged_documents} of its documents could not be parsed, so changes may have been lost"
+                "{damaged_documents} of its documents could not be parsed or reported a failure, so changes may have been lost"
             )),
             _ => Ok(()),
         }
     }
 }
 
-/// kubectl prints each page of a long list as one watch event.
-fn has_next_page(document: &Document) -> bool {
-    let list = document.value.get("object").unwrap_or(&document.value);
-    list["metadata"]["continue"].as_str().is_some_and(|token| !token.is_empty())
+/// `None` for the server's report of a failure. kubectl prints each page of a long list as one watch event.
+fn position_after(document: &Document) -> Option<Position> {
+    let object = document.value.get("object").unwrap_or(&document.value);
+    if document.value["type"] == "ERROR" || object["kind"] == "Status" {
+        return None;
+    }
+    Some(match object["metadata"]["continue"].as_str() {
+        Some(token) if !token.is_empty() => Position::BetweenPages,
+        _ => Position::BetweenDocuments,
+    })
 }

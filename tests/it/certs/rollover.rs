@@ -1,0 +1,318 @@
+//! A generated CA's move to a new root, and certificates that follow their issuer.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::process::Command;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use lanebus::certs::{
+    self, CaRollover, Certificate, DirStore, Error, Identity, Issuer, LocalCa, LocalCaBuilder,
+    MemoryStore, Refresher, RemoteIssuer, SigningReply, SigningRequest, Source, Store, StoredCa,
+};
+use lanebus::{Bus, Lane, Request, Topic};
+use parking_lot::Mutex;
+
+use super::rig::*;
+use super::support::*;
+
+/// A wall clock that moves only when it is set.
+#[derive(Clone)]
+struct Calendar(Arc<Mutex<SystemTime>>);
+
+impl Calendar {
+    fn new() -> Self {
+        Self(Arc::new(Mutex::new(epoch())))
+    }
+
+    fn now(&self) -> SystemTime {
+        *self.0.lock()
+    }
+
+    fn set(&self, time: SystemTime) {
+        *self.0.lock() = time;
+    }
+
+    /// To this percentage of the root's life.
+    fn go_to(&self, percent: u32, root: &Certificate) {
+        let life = root.not_after().duration_since(root.not_before()).unwrap();
+        self.set(root.not_before() + life * percent / 100);
+    }
+
+    fn ca(&self) -> LocalCaBuilder {
+        let calendar = self.clone();
+        LocalCa::builder(NAMES).clock(move || calendar.now())
+    }
+}
+
+/// Whether a peer with the one's bundle would accept the other's chain.
+fn trusts(peer: &Certificate, other: &Certificate) -> bool {
+    let leaf = x509_parser::parse_x509_certificate(&other.chain()[0]).unwrap().1;
+    peer.ca_bundle().iter().any(|root| {
+        let root = x509_parser::parse_x509_certificate(root).unwrap().1;
+        root.subject() == leaf.issuer()
+    })
+}
+
+fn mark(dir: &Path) -> String {
+    fs::read_to_string(dir.join(".lanebus")).unwrap()
+}
+
+#[test]
+fn any_two_certificates_in_date_trust_each_other_whatever_their_lifetimes_and_the_restarts() {
+    for seed in 0..4 {
+        let (mut rng, calendar, dir) =
+            (fastrand::Rng::with_seed(seed), Calendar::new(), tempfile::tempdir().unwrap());
+        let open = || calendar.ca().ca_lifetime(1000 * HOUR).open(dir.path()).unwrap();
+        let (mut processes, mut live, mut roots) =
+            ([open(), open()], Vec::<Certificate>::new(), Vec::new());
+        while calendar.now() < epoch() + 3000 * HOUR {
+            // Now and then it is down for much of its life.
+            calendar
+                .set(calendar.now() + HOUR * if rng.u8(..12) == 0 { 300 } else { rng.u32(..40) });
+            let process = &mut processes[rng.usize(..2)];
+            if rng.bool() {
+                *process = open();
+            }
+            let new = issue(process, &NAMES, HOUR * (1 << rng.u32(..12))).certificate().clone();
+            assert!(new.not_after() > calendar.now() && new.ca_bundle().len() <= 2, "seed {seed}");
+            live.retain(|it| it.not_after() > calendar.now());
+            assert!(live.iter().all(|old| trusts(old, &new) && trusts(&new, old)), "seed {seed}");
+            roots.extend(
+                process
+                    .certificate()
+                    .chain()
+                    .iter()
+                    .filter(|it| !roots.contains(*it))
+                    .cloned()
+                    .collect::<Vec<_>>(),
+            );
+            live.push(new);
+        }
+        assert!(roots.len() >= 4, "seed {seed}: {}", roots.len());
+    }
+}
+
+#[test]
+fn a_directory_of_version_1_opens_whole_and_moves_to_version_2_at_its_rollover() {
+    let (calendar, dir) = (Calendar::new(), tempfile::tempdir().unwrap());
+    let copied = Command::new("cp").arg("-RP").arg(data_path("ca-v1/.")).arg(dir.path()).status();
+    assert!(copied.unwrap().success());
+    let file = |name| fs::read_to_string(dir.path().join(name)).unwrap();
+    let stored = Identity::from_pem(file("tls.crt"), file("tls.key"), file("ca.crt")).unwrap();
+    let old = stored.certificate();
+    let at = |percent| {
+        calendar.go_to(percent, old);
+        let ca = calendar.ca().open(dir.path()).unwrap();
+        let leaf = issue(&ca, &NAMES, DAY).certificate().clone();
+        (
+            ca.certificate().clone(),
+            trusts(old, &leaf),
+            leaf.ca_bundle().len(),
+            dir.path().join("next.key").exists(),
+        )
+    };
+    assert_eq!(at(49), (old.clone(), true, 1, false));
+    assert_eq!(mark(dir.path()), "format=1\nowner=local-ca\n");
+
+    let (announced, ..) = at(50);
+    assert_eq!((announced.chain(), announced.ca_bundle().len()), (old.chain(), 2));
+    assert_eq!(
+        (mark(dir.path()), file("tls.key")),
+        ("format=2\nowner=local-ca\n".into(), stored.key_pem())
+    );
+    assert_eq!(fs::metadata(dir.path().join("next.key")).unwrap().mode() & 0o777, 0o600);
+    assert_eq!(at(59), (announced.clone(), true, 1, true));
+    assert_eq!(at(60), (announced.clone(), true, 2, true));
+
+    // As a backup that skips links restores it.
+    for link in ["..data", "tls.crt", "tls.key", "ca.crt", "next.key"] {
+        fs::remove_file(dir.path().join(link)).unwrap();
+    }
+    assert_eq!(at(79), (announced.clone(), true, 2, true));
+
+    let (switched, by_old_root, roots, has_next_key) = at(80);
+    assert_eq!(
+        (switched.chain(), by_old_root, roots, has_next_key),
+        (&announced.ca_bundle()[1..], false, 2, false)
+    );
+    assert!(at(99).0.ca_bundle().contains(&old.chain()[0]));
+    assert!(!at(100).0.ca_bundle().contains(&old.chain()[0]));
+}
+
+#[test]
+fn a_ca_of_the_users_own_is_never_replaced() {
+    let (calendar, dir) = (Calendar::new(), tempfile::tempdir().unwrap());
+    let store = MemoryStore::new();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    runtime.block_on(StoredCa::new(calendar.ca(), store.clone()).load()).unwrap();
+    let generated = runtime.block_on(store.load()).unwrap().unwrap();
+    let own =
+        Identity::from_pem(fixture("root.crt"), fixture("root.key"), fixture("root.crt")).unwrap();
+    runtime.block_on(DirStore::new(dir.path(), "local-ca").save(&own)).unwrap();
+
+    for (ca, root) in [
+        (calendar.ca().import(generated.clone()), generated),
+        (calendar.ca().open(dir.path()), own),
+    ] {
+        let (ca, root) = (ca.unwrap(), root.certificate());
+        calendar.go_to(90, root);
+        assert_eq!(
+            (issue(&ca, &NAMES, DAY).certificate().ca_bundle(), ca.certificate()),
+            (root.ca_bundle(), root)
+        );
+    }
+}
+
+#[test]
+fn a_new_root_that_cannot_be_saved_is_not_handed_out_and_signing_goes_on() {
+    let (calendar, dir) = (Calendar::new(), tempfile::tempdir().unwrap());
+    let ca = calendar.ca().open(dir.path()).unwrap();
+    let old = ca.certificate().clone();
+    // Root can write anywhere, but not a file over a directory.
+    let obstacle = dir.path().join(".lanebus_tmp");
+    fs::create_dir(&obstacle).unwrap();
+    calendar.go_to(85, &old);
+    assert_eq!(
+        (issue(&ca, &NAMES, DAY).certificate().ca_bundle(), ca.certificate()),
+        (old.ca_bundle(), &old)
+    );
+
+    fs::remove_dir(&obstacle).unwrap();
+    let notice = ca.sign(&new_request(&NAMES).1).unwrap().ca_rollover().unwrap().clone();
+    assert!(calendar.now() < notice.in_bundles_at() && notice.signs_at() < old.not_after());
+    assert_eq!(ca.certificate().ca_bundle_pem(), notice.ca_bundle_pem());
+}
+
+#[tokio::test]
+async fn a_store_that_loses_the_next_key_is_an_error_and_signing_goes_on() {
+    struct ThreeFiles(MemoryStore);
+
+    impl Store for ThreeFiles {
+        async fn load(&self) -> Result<Option<Identity>, Error> {
+            self.0.load().await
+        }
+
+        async fn save(&self, it: &Identity) -> Result<(), Error> {
+            let public = it.certificate();
+            self.0
+                .save(&Identity::from_pem(
+                    public.chain_pem(),
+                    it.key_pem(),
+                    public.ca_bundle_pem(),
+                )?)
+                .await
+        }
+    }
+
+    let calendar = Calendar::new();
+    let ca = StoredCa::new(calendar.ca(), ThreeFiles(MemoryStore::new()));
+    let old = ca.load().await.unwrap().certificate().clone();
+    for percent in [50, 70, 90] {
+        calendar.go_to(percent, &old);
+        fails_with(ca.load().await, "with its next key");
+        assert_eq!(
+            ca.issue(new_request(&NAMES).1).await.unwrap().ca_bundle_pem(),
+            old.ca_bundle_pem()
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_remote_peer_that_pins_its_ca_is_told_while_its_renewals_still_pass() {
+    const SIGNING: Topic<Request<SigningRequest, SigningReply>> = Topic::new("signing");
+    let mut rig = Rig::on(Bus::builder().lane(Lane::concurrent("signing").topic(&SIGNING)));
+    let ca = rig.signer.ca.clone();
+    let old = ca.certificate().clone();
+    certs::serve_signer(rig.bus.consumer(&SIGNING, "signer"), ca).unwrap();
+    let mut notices = rig.bus.consumer(&certs::ca_rollovers("server"), "test").stream().unwrap();
+    let start = |rig: &Rig, pins: &str| {
+        rig.start(
+            rig.server()
+                .issuer(RemoteIssuer::new(rig.bus.publisher(&SIGNING).unwrap()))
+                .pin_cas(pins),
+        )
+    };
+    let peer = start(&rig, &old.ca_bundle_pem());
+    rig.renewal_at_once().await;
+
+    rig.clock.jump_to(epoch() + 1830 * DAY);
+    assert_eq!(rig.renewal_within(2 * MINUTE).await.certificate().ca_bundle(), old.ca_bundle());
+    let notice = within(INSTANT, notices.recv()).await.unwrap();
+    assert!(notice.in_bundles_at() > rig.clock.now() + 360 * DAY);
+    assert_eq!(metric(&peer, "certs_unpinned_cas_current"), 1.0);
+    assert_eq!(
+        serde_json::from_value::<CaRollover>(serde_json::to_value(&notice).unwrap()).unwrap(),
+        notice
+    );
+
+    peer.stop().await;
+    let peer = start(&rig, notice.ca_bundle_pem());
+    rig.renewal_at_once().await;
+    for time in [notice.in_bundles_at(), notice.signs_at()] {
+        assert_eq!(metric(&peer, "certs_unpinned_cas_current"), 0.0);
+        rig.clock.jump_to(time);
+        let renewal = rig.renewal_within(2 * MINUTE).await;
+        assert_eq!(renewal.certificate().ca_bundle_pem(), notice.ca_bundle_pem());
+        assert_eq!(trusts(&old, renewal.certificate()), time < notice.signs_at());
+    }
+    assert_eq!(outcomes(&peer, "rejected"), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_long_lived_certificate_is_reissued_at_each_step_that_concerns_it() {
+    let mut rig = Rig::new();
+    let (ca, mut notices) = (
+        rig.signer.ca.clone(),
+        rig.bus.consumer(&certs::ca_rollovers("server"), "test").stream().unwrap(),
+    );
+    let old = ca.certificate().clone();
+    let _server = rig.start(rig.server().issuer(ca).lifetime(3000 * DAY).renewal_window(0.9..=0.9));
+    rig.renewal_at_once().await;
+
+    rig.clock.jump_to(epoch() + 1830 * DAY);
+    let notice = within(2 * MINUTE, notices.recv()).await.unwrap();
+    rig.no_renewal_for(10 * MINUTE).await;
+    for (time, by_old_root) in [(notice.in_bundles_at(), true), (notice.signs_at(), false)] {
+        rig.clock.jump_to(time);
+        let renewal = rig.renewal_within(2 * MINUTE).await;
+        assert_eq!(
+            (renewal.certificate().ca_bundle().len(), trusts(&old, renewal.certificate())),
+            (2, by_old_root)
+        );
+        rig.no_renewal_for(10 * MINUTE).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stored_certificate_of_another_ca_is_reissued_but_only_once() {
+    let (mut rig, store) = (Rig::new(), MemoryStore::new());
+    let other = LocalCa::builder(NAMES).clock(rig.clock.reader()).generate().unwrap();
+    store.save(&issue(&other, &NAMES, DAY)).await.unwrap();
+    let server = rig.start(rig.server().issuer(rig.signer.ca.clone()).store(store.clone()));
+    let first = rig.renewal_at_once().await;
+    assert_eq!(
+        (first.source(), first.certificate().ca_bundle()),
+        (Source::Issuer, rig.signer.ca.certificate().ca_bundle())
+    );
+    assert_eq!(server.ready().await.unwrap(), *first.certificate());
+
+    // A replica with that CA of its own does the same, and there it ends.
+    let replica =
+        Refresher::builder("client", NAMES).clock(rig.clock.reader()).issuer(other).store(store);
+    let replica = rig.start(replica);
+    assert_eq!(rig.renewal_within(2 * MINUTE).await.source(), Source::Store);
+    rig.no_renewal_for(HOUR).await;
+    assert_eq!(replica.certificate(), server.certificate());
+}
+
+#[test]
+fn a_lifetime_for_the_ca_that_cannot_work_is_refused() {
+    for lifetime in [19 * SECOND, Duration::MAX] {
+        fails_with(
+            LocalCa::builder(NAMES).ca_lifetime(lifetime).generate(),
+            "from 20 s to 100 years",
+        );
+    }
+}
