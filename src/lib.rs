@@ -39,7 +39,8 @@
 //! - [`Bus::register_metrics`] and [`Bus::snapshot`] show what is stuck and what was lost.
 //! - [`channel`] is a close-safe channel for threads and tasks, usable on its own.
 //!
-//! The package's `docs` folder is the manual; `docs/guarantees.md` has the exact promises.
+//! The package's `docs` folder is the manual: start at `docs/guide.md`. `docs/guarantees.md` has the
+//! exact promises.
 //!
 //! # Features
 //!
@@ -95,6 +96,9 @@ pub use ticker::{RetryTicker, RetryTickerBuilder, StopReason, Tick, TickReason, 
 mod manual {
     #[doc = include_str!("../README.md")]
     mod readme {}
+    #[cfg(feature = "http")]
+    #[doc = include_str!("../docs/guide.md")]
+    mod guide {}
     #[doc = include_str!("../docs/recipes.md")]
     mod recipes {}
     #[doc = include_str!("../docs/tickers-and-requests.md")]

@@ -8,12 +8,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::ca_info::CaRollover;
+use super::checker::Checker;
 use super::error::{Error, ErrorKind};
 use super::keeper::{Keeper, Settings};
 use super::renewal::Renewal;
 use super::rollover_notices::RolloverNotices;
 use super::state::State;
-use super::vigil::Checker;
 use crate::common::race::race;
 use crate::{
     Backoff, Bus, Event, Handler, HandlerError, Lane, PublishError, Request, RetryTicker,

@@ -55,7 +55,7 @@ pub(super) struct Keeper {
 }
 
 /// What is known of the newest good certificate. All are `None` if there is none.
-struct Outlook {
+struct Newest {
     certificate: Option<Certificate>,
     due: Option<SystemTime>,
     /// When it can be taken into use, if that is still ahead.
@@ -109,15 +109,15 @@ impl Keeper {
         let Some(order) = self.settings.order.clone() else {
             return false;
         };
-        let Ok(outlook) = self.take_up_held(&order).await else {
+        let Ok(newest) = self.take_up_held(&order).await else {
             return false;
         };
-        if outlook.start.is_none() {
+        if newest.start.is_none() {
             // The next attempt meets a permanent error again, and stops.
             let _ = self.save_unsaved().await;
         }
         self.announce();
-        !self.wants_renewal(&outlook)
+        !self.wants_renewal(&newest)
     }
 
     /// Returns the time until the next check.
@@ -169,15 +169,15 @@ impl Keeper {
 
     /// Returns the next time at which there is something to do, if one is known.
     async fn keep_fresh(&mut self, order: &Order) -> Result<Option<SystemTime>, Error> {
-        let outlook = self.take_up_held(order).await?;
+        let newest = self.take_up_held(order).await?;
         if !self.state.is_paused() {
             self.ask_for_ca(order).await;
         }
-        if self.unsaved.is_none() && !self.is_outdated(&outlook) {
+        if self.unsaved.is_none() && !self.is_outdated(&newest) {
             // A stored certificate is usable now, however long its renewal takes.
             self.announce();
         }
-        let (wanted, Outlook { mut due, mut start, .. }) = (self.wants_renewal(&outlook), outlook);
+        let (wanted, Newest { mut due, mut start, .. }) = (self.wants_renewal(&newest), newest);
         if wanted && self.state.is_paused() {
             due = None;
         } else if wanted {
@@ -194,13 +194,13 @@ impl Keeper {
         Ok(start.or(due))
     }
 
-    async fn take_up_held(&mut self, order: &Order) -> Result<Outlook, Error> {
+    async fn take_up_held(&mut self, order: &Order) -> Result<Newest, Error> {
         let held = self.held(order).await?;
         let due = held.as_ref().map(|(identity, _)| self.due(order, identity.certificate()));
         self.state.set_next_renewal(due);
         let start =
             held.as_ref().and_then(|(identity, source)| self.use_once_valid(identity, *source));
-        Ok(Outlook {
+        Ok(Newest {
             certificate: held.map(|(identity, _)| identity.certificate().clone()),
             due,
             start,
@@ -228,15 +228,15 @@ impl Keeper {
         self.rollover_notices.update(rollover, order.pinned_cas.as_deref(), &self.state);
     }
 
-    fn is_outdated(&self, outlook: &Outlook) -> bool {
-        let both = self.unmet_ca.as_ref().zip(outlook.certificate.as_ref());
+    fn is_outdated(&self, newest: &Newest) -> bool {
+        let both = self.unmet_ca.as_ref().zip(newest.certificate.as_ref());
         both.is_some_and(|(ca, certificate)| !ca.is_reflected_in(certificate))
     }
 
-    fn wants_renewal(&self, outlook: &Outlook) -> bool {
+    fn wants_renewal(&self, newest: &Newest) -> bool {
         self.state.refreshes_asked() > self.refreshes_met
-            || outlook.due.is_none_or(|due| due <= self.now())
-            || self.is_outdated(outlook)
+            || newest.due.is_none_or(|due| due <= self.now())
+            || self.is_outdated(newest)
     }
 
     async fn load(&mut self) -> Result<Option<Identity>, Error> {

@@ -8,6 +8,7 @@ mod builder;
 mod bus;
 mod ca_info;
 mod certificate;
+mod checker;
 mod checks;
 mod clock;
 mod crypto;
@@ -34,7 +35,6 @@ mod status;
 mod store;
 mod stored_ca;
 mod tls;
-mod vigil;
 
 /// The version of rustls whose types appear here.
 pub use rustls;

@@ -24,7 +24,7 @@ pub(super) type Holdups<'a> = HashMap<Place<'a>, Holdup>;
 
 /// A consumer, or all those of one component, since they take turns.
 #[derive(Default)]
-struct Suspect<'a> {
+struct Candidate<'a> {
     is_paused: bool,
     waits_on_remote: bool,
     /// The age of its oldest call or job.
@@ -38,62 +38,66 @@ struct Suspect<'a> {
 }
 
 pub(super) fn holdups(snapshot: &Snapshot) -> Holdups<'_> {
-    let mut suspects = suspects(snapshot);
-    suspects.retain(|suspect| !suspect.holds_up.is_empty());
-    let awaited: Vec<_> = (0..suspects.len()).map(|index| awaited_by(index, &suspects)).collect();
-    let verdicts = suspects.iter().enumerate().flat_map(|(index, suspect)| {
-        // Where consumers seem to wait for each other, none is let off.
-        let is_excused = awaited[index].iter().any(|&other| !awaited[other].contains(&index));
-        let holdup = if is_excused { Holdup::Downstream } else { Holdup::Cause };
-        suspect.holds_up.iter().map(move |&place| (place, holdup))
+    let mut candidates = candidates(snapshot);
+    candidates.retain(|candidate| !candidate.holds_up.is_empty());
+    let awaited: Vec<_> =
+        (0..candidates.len()).map(|index| awaited_by(index, &candidates)).collect();
+    let holdups = candidates.iter().enumerate().flat_map(|(index, candidate)| {
+        // Where consumers seem to wait for each other, each is a cause.
+        let is_downstream = awaited[index].iter().any(|&other| !awaited[other].contains(&index));
+        let holdup = if is_downstream { Holdup::Downstream } else { Holdup::Cause };
+        candidate.holds_up.iter().map(move |&place| (place, holdup))
     });
-    verdicts.collect()
+    holdups.collect()
 }
 
 /// The age of the oldest call or job that has run past `limit`, and that a restart might end. One that waits
 /// on a remote server does not count, nor one that waits for room behind such a consumer or a paused one.
 pub(super) fn stuck_for(snapshot: &Snapshot, limit: Duration) -> Option<Duration> {
-    let suspects = suspects(snapshot);
-    let is_outage = |other: usize| suspects[other].waits_on_remote || suspects[other].is_paused;
-    let overdue = (0..suspects.len()).filter(|&index| suspects[index].running_for > Some(limit));
+    let candidates = candidates(snapshot);
+    let is_outage = |other: usize| candidates[other].waits_on_remote || candidates[other].is_paused;
+    let overdue =
+        (0..candidates.len()).filter(|&index| candidates[index].running_for > Some(limit));
     let stuck = overdue.filter(|&index| {
-        !suspects[index].waits_on_remote && !awaited_by(index, &suspects).into_iter().any(is_outage)
+        !candidates[index].waits_on_remote
+            && !awaited_by(index, &candidates).into_iter().any(is_outage)
     });
     let cancelled = snapshot.topics().map(|topic| topic.cancelled_running_for);
-    let ages = stuck.map(|index| suspects[index].running_for).chain(cancelled);
+    let ages = stuck.map(|index| candidates[index].running_for).chain(cancelled);
     ages.flatten().max().filter(|&age| age > limit)
 }
 
-fn suspects(snapshot: &Snapshot) -> Vec<Suspect<'_>> {
-    let (mut suspects, mut in_components) = (Vec::new(), HashSet::new());
+fn candidates(snapshot: &Snapshot) -> Vec<Candidate<'_>> {
+    let (mut candidates, mut in_components) = (Vec::new(), HashSet::new());
     for component in &snapshot.components {
         let topics = component.topics.iter().filter_map(|name| snapshot.topic(name));
         let parts: Vec<_> =
             topics.filter_map(|topic| Some((topic, topic.consumer(&component.name)?))).collect();
         in_components.extend(parts.iter().map(|&(topic, part)| (&topic.name, &part.name)));
-        suspects.push(Suspect::with_own_queues(&parts, component.job_running_for));
+        candidates.push(Candidate::with_own_queues(&parts, component.job_running_for));
     }
     for lane in &snapshot.lanes {
         match lane.queue {
-            Some(queue) => suspects.extend(on_blocking_lane(lane, queue)),
-            None => suspects.extend(
+            Some(queue) => candidates.extend(on_blocking_lane(lane, queue)),
+            None => candidates.extend(
                 consumers_of(lane)
                     .filter(|&(topic, it)| !in_components.contains(&(&topic.name, &it.name)))
-                    .map(|alone| Suspect::with_own_queues(&[alone], None)),
+                    .map(|alone| Candidate::with_own_queues(&[alone], None)),
             ),
         }
     }
-    suspects
+    candidates
 }
 
 /// The consumer whose call is running or, if there is none, those whose pause may have stopped the lane.
-fn on_blocking_lane(lane: &LaneSnapshot, queue: QueueSnapshot) -> Vec<Suspect<'_>> {
+fn on_blocking_lane(lane: &LaneSnapshot, queue: QueueSnapshot) -> Vec<Candidate<'_>> {
     let cancelled = lane.topics.iter().filter(|topic| topic.cancelled_running_for.is_some());
     let cancelled = cancelled.map(|topic| {
-        let suspect = Suspect { running_for: topic.cancelled_running_for, ..Suspect::default() };
-        ((topic.name.as_str(), None), suspect)
+        let candidate =
+            Candidate { running_for: topic.cancelled_running_for, ..Candidate::default() };
+        ((topic.name.as_str(), None), candidate)
     });
-    let registered = |(topic, consumer)| (place(topic, consumer), Suspect::new([consumer], None));
+    let registered = |(topic, consumer)| (place(topic, consumer), Candidate::new([consumer], None));
     let running = consumers_of(lane).filter(|(_, consumer)| consumer.running_calls > 0);
     let mut found: Vec<_> = running.map(registered).chain(cancelled).collect();
     if found.is_empty() {
@@ -102,10 +106,10 @@ fn on_blocking_lane(lane: &LaneSnapshot, queue: QueueSnapshot) -> Vec<Suspect<'_
             .filter(|(topic, it)| it.is_paused && it.counts.total() < topic.published);
         found.extend(paused.map(registered));
     }
-    for (place, suspect) in &mut found {
-        suspect.charge(*place, queue, &lane.topics);
+    for (place, candidate) in &mut found {
+        candidate.note_waiters(*place, queue, &lane.topics);
     }
-    found.into_iter().map(|(_, suspect)| suspect).collect()
+    found.into_iter().map(|(_, candidate)| candidate).collect()
 }
 
 fn consumers_of(lane: &LaneSnapshot) -> impl Iterator<Item = (&TopicSnapshot, &ConsumerSnapshot)> {
@@ -116,39 +120,44 @@ fn place<'a>(topic: &'a TopicSnapshot, consumer: &'a ConsumerSnapshot) -> Place<
     (&topic.name, Some(&consumer.name))
 }
 
-impl<'a> Suspect<'a> {
+impl<'a> Candidate<'a> {
     fn new(
         parts: impl IntoIterator<Item = &'a ConsumerSnapshot>,
         job_running_for: Option<Duration>,
     ) -> Self {
-        let mut suspect = Self { running_for: job_running_for, ..Self::default() };
+        let mut candidate = Self { running_for: job_running_for, ..Self::default() };
         for part in parts {
-            suspect.is_paused |= part.is_paused;
-            suspect.waits_on_remote |= part.waits_on_remote;
-            suspect.running_for = suspect.running_for.max(part.running_for);
+            candidate.is_paused |= part.is_paused;
+            candidate.waits_on_remote |= part.waits_on_remote;
+            candidate.running_for = candidate.running_for.max(part.running_for);
             // A job's publishes are recorded under one of its component's topics.
             if part.running_calls > 0 || job_running_for.is_some() {
-                suspect.publishes_to.extend(&part.publishes_to);
+                candidate.publishes_to.extend(&part.publishes_to);
             }
         }
-        suspect
+        candidate
     }
 
     fn with_own_queues(
         parts: &[(&'a TopicSnapshot, &'a ConsumerSnapshot)],
         job_running_for: Option<Duration>,
     ) -> Self {
-        let mut suspect = Self::new(parts.iter().map(|&(_, part)| part), job_running_for);
+        let mut candidate = Self::new(parts.iter().map(|&(_, part)| part), job_running_for);
         for &(topic, part) in parts {
             if let Some(queue) = part.queue {
-                suspect.charge(place(topic, part), queue, std::slice::from_ref(topic));
+                candidate.note_waiters(place(topic, part), queue, std::slice::from_ref(topic));
             }
         }
-        suspect
+        candidate
     }
 
     /// Notes whatever waits at a queue that it serves.
-    fn charge(&mut self, place: Place<'a>, queue: QueueSnapshot, fed_by: &'a [TopicSnapshot]) {
+    fn note_waiters(
+        &mut self,
+        place: Place<'a>,
+        queue: QueueSnapshot,
+        fed_by: &'a [TopicSnapshot],
+    ) {
         let blocked = fed_by.iter().filter(|topic| keeps_out(queue, topic));
         let blocked: Vec<_> = blocked.map(|topic| topic.name.as_str()).collect();
         let delays = !self.is_paused && queue.depth > 0 && self.running_for >= Some(LONG_CALL);
@@ -188,13 +197,13 @@ fn spare_weight(QueueSnapshot { weight, max_weight, .. }: QueueSnapshot) -> Opti
     (weight > 0 && max_weight != usize::MAX).then(|| max_weight.saturating_sub(weight))
 }
 
-/// The suspects that this one may be waiting for, directly or through others.
-fn awaited_by(start: usize, suspects: &[Suspect<'_>]) -> HashSet<usize> {
+/// The candidates that this one may be waiting for, directly or through others.
+fn awaited_by(start: usize, candidates: &[Candidate<'_>]) -> HashSet<usize> {
     let mut found = HashSet::new();
     let mut unexplored = vec![start];
     while let Some(waiter) = unexplored.pop() {
-        unexplored.extend((0..suspects.len()).filter(|&other| {
-            suspects[waiter].may_wait_for(&suspects[other]) && found.insert(other)
+        unexplored.extend((0..candidates.len()).filter(|&other| {
+            candidates[waiter].may_wait_for(&candidates[other]) && found.insert(other)
         }));
     }
     found

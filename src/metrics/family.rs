@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 use prometheus::core::Desc;
 use prometheus::proto::{self, MetricFamily, MetricType};
 
-use super::Histogram;
+use super::counts::Histogram;
 use crate::common::collector::OnScrape;
 use crate::error::{Error, ErrorKind};
 

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use prometheus::core::Desc;
 use prometheus::proto::{MetricFamily, MetricType};
 
-use super::Metric;
+use super::family::Metric;
 use crate::error::Error;
 
 /// How a tick ended: the `outcome` label of the ticker metrics.

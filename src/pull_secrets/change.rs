@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::error::Error;
 use super::integration::ManualIntegration;
+use super::object_ref::ObjectRef;
 use super::reprocess::ReprocessRequest;
-use super::secret::{ObjectRef, PullSecret};
+use super::secret::PullSecret;
 
 /// One change to a [`Store`](super::Store). Order matters, so all of them share one topic.
 #[derive(Debug, Clone)]

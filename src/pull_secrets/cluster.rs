@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use super::change::{ClusterAction, Outcome};
 use super::error::{Error, ErrorKind};
+use super::object_ref::ObjectRef;
 use super::reprocess::{ReprocessRequest, ReprocessTarget};
-use super::secret::{ObjectRef, PullSecret};
+use super::secret::PullSecret;
 use crate::common::quoted::Quoted;
 
 type Targets = HashSet<ReprocessTarget>;

@@ -15,7 +15,7 @@ use serde_json::value::RawValue;
 use super::error::{Error, ErrorKind};
 use super::integration::Credentials;
 use super::registry_key::RegistryKey;
-use super::secret::SecretType;
+use super::secret_type::SecretType;
 use crate::common::quoted::Quoted;
 
 /// Kubernetes' own limit on a secret.

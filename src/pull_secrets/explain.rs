@@ -7,10 +7,12 @@ use std::sync::Arc;
 use super::cluster::Cluster;
 use super::image::ImageName;
 use super::integration::Entry;
-use super::lookup::{self, Workload};
+use super::lookup;
+use super::object_ref::ObjectRef;
 use super::registry_key::Mismatch;
-use super::secret::{ObjectRef, PullSecret};
+use super::secret::PullSecret;
 use super::state::State;
+use super::workload::Workload;
 use crate::common::quoted::Quoted;
 
 /// The steps of one lookup, for a person to read. It displays as one finding a line.
@@ -92,16 +94,16 @@ impl fmt::Display for Finding {
 pub(super) fn explain(state: &State, workload: &Workload, image: &ImageName) -> Explanation {
     let matched = lookup::addresses(&lookup::find(state, workload, image));
     let mut explainer = Explainer { workload, image, matched, findings: Vec::new() };
-    let cluster = state.cluster(&workload.cluster);
+    let cluster = state.cluster(workload.cluster());
     if cluster.is_none() {
-        let id = Quoted(&workload.cluster);
+        let id = Quoted(workload.cluster());
         let message = format!("no pull secrets or service accounts are known in cluster {id}");
         explainer.note(FindingKind::UnknownCluster, message);
     }
     explainer.choice_of_list(cluster);
 
-    let in_namespace = |name| ObjectRef::new(&workload.cluster, &workload.namespace, name);
-    let named = workload.secret_names(cluster).into_iter().map(in_namespace);
+    let in_namespace = |name| ObjectRef::new(workload.cluster(), workload.namespace(), name);
+    let named = lookup::secret_names(workload, cluster).into_iter().map(in_namespace);
     let marked = cluster.map_or(&[][..], Cluster::cluster_wide);
     let mut usable = HashSet::new();
     for at in named.chain(marked.iter().cloned()) {
@@ -110,7 +112,7 @@ pub(super) fn explain(state: &State, workload: &Workload, image: &ImageName) -> 
             explainer.secret(&at, secret);
         }
     }
-    for entry in state.manual_for(&workload.cluster) {
+    for entry in state.manual_for(workload.cluster()) {
         explainer.entry(entry);
     }
     if let Some(cluster) = cluster {
@@ -133,7 +135,7 @@ impl Explainer<'_> {
     }
 
     fn choice_of_list(&mut self, cluster: Option<&Cluster>) {
-        let Workload { namespace, pull_secrets, .. } = self.workload;
+        let (namespace, pull_secrets) = (self.workload.namespace(), self.workload.pull_secrets());
         let name = self.workload.account_name();
         let account = format!("service account {}", Quoted(&format!("{namespace}/{name}")));
         let list = |names: &[String]| {
@@ -198,7 +200,7 @@ impl Explainer<'_> {
     fn secrets_not_named(&mut self, cluster: &Cluster, usable: &HashSet<ObjectRef>) {
         let image = self.image;
         let mut fitting: Vec<_> = cluster
-            .secrets_in(&self.workload.namespace)
+            .secrets_in(self.workload.namespace())
             .filter(|secret| secret.entries.iter().any(|entry| entry.registry.covers(image)))
             .map(PullSecret::source)
             .filter(|at| !usable.contains(at))

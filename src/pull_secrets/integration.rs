@@ -6,8 +6,8 @@ use std::sync::Arc;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::image::ImageName;
+use super::object_ref::ObjectRef;
 use super::registry_key::RegistryKey;
-use super::secret::ObjectRef;
 use super::tls::{TlsDecision, TlsPolicy};
 use crate::common::quoted::Quoted;
 

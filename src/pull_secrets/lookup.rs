@@ -8,57 +8,19 @@ use super::cluster::Cluster;
 use super::image::ImageName;
 use super::integration::Entry;
 use super::state::State;
+use super::workload::Workload;
 
-const DEFAULT_ACCOUNT: &str = "default";
-
-/// The parts of a pod that decide which credentials it may use.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Workload {
-    pub(super) cluster: String,
-    pub(super) namespace: String,
-    service_account: String,
-    pub(super) pull_secrets: Vec<String>,
-}
-
-impl Workload {
-    /// A pod that names no pull secrets and no service account.
-    pub fn new(cluster: impl Into<String>, namespace: impl Into<String>) -> Self {
-        Self {
-            cluster: cluster.into(),
-            namespace: namespace.into(),
-            service_account: String::new(),
-            pull_secrets: Vec::new(),
-        }
-    }
-
-    /// The pod's `serviceAccountName`. If it is empty or not set, the account is `default`.
-    #[must_use]
-    pub fn with_service_account(mut self, name: impl Into<String>) -> Self {
-        self.service_account = name.into();
-        self
-    }
-
-    /// The pod's `imagePullSecrets`. Unless the list is empty, it replaces the account's.
-    #[must_use]
-    pub fn with_pull_secrets(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.pull_secrets = names.into_iter().map(Into::into).collect();
-        self
-    }
-
-    pub(super) fn account_name(&self) -> &str {
-        if self.service_account.is_empty() { DEFAULT_ACCOUNT } else { &self.service_account }
-    }
-
-    /// The list that applies, its own or its account's, with each name once.
-    pub(super) fn secret_names<'a>(&'a self, cluster: Option<&'a Cluster>) -> Vec<&'a str> {
-        let names = if self.pull_secrets.is_empty() {
-            cluster.and_then(|cluster| cluster.account(&self.namespace, self.account_name()))
-        } else {
-            Some(&*self.pull_secrets)
-        };
-        let mut seen = HashSet::new();
-        names.into_iter().flatten().map(String::as_str).filter(|name| seen.insert(*name)).collect()
-    }
+/// The list that applies, the workload's own or its account's, with each name once.
+pub(super) fn secret_names<'a>(
+    workload: &'a Workload,
+    cluster: Option<&'a Cluster>,
+) -> Vec<&'a str> {
+    let names = match workload.pull_secrets() {
+        [] => cluster.and_then(|it| it.account(workload.namespace(), workload.account_name())),
+        own => Some(own),
+    };
+    let mut seen = HashSet::new();
+    names.into_iter().flatten().map(String::as_str).filter(|name| seen.insert(*name)).collect()
 }
 
 /// The matches among the named secrets, then the cluster-wide ones, then the manual integrations.
@@ -68,12 +30,12 @@ pub(super) fn find<'a>(
     image: &ImageName,
 ) -> Vec<&'a Arc<Entry>> {
     let mut found = Vec::new();
-    if let Some(cluster) = state.cluster(&workload.cluster) {
+    if let Some(cluster) = state.cluster(workload.cluster()) {
         let entries_of = |namespace: &str, name: &str| {
             cluster.secret(namespace, name).map_or(&[][..], |secret| &secret.entries)
         };
-        let names = workload.secret_names(Some(cluster));
-        found = select(names.iter().flat_map(|name| entries_of(&workload.namespace, name)), image);
+        let names = secret_names(workload, Some(cluster));
+        found = select(names.iter().flat_map(|name| entries_of(workload.namespace(), name)), image);
 
         let marked = cluster.cluster_wide().iter();
         let mut shared = select(marked.flat_map(|at| entries_of(at.namespace(), at.name())), image);
@@ -84,7 +46,7 @@ pub(super) fn find<'a>(
         }
         found.append(&mut shared);
     }
-    found.append(&mut select(state.manual_for(&workload.cluster), image));
+    found.append(&mut select(state.manual_for(workload.cluster()), image));
     found
 }
 

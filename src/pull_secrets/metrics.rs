@@ -1,46 +1,40 @@
 //! A store's Prometheus metrics, read from it at each scrape.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use prometheus::{IntCounter, Registry};
+use prometheus::IntCounter;
 
-use super::error::{Error, ErrorKind};
 use super::probe::ProbeCounts;
-use super::store::{Shared, Store};
-use crate::common::collector::{self, MetricSet};
+use super::state::State;
+use super::tls::TlsPolicy;
+use crate::common::collector::MetricSet;
 
-impl Store {
-    /// Adds the `pull_secrets_…` metrics to the registry, until the store's last clone is dropped. No
-    /// label holds a name from a cluster.
-    ///
-    /// # Errors
-    ///
-    /// If the registry already has a store's metrics.
-    pub fn register_metrics(&self, registry: &Registry) -> Result<(), Error> {
-        // Weak, so that a registry does not keep passwords in memory.
-        let store = Arc::downgrade(&self.shared);
-        let read = move || store.upgrade().as_deref().map(read).unwrap_or_default();
-        let descs = collector::register(registry, read).map_err(|error| {
-            let message = format!(
-                "the registry refused the store's metrics: {error}; a registry takes one store, once"
-            );
-            Error::new(ErrorKind::Metrics, message)
-        })?;
-        self.registrations.add(registry, descs);
-        Ok(())
+#[derive(Default)]
+pub(super) struct Counts {
+    lookups_matched: AtomicU64,
+    lookups_unmatched: AtomicU64,
+    reprocess_requests: AtomicU64,
+}
+
+impl Counts {
+    pub(super) fn count_lookup(&self, has_matched: bool) {
+        let count = if has_matched { &self.lookups_matched } else { &self.lookups_unmatched };
+        count.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(super) fn count_reprocess_request(&self) {
+        self.reprocess_requests.fetch_add(1, Ordering::Relaxed);
     }
 }
 
-fn read(store: &Shared) -> MetricSet {
+pub(super) fn read(state: &State, counts: &Counts, tls: &TlsPolicy) -> MetricSet {
     let mut all = MetricSet::default();
-    add_contents(&mut all, store);
-    add_counts(&mut all, store);
+    add_contents(&mut all, state);
+    add_counts(&mut all, counts, tls);
     all
 }
 
-fn add_contents(all: &mut MetricSet, store: &Shared) {
-    let state = store.state.read();
+fn add_contents(all: &mut MetricSet, state: &State) {
     let (entries, errors) = state.secrets().fold((0, 0), |(entries, errors), secret| {
         (entries + secret.entries.len(), errors + secret.errors().len())
     });
@@ -57,7 +51,7 @@ fn add_contents(all: &mut MetricSet, store: &Shared) {
     series.gauge("pull_secrets_resyncs_current", help).set(resyncs as f64);
 }
 
-fn add_counts(all: &mut MetricSet, store: &Shared) {
+fn add_counts(all: &mut MetricSet, counts: &Counts, tls: &TlsPolicy) {
     let mut series = all.labelled(&[]);
     let lookups = series.counters(
         "pull_secrets_lookups_total",
@@ -65,13 +59,13 @@ fn add_counts(all: &mut MetricSet, store: &Shared) {
         "result",
         ["matched", "unmatched"],
     );
-    fill(lookups, [&store.lookups_matched, &store.lookups_unmatched]);
+    fill(lookups, [&counts.lookups_matched, &counts.lookups_unmatched]);
 
     let requests = series.counter(
         "pull_secrets_reprocess_requests_total",
         "Requests to reprocess that changes gave rise to.",
     );
-    fill([requests], [&store.reprocess_requests]);
+    fill([requests], [&counts.reprocess_requests]);
 
     let probes = series.counters(
         "pull_secrets_tls_probes_total",
@@ -79,7 +73,7 @@ fn add_counts(all: &mut MetricSet, store: &Shared) {
         "result",
         ["tls", "plaintext", "error", "timeout"],
     );
-    if let Some(probe) = &store.tls.probe {
+    if let Some(probe) = &tls.probe {
         let ProbeCounts { tls, plaintext, error, timeout } = &probe.counts;
         fill(probes, [tls, plaintext, error, timeout]);
     }

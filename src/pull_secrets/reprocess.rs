@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::image::ImageName;
-use super::lookup::Workload;
 use super::registry_key::RegistryKey;
+use super::workload::Workload;
 
 /// Says which images have new credentials. It holds none of the credentials themselves.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -55,8 +55,8 @@ impl ReprocessRequest {
                 .take_while(|target| target.namespace() == namespace)
                 .any(|target| target.registry.covers(image))
         };
-        self.cluster().is_none_or(|cluster| cluster == workload.cluster)
-            && (covered_in(None) || covered_in(Some(&workload.namespace)))
+        self.cluster().is_none_or(|cluster| cluster == workload.cluster())
+            && (covered_in(None) || covered_in(Some(workload.namespace())))
     }
 }
 

@@ -1,105 +1,12 @@
-//! Pull secrets, and the names of Kubernetes objects.
+//! A pull secret, read into its entries.
 
-use std::fmt;
-use std::str::FromStr;
 use std::sync::Arc;
 
 use super::docker_config;
-use super::error::{Error, ErrorKind};
+use super::error::Error;
 use super::integration::{Entry, Source};
-use crate::common::quoted::Quoted;
-
-/// Names a secret or a service account: its cluster's ID, its namespace and its name.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ObjectRef {
-    pub(super) cluster: Arc<str>,
-    pub(super) namespace: Arc<str>,
-    pub(super) name: Arc<str>,
-}
-
-impl ObjectRef {
-    /// All three are compared exactly.
-    pub fn new(
-        cluster: impl Into<String>,
-        namespace: impl Into<String>,
-        name: impl Into<String>,
-    ) -> Self {
-        Self {
-            cluster: cluster.into().into(),
-            namespace: namespace.into().into(),
-            name: name.into().into(),
-        }
-    }
-
-    /// The cluster's ID.
-    pub fn cluster(&self) -> &str {
-        &self.cluster
-    }
-
-    /// The namespace.
-    pub fn namespace(&self) -> &str {
-        &self.namespace
-    }
-
-    /// The object's name.
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-}
-
-/// For messages: `"shop/regcred" in cluster "prod"`.
-impl fmt::Display for ObjectRef {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = format!("{}/{}", self.namespace, self.name);
-        write!(f, "{} in cluster {}", Quoted(&path), Quoted(&self.cluster))
-    }
-}
-
-/// The types of secret that hold registry credentials. Parses from a secret's `type` field.
-#[non_exhaustive]
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum SecretType {
-    /// `kubernetes.io/dockerconfigjson`: the registries are under `auths`.
-    DockerConfigJson,
-    /// `kubernetes.io/dockercfg`: the older form, with the registries at the top level.
-    Dockercfg,
-}
-
-impl SecretType {
-    /// The value of the secret's `type` field.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::DockerConfigJson => "kubernetes.io/dockerconfigjson",
-            Self::Dockercfg => "kubernetes.io/dockercfg",
-        }
-    }
-
-    /// The key in the secret's `data` that holds the body.
-    pub fn data_key(self) -> &'static str {
-        match self {
-            Self::DockerConfigJson => ".dockerconfigjson",
-            Self::Dockercfg => ".dockercfg",
-        }
-    }
-}
-
-impl FromStr for SecretType {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        let known @ [current, legacy] = [Self::DockerConfigJson, Self::Dockercfg];
-        known.into_iter().find(|known| known.as_str() == text).ok_or_else(|| {
-            let message = format!("the type {} is neither {current} nor {legacy}", Quoted(text));
-            Error::new(ErrorKind::UnknownSecretType, message)
-        })
-    }
-}
-
-impl fmt::Display for SecretType {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.as_str())
-    }
-}
+use super::object_ref::ObjectRef;
+use super::secret_type::SecretType;
 
 /// A pull secret, read into its registry entries.
 ///

@@ -2,37 +2,38 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::RwLock;
+use prometheus::Registry;
 
 use super::change::{Change, Outcome};
 use super::cluster::Cluster;
+use super::error::{Error, ErrorKind};
 use super::explain::{self, Explanation};
 use super::image::ImageName;
 use super::integration::Integration;
-use super::lookup::{self, Workload};
+use super::lookup;
+use super::metrics::{self, Counts};
 use super::state::State;
 use super::tls::TlsPolicy;
-use crate::common::collector::Registrations;
+use super::workload::Workload;
+use crate::common::collector::{self, Registrations};
 
 /// The registry credentials of any number of clusters. Clones share one store.
 ///
 /// Each change is applied as a whole: no lookup sees half of one.
 #[derive(Clone, Default)]
 pub struct Store {
-    pub(super) shared: Arc<Shared>,
+    shared: Arc<Shared>,
     /// Apart from the rest, which a scrape may be the last to hold.
-    pub(super) registrations: Arc<Registrations>,
+    registrations: Arc<Registrations>,
 }
 
 #[derive(Default)]
-pub(super) struct Shared {
-    pub(super) state: RwLock<State>,
-    pub(super) tls: Arc<TlsPolicy>,
-    pub(super) lookups_matched: AtomicU64,
-    pub(super) lookups_unmatched: AtomicU64,
-    pub(super) reprocess_requests: AtomicU64,
+struct Shared {
+    state: RwLock<State>,
+    tls: Arc<TlsPolicy>,
+    counts: Counts,
 }
 
 impl Store {
@@ -51,7 +52,7 @@ impl Store {
     pub fn apply(&self, change: &Change) -> Outcome {
         let outcome = self.shared.state.write().apply(change);
         if outcome.reprocess.is_some() {
-            self.shared.reprocess_requests.fetch_add(1, Ordering::Relaxed);
+            self.shared.counts.count_reprocess_request();
         }
         outcome
     }
@@ -61,11 +62,10 @@ impl Store {
     /// First come those from the secrets that the pod names, or else its service account; then
     /// those from its cluster's cluster-wide secrets; then the manual ones.
     pub fn lookup(&self, workload: &Workload, image: &ImageName) -> Vec<Integration> {
-        let Shared { state, tls, lookups_matched, lookups_unmatched, .. } = &*self.shared;
+        let Shared { state, tls, counts } = &*self.shared;
         let state = state.read();
         let found = lookup::find(&state, workload, image);
-        let count = if found.is_empty() { lookups_unmatched } else { lookups_matched };
-        count.fetch_add(1, Ordering::Relaxed);
+        counts.count_lookup(!found.is_empty());
         found.into_iter().map(|entry| Integration::new(entry, tls)).collect()
     }
 
@@ -85,6 +85,29 @@ impl Store {
         };
         all.sort_by_cached_key(Integration::id);
         all
+    }
+
+    /// Adds the `pull_secrets_…` metrics to the registry, until the store's last clone is dropped. No
+    /// label holds a name from a cluster.
+    ///
+    /// # Errors
+    ///
+    /// If the registry already has a store's metrics.
+    pub fn register_metrics(&self, registry: &Registry) -> Result<(), Error> {
+        // Weak, so that a registry does not keep passwords in memory.
+        let store = Arc::downgrade(&self.shared);
+        let read = move || {
+            let read = |it: Arc<Shared>| metrics::read(&it.state.read(), &it.counts, &it.tls);
+            store.upgrade().map(read).unwrap_or_default()
+        };
+        let descs = collector::register(registry, read).map_err(|error| {
+            let message = format!(
+                "the registry refused the store's metrics: {error}; a registry takes one store, once"
+            );
+            Error::new(ErrorKind::Metrics, message)
+        })?;
+        self.registrations.add(registry, descs);
+        Ok(())
     }
 
     pub(super) fn is_holding_requests(&self, cluster: &str) -> bool {

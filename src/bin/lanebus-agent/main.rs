@@ -8,6 +8,7 @@ compile_error!("lanebus-agent needs Unix, for its signals and its certificate di
 mod agent;
 mod commands;
 mod config;
+mod error;
 mod input;
 mod kubernetes;
 mod logging;
@@ -18,9 +19,6 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use crate::commands::{credentials, demo, run, scope};
-
-type Error = Box<dyn std::error::Error + Send + Sync>;
-type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Keeps access scopes, pull secrets and certificates current on an event bus.
 #[derive(Parser)]

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 pub(super) use self::rollover::is_generated;
-use self::signer::{Home, Signer};
+use self::signer::{Signer, Storage};
 use super::ca_info::CaInfo;
 use super::certificate::Certificate;
 use super::clock::Clock;
@@ -151,7 +151,7 @@ impl LocalCaBuilder {
 
     /// Makes a new CA, whose key lives only in memory.
     pub fn generate(self) -> Result<LocalCa, Error> {
-        self.finish(Home::Memory, Self::first_root)
+        self.finish(Storage::Memory, Self::first_root)
     }
 
     /// Uses the CA kept in `dir`, and generates it there the first time. Blocks on the disk.
@@ -161,7 +161,7 @@ impl LocalCaBuilder {
     #[cfg(unix)]
     pub fn open(self, dir: impl Into<std::path::PathBuf>) -> Result<LocalCa, Error> {
         let store = super::dir::DirStore::new(dir, super::dir::CA_OWNER);
-        self.finish(Home::Directory(store.clone()), |settings| {
+        self.finish(Storage::Directory(store.clone()), |settings| {
             store.load_or_create(|| settings.first_root())
         })
     }
@@ -170,12 +170,12 @@ impl LocalCaBuilder {
     ///
     /// Its CA bundle goes out with each certificate. If that is empty, the last of its chain does.
     pub fn import(self, ca: Identity) -> Result<LocalCa, Error> {
-        self.finish(Home::Imported, |_| Ok(ca))
+        self.finish(Storage::Imported, |_| Ok(ca))
     }
 
     /// For a CA whose store is someone else's to write.
     pub(super) fn of_stored(&self, ca: Identity) -> Result<LocalCa, Error> {
-        self.finish(Home::Store, |_| Ok(ca))
+        self.finish(Storage::Store, |_| Ok(ca))
     }
 
     /// What its store should hold now.
@@ -206,12 +206,12 @@ impl LocalCaBuilder {
 
     fn finish(
         &self,
-        home: Home,
+        storage: Storage,
         identity: impl FnOnce(&Self) -> Result<Identity, Error>,
     ) -> Result<LocalCa, Error> {
         let allowed = Arc::new(self.check()?.clone());
         let signer =
-            Arc::new(Signer::new(home, identity(self)?, self.ca_lifetime, self.clock.now())?);
+            Arc::new(Signer::new(storage, identity(self)?, self.ca_lifetime, self.clock.now())?);
         Ok(LocalCa { signer, allowed, max_lifetime: self.max_lifetime, clock: self.clock.clone() })
     }
 }

@@ -14,7 +14,7 @@ use crate::certs::identity::Identity;
 use crate::certs::issuer::{SigningReply, VerifiedRequest};
 
 /// Where a CA is kept.
-pub(super) enum Home {
+pub(super) enum Storage {
     /// It is the user's, and is never changed.
     Imported,
     Memory,
@@ -25,7 +25,7 @@ pub(super) enum Home {
 }
 
 pub(super) struct Signer {
-    home: Home,
+    storage: Storage,
     /// Of a new root.
     lifetime: Duration,
     current: Mutex<Current>,
@@ -33,7 +33,7 @@ pub(super) struct Signer {
 }
 
 struct Current {
-    /// As its home has it, which is behind while that cannot be written.
+    /// As its storage has it, which is behind while that cannot be written.
     stored: Identity,
     in_use: Identity,
     authority: Authority,
@@ -41,16 +41,16 @@ struct Current {
 
 impl Signer {
     pub(super) fn new(
-        home: Home,
+        storage: Storage,
         stored: Identity,
         lifetime: Duration,
         now: SystemTime,
     ) -> Result<Self, Error> {
-        let in_use = home.settle(&stored, now)?;
+        let in_use = storage.settle(&stored, now)?;
         let authority = Authority::new(&in_use, now)?;
         let history = History::new(authority.certificate().clone());
         let signer = Self {
-            home,
+            storage,
             lifetime,
             history,
             current: Mutex::new(Current { stored, in_use, authority }),
@@ -80,7 +80,7 @@ impl Signer {
     }
 
     fn terms(&self, current: &mut Current, now: SystemTime) -> Result<(CaInfo, SystemTime), Error> {
-        if !matches!(self.home, Home::Imported) {
+        if !matches!(self.storage, Storage::Imported) {
             self.catch_up(current, now)?;
             if rollover::is_generated(current.in_use.certificate()) {
                 return Ok(rollover::terms(&current.in_use, now));
@@ -98,7 +98,9 @@ impl Signer {
         if settled.certificate() != current.stored.certificate()
             || rollover::needs_new_root(&settled, now)
         {
-            match self.home.update(&current.stored, |ca| rollover::advance(ca, now, self.lifetime))
+            match self
+                .storage
+                .update(&current.stored, |ca| rollover::advance(ca, now, self.lifetime))
             {
                 Ok(stored) => current.stored = stored,
                 Err(error) => tracing::warn!(%error, "cannot save the CA's rollover"),
@@ -114,7 +116,7 @@ impl Signer {
     }
 }
 
-impl Home {
+impl Storage {
     fn settle(&self, ca: &Identity, now: SystemTime) -> Result<Identity, Error> {
         if let Self::Imported = self { Ok(ca.clone()) } else { rollover::settle(ca, now) }
     }

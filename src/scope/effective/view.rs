@@ -81,7 +81,7 @@ impl<'a> ScopedCluster<'a> {
 
     /// The first rule that includes it as a whole: by name, by ID, then by selector.
     pub fn included_by(self) -> Option<Inclusion<'a>> {
-        Some(Inclusion::new(self.rules, self.verdict.rule?))
+        Some(self.rules.inclusion(self.verdict.rule?))
     }
 
     /// Its namespace with this ID.
@@ -148,7 +148,7 @@ impl<'a> ScopedNamespace<'a> {
         let ScopedCluster { rules, verdict } = self.parent;
         let page = &verdict.branch.pages.as_slice()[self.position.page];
         let own_rule = || rules.within(&verdict.branch).rule_for(page, self.position.slot);
-        Some(Inclusion::new(rules, verdict.rule.or_else(own_rule)?))
+        Some(rules.inclusion(verdict.rule.or_else(own_rule)?))
     }
 }
 

@@ -9,11 +9,11 @@ use std::sync::Arc;
 use prometheus::Histogram;
 use tokio::sync::{Mutex, watch};
 
-use super::Schedule;
 use super::handlers::{
     Announce, ApplyEvents, ApplyRules, AwaitRecomputation, PollOnTick, RecomputeOnTick, Recomputer,
     RuleChange, Source, TickRequest,
 };
+use super::schedule::Schedule;
 use super::state::KeeperState;
 use crate::scope::{InventoryEvent, ScopeUpdate};
 use crate::{

@@ -10,7 +10,7 @@ use tokio::sync::{Mutex, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
-use super::Schedule;
+use super::schedule::Schedule;
 use super::state::KeeperState;
 use crate::common::race::unless;
 use crate::scope::{Inventory, InventoryEvent, Rules, ScopeUpdate, Scopes};

@@ -4,6 +4,7 @@ mod bus;
 mod error;
 mod handlers;
 mod metrics;
+mod schedule;
 mod state;
 
 use std::collections::BTreeMap;
@@ -17,6 +18,7 @@ use self::bus::Running;
 pub use self::bus::{INVENTORY, UPDATES, lane};
 pub use self::error::{Error, ErrorKind};
 use self::handlers::{RuleChange, Source};
+use self::schedule::Schedule;
 use self::state::KeeperState;
 use super::{Inventory, Rules, Scopes};
 use crate::{Backoff, Bus, HandlerError};
@@ -133,14 +135,6 @@ pub struct ScopeKeeperBuilder {
     inventory: Option<Inventory>,
     source: Option<Source>,
     schedule: Schedule,
-}
-
-#[derive(Debug, Clone)]
-struct Schedule {
-    interval: Duration,
-    cooldown: Duration,
-    source_timeout: Duration,
-    source_backoff: Backoff,
 }
 
 impl ScopeKeeperBuilder {

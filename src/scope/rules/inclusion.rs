@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use super::{Lists, Rules, field};
+use super::field;
+use super::lists::Lists;
 
 /// The five lists of rules.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -53,8 +54,8 @@ pub struct Inclusion<'a> {
 }
 
 impl<'a> Inclusion<'a> {
-    pub(crate) fn new(rules: &'a Rules, rule: RuleId) -> Self {
-        Self { lists: &rules.0.lists, rule }
+    pub(super) fn new(lists: &'a Lists, rule: RuleId) -> Self {
+        Self { lists, rule }
     }
 
     /// The list that the rule is in.

@@ -4,15 +4,17 @@ use std::collections::HashMap;
 
 use smol_str::SmolStr;
 
-use super::{Indexed, Lists, RuleId, RuleKind, Rules};
-use crate::scope::inventory::{Branch, Cluster, Namespace, Page, Slots};
+use super::inclusion::{RuleId, RuleKind};
+use super::lists::Lists;
+use super::selector::Selector;
+use crate::scope::inventory::{Branch, Cluster, Namespace, Page, Query, Slots};
 
 /// From a name or an ID to the index of the first rule that has it.
 type FirstRule = HashMap<SmolStr, usize>;
 
 /// The rules that name things, ready for look-up.
 #[derive(Default)]
-pub(super) struct NameIndex {
+struct NameIndex {
     cluster_names: FirstRule,
     cluster_ids: FirstRule,
     namespaces_by_cluster_id: HashMap<SmolStr, FirstRule>,
@@ -20,7 +22,7 @@ pub(super) struct NameIndex {
 }
 
 impl NameIndex {
-    pub(super) fn new(lists: &Lists) -> Self {
+    fn new(lists: &Lists) -> Self {
         // Backwards, so that the first of two equal rules is the one that stays.
         let first_rules =
             |list: &[SmolStr]| list.iter().cloned().zip(0..list.len()).rev().collect();
@@ -41,11 +43,28 @@ impl NameIndex {
     }
 }
 
-impl Rules {
-    /// The first rule that includes `cluster`.
-    pub(crate) fn rule_for(&self, cluster: &Cluster) -> Option<RuleId> {
-        let names = &self.0.names;
-        let selectors = &self.0.lists.cluster_selectors;
+/// Rules, ready for matching.
+#[derive(Default)]
+pub(super) struct Indexed {
+    lists: Lists,
+    names: NameIndex,
+    /// What the namespace selectors ask of a page.
+    query: Query,
+}
+
+impl Indexed {
+    pub(super) fn new(lists: Lists) -> Self {
+        let questions = lists.namespace_selectors.iter().flat_map(Selector::questions);
+        Self { names: NameIndex::new(&lists), query: Query::new(questions.collect()), lists }
+    }
+
+    pub(super) fn lists(&self) -> &Lists {
+        &self.lists
+    }
+
+    pub(super) fn rule_for(&self, cluster: &Cluster) -> Option<RuleId> {
+        let names = &self.names;
+        let selectors = &self.lists.cluster_selectors;
         let by_name = names.cluster_names.get(cluster.name());
         by_name
             .map(|&index| RuleKind::ClusterName.at(index))
@@ -56,12 +75,11 @@ impl Rules {
             })
     }
 
-    /// The namespace rules as they bear on one cluster.
-    pub(crate) fn within<'a>(&'a self, branch: &Branch) -> NamespaceMatcher<'a> {
-        let names = &self.0.names;
+    pub(super) fn within<'a>(&'a self, branch: &Branch) -> NamespaceMatcher<'a> {
+        let names = &self.names;
         let by_name = &names.namespaces_by_cluster_name;
         NamespaceMatcher {
-            rules: &self.0,
+            rules: self,
             by_cluster_id: names.namespaces_by_cluster_id.get(&branch.id),
             by_cluster_name: match &branch.cluster {
                 Some(cluster) => by_name.get(cluster.name()).map_or(ByName::None, ByName::Known),

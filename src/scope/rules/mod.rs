@@ -4,6 +4,7 @@ mod document;
 mod error;
 mod field;
 mod inclusion;
+mod lists;
 mod matching;
 mod reader;
 mod selector;
@@ -21,9 +22,10 @@ pub use self::error::{Fault, RulesError};
 use self::error::{Faults, Path};
 pub(super) use self::inclusion::RuleId;
 pub use self::inclusion::{Inclusion, RuleKind};
-use self::matching::NameIndex;
+use self::lists::{Lists, NamespaceRule};
+use self::matching::{Indexed, NamespaceMatcher};
 pub use self::selector::Selector;
-use super::inventory::Query;
+use super::inventory::{Branch, Cluster};
 
 /// Valid rules, any one of which includes a cluster or a namespace. Clones are cheap.
 ///
@@ -31,49 +33,6 @@ use super::inventory::Query;
 /// [`RulesDocument`], or with serde as part of a configuration file. The default selects nothing.
 #[derive(Clone, Default)]
 pub struct Rules(Arc<Indexed>);
-
-#[derive(Default)]
-struct Indexed {
-    lists: Lists,
-    names: NameIndex,
-    /// What the namespace selectors ask of a page.
-    query: Query,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
-struct Lists {
-    #[serde(rename = "includedClusters")]
-    cluster_names: Vec<SmolStr>,
-    #[serde(rename = "includedClusterIds")]
-    cluster_ids: Vec<SmolStr>,
-    #[serde(rename = "includedNamespaces")]
-    namespaces: Vec<NamespaceRule>,
-    #[serde(rename = "clusterLabelSelectors")]
-    cluster_selectors: Vec<Selector>,
-    #[serde(rename = "namespaceLabelSelectors")]
-    namespace_selectors: Vec<Selector>,
-}
-
-/// As in proto3, an empty field is an absent one.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "camelCase")]
-struct NamespaceRule {
-    cluster_id: SmolStr,
-    cluster_name: SmolStr,
-    namespace_name: SmolStr,
-}
-
-impl NamespaceRule {
-    /// Takes whether each field is absent, in their order.
-    fn check([no_id, no_cluster, no_namespace]: [bool; 3], path: Path<'_>, faults: &mut Faults) {
-        if no_id && no_cluster {
-            faults.add(path, "a clusterId or a clusterName is required");
-        }
-        if no_namespace {
-            faults.add(path.field(field::NAMESPACE_NAME), "is required");
-        }
-    }
-}
 
 impl Rules {
     /// Starts with no rules.
@@ -92,19 +51,27 @@ impl Rules {
     }
 
     fn from_checked(lists: Lists) -> Self {
-        Self(Arc::new(Indexed {
-            names: NameIndex::new(&lists),
-            query: Query::new(
-                lists.namespace_selectors.iter().flat_map(Selector::questions).collect(),
-            ),
-            lists,
-        }))
+        Self(Arc::new(Indexed::new(lists)))
+    }
+
+    /// The first rule that includes `cluster`.
+    pub(crate) fn rule_for(&self, cluster: &Cluster) -> Option<RuleId> {
+        self.0.rule_for(cluster)
+    }
+
+    /// The namespace rules as they bear on one cluster.
+    pub(crate) fn within<'a>(&'a self, branch: &Branch) -> NamespaceMatcher<'a> {
+        self.0.within(branch)
+    }
+
+    pub(crate) fn inclusion(&self, rule: RuleId) -> Inclusion<'_> {
+        Inclusion::new(self.0.lists(), rule)
     }
 }
 
 impl PartialEq for Rules {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0) || self.0.lists == other.0.lists
+        Arc::ptr_eq(&self.0, &other.0) || self.0.lists() == other.0.lists()
     }
 }
 
@@ -112,14 +79,14 @@ impl Eq for Rules {}
 
 impl fmt::Debug for Rules {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Rules").field(&self.0.lists).finish()
+        f.debug_tuple("Rules").field(self.0.lists()).finish()
     }
 }
 
 /// Writes what goes under `simpleRules` in a request.
 impl Serialize for Rules {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.0.lists.serialize(serializer)
+        self.0.lists().serialize(serializer)
     }
 }
 

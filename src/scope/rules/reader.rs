@@ -3,9 +3,10 @@
 use smol_str::SmolStr;
 
 use super::error::{Faults, Path};
+use super::lists::{Lists, NamespaceRule};
 use super::selector::{Operator, Requirement};
 use super::value::Value;
-use super::{Lists, NamespaceRule, Rules, RulesError, Selector, field, syntax};
+use super::{Rules, RulesError, Selector, field, syntax};
 
 /// Its methods give `None` for a value that they have reported.
 #[derive(Default)]

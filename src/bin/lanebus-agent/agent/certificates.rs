@@ -10,8 +10,8 @@ use lanebus::kubernetes::kube::Client;
 use lanebus::prometheus::Registry;
 use lanebus::{Backoff, Bus};
 
-use crate::Result;
 use crate::config::{Certificate, Config, Name, SecretName, Span};
+use crate::error::Result;
 
 /// A Secret is more easily deleted than a directory, and replicas learn of each other through it.
 const SECRET_CHECK_INTERVAL: Duration = Duration::from_secs(5);

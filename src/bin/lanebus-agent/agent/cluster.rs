@@ -12,8 +12,8 @@ use lanebus::kubernetes::{Watch, WatchEvent, Watcher};
 use lanebus::scope::{Cluster, Namespace};
 
 use super::router::OBJECTS;
-use crate::Result;
 use crate::config::{Config, Kubernetes, Span};
+use crate::error::Result;
 use crate::kubernetes::{NamespaceUpdate, Update};
 
 pub(super) const NAMESPACES: &str = "namespaces";

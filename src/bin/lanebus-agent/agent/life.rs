@@ -10,7 +10,8 @@ use tokio::runtime::Runtime;
 use super::Agent;
 use super::signals::{self, Signals};
 use crate::config::Config;
-use crate::{Result, output};
+use crate::error::Result;
+use crate::output;
 
 const ABANDONED: u8 = 3;
 

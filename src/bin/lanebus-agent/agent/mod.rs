@@ -31,8 +31,8 @@ pub(crate) use self::life::{announce, run};
 use self::loading::{Loaded, Loading};
 use self::local_consumers::LocalConsumers;
 pub(crate) use self::router::OBJECTS;
-use crate::Result;
 use crate::config::{self, Config};
+use crate::error::Result;
 use crate::kubernetes::{NamespaceUpdate, Update};
 
 /// Revoked access stays granted for this long when changes come close together.

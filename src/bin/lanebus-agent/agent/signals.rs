@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::Result;
+use crate::error::Result;
 
 /// SIGTERM and SIGINT. Once this exists, neither ends the process by itself.
 pub(super) struct Signals {

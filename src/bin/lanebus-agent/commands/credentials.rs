@@ -7,8 +7,9 @@ use lanebus::pull_secrets::{FindingKind, ImageName, ObjectRef, Store, Workload};
 use lanebus::scope::Cluster;
 use serde::Serialize;
 
+use crate::error::Result;
 use crate::kubernetes::{Decoder, Update};
-use crate::{Result, input, output};
+use crate::{input, output};
 
 /// The store tells clusters apart, and here there is only one.
 const CLUSTER: &str = "local";

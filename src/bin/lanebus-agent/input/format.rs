@@ -4,7 +4,8 @@
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
-use super::{MAX_BYTES, json, yaml};
+use super::limits::MAX_BYTES;
+use super::{json, yaml};
 
 #[derive(Clone, Copy)]
 pub(super) enum Format {

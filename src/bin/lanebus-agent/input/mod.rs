@@ -2,8 +2,11 @@
 //!
 //! Any of them may hold a password, so an error here names the place and never quotes the text.
 
+mod cause;
+mod document;
 mod format;
 mod json;
+mod limits;
 mod place;
 mod text;
 mod yaml;
@@ -12,23 +15,11 @@ use std::io::{self, BufRead, Read};
 use std::iter;
 use std::path::Path;
 
-use serde_json::Value;
-
+pub(crate) use self::document::Document;
 use self::format::Format;
+use self::limits::MAX_BYTES;
 pub(crate) use self::place::{Place, Problem};
 pub(crate) use self::text::read_text;
-
-/// For a file, and for one document of a stream.
-const MAX_BYTES: usize = 256 << 20;
-/// For one document. It bounds memory, as a value of two bytes takes far more once it is read.
-const MAX_VALUES: usize = 5_000_000;
-const MAX_DEPTH: usize = 100;
-
-/// One JSON value or YAML document: an object or a list.
-pub(crate) struct Document {
-    pub(crate) place: Place,
-    pub(crate) value: Value,
-}
 
 /// After a document that cannot be read, it goes on with the next.
 pub(crate) type Documents = Box<dyn Iterator<Item = Result<Document, Problem>>>;
@@ -76,24 +67,4 @@ fn json_or_yaml_after_all(source: impl BufRead + 'static, file: Place) -> Docume
         Box::new(json)
     });
     Box::new(first.into_iter().chain(rest.flatten()))
-}
-
-/// The causes that both formats share.
-mod cause {
-    use super::{MAX_DEPTH, MAX_VALUES};
-
-    pub(super) const NOT_UTF8: &str = "is not UTF-8 or UTF-16; save it as UTF-8";
-    pub(super) const REPEATED_KEY: &str = "this key is given twice";
-
-    pub(super) fn too_large(limit: usize) -> String {
-        format!("is too large; the limit is {} MiB", limit >> 20)
-    }
-
-    pub(super) fn too_deep() -> String {
-        format!("is nested too deeply; the limit is {MAX_DEPTH} levels")
-    }
-
-    pub(super) fn too_many_values() -> String {
-        format!("is too large; the limit is {MAX_VALUES} values in a document")
-    }
 }

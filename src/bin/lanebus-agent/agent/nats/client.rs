@@ -10,8 +10,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
 use super::START_DELAY_LIMIT;
+use crate::config;
+use crate::error::Result;
 use crate::input::{self, Place};
-use crate::{Result, config};
 
 const MAX_CA_BYTES: usize = 16 << 20;
 

@@ -11,8 +11,8 @@ use lanebus::scope::{Cluster, INVENTORY, InventoryEvent};
 use lanebus::{Bus, Overflow, RetryTicker};
 
 use super::OBJECTS;
-use crate::Result;
 use crate::config::{self, Span};
+use crate::error::Result;
 use crate::kubernetes::{NamespaceUpdate, Update};
 
 /// How long an unreachable server may delay each step of the agent's start.

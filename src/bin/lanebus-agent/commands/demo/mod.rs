@@ -13,8 +13,9 @@ use lanebus::{HandlerError, Lane, Topic};
 use self::cluster::{GeneratedCluster, Pod};
 use crate::agent::{self, Agent};
 use crate::config::Config;
+use crate::error::Result;
 use crate::input::Place;
-use crate::{Result, logging};
+use crate::logging;
 
 const PODS: Topic<Pod> = Topic::new("generated-pods");
 

@@ -5,9 +5,9 @@ use lanebus::{PublishError, Publisher};
 use tokio::sync::oneshot;
 
 use super::pipe::Pipe;
-use crate::Result;
 use crate::agent::{self, Agent};
 use crate::config::Config;
+use crate::error::Result;
 use crate::input::{Document, Documents, Problem};
 use crate::kubernetes::{Decoder, Update};
 

@@ -16,7 +16,8 @@ use self::feed::Feed;
 use self::pipe::Pipe;
 use crate::agent::{self, Agent};
 use crate::config::{Config, Span};
-use crate::{Result, input, logging};
+use crate::error::Result;
+use crate::{input, logging};
 
 const DEFAULT_STALE_AFTER: Duration = Duration::from_secs(60);
 /// How long an API server that is down may delay the line on standard output.

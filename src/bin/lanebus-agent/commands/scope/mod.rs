@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use clap::builder::NonEmptyStringValueParser;
 use lanebus::scope::{Detail, ParseDetailError, Scope};
 
-use crate::{Result, output};
+use crate::error::Result;
+use crate::output;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

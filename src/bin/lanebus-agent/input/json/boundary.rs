@@ -7,7 +7,7 @@
 use std::io::{self, BufRead};
 
 use super::cursor::Cursor;
-use crate::input::{MAX_BYTES, MAX_DEPTH};
+use crate::input::limits::{MAX_BYTES, MAX_DEPTH};
 
 pub(super) struct Boundaries {
     /// An array may hold watch events, and an object does not.

@@ -7,7 +7,8 @@ use std::io::Read;
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
-use crate::input::{MAX_DEPTH, MAX_VALUES, cause};
+use crate::input::cause;
+use crate::input::limits::{MAX_DEPTH, MAX_VALUES};
 
 pub(super) fn read(source: impl Read) -> serde_json::Result<Value> {
     let mut parser = serde_json::Deserializer::from_reader(source);

@@ -10,7 +10,8 @@ use serde::de::{Deserialize, IgnoredAny};
 
 use self::boundary::Boundaries;
 use self::cursor::Cursor;
-use super::{Document, MAX_BYTES, Place, Problem, cause};
+use super::limits::MAX_BYTES;
+use super::{Document, Place, Problem, cause};
 
 pub(super) fn is_valid(text: &str) -> bool {
     let mut values = serde_json::Deserializer::from_str(text).into_iter::<IgnoredAny>();

@@ -9,7 +9,8 @@ use serde_saphyr::budget::BudgetBreach;
 use serde_saphyr::{Error, NonFiniteFloatPolicy, Options};
 
 use self::node::Node;
-use super::{Document, MAX_BYTES, MAX_DEPTH, MAX_VALUES, Place, Problem, cause};
+use super::limits::{MAX_BYTES, MAX_DEPTH, MAX_VALUES};
+use super::{Document, Place, Problem, cause};
 
 /// What aliases may add to a document. The first two are for each of its bytes, so that many
 /// small documents cannot do together what one may not.

@@ -1,4 +1,4 @@
-//! Keeps an eye on the wall clock and the store until a check succeeds.
+//! Runs a keeper's checks, and watches the wall clock and the store until one succeeds.
 //!
 //! An attempt can last for minutes, and so can the backoff after it. These looks are not ticks,
 //! because a tick that succeeded would reset the backoff and hide the failures from the alerts.
@@ -21,17 +21,17 @@ const MAX_DRIFT: Duration = Duration::from_secs(5);
 /// Cancels the running check or the backoff, and has the next check start at once.
 pub(super) type Restart = Arc<dyn Fn() + Send + Sync>;
 
-/// Runs a keeper's checks, each under a vigil.
+/// Runs a keeper's checks, each with a background task that can start it afresh.
 pub(super) struct Checker {
     keeper: Arc<Mutex<Keeper>>,
     clock: Clock,
     interval: Duration,
     restart: Restart,
-    vigil: Option<Vigil>,
+    background_task: Option<BackgroundTask>,
 }
 
 /// A task that ends when this is dropped.
-struct Vigil(JoinHandle<()>);
+struct BackgroundTask(JoinHandle<()>);
 
 impl Checker {
     pub(super) fn new(keeper: Keeper, restart: Restart) -> Self {
@@ -40,34 +40,34 @@ impl Checker {
             interval: keeper.settings().check_interval,
             keeper: Arc::new(Mutex::new(keeper)),
             restart,
-            vigil: None,
+            background_task: None,
         }
     }
 
     /// Returns the time until the next check.
     pub(super) async fn check(&mut self) -> Result<Duration, Error> {
         // This ends the last one, which may hold the keeper.
-        self.vigil = Some(self.start_vigil());
+        self.background_task = Some(self.start_background_task());
         let result = self.keeper.lock().await.check().await;
         let will_back_off = result.as_ref().is_err_and(|error| !error.is_permanent());
         if !will_back_off {
-            self.vigil = None;
+            self.background_task = None;
         }
         result
     }
 
-    fn start_vigil(&self) -> Vigil {
+    fn start_background_task(&self) -> BackgroundTask {
         let jump = clock_jump(self.clock.clone(), self.interval);
-        let relief = relief(Arc::downgrade(&self.keeper), self.interval);
+        let recovery = recovery_without_issuer(Arc::downgrade(&self.keeper), self.interval);
         let restart = self.restart.clone();
-        Vigil(tokio::spawn(async move {
-            race(jump, relief).await;
+        BackgroundTask(tokio::spawn(async move {
+            race(jump, recovery).await;
             restart();
         }))
     }
 }
 
-impl Drop for Vigil {
+impl Drop for BackgroundTask {
     fn drop(&mut self) {
         self.0.abort();
     }
@@ -90,7 +90,7 @@ fn clock_jump(clock: Clock, interval: Duration) -> impl Future<Output = ()> {
 }
 
 /// Ends when a look between two attempts finds that the issuer is no longer needed.
-async fn relief(keeper: Weak<Mutex<Keeper>>, interval: Duration) {
+async fn recovery_without_issuer(keeper: Weak<Mutex<Keeper>>, interval: Duration) {
     loop {
         sleep(interval).await;
         if let Some(keeper) = keeper.upgrade()
