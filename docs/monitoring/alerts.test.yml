@@ -361,6 +361,19 @@ tests:
           - exp_labels: { severity: warning, certificate: old }
             exp_annotations: { summary: "A CA of certificate old expires in 28d 0h 0m 0s." }
 
+  - name: a CA that enters its last week
+    interval: 1m
+    input_series:
+      - { series: 'certs_ca_not_before_timestamp_seconds{certificate="old"}', values: "-315000000x3" }
+      - { series: 'certs_ca_expiry_timestamp_seconds{certificate="old"}', values: "604860x3" }
+    alert_rule_test:
+      - { alertname: LanebusCaAboutToExpire, eval_time: 1m }
+      - alertname: LanebusCaAboutToExpire
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, certificate: old }
+            exp_annotations: { summary: Certificate old is about to end with its CA. }
+
   - name: a rollover that is near, and one whose root is not pinned
     interval: 1m
     input_series:

@@ -150,6 +150,16 @@ groups:
             A CA of certificate {{ $labels.certificate }}
             {{ if gt $value 0.0 }}expires in {{ $value | humanizeDuration }}{{ else }}has expired{{ end }}.
 
+      # Certificates shrink as their CA nears its end, and so does the margin of their own alert.
+      - alert: LanebusCaAboutToExpire
+        expr: |
+          (certs_ca_expiry_timestamp_seconds > 0) - timestamp(certs_ca_expiry_timestamp_seconds)
+            < clamp_max((certs_ca_expiry_timestamp_seconds - certs_ca_not_before_timestamp_seconds) / 20, 604800)
+        labels:
+          severity: critical
+        annotations:
+          summary: Certificate {{ $labels.certificate }} is about to end with its CA.
+
       - alert: LanebusCaNotPinned
         expr: certs_unpinned_cas_current > 0
         labels:

@@ -100,6 +100,7 @@ impl Certificate {
             first_ca_to_end: path::first_ca_to_end(
                 &leaf,
                 &parse_all(chain[1..].iter().chain(&ca_bundle)),
+                chain.len() - 1,
             ),
             names: Names::from_x509(names.iter().flat_map(|names| &names.value.general_names)),
             not_before: system_time(leaf.validity().not_before),
@@ -118,7 +119,7 @@ impl Certificate {
     /// Whether one of `cas` signed the certificate or an intermediate.
     pub(super) fn chains_to_one_of(&self, cas: &[CertificateDer<'_>]) -> bool {
         let cas = parse_all(cas);
-        parse_all(self.chain()).iter().any(|it| path::first_ca_to_end(it, &cas).is_some())
+        parse_all(self.chain()).iter().any(|it| path::first_ca_to_end(it, &cas, 0).is_some())
     }
 
     pub(super) fn name_set(&self) -> &Names {

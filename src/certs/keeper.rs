@@ -19,6 +19,9 @@ use super::store::DynStore;
 /// Keeps a wall clock that stands just short of a deadline from making the checks spin.
 const SHORTEST_WAIT: Duration = Duration::from_millis(100);
 
+/// After this long, the replica that saved a certificate with other names is taken to be gone.
+const LONGEST_ROLLOUT: Duration = Duration::from_secs(600);
+
 /// Hands an event on without waiting, or gives it back to be tried again.
 pub(super) type Announcer = Box<dyn Fn(Renewal) -> Result<(), Renewal> + Send + Sync>;
 
@@ -50,7 +53,8 @@ pub(super) struct Keeper {
     /// Whether the running check has met an error.
     has_failed: bool,
     unannounced: Option<Renewal>,
-    last_issued: Option<Issued>,
+    last_issued: Option<Received>,
+    displaced_by: Option<Received>,
     refreshes_met: u64,
 }
 
@@ -70,9 +74,9 @@ enum Saving {
     Superseded,
 }
 
-struct Issued {
+struct Received {
     digest: [u8; 32],
-    received: SystemTime,
+    at: SystemTime,
 }
 
 impl Keeper {
@@ -95,6 +99,7 @@ impl Keeper {
             has_failed: false,
             unannounced: None,
             last_issued: None,
+            displaced_by: None,
             refreshes_met: 0,
         }
     }
@@ -282,11 +287,20 @@ impl Keeper {
         Ok(None)
     }
 
-    /// Whether another replica, set up with other names, has saved this in the place of its own.
-    fn yields_to(&self, stored: &Identity, order: &Order) -> bool {
-        self.settings.store.has_replicas()
+    /// Whether another replica, set up with other names, has lately saved this in the place of its own.
+    fn yields_to(&mut self, stored: &Identity, order: &Order) -> bool {
+        let (stored, now) = (stored.certificate(), self.now());
+        let is_a_replicas = self.settings.store.has_replicas()
             && self.last_stored.is_some()
-            && checks::names(stored.certificate(), &order.names).is_err()
+            && checks::names(stored, &order.names).is_err()
+            && now < self.due(order, stored);
+        if !is_a_replicas {
+            return false;
+        }
+        self.displaced_by.take_if(|earlier| earlier.digest != stored.digest());
+        let first_seen =
+            self.displaced_by.get_or_insert(Received { digest: stored.digest(), at: now });
+        between(first_seen.at, now) < LONGEST_ROLLOUT
     }
 
     async fn renew(&mut self, order: &Order) -> Result<Identity, Error> {
@@ -299,7 +313,7 @@ impl Keeper {
             .map_err(|error| {
                 self.failed(Outcome::Rejected, error.at("the issuer's reply was rejected"))
             })?;
-        self.last_issued = Some(Issued { digest: identity.certificate().digest(), received });
+        self.last_issued = Some(Received { digest: identity.certificate().digest(), at: received });
         self.unsaved = Some(identity.clone());
         Ok(identity)
     }
@@ -354,7 +368,7 @@ impl Keeper {
         let schedule = order.window.schedule(certificate);
         match &self.last_issued {
             Some(issued) if issued.digest == certificate.digest() => {
-                schedule.due_if_received(issued.received)
+                schedule.due_if_received(issued.at)
             }
             _ => schedule.due(),
         }

@@ -11,17 +11,20 @@ use super::clock::system_time;
 /// Far more than a real chain needs. A bundle may hold thousands of CAs of one name.
 const MAX_SIGNATURE_CHECKS: usize = 100;
 
-/// The dates of whichever CA ends first on the path from `leaf` through `cas`. Of several paths it
-/// takes the one that lasts longest, as a peer would. `None` if none of them signed it.
+/// The dates of whichever CA ends first on the path from `leaf` through `cas`, of which the first `sent`
+/// go to peers with it. Of several paths it takes the one that lasts longest, as a peer would. `None` if
+/// none of them signed it.
 pub(super) fn first_ca_to_end(
     leaf: &X509Certificate<'_>,
     cas: &[X509Certificate<'_>],
+    sent: usize,
 ) -> Option<Range<SystemTime>> {
-    Search { cas, path: Vec::new(), checks_left: MAX_SIGNATURE_CHECKS }.above(leaf)
+    Search { cas, sent, path: Vec::new(), checks_left: MAX_SIGNATURE_CHECKS }.above(leaf)
 }
 
 struct Search<'a> {
     cas: &'a [X509Certificate<'a>],
+    sent: usize,
     /// The indexes of the CAs below the present one.
     path: Vec<usize>,
     checks_left: usize,
@@ -29,14 +32,17 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn above(&mut self, child: &X509Certificate<'_>) -> Option<Range<SystemTime>> {
-        if child.subject().as_raw() == child.issuer().as_raw() {
+        if is_root(child) {
             return None;
         }
-        let mut best: Option<Range<SystemTime>> = None;
+        let (mut best, mut is_signer_sent) = (None::<Range<SystemTime>>, false);
         for (index, ca) in self.cas.iter().enumerate() {
-            if self.path.contains(&index) || !self.has_signed(ca, child) {
+            // A peer has the roots, but of the intermediates only those that it is sent.
+            let is_unknown_to_peers = index >= self.sent && is_signer_sent && !is_root(ca);
+            if is_unknown_to_peers || self.path.contains(&index) || !self.has_signed(ca, child) {
                 continue;
             }
+            is_signer_sent |= index < self.sent;
             self.path.push(index);
             let own = validity(ca);
             let first = self.above(ca).filter(|higher| higher.end < own.end).unwrap_or(own);
@@ -55,6 +61,10 @@ impl Search<'_> {
         let verdict = child.verify_signature(Some(ca.public_key()));
         matches!(verdict, Ok(()) | Err(X509Error::SignatureUnsupportedAlgorithm))
     }
+}
+
+fn is_root(certificate: &X509Certificate<'_>) -> bool {
+    certificate.subject().as_raw() == certificate.issuer().as_raw()
 }
 
 pub(super) fn validity(certificate: &X509Certificate<'_>) -> Range<SystemTime> {

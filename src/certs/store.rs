@@ -24,7 +24,7 @@ pub trait Store: Send + Sync + 'static {
     fn save(&self, identity: &Identity) -> impl Future<Output = Result<(), Error>> + Send;
 
     /// Whether replicas write to it. A running refresher then leaves a certificate with other names in it
-    /// until its own is due, so that old and new replicas do not fight during a rollout. Default: false.
+    /// for up to ten minutes, so that old and new replicas do not fight during a rollout. Default: false.
     fn is_shared(&self) -> bool {
         false
     }

@@ -2,8 +2,9 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::sync::Mutex;
+use parking_lot::Mutex;
 
 use super::ca_info::CaInfo;
 use super::certificate::Certificate;
@@ -12,6 +13,9 @@ use super::identity::Identity;
 use super::issuer::{Issuer, SigningReply, SigningRequest};
 use super::local_ca::{LocalCa, LocalCaBuilder, is_generated};
 use super::store::{DynStore, Store};
+
+/// How long a store may delay a refresher's check or a signing, once the CA is known.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 /// An [`Issuer`] whose [`LocalCa`] is kept in a [`Store`], such as a Kubernetes Secret. Clones share it.
 ///
@@ -23,13 +27,19 @@ pub struct StoredCa(Arc<Shared>);
 struct Shared {
     settings: LocalCaBuilder,
     store: Box<dyn DynStore>,
+    /// Held through each exchange with the store.
+    turn: tokio::sync::Mutex<()>,
     known: Mutex<Option<Identity>>,
+    is_in_directory: bool,
 }
 
 impl StoredCa {
     /// A CA with these settings, which is generated into `store` if that is empty when first read.
+    /// For a directory, use `LocalCaBuilder::open` instead.
     pub fn new(settings: LocalCaBuilder, store: impl Store) -> Self {
-        Self(Arc::new(Shared { settings, store: Box::new(store), known: Mutex::new(None) }))
+        let is_in_directory = is_directory(&store);
+        let (turn, known) = Default::default();
+        Self(Arc::new(Shared { settings, store: Box::new(store), turn, known, is_in_directory }))
     }
 
     /// The CA in the store, after any step of its rollover that is due. If the store has been emptied or
@@ -40,8 +50,13 @@ impl StoredCa {
     /// If a setting cannot work, or the store fails. A CA that is expired, or damaged when first read,
     /// is a permanent error and is never replaced, since peers trust it.
     pub async fn load(&self) -> Result<LocalCa, Error> {
-        let Shared { settings, store, known } = &*self.0;
-        let mut known = known.lock().await;
+        let Shared { settings, store, turn, is_in_directory, .. } = &*self.0;
+        if *is_in_directory {
+            let why = "a directory needs the locking of `LocalCaBuilder::open`; use that in place of `StoredCa`";
+            return Err(Error::invalid_option(why));
+        }
+        let _turn = turn.lock().await;
+        let mut known = self.0.known.lock().clone();
         let stored = match store.load_boxed().await.and_then(|it| it.map(check_bundle).transpose())
         {
             Err(error) if error.kind() == ErrorKind::Invalid && known.is_none() => {
@@ -50,7 +65,7 @@ impl StoredCa {
             Err(error) if error.kind() == ErrorKind::Invalid => None,
             loaded => loaded?,
         };
-        match (&stored, &*known) {
+        match (&stored, &known) {
             (None, None) => tracing::info!("the store holds no CA, so one is being generated"),
             (Some(stored), Some(known))
                 if is_accident(stored, known) && settings.of_stored(known.clone()).is_ok() =>
@@ -62,13 +77,14 @@ impl StoredCa {
             (None, Some(_)) => {
                 tracing::warn!("the stored CA is missing or damaged, and is being put back")
             }
-            (Some(stored), _) => *known = Some(stored.clone()),
+            (Some(stored), _) => known = Some(self.0.known.lock().insert(stored.clone()).clone()),
         }
         let mut ca = settings.advance(known.as_ref())?;
         if stored.is_none_or(|stored| stored.certificate() != ca.certificate()) {
             ca = self.save(&ca).await?;
         }
-        settings.of_stored(known.insert(ca).clone())
+        *self.0.known.lock() = Some(ca.clone());
+        settings.of_stored(ca)
     }
 
     /// Gives what the store then has, which is another writer's if that came first.
@@ -87,16 +103,31 @@ impl StoredCa {
         }
     }
 
+    async fn load_in_time(&self) -> Result<LocalCa, Error> {
+        if self.0.known.lock().is_none() {
+            return self.load().await;
+        }
+        let late = |_| Error::unavailable(format!("the CA's store took over {PATIENCE:?}"));
+        tokio::time::timeout(PATIENCE, self.load()).await.map_err(late)?
+    }
+
     /// While the store fails, the CA that it last held.
     async fn usable(&self) -> Result<LocalCa, Error> {
-        match self.load().await {
+        match self.load_in_time().await {
             Err(error) if !error.is_permanent() => {
-                let known = self.0.known.lock().await.clone();
+                let known = self.0.known.lock().clone();
                 self.0.settings.of_stored(known.ok_or(error)?)
             }
             loaded => loaded,
         }
     }
+}
+
+fn is_directory(store: &dyn std::any::Any) -> bool {
+    #[cfg(unix)]
+    return store.is::<super::dir::DirStore>();
+    #[cfg(not(unix))]
+    false
 }
 
 /// What it signed would be refused by its own bundle.
@@ -123,7 +154,7 @@ impl Issuer for StoredCa {
     }
 
     async fn ca_info(&self) -> Result<Option<CaInfo>, Error> {
-        self.load().await?.ca_info().await
+        self.load_in_time().await?.ca_info().await
     }
 }
 

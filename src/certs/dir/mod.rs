@@ -3,6 +3,7 @@
 mod files;
 mod owner;
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -69,12 +70,13 @@ impl DirStore {
         Ok(identity)
     }
 
-    /// Saves what `change` makes of the stored identity, while no other process can.
+    /// Saves what `change` makes of the stored identity, while no other process can. It fails rather than
+    /// wait for one that is writing.
     pub(super) fn update(
         &self,
         change: impl FnOnce(Option<&Identity>) -> Result<Identity, Error>,
     ) -> Result<Identity, Error> {
-        let lock = self.claim()?;
+        let lock = self.claim_with(|directory| Ok(directory.try_lock()?))?;
         let stored = files::read(&self.path)?;
         let identity = change(stored.as_ref())?;
         if stored.is_none_or(|stored| stored.certificate() != identity.certificate()) {
@@ -90,7 +92,7 @@ impl DirStore {
         files::write(&self.path, identity)
     }
 
-    fn load_blocking(&self) -> Result<Option<Identity>, Error> {
+    pub(super) fn load_blocking(&self) -> Result<Option<Identity>, Error> {
         if let Access::Owned { owner } = &self.access {
             owner::check(&self.path, owner)?;
         }
@@ -102,8 +104,12 @@ impl DirStore {
     }
 
     fn claim(&self) -> Result<owner::WriteLock, Error> {
+        self.claim_with(File::lock)
+    }
+
+    fn claim_with(&self, lock: owner::Lock) -> Result<owner::WriteLock, Error> {
         match &self.access {
-            Access::Owned { owner } => owner::claim(&self.path, owner),
+            Access::Owned { owner } => owner::claim(&self.path, owner, lock),
             Access::ReadOnly => Err(Error::invalid_option(format!(
                 "{} was opened read-only; follow it, or open it with `DirStore::new`",
                 self.path.display()

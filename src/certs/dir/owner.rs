@@ -17,6 +17,8 @@ const ROOT: u32 = 0;
 
 pub(in crate::certs) const CA_OWNER: &str = "local-ca";
 
+pub(super) type Lock = fn(&File) -> std::io::Result<()>;
+
 /// Keeps other writers out, in any process, until it is dropped.
 pub(super) struct WriteLock {
     directory: File,
@@ -53,12 +55,12 @@ pub(super) fn check(dir: &Path, owner: &str) -> Result<Standing, Error> {
 }
 
 /// Creates, locks and marks the directory, unless it is someone else's.
-pub(super) fn claim(dir: &Path, owner: &str) -> Result<WriteLock, Error> {
+pub(super) fn claim(dir: &Path, owner: &str, take_lock: Lock) -> Result<WriteLock, Error> {
     check(dir, owner)?;
     create_directories(dir)?;
     let directory = File::open(dir).map_err(cannot("open", dir))?;
     let lock = WriteLock { directory, is_cas: owner == CA_OWNER };
-    lock.directory.lock().map_err(cannot("lock", dir))?;
+    take_lock(&lock.directory).map_err(cannot("lock", dir))?;
     if check(dir, owner)? == Standing::Unclaimed {
         write_mark(dir, FORMAT_LINE, owner)?;
     }
@@ -152,7 +154,7 @@ mod tests {
     #[test]
     fn another_users_store_is_foreign() {
         let dir = tempfile::tempdir().unwrap();
-        drop(claim(dir.path(), "server").unwrap());
+        drop(claim(dir.path(), "server", File::lock).unwrap());
         let user = dir.path().metadata().unwrap().uid();
         assert_eq!(check_as(user, dir.path(), "server").unwrap(), Standing::Ours);
 

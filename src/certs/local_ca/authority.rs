@@ -97,7 +97,9 @@ impl Authority {
                     format!("the request's key is not supported: {error}"),
                 )
             })?;
-        let backdate = Duration::from_secs((lifetime / 10).min(MAX_BACKDATE).as_secs());
+        // Of what it will really get, or one that is cut short would be due on arrival.
+        let backdate = (lifetime.min(between(now, latest_end)) / 10).min(MAX_BACKDATE);
+        let backdate = Duration::from_secs(backdate.as_secs());
         let not_before = (now - backdate).max(self.certificate.not_before());
         let lifetime = lifetime.min(between(not_before, latest_end));
 
@@ -114,13 +116,20 @@ impl Authority {
 }
 
 /// A new self-signed root.
-pub(super) fn generate_root(not_before: SystemTime, lifetime: Duration) -> Result<Identity, Error> {
+pub(super) fn generate_root(
+    not_before: SystemTime,
+    lifetime: Duration,
+    succeeds: Option<&Certificate>,
+) -> Result<Identity, Error> {
     let mut params = CertificateParams::default();
     params.distinguished_name = DistinguishedName::new();
     // Unique, so that a bundle can hold two of these CAs without ambiguity.
     params
         .distinguished_name
         .push(DnType::CommonName, format!("{GENERATED_NAME}{}", crypto::random_suffix()?));
+    if let Some(old) = succeeds {
+        params.distinguished_name.push(DnType::OrganizationalUnitName, successor_mark(old));
+    }
     set_serial_and_dates(&mut params, not_before, lifetime)?;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
@@ -138,6 +147,16 @@ pub(super) fn has_generated_name(root: &X509Certificate<'_>) -> bool {
     let mut names = root.subject().iter_common_name().filter_map(|name| name.as_str().ok());
     root.subject().as_raw() == root.issuer().as_raw()
         && names.any(|it| it.starts_with(GENERATED_NAME))
+}
+
+pub(super) fn is_successor(root: &X509Certificate<'_>, of: &Certificate) -> bool {
+    let mark = successor_mark(of);
+    root.subject().iter_organizational_unit().any(|unit| unit.as_str().is_ok_and(|it| it == mark))
+}
+
+/// Tells a CA's next root from another CA's, which a user may have added to its bundle.
+fn successor_mark(old: &Certificate) -> String {
+    format!("successor of {}", &old.fingerprint()[..16])
 }
 
 fn check_unexpired(ca: &Certificate, now: SystemTime) -> Result<(), Error> {

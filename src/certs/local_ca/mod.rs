@@ -88,6 +88,19 @@ impl LocalCa {
         self.signer.sign(&verified, self.clock.now(), lifetime)
     }
 
+    async fn off_thread_if_on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        match tokio::runtime::Handle::try_current() {
+            Ok(runtime) if self.signer.is_on_disk() => {
+                let ca = self.clone();
+                runtime.spawn_blocking(move || work(&ca)).await.map_err(Error::retryable)?
+            }
+            _ => work(self),
+        }
+    }
+
     /// The issuer of a refresher that was given none.
     pub(super) fn embedded(names: Names, clock: Clock) -> Result<Self, Error> {
         LocalCaBuilder {
@@ -102,11 +115,15 @@ impl LocalCa {
 
 impl Issuer for LocalCa {
     async fn issue(&self, request: SigningRequest) -> Result<SigningReply, Error> {
-        self.sign(&request)
+        self.off_thread_if_on_disk(move |ca| ca.sign(&request)).await
     }
 
     async fn ca_info(&self) -> Result<Option<CaInfo>, Error> {
-        self.signer.info(self.clock.now()).map(Some)
+        self.off_thread_if_on_disk(|ca| {
+            ca.signer.reload(ca.clock.now())?;
+            ca.signer.info(ca.clock.now()).map(Some)
+        })
+        .await
     }
 }
 
@@ -136,8 +153,8 @@ impl LocalCaBuilder {
         self
     }
 
-    /// The lifetime of each root that it generates, from 20 s to 100 years. Default: ten years. Keep it
-    /// over ten times that of the certificates. A root's successor lasts at least as long as that did.
+    /// The lifetime of each root that it generates, from 20 s to 100 years. Default: ten years. Certificates
+    /// are cut short where the rollover needs it. A new root lasts at least twice as long as the old one has left.
     pub fn ca_lifetime(mut self, lifetime: Duration) -> Self {
         self.ca_lifetime = lifetime;
         self
@@ -190,7 +207,7 @@ impl LocalCaBuilder {
     /// It starts early, for peers whose clocks are behind.
     fn first_root(&self) -> Result<Identity, Error> {
         let backdate = (self.ca_lifetime / 10).min(DAY);
-        authority::generate_root(self.clock.now() - backdate, self.ca_lifetime)
+        authority::generate_root(self.clock.now() - backdate, self.ca_lifetime, None)
     }
 
     fn check(&self) -> Result<&Names, Error> {

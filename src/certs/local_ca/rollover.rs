@@ -57,8 +57,8 @@ pub(super) fn advance(
     }
     // Its own rollover must not begin before this one is over.
     let lifetime = lifetime.max(between(now, ca.certificate().not_after()) * 2);
-    let next = authority::generate_root(now, lifetime)?;
-    let mut bundle = without_later_roots(ca.certificate());
+    let next = authority::generate_root(now, lifetime, Some(ca.certificate()))?;
+    let mut bundle = without_successors(ca.certificate());
     bundle.extend_from_slice(next.certificate().chain());
     ca.with_ca_bundle(&bundle)?.with_next_key(next.key_pem())
 }
@@ -92,10 +92,10 @@ pub(super) fn terms(ca: &Identity, now: SystemTime) -> (CaInfo, SystemTime) {
     let plan = Plan::of(ca);
     let (bundle, latest_end) = match (&plan, time_for_new_root(own)) {
         (Some(plan), _) if plan.in_bundles_at <= now => (own.ca_bundle().to_vec(), own.not_after()),
-        (Some(plan), _) => (without_later_roots(own), plan.signs_at),
+        (Some(plan), _) => (without_successors(own), plan.signs_at),
         // A new root cannot be made earlier than this, and so cannot sign earlier.
         (None, Some(time)) if now < time.end => {
-            (without_later_roots(own), Plan::new(own, time.start.max(now)).signs_at)
+            (without_successors(own), Plan::new(own, time.start.max(now)).signs_at)
         }
         (None, _) => (own.ca_bundle().to_vec(), own.not_after()),
     };
@@ -126,7 +126,8 @@ fn generated_dates(root: &CertificateDer<'_>) -> Option<Range<SystemTime>> {
 }
 
 /// Its bundle, less the next root and any whose key a store has lost.
-fn without_later_roots(ca: &Certificate) -> Vec<CertificateDer<'static>> {
-    let is_later = |root| generated_dates(root).is_some_and(|it| it.start > ca.not_before());
-    ca.ca_bundle().iter().filter(|root| !is_later(root)).cloned().collect()
+fn without_successors(ca: &Certificate) -> Vec<CertificateDer<'static>> {
+    let is_successor =
+        |root| certificate::parse(root).is_ok_and(|it| authority::is_successor(&it, ca));
+    ca.ca_bundle().iter().filter(|root| !is_successor(root)).cloned().collect()
 }

@@ -63,6 +63,22 @@ impl Signer {
         self.history.latest()
     }
 
+    pub(super) fn is_on_disk(&self) -> bool {
+        !matches!(self.storage, Storage::Imported | Storage::Memory | Storage::Store)
+    }
+
+    /// Takes up the CA that its directory has now. After an error it goes on with the one that it had.
+    pub(super) fn reload(&self, now: SystemTime) -> Result<(), Error> {
+        let mut current = self.current.lock();
+        if let Some(stored) =
+            self.storage.read()?.filter(|it| it.certificate() != current.stored.certificate())
+        {
+            Authority::new(&rollover::settle(&stored, now)?, now)?;
+            current.stored = stored;
+        }
+        Ok(())
+    }
+
     pub(super) fn info(&self, now: SystemTime) -> Result<CaInfo, Error> {
         Ok(self.terms(&mut self.current.lock(), now)?.0)
     }
@@ -119,6 +135,19 @@ impl Signer {
 impl Storage {
     fn settle(&self, ca: &Identity, now: SystemTime) -> Result<Identity, Error> {
         if let Self::Imported = self { Ok(ca.clone()) } else { rollover::settle(ca, now) }
+    }
+
+    /// `None` if only this process can change it.
+    fn read(&self) -> Result<Option<Identity>, Error> {
+        match self {
+            Self::Imported | Self::Memory | Self::Store => Ok(None),
+            #[cfg(unix)]
+            Self::Directory(store) => store.load_blocking()?.map(Some).ok_or_else(|| {
+                Error::invalid(
+                    "the CA is gone from its directory, and a restart would generate another",
+                )
+            }),
+        }
     }
 
     /// Gives what it holds afterwards. Another process may have changed a directory first.

@@ -27,6 +27,8 @@ fn a_chain_ends_with_the_first_certificate_on_its_longest_lasting_path() {
         (chain(10), own(&root, 900), 10),
         (chain(10), String::new(), 10),
         (chain(900), own(&root, 20), 20),
+        // Peers are sent the old intermediate, whatever else this bundle has.
+        (chain(10), intermediate.signed_by(&root, day(900)) + &own(&root, 900), 10),
         // Roots that it does not chain to, by their name or by their key.
         (chain(900), own(&stranger, 1) + &own(&namesake, 2) + &own(&root, 900), 90),
         (chain(900), own(&namesake, 900) + &own(&root, 20), 20),

@@ -316,3 +316,107 @@ fn a_lifetime_for_the_ca_that_cannot_work_is_refused() {
         );
     }
 }
+
+#[test]
+fn a_partners_root_in_the_cas_bundle_is_handed_out_throughout() {
+    let (calendar, dir) = (Calendar::new(), tempfile::tempdir().unwrap());
+    let old = calendar.ca().open(dir.path()).unwrap().certificate().clone();
+    calendar.go_to(10, &old);
+    let partner = calendar.ca().generate().unwrap().certificate().clone();
+    fs::write(dir.path().join("ca.crt"), old.ca_bundle_pem() + &partner.ca_bundle_pem()).unwrap();
+    for percent in [10, 50, 60, 80, 100] {
+        calendar.go_to(percent, &old);
+        let leaf = issue(&calendar.ca().open(dir.path()).unwrap(), &NAMES, DAY);
+        assert!(leaf.certificate().ca_bundle().contains(&partner.chain()[0]), "{percent}%");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn certificates_that_ask_to_outlive_a_brief_ca_never_lapse() {
+    let rig = Rig::new();
+    let ca = LocalCa::builder(NAMES).ca_lifetime(30 * SECOND).clock(rig.clock.reader());
+    let server = rig.start(rig.server().issuer(ca.generate().unwrap()));
+    for _ in 0..400 {
+        assert!(server.ready().await.unwrap().chain_not_after() > rig.clock.now());
+        tokio::time::sleep(SECOND / 2).await;
+    }
+    assert_eq!(outcomes(&server, "rejected"), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_running_ca_reports_the_loss_of_its_directory_and_takes_up_a_new_ca_there() {
+    let (mut rig, state) = (Rig::new(), tempfile::tempdir().unwrap());
+    let open = |rig: &Rig| {
+        LocalCa::builder(NAMES).clock(rig.clock.reader()).open(state.path().join("ca")).unwrap()
+    };
+    let server = rig.start(rig.server().issuer(open(&rig)));
+    rig.renewal_at_once().await;
+    fs::remove_dir_all(state.path().join("ca")).unwrap();
+    rig.no_renewal_for(90 * SECOND).await;
+    assert!(server.last_error().unwrap().to_string().contains("gone from its directory"));
+
+    let new = open(&rig);
+    assert_eq!(
+        rig.renewal_within(MINUTE).await.certificate().ca_bundle(),
+        new.certificate().ca_bundle()
+    );
+}
+
+#[test]
+fn a_step_does_not_wait_for_another_process_that_holds_the_directory() {
+    let (calendar, dir) = (Calendar::new(), tempfile::tempdir().unwrap());
+    let ca = calendar.ca().open(dir.path()).unwrap();
+    let (old, held) = (ca.certificate().clone(), fs::File::open(dir.path()).unwrap());
+    held.lock().unwrap();
+    calendar.go_to(50, &old);
+    crate::support::watched(move || {
+        assert_eq!(issue(&ca, &NAMES, DAY).certificate().ca_bundle(), old.ca_bundle())
+    });
+}
+
+/// A store that replicas share, and that can go silent.
+#[derive(Clone, Default)]
+struct Remote(MemoryStore, Arc<Mutex<bool>>);
+
+impl Store for Remote {
+    async fn load(&self) -> Result<Option<Identity>, Error> {
+        if *self.1.lock() { std::future::pending().await } else { self.0.load().await }
+    }
+
+    async fn save(&self, identity: &Identity) -> Result<(), Error> {
+        self.0.save(identity).await
+    }
+
+    fn is_shared(&self) -> bool {
+        true
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn renewals_go_on_while_the_cas_store_is_silent() {
+    let (mut rig, store) = (Rig::new(), Remote::default());
+    let ca = StoredCa::new(LocalCa::builder(NAMES).clock(rig.clock.reader()), store.clone());
+    let _other =
+        rig.start(Refresher::builder("client", NAMES).clock(rig.clock.reader()).issuer(ca.clone()));
+    let _server = rig.start(rig.server().issuer(ca).lifetime(MINUTE));
+    rig.renewal_at_once().await;
+    *store.1.lock() = true;
+    for _ in 0..5 {
+        rig.renewal_within(40 * SECOND).await;
+    }
+
+    let dir = tempfile::tempdir().unwrap();
+    let in_directory = StoredCa::new(LocalCa::builder(NAMES), DirStore::new(dir.path(), "ca"));
+    fails_with(in_directory.load().await, "`LocalCaBuilder::open`");
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_a_departed_replica_saved_with_other_names_is_replaced_after_ten_minutes() {
+    let (mut rig, store) = (Rig::new(), Remote::default());
+    let _server = rig.start(rig.server().store(store.clone()));
+    rig.renewal_at_once().await;
+    store.save(&issue(&rig.signer.ca, &NAMES[..1], DAY)).await.unwrap();
+    rig.no_renewal_for(10 * MINUTE).await;
+    let own = rig.renewal_within(2 * MINUTE).await;
+    assert_eq!(store.load().await.unwrap().unwrap().certificate(), own.certificate());
+}
