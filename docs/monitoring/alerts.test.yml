@@ -299,3 +299,44 @@ tests:
           - exp_labels: { severity: warning, topic: t, subject: s, outcome: invalid }
             exp_annotations: { summary: "Messages on s did not reach t: they were invalid." }
       - { alertname: LanebusNatsImportsLost, eval_time: 8m }
+
+  - name: an import that gives up on a message, but not one that reads a delete marker
+    interval: 1m
+    input_series:
+      - { series: 'nats_import_messages_total{topic="t", subject="s", outcome="failed"}', values: 0 0 1x3 }
+      - { series: 'nats_import_messages_total{topic="t", subject="s", outcome="marker"}', values: 0+9x5 }
+    alert_rule_test:
+      - alertname: LanebusNatsImportsLost
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, topic: t, subject: s, outcome: failed }
+            exp_annotations: { summary: "Messages on s did not reach t: they were failed." }
+
+  - name: an import whose consumer stays lost, but not in a failover or with no connection
+    interval: 1m
+    input_series:
+      - { series: 'nats_connected{bridge="up"}', values: 1x5 }
+      - { series: 'nats_connected{bridge="down"}', values: 0x5 }
+      - { series: 'nats_import_consumer_lost{bridge="up", topic="t", subject="gone"}', values: 0 1x4 }
+      - { series: 'nats_import_consumer_lost{bridge="up", topic="t", subject="blip"}', values: 0 1 0 1 0 0 }
+      - { series: 'nats_import_consumer_lost{bridge="down", topic="t", subject="s"}', values: 1x5 }
+    alert_rule_test:
+      - { alertname: LanebusNatsConsumerLost, eval_time: 2m }
+      - alertname: LanebusNatsConsumerLost
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, bridge: up, topic: t, subject: gone }
+            exp_annotations: { summary: The import of gone to t has lost its stream or consumer. }
+
+  - name: a client whose messages are denied, but not one that is only reconnecting
+    interval: 1m
+    input_series:
+      - { series: 'nats_client_errors_total{bridge="b", kind="denied"}', values: 0 0 3x10 }
+      - { series: 'nats_client_errors_total{bridge="b", kind="other"}', values: 0+9x12 }
+    alert_rule_test:
+      - alertname: LanebusNatsClientErrors
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, bridge: b, kind: denied }
+            exp_annotations: { summary: The client of bridge b reports denied errors. }
+      - { alertname: LanebusNatsClientErrors, eval_time: 8m }

@@ -150,10 +150,25 @@ groups:
           summary: Events of {{ $labels.topic }} may not have reached subject {{ $labels.subject }}.
 
       - alert: LanebusNatsImportsLost
-        expr: increase(nats_import_messages_total{outcome=~"dropped|abandoned|invalid|oversized"}[5m]) > 0
+        expr: increase(nats_import_messages_total{outcome=~"dropped|abandoned|invalid|oversized|failed"}[5m]) > 0
         labels:
           severity: warning
         annotations:
           summary: >-
             Messages on {{ $labels.subject }} did not reach {{ $labels.topic }}: they were
             {{ $labels.outcome }}.
+
+      - alert: LanebusNatsConsumerLost
+        expr: nats_import_consumer_lost * ignoring (topic, subject) group_left () nats_connected == 1
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: The import of {{ $labels.subject }} to {{ $labels.topic }} has lost its stream or consumer.
+
+      - alert: LanebusNatsClientErrors
+        expr: increase(nats_client_errors_total{kind=~"denied|slow_consumer"}[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: The client of bridge {{ $labels.bridge }} reports {{ $labels.kind }} errors.

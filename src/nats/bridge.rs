@@ -95,7 +95,7 @@ impl Bridge {
         BridgeReport {
             bus,
             confirmed,
-            lost: metrics.losses() - earlier_losses + metrics.abandoned(),
+            lost: metrics.losses() - earlier_losses + metrics.lasting_losses(),
         }
     }
 }
@@ -134,7 +134,8 @@ impl BridgeReport {
     }
 
     /// Core NATS messages that this shutdown may have lost: those sent but not confirmed, and those
-    /// received but not published.
+    /// received but not published. With [`ClientErrors`](super::ClientErrors), also those that the
+    /// server has denied since the bridge started.
     pub fn lost(&self) -> u64 {
         self.lost
     }

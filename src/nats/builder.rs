@@ -9,6 +9,7 @@ use futures_util::FutureExt;
 use tokio::task::coop::unconstrained;
 
 use super::bridge::Bridge;
+use super::client_errors::ClientErrors;
 use super::connection::Connection;
 use super::error::{Error, ErrorKind};
 use super::export::Export;
@@ -27,6 +28,7 @@ pub struct BridgeBuilder {
     client: Client,
     name: String,
     domain: Option<String>,
+    client_errors: ClientErrors,
     routes: Vec<Box<dyn Route>>,
     hooks: Vec<Box<SkipHook>>,
 }
@@ -40,6 +42,7 @@ impl Bridge {
             client,
             name: "nats".into(),
             domain: None,
+            client_errors: ClientErrors::new(),
             routes: Vec::new(),
             hooks: Vec::new(),
         }
@@ -57,6 +60,13 @@ impl BridgeBuilder {
     /// Looks for streams in this JetStream domain, as from a leaf node.
     pub fn jetstream_domain(mut self, domain: impl Into<String>) -> Self {
         self.domain = Some(domain.into());
+        self
+    }
+
+    /// Counts what `errors` records in this bridge's metrics, and a core export's denied messages
+    /// as [lost](super::BridgeReport::lost).
+    pub fn client_errors(mut self, errors: &ClientErrors) -> Self {
+        self.client_errors = errors.clone();
         self
     }
 
@@ -87,7 +97,7 @@ impl BridgeBuilder {
         let routes = self.check()?;
         let connection = Arc::new(Connection::new(self.client, self.domain.as_deref()));
         let mut site = Site {
-            metrics: Metrics::new(&self.name, &connection),
+            metrics: Metrics::new(&self.name, &connection, self.client_errors),
             name: self.name,
             bus: self.bus,
             connection,

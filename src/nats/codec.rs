@@ -3,11 +3,14 @@
 use std::error::Error;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use async_nats::{HeaderMap, Message};
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tracing::Span;
 
 use super::error::BoxError;
+use super::wire;
 
 /// The half of a codec that makes payloads: of an export's events or requests, or of an import's
 /// responses. Errors are logged, so keep the value out of them.
@@ -33,6 +36,15 @@ use super::error::BoxError;
 pub trait Encoder<T>: Send + Sync + 'static {
     /// The payload for a value. An error or a panic costs that one value.
     fn encode(&self, value: &T) -> Result<Vec<u8>, Box<dyn Error + Send + Sync>>;
+
+    /// Adds headers to the message of an exported event or request; none by default. On a
+    /// [traced](crate::Lane::traced) lane it runs in the export's `handle` span, so it can write
+    /// that span's trace context.
+    ///
+    /// A name that begins with `Nats-` or `Lanebus-`, or a panic, costs that one value.
+    fn write_headers(&self, value: &T, headers: &mut HeaderMap) {
+        let _ = (value, headers);
+    }
 }
 
 /// The half of a codec that reads payloads; [`Encoder`] has an example. Errors are logged, so keep
@@ -40,6 +52,15 @@ pub trait Encoder<T>: Send + Sync + 'static {
 pub trait Decoder<T>: Send + Sync + 'static {
     /// The value in a payload. An error or a panic costs that one message.
     fn decode(&self, payload: &[u8]) -> Result<T, Box<dyn Error + Send + Sync>>;
+
+    /// The span in which to publish an imported event or request that has these headers; none by
+    /// default. On a [traced](crate::Lane::traced) lane each handler's span follows from it.
+    ///
+    /// It is not called for a message with no headers. A panic costs only the span.
+    fn span_from_headers(&self, headers: &HeaderMap) -> Span {
+        let _ = headers;
+        Span::none()
+    }
 }
 
 /// The default codec: the value's own JSON, with nothing around it. To build on it, make one with
@@ -83,6 +104,25 @@ pub(super) fn encode<T: 'static>(codec: &dyn Encoder<T>, value: &T) -> Result<By
 
 pub(super) fn decode<T: 'static>(codec: &dyn Decoder<T>, payload: &[u8]) -> Result<T, BoxError> {
     contained(|| codec.decode(payload))
+}
+
+pub(super) fn headers<T: 'static>(
+    codec: &dyn Encoder<T>,
+    value: &T,
+) -> Result<HeaderMap, BoxError> {
+    contained(|| {
+        let mut headers = HeaderMap::new();
+        codec.write_headers(value, &mut headers);
+        if let Some((name, _)) = headers.iter().find(|(name, _)| wire::is_reserved(name)) {
+            return Err(format!("the codec wrote the header {name}, which is reserved").into());
+        }
+        Ok(headers)
+    })
+}
+
+pub(super) fn span<T: 'static>(codec: &dyn Decoder<T>, message: &Message) -> Span {
+    let span = |headers| contained(|| Ok(codec.span_from_headers(headers))).ok();
+    message.headers.as_ref().and_then(span).unwrap_or_else(Span::none)
 }
 
 fn contained<T>(work: impl FnOnce() -> Result<T, BoxError>) -> Result<T, BoxError> {

@@ -5,10 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_nats::connection::State;
+use async_nats::jetstream::response::Response;
 use async_nats::jetstream::{self, Context};
 use async_nats::{Client, Message, Statistics, Subscriber};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
+use serde::de::DeserializeOwned;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Interval, MissedTickBehavior};
 
@@ -28,9 +30,26 @@ pub(super) fn watch() -> Interval {
     watch
 }
 
-/// The pauses between attempts at something that the server refuses.
-pub(super) fn pauses() -> impl Iterator<Item = Duration> + Send {
-    Backoff::exponential(Duration::from_millis(50)).cap(Duration::from_secs(2)).jitter(0.2).delays()
+/// The messages that the client has for a subscription now.
+pub(super) fn arrived(subscriber: &mut Subscriber) -> impl Iterator<Item = Message> {
+    std::iter::from_fn(|| unconstrained(subscriber.next()).now_or_never()?)
+}
+
+/// The growing pauses between attempts at something that the server refuses.
+#[derive(Default)]
+pub(super) struct Pauses(Option<Box<dyn Iterator<Item = Duration> + Send>>);
+
+impl Pauses {
+    pub(super) fn next(&mut self) -> Duration {
+        let (first, longest) = (Duration::from_millis(50), Duration::from_secs(2));
+        let backoff =
+            || Box::new(Backoff::exponential(first).cap(longest).jitter(0.2).delays()) as _;
+        self.0.get_or_insert_with(backoff).next().unwrap_or(longest)
+    }
+
+    pub(super) fn reset(&mut self) {
+        self.0 = None;
+    }
 }
 
 /// The client has been drained, or has given up reconnecting.
@@ -114,7 +133,7 @@ impl Connection {
             _ = subscriber.unsubscribe() => {}
             () = self.down_for(Duration::ZERO) => {}
         }
-        std::iter::from_fn(|| unconstrained(subscriber.next()).now_or_never()?).collect()
+        arrived(subscriber).collect()
     }
 
     /// Whether the server has read all that this session sent before. The client's `flush` only
@@ -136,6 +155,26 @@ impl Connection {
             () = self.end_of(session) => false,
         };
         returned && self.session() == Some(session)
+    }
+
+    /// Calls JetStream's API. The inner error is the server's refusal.
+    pub(super) async fn ask<T: DeserializeOwned>(
+        &self,
+        operation: String,
+        body: &serde_json::Value,
+    ) -> Result<Result<T, jetstream::Error>, Error> {
+        let why =
+            match tokio::time::timeout(PATIENCE, self.jetstream.request(operation, body)).await {
+                Ok(Ok(Response::Ok(answer))) => return Ok(Ok(answer)),
+                Ok(Ok(Response::Err { error })) if error.code() != 503 => return Ok(Err(error)),
+                Ok(Ok(Response::Err { error })) => error.to_string(),
+                Ok(Err(error)) => error.to_string(),
+                Err(_) => format!("no answer in {PATIENCE:?}"),
+            };
+        let message = format!(
+            "cannot reach JetStream: {why}; check that the server is up, and has it enabled"
+        );
+        Err(Error::new(ErrorKind::Unavailable, message))
     }
 
     async fn end_of(&self, session: Session) {

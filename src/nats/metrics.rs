@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use async_nats::Statistics;
 use prometheus::{IntCounter, IntGauge, Registry};
 
+use super::client_errors::ClientErrors;
 use super::connection::Connection;
 use crate::common::collector::{self, MetricSet};
 
@@ -37,11 +38,21 @@ pub(super) enum Outcome {
     Abandoned,
     Returned,
     Failed,
+    Marker,
 }
 
 /// In the order of [`Outcome`].
-const OUTCOMES: [&str; 8] =
-    ["delivered", "echo", "invalid", "oversized", "dropped", "abandoned", "returned", "failed"];
+const OUTCOMES: [&str; 9] = [
+    "delivered",
+    "echo",
+    "invalid",
+    "oversized",
+    "dropped",
+    "abandoned",
+    "returned",
+    "failed",
+    "marker",
+];
 
 #[derive(Clone)]
 pub(super) struct ImportMetrics {
@@ -49,6 +60,7 @@ pub(super) struct ImportMetrics {
     bytes: IntCounter,
     pending: IntGauge,
     pub(super) redeliveries: IntCounter,
+    pub(super) consumer_lost: IntGauge,
 }
 
 impl ImportMetrics {
@@ -74,20 +86,27 @@ pub(super) struct Metrics {
     routes: MetricSet,
     /// The counters of messages that can be lost at any time.
     losses: Vec<IntCounter>,
-    /// The counters of messages that can be lost only as the bus shuts down.
-    abandoned: Vec<IntCounter>,
+    /// The counters of lost messages that every report includes: those lost as the bus shuts down,
+    /// and those denied, which is no passing fault.
+    lasting_losses: Vec<IntCounter>,
+    client_errors: ClientErrors,
     /// Weak, so that a registry does not keep the connection open.
     connection: Weak<Connection>,
     statistics: Arc<Statistics>,
 }
 
 impl Metrics {
-    pub(super) fn new(bridge: &str, connection: &Arc<Connection>) -> Self {
+    pub(super) fn new(
+        bridge: &str,
+        connection: &Arc<Connection>,
+        client_errors: ClientErrors,
+    ) -> Self {
         Self {
             bridge: bridge.to_owned(),
             routes: MetricSet::default(),
             losses: Vec::new(),
-            abandoned: Vec::new(),
+            lasting_losses: Vec::new(),
+            client_errors,
             connection: Arc::downgrade(connection),
             statistics: connection.client.statistics(),
         }
@@ -107,10 +126,26 @@ impl Metrics {
         series
             .counter("nats_reconnects_total", "Connections made after the first.")
             .inc_by(reconnects);
+        let [denied, slow_consumer, other] = series.counters(
+            "nats_client_errors_total",
+            "Errors that the client reported, by kind.",
+            "kind",
+            ["denied", "slow_consumer", "other"],
+        );
+        let totals = self.client_errors.totals();
+        denied.inc_by(totals.denied);
+        slow_consumer.inc_by(totals.slow_consumer);
+        other.inc_by(totals.other);
         all
     }
 
-    pub(super) fn add_export(&mut self, topic: &str, subject: &str) -> ExportMetrics {
+    /// If each event `is_sent_once`, one that is denied is lost, and nobody else is told.
+    pub(super) fn add_export(
+        &mut self,
+        topic: &str,
+        subject: &str,
+        is_sent_once: bool,
+    ) -> ExportMetrics {
         let labels = &[("bridge", &*self.bridge), ("topic", topic), ("subject", subject)];
         let mut series = self.routes.labelled(labels);
         let [sent, failed] = series.counters(
@@ -133,6 +168,10 @@ impl Metrics {
                 .counter("nats_export_duplicates_total", "Retries that the stream already had."),
         };
         self.losses.push(metrics.unconfirmed.clone());
+        let denied = series
+            .counter("nats_export_denied_total", "Messages that the server's permissions denied.");
+        self.lasting_losses.extend(is_sent_once.then(|| denied.clone()));
+        self.client_errors.count_denials(subject, denied);
         metrics
     }
 
@@ -155,10 +194,14 @@ impl Metrics {
                 "nats_import_redeliveries_total",
                 "Messages that the server had delivered before.",
             ),
+            consumer_lost: series.int_gauge(
+                "nats_import_consumer_lost",
+                "1 while a JetStream import has no consumer that answers it.",
+            ),
         };
         let counter = |outcome| metrics.outcomes[outcome as usize].clone();
         self.losses.push(counter(Outcome::Dropped));
-        self.abandoned.push(counter(Outcome::Abandoned));
+        self.lasting_losses.push(counter(Outcome::Abandoned));
         metrics
     }
 
@@ -167,7 +210,7 @@ impl Metrics {
         self.losses.iter().map(IntCounter::get).sum()
     }
 
-    pub(super) fn abandoned(&self) -> u64 {
-        self.abandoned.iter().map(IntCounter::get).sum()
+    pub(super) fn lasting_losses(&self) -> u64 {
+        self.lasting_losses.iter().map(IntCounter::get).sum()
     }
 }

@@ -26,6 +26,7 @@
 
 mod bridge;
 mod builder;
+mod client_errors;
 mod codec;
 mod connection;
 mod error;
@@ -45,6 +46,7 @@ pub use async_nats;
 
 pub use self::bridge::{Bridge, BridgeReport};
 pub use self::builder::BridgeBuilder;
+pub use self::client_errors::ClientErrors;
 pub use self::codec::{Decoder, Encoder, Json};
 pub use self::error::{Error, ErrorKind};
 pub use self::export::Export;

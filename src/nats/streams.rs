@@ -1,77 +1,126 @@
-//! What exports and imports both ask of JetStream's API.
+//! What a route needs to know of its stream.
 
-use async_nats::jetstream::response::Response;
-use async_nats::jetstream::{self, ErrorCode};
+use async_nats::HeaderMap;
+use async_nats::jetstream::ErrorCode;
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use serde::de::IgnoredAny;
 
-use super::connection::{Connection, PATIENCE};
+use super::connection::Connection;
 use super::error::{Error, ErrorKind};
 use super::names;
 
-impl Connection {
-    /// Calls JetStream's API. The inner error is the server's refusal.
-    pub(super) async fn ask<T: DeserializeOwned>(
-        &self,
-        operation: String,
-        body: &serde_json::Value,
-    ) -> Result<Result<T, jetstream::Error>, Error> {
-        let why =
-            match tokio::time::timeout(PATIENCE, self.jetstream.request(operation, body)).await {
-                Ok(Ok(Response::Ok(answer))) => return Ok(Ok(answer)),
-                Ok(Ok(Response::Err { error })) if error.code() != 503 => return Ok(Err(error)),
-                Ok(Ok(Response::Err { error })) => error.to_string(),
-                Ok(Err(error)) => error.to_string(),
-                Err(_) => format!("no answer in {PATIENCE:?}"),
-            };
-        let message = format!(
-            "cannot reach JetStream: {why}; check that the server is up, and has it enabled"
-        );
-        Err(Error::new(ErrorKind::Unavailable, message))
-    }
+/// What a stream on file counts for a message, besides its subject, header lines and payload.
+const MESSAGE_OVERHEAD: usize = 34 + "NATS/1.0\r\n\r\n".len();
 
-    /// The parts of a stream's configuration that decide whether a route can use it.
-    pub(super) async fn stream(&self, name: &str) -> Result<StreamConfig, Error> {
-        #[derive(Deserialize)]
-        struct Info {
-            config: StreamConfig,
-        }
-
-        let why = match self.ask(format!("STREAM.INFO.{name}"), &serde_json::json!({})).await? {
-            Ok(Info { config }) => return Ok(config),
-            Err(error) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
-                format!("the server has no stream {name:?}; create it first")
-            }
-            Err(error) => format!("cannot look up stream {name:?}: {error}"),
-        };
-        Err(Error::new(ErrorKind::JetStream, why))
-    }
-}
-
+/// The parts of a stream's configuration that decide whether a route can use it.
 #[derive(Deserialize)]
 pub(super) struct StreamConfig {
     name: String,
     #[serde(default)]
     subjects: Vec<String>,
     #[serde(default)]
-    pub(super) no_ack: bool,
+    no_ack: bool,
+    /// Not above 0 if there is no limit.
+    #[serde(default)]
+    max_bytes: i64,
     /// Streams that this one copies, whose subjects are not among its own.
     #[serde(default)]
-    sources: Vec<serde_json::Value>,
-    mirror: Option<serde_json::Value>,
+    sources: Vec<IgnoredAny>,
+    mirror: Option<IgnoredAny>,
+    subject_transform: Option<Transform>,
+}
+
+#[derive(Deserialize)]
+struct Transform {
+    #[serde(default)]
+    dest: String,
 }
 
 impl StreamConfig {
-    pub(super) fn copies_others(&self) -> bool {
-        self.mirror.is_some() || !self.sources.is_empty()
+    pub(super) async fn fetch(connection: &Connection, name: &str) -> Result<Self, Error> {
+        #[derive(Deserialize)]
+        struct Info {
+            config: StreamConfig,
+        }
+
+        let operation = format!("STREAM.INFO.{name}");
+        Err(misfit(match connection.ask(operation, &serde_json::json!({})).await? {
+            Ok(Info { config }) => return Ok(config),
+            Err(error) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
+                format!("the server has no stream {name:?}; create it first")
+            }
+            Err(error) => format!("cannot look up stream {name:?}: {error}"),
+        }))
     }
 
-    pub(super) fn check_takes(&self, pattern: &str) -> Result<(), Error> {
+    pub(super) fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub(super) fn check_export(&self, subject: &str) -> Result<(), Error> {
+        if self.no_ack {
+            let name = &self.name;
+            return Err(misfit(format!(
+                "stream {name:?} acknowledges nothing; turn off its `no_ack`"
+            )));
+        }
+        self.check_takes(subject)
+    }
+
+    pub(super) fn check_import(&self, pattern: &str) -> Result<(), Error> {
+        let copies_others = self.mirror.is_some() || !self.sources.is_empty();
+        let transform = self.subject_transform.as_ref();
+        if copies_others || transform.is_some_and(|it| names::overlap(&it.results(), pattern)) {
+            return Ok(());
+        }
+        self.check_takes(pattern)
+    }
+
+    /// Whether the stream could hold this message, if it held no other.
+    pub(super) fn check_fits(
+        &self,
+        subject: &str,
+        headers: &HeaderMap,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        let Ok(limit @ 1..) = usize::try_from(self.max_bytes) else {
+            return Ok(());
+        };
+        let lines = headers.iter().flat_map(|(name, values)| {
+            let name: &str = name.as_ref();
+            values.iter().map(move |value| name.len() + value.as_str().len() + ": \r\n".len())
+        });
+        let size = MESSAGE_OVERHEAD + subject.len() + lines.sum::<usize>() + payload.len();
+        if size < limit {
+            return Ok(());
+        }
+        let name = &self.name;
+        Err(misfit(format!(
+            "the message takes {size} bytes, and stream {name:?} has a `max_bytes` of {limit}"
+        )))
+    }
+
+    fn check_takes(&self, pattern: &str) -> Result<(), Error> {
         let Self { name, subjects, .. } = self;
         if subjects.iter().any(|taken| names::overlap(taken, pattern)) {
             return Ok(());
         }
-        let why = format!("stream {name:?} takes only {subjects:?}; add the subject to it");
-        Err(Error::new(ErrorKind::JetStream, why))
+        Err(misfit(format!("stream {name:?} takes only {subjects:?}; add the subject to it")))
     }
+}
+
+impl Transform {
+    /// A pattern for all the subjects that it can give. A function may give any number of tokens.
+    fn results(&self) -> String {
+        let mut tokens: Vec<_> = self.dest.split('.').collect();
+        if let Some(first) = tokens.iter().position(|it| it.contains("{{") || it.starts_with('$')) {
+            tokens.truncate(first);
+            tokens.push(">");
+        }
+        tokens.join(".")
+    }
+}
+
+fn misfit(why: String) -> Error {
+    Error::new(ErrorKind::JetStream, why)
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use async_nats::header::NATS_MESSAGE_ID;
+use async_nats::header::{IntoHeaderName, NATS_MESSAGE_ID};
 use async_nats::{HeaderMap, HeaderName, Message};
 
 use crate::HandlerError;
@@ -13,6 +13,8 @@ const PERMANENT: &str = "Lanebus-Permanent";
 // These two are the convention of NATS services, which other clients know.
 const ERROR: &str = "Nats-Service-Error";
 const ERROR_CODE: &str = "Nats-Service-Error-Code";
+// The server's own.
+const MARKER_REASON: &str = "Nats-Marker-Reason";
 
 const LONGEST_ERROR: usize = 1024;
 
@@ -42,8 +44,21 @@ impl Origin {
     }
 }
 
-pub(super) fn header(message: &Message, name: HeaderName) -> Option<&str> {
+pub(super) fn header(message: &Message, name: impl IntoHeaderName) -> Option<&str> {
     Some(message.headers.as_ref()?.get(name)?.as_str())
+}
+
+/// The server acts on its own headers, in a stream and again in its copies, and a bridge on these.
+pub(super) fn is_reserved(name: &HeaderName) -> bool {
+    let name: &str = name.as_ref();
+    name.split_once('-').is_some_and(|(owner, _)| {
+        owner.eq_ignore_ascii_case("Nats") || owner.eq_ignore_ascii_case("Lanebus")
+    })
+}
+
+/// Whether a stream wrote this itself, to say that it has removed a subject's last message.
+pub(super) fn is_delete_marker(message: &Message) -> bool {
+    message.payload.is_empty() && header(message, MARKER_REASON).is_some()
 }
 
 pub(super) fn set_timeout(headers: &mut HeaderMap, left: Duration) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use super::Outlet;
+use super::outlet::Outlet;
 use crate::nats::codec::Encoder;
 use crate::nats::connection::{Session, WATCH_INTERVAL};
 use crate::{ConsumerBuilder, Error, Event, Handler, HandlerError, Subscription};
@@ -31,14 +31,14 @@ struct Sender<T> {
 impl<T: Event> Handler<T> for Sender<T> {
     async fn handle(&mut self, event: &T) -> Result<(), HandlerError> {
         let outlet = &self.ledger.outlet;
-        let payload = outlet.encode(&*self.codec, event)?;
+        let (headers, payload) = outlet.encode(&*self.codec, event)?;
         let (bytes, subject) = (payload.len(), outlet.subject.clone());
         // A client with no connection would take thousands, out of reach of the overflow policy.
         let session = outlet.connection.connected().await.map_err(|error| outlet.give_up(error))?;
         let client = &outlet.connection.client;
-        let sent = match outlet.origin {
-            None => client.publish(subject, payload).await,
-            Some(_) => client.publish_with_headers(subject, outlet.headers(), payload).await,
+        let sent = match headers.is_empty() {
+            true => client.publish(subject, payload).await,
+            false => client.publish_with_headers(subject, headers, payload).await,
         };
         sent.map_err(|error| outlet.give_up(error))?;
         outlet.metrics.count_sent(bytes);

@@ -2,29 +2,28 @@
 
 mod core;
 mod jetstream;
+mod outlet;
+mod pump;
+mod reply;
 mod requests;
 mod window;
 
 use std::fmt;
 use std::sync::Arc;
 
-use async_nats::{HeaderMap, Subject};
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::codec::{self, Decoder, Encoder, Json};
-use super::connection::Connection;
-use super::error::{BoxError, Error};
-use super::lifecycle::Lifecycle;
+use self::outlet::Outlet;
+use super::codec::{Decoder, Encoder, Json};
+use super::error::Error;
 use super::log::Log;
-use super::metrics::ExportMetrics;
 use super::names;
 use super::route::{Direction, Ends, Launch, Route, Site, check_window, refuse_any};
-use super::wire::Origin;
+use super::streams::StreamConfig;
 use crate::snapshot::LaneKind;
-use crate::{Bus, ConsumerBuilder, Event, HandlerError, Overflow, Request, Subscription, Topic};
+use crate::{Bus, ConsumerBuilder, Event, Overflow, Request, Subscription, Topic};
 
 const DEFAULT_WINDOW: usize = 256;
 
@@ -86,15 +85,20 @@ impl<T: Event> Export<T> {
         }
     }
 
-    /// Delivers at least once and in order to this stream, which must exist and take the subject.
-    /// An event counts as handled when the stream acknowledges it, and is retried until then.
+    /// Delivers at least once to this stream, which must exist and take the subject. An event
+    /// counts as handled when the stream acknowledges it, and is retried until then.
+    ///
+    /// Events are stored in order. If a fault lets some get ahead of an earlier one, they are stored
+    /// again after it, so their last copies are in order. A [`window`](Self::window) of 1 lets none
+    /// get ahead.
     pub fn jetstream(mut self, stream: impl Into<String>) -> Self {
         self.stream = Some(stream.into());
         self
     }
 
     /// How many events may await the stream's acknowledgement, or requests their answers: 256 by
-    /// default. On a blocking lane it is 1.
+    /// default. On a blocking lane it is 1. With 1, a stream gets strict order and no repeats, and
+    /// each event takes a round trip.
     pub fn window(mut self, events: usize) -> Self {
         self.window = Some(events);
         self
@@ -128,6 +132,7 @@ impl<T: Event> Export<T> {
         self,
         mut consumer: ConsumerBuilder<T>,
         outlet: Outlet,
+        stream: Option<StreamConfig>,
     ) -> Result<Subscription, crate::Error> {
         if let Some(events) = self.capacity {
             consumer = consumer.capacity(events);
@@ -136,10 +141,12 @@ impl<T: Event> Export<T> {
             consumer = consumer.overflow(policy);
         }
         let consumer = self.filters.into_iter().fold(consumer, ConsumerBuilder::filter);
-        match (self.cargo, self.stream) {
+        match (self.cargo, stream) {
             (Cargo::Requests(register), _) => register(consumer, outlet),
             (Cargo::Events(codec), None) => core::register(consumer, outlet, codec),
-            (Cargo::Events(codec), Some(_)) => jetstream::register(consumer, outlet, codec),
+            (Cargo::Events(codec), Some(stream)) => {
+                jetstream::register(consumer, outlet, codec, stream)
+            }
         }
     }
 }
@@ -197,9 +204,12 @@ impl<T: Event> Route for Export<T> {
     fn prepare(self: Box<Self>, site: &mut Site) -> BoxFuture<'_, Result<Launch, Error>> {
         Box::pin(async move {
             let (ends, identity) = (self.ends(), site.identity(&self.topic)?);
-            if let Some(stream) = &self.stream {
-                jetstream::check_stream(&site.connection, stream, &self.subject).await?;
+            let mut stream = None;
+            if let Some(name) = &self.stream {
+                let config = StreamConfig::fetch(&site.connection, name).await?;
+                stream.insert(config).check_export(&self.subject)?;
             }
+            let is_sent_once = stream.is_none() && matches!(self.cargo, Cargo::Events(_));
             let index = site.routes.iter().take_while(|other| **other != ends).count();
             let outlet = Outlet {
                 connection: Arc::clone(&site.connection),
@@ -210,8 +220,8 @@ impl<T: Event> Route for Export<T> {
                     false => self.window.unwrap_or(DEFAULT_WINDOW),
                 },
                 id_prefix: identity.origin.id_prefix(index),
-                origin: site.may_echo(&ends).then_some(identity.origin),
-                metrics: site.metrics.add_export(&ends.topic, &ends.subject),
+                origin: (site.may_echo(&ends) && stream.is_none()).then_some(identity.origin),
+                metrics: site.metrics.add_export(&ends.topic, &ends.subject, is_sent_once),
                 log: Log::new(&ends.topic, &ends.subject),
             };
             let name = format!("{}:{}", site.name, self.subject);
@@ -220,7 +230,8 @@ impl<T: Event> Route for Export<T> {
             if site.imports_to(&ends.topic) {
                 consumer = consumer.ignore_from(&identity.publisher);
             }
-            let launch = move || self.launch(consumer, outlet).map(Some).map_err(Error::from_bus);
+            let launch =
+                move || self.launch(consumer, outlet, stream).map(Some).map_err(Error::from_bus);
             Ok(Box::new(launch) as Launch)
         })
     }
@@ -233,39 +244,5 @@ impl<T> fmt::Debug for Export<T> {
             .field("subject", &self.subject)
             .field("stream", &self.stream)
             .finish_non_exhaustive()
-    }
-}
-
-/// What every kind of running export has.
-struct Outlet {
-    connection: Arc<Connection>,
-    lifecycle: Arc<Lifecycle>,
-    subject: Subject,
-    window: usize,
-    id_prefix: String,
-    /// Only if the bridge could hear its own messages: a header is dear.
-    origin: Option<Origin>,
-    metrics: ExportMetrics,
-    log: Log,
-}
-
-impl Outlet {
-    fn headers(&self) -> HeaderMap {
-        let mut headers = HeaderMap::new();
-        if let Some(origin) = &self.origin {
-            origin.mark(&mut headers);
-        }
-        headers
-    }
-
-    fn encode<T: 'static>(&self, codec: &dyn Encoder<T>, value: &T) -> Result<Bytes, HandlerError> {
-        codec::encode(codec, value)
-            .map_err(|error| self.give_up(format!("cannot encode the event: {error}")))
-    }
-
-    /// Counts a failure that no retry would cure. The bus reports it.
-    fn give_up(&self, error: impl Into<BoxError>) -> HandlerError {
-        self.metrics.failed.inc();
-        HandlerError::permanent(error)
     }
 }

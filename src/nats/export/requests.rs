@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_nats::RequestErrorKind;
 
-use super::Outlet;
+use super::outlet::Outlet;
 use crate::nats::codec::{self, Decoder, Encoder};
 use crate::nats::wire;
 use crate::{ConsumerBuilder, Error, Event, HandlerError, Request, Subscription};
@@ -45,11 +45,10 @@ async fn ask<Q: Event, R: Event>(
     request: &Request<Q, R>,
 ) -> Result<Result<R, HandlerError>, HandlerError> {
     let Outlet { connection, subject, metrics, .. } = outlet;
-    let payload = outlet.encode(codec, request.body())?;
+    let (mut headers, payload) = outlet.encode(codec, request.body())?;
     let bytes = payload.len();
     connection.connected().await.map_err(|error| outlet.give_up(error))?;
 
-    let mut headers = outlet.headers();
     wire::set_timeout(&mut headers, request.time_left());
     // An inbox of its own, because the client's shared one never forgets an unanswered request.
     let message = async_nats::Request::new()

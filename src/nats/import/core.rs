@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use tracing::{Instrument, Span};
+
 use super::buffer::Buffer;
-use crate::nats::codec::Decoder;
+use crate::nats::codec::{self, Decoder};
 use crate::nats::metrics::Outcome;
 use crate::{Event, Publisher};
 
@@ -16,16 +18,30 @@ pub(super) async fn run<T: Event>(
     codec: Box<dyn Decoder<T>>,
 ) {
     let inlet = Arc::clone(&buffer.inlet);
-    let mut events = Vec::new();
+    // An event that has a span is alone in its batch.
+    let mut batches = Vec::<(Span, Vec<T>)>::new();
     while buffer.ready().await {
-        buffer.waiting.consume(BATCH, |message| events.extend(inlet.decode(&*codec, message).ok()));
-        let decoded = events.len();
-        let published = buffer.during(publisher.publish_batch(&mut events)).await;
-        inlet.metrics.count(Outcome::Delivered, decoded - events.len());
-        if let Err(refusal) = published {
-            inlet.metrics.count(Outcome::Abandoned, events.len());
-            inlet.log.warn("an import abandoned messages", refusal);
-            events.clear();
+        buffer.waiting.consume(BATCH, |message| {
+            let Ok(event) = inlet.decode(&*codec, message) else {
+                return;
+            };
+            let span = codec::span(&*codec, message);
+            match batches.last_mut() {
+                Some((last, events)) if last.is_disabled() && span.is_disabled() => {
+                    events.push(event)
+                }
+                _ => batches.push((span, vec![event])),
+            }
+        });
+        for (span, mut events) in batches.drain(..) {
+            let decoded = events.len();
+            let published =
+                buffer.during(publisher.publish_batch(&mut events).instrument(span)).await;
+            inlet.metrics.count(Outcome::Delivered, decoded - events.len());
+            if let Err(refusal) = published {
+                inlet.metrics.count(Outcome::Abandoned, events.len());
+                inlet.log.warn("an import abandoned messages", refusal);
+            }
         }
         // A flood of messages that are all skipped would otherwise never yield.
         tokio::task::coop::consume_budget().await;

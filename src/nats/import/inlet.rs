@@ -16,7 +16,7 @@ use crate::nats::log::Log;
 use crate::nats::metrics::{ImportMetrics, Outcome};
 use crate::nats::route::{Ends, Site};
 use crate::nats::skipped::{SkipHook, Skipped};
-use crate::nats::wire::Origin;
+use crate::nats::wire::{self, Origin};
 
 pub(super) struct Inlet {
     pub(super) connection: Arc<Connection>,
@@ -56,14 +56,19 @@ impl Inlet {
         .boxed()
     }
 
-    /// Counts a message's arrival. It is false, and the message has its outcome, if it is an echo.
+    /// Counts a message's arrival. It is false, and the message has its outcome, if it is an echo
+    /// or holds no event.
     pub(super) fn admit(&self, message: &Message) -> bool {
         self.metrics.count_arrival(message.payload.len());
-        let is_echo = self.origin.as_ref().is_some_and(|origin| origin.sent(message));
-        if is_echo {
-            self.metrics.count(Outcome::Echo, 1);
-        }
-        !is_echo
+        let outcome = if self.origin.as_ref().is_some_and(|origin| origin.sent(message)) {
+            Outcome::Echo
+        } else if wire::is_delete_marker(message) {
+            Outcome::Marker
+        } else {
+            return true;
+        };
+        self.metrics.count(outcome, 1);
+        false
     }
 
     /// An error has been counted and reported.

@@ -13,10 +13,11 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
+use tracing::{Instrument, Span};
 
 use super::inlet::Inlet;
 use super::pull::Puller;
-use crate::nats::codec::Decoder;
+use crate::nats::codec::{self, Decoder};
 use crate::nats::connection::{Closed, watch};
 use crate::nats::lifecycle::Stage;
 use crate::nats::metrics::Outcome;
@@ -30,7 +31,7 @@ pub(super) struct Feeder<T> {
     max_deliveries: u32,
     /// Not on the bus yet. The first is being offered to it.
     waiting: VecDeque<Delivery>,
-    unoffered: VecDeque<T>,
+    unoffered: VecDeque<(T, Span)>,
     on_bus: FuturesUnordered<Tracked>,
     last_reassured: Instant,
     closing: Fuse<BoxFuture<'static, ()>>,
@@ -74,9 +75,9 @@ impl<T: Event> Feeder<T> {
         let mut watch = watch();
         loop {
             if offer.is_terminated()
-                && let Some(event) = self.unoffered.pop_front()
+                && let Some((event, span)) = self.unoffered.pop_front()
             {
-                offer.set(publisher.publish_tracked(event).fuse());
+                offer.set(publisher.publish_tracked(event).instrument(span).fuse());
             }
             self.puller.top_up(self.waiting.len() + self.on_bus.len()).await?;
             // The window bounds the work of each later branch, so none can starve the next.
@@ -152,7 +153,7 @@ impl<T: Event> Feeder<T> {
             return delivery.tell(&self.inlet, NEVER_AGAIN).await;
         };
         self.waiting.push_back(delivery);
-        self.unoffered.push_back(event);
+        self.unoffered.push_back((event, codec::span(&*self.codec, message)));
         Ok(())
     }
 
@@ -189,7 +190,7 @@ impl<T: Event> Feeder<T> {
 
     /// Keeps the server from sending again what is only waiting for a slow consumer.
     async fn reassure(&mut self) -> Result<(), Closed> {
-        let due = self.last_reassured.elapsed() >= self.puller.config.ack_wait() / 3;
+        let due = self.last_reassured.elapsed() >= self.puller.ack_wait() / 3;
         if due && self.inlet.connection.session().is_some() {
             self.last_reassured = Instant::now();
             let on_bus = self.on_bus.iter().map(|tracked| &tracked.delivery);

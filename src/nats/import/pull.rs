@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::durable::{Config, Durable};
 use super::inlet::Inlet;
-use crate::nats::connection::{Closed, PATIENCE, Session, pauses};
+use crate::nats::connection::{Closed, PATIENCE, Pauses, Session};
 use crate::nats::error::Error;
 use crate::nats::wire;
 
@@ -28,7 +28,7 @@ const PULL_BYTES: usize = 8 << 20;
 pub(super) struct Puller {
     inlet: Arc<Inlet>,
     durable: Durable,
-    pub(super) config: Config,
+    config: Config,
     window: usize,
     inbox: String,
     subscriber: Subscriber,
@@ -39,6 +39,9 @@ pub(super) struct Puller {
     last_heard: Instant,
     /// No pull is made while this looks for the consumer.
     recovery: Option<BoxFuture<'static, Result<Config, Closed>>>,
+    /// Before each recovery. They grow until a pull is answered, since a consumer that is found may
+    /// still refuse every pull.
+    pauses: Pauses,
 }
 
 impl Puller {
@@ -60,7 +63,12 @@ impl Puller {
             session: None,
             last_heard: Instant::now(),
             recovery: None,
+            pauses: Pauses::default(),
         })
+    }
+
+    pub(super) fn ack_wait(&self) -> Duration {
+        self.config.ack_wait()
     }
 
     /// Asks for more, if the `held` messages leave room.
@@ -106,14 +114,14 @@ impl Puller {
         self.last_heard = Instant::now();
         match message.status {
             None => {
-                self.asked = self.asked.saturating_sub(1);
+                self.note_answer(1);
                 return Ok(Some(message));
             }
             Some(status) if status == StatusCode::TIMEOUT || is_out_of_bytes(&message) => {
                 let unfilled =
                     wire::header(&message, HeaderName::from_static("Nats-Pending-Messages"));
                 let unfilled = unfilled.and_then(|count| count.parse().ok());
-                self.asked = self.asked.saturating_sub(unfilled.unwrap_or(usize::MAX));
+                self.note_answer(unfilled.unwrap_or(usize::MAX));
             }
             Some(status) => {
                 self.recover(&format!("{status} {}", message.description.unwrap_or_default()))
@@ -148,11 +156,22 @@ impl Puller {
         rest
     }
 
+    /// The consumer has sent, or has said that it will not send, this many of the messages.
+    fn note_answer(&mut self, messages: usize) {
+        self.asked = self.asked.saturating_sub(messages);
+        if self.recovery.is_none() {
+            self.pauses.reset();
+            self.inlet.metrics.consumer_lost.set(0);
+        }
+    }
+
     fn recover(&mut self, why: &str) {
         self.asked = 0;
         if self.recovery.is_none() {
             self.inlet.log.warn("an import has lost its consumer", why);
-            self.recovery = Some(find_again(Arc::clone(&self.inlet), self.durable.clone()).boxed());
+            self.inlet.metrics.consumer_lost.set(1);
+            let (inlet, durable) = (Arc::clone(&self.inlet), self.durable.clone());
+            self.recovery = Some(find_again(inlet, durable, self.pauses.next()).boxed());
         }
     }
 }
@@ -163,10 +182,14 @@ fn is_out_of_bytes(notice: &Message) -> bool {
     matches!(why, Some("Message Size Exceeds MaxBytes" | "Batch Completed"))
 }
 
-async fn find_again(inlet: Arc<Inlet>, durable: Durable) -> Result<Config, Closed> {
-    let mut pauses = pauses();
+async fn find_again(
+    inlet: Arc<Inlet>,
+    durable: Durable,
+    pause: Duration,
+) -> Result<Config, Closed> {
+    let mut pauses = Pauses::default();
     loop {
-        tokio::time::sleep(pauses.next().unwrap_or(PATIENCE)).await;
+        tokio::time::sleep(pause.max(pauses.next())).await;
         inlet.connection.connected().await?;
         match durable.ensure(&inlet.connection).await {
             Ok(config) => return Ok(config),

@@ -7,6 +7,7 @@ use async_nats::PublishErrorKind;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use tracing::Instrument;
 
 use super::backlog::Arrival;
 use super::buffer::Buffer;
@@ -82,8 +83,8 @@ async fn serve<Q: Event, R: Event>(
     };
 
     let answered = async {
-        let response =
-            publisher.request(body, limit).await.map_err(|error| error.into_handler_error())?;
+        let asked = publisher.request(body, limit).instrument(codec::span(codec, &message));
+        let response = asked.await.map_err(|error| error.into_handler_error())?;
         let payload = codec::encode(codec, &response).map_err(|error| {
             HandlerError::permanent(format!("cannot encode the response: {error}"))
         })?;

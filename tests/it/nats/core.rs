@@ -274,7 +274,7 @@ async fn what_a_cancelled_shutdown_lost_is_in_the_next_report() {
 #[ignore = "needs nats-server"]
 async fn a_client_with_no_echo_is_confirmed_too() {
     let server = Server::start().await;
-    let client = options().no_echo().connect(server.address.to_string()).await.unwrap();
+    let client = options().no_echo().connect(server.address().to_string()).await.unwrap();
     let node = Node::start(new_bus(), client, |b| b.export(Export::new(&NUMBERS, SUBJECT))).await;
     node.publish(&NUMBERS, 0..20).await;
     node.stop_cleanly().await;
@@ -285,7 +285,7 @@ async fn a_client_with_no_echo_is_confirmed_too() {
 async fn a_closed_client_fails_events_rather_than_hold_them() {
     let mut server = Server::start().await;
     server.stream(|_| ()).await;
-    let client = options().max_reconnects(1).connect(server.address.to_string()).await.unwrap();
+    let client = options().max_reconnects(1).connect(server.address().to_string()).await.unwrap();
     let node = Node::start(new_bus(), client, |b| {
         b.export(Export::new(&NUMBERS, "plain"))
             .export(Export::new(&NUMBERS, SUBJECT).jetstream(super::server::STREAM))

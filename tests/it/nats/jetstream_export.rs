@@ -44,13 +44,12 @@ async fn events_are_pipelined_handled_only_when_acknowledged_and_stored_once() {
     assert!(node.metric("export_retries_total") >= 256);
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-#[ignore = "needs nats-server"]
-async fn order_survives_connections_that_break_in_mid_flow() {
+/// What the stream holds after an export has lost its latest writes five times.
+async fn stored_through_broken_connections(window: usize) -> Vec<u32> {
     let server = Server::start().await;
     server.stream(|_| ()).await;
     let (client, export) =
-        (server.client().await, Export::new(&NUMBERS, SUBJECT).jetstream(STREAM));
+        (server.client().await, Export::new(&NUMBERS, SUBJECT).jetstream(STREAM).window(window));
     let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
     let written = || client.statistics().out_messages.load(Relaxed);
     for round in 0..5 {
@@ -62,8 +61,96 @@ async fn order_survives_connections_that_break_in_mid_flow() {
         node.publish(&NUMBERS, round * 1000 + 100..(round + 1) * 1000).await;
         node.flush().await;
     }
-    assert_eq!(stored::<u32>(&server.client().await).await, Vec::from_iter(0..5000));
     assert!(node.metric("export_retries_total") >= 5);
+    stored(&server.client().await).await
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn order_survives_connections_that_break_in_mid_flow() {
+    assert_eq!(stored_through_broken_connections(1).await, Vec::from_iter(0..5000));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn a_pipeline_ends_in_order_after_connections_that_break_in_mid_flow() {
+    let stored = stored_through_broken_connections(256).await;
+    assert!(stored.len() <= 5000 + 5 * 256, "{}", stored.len());
+    assert_eq!(last_copies(stored), Vec::from_iter(0..5000));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn events_that_get_ahead_of_lost_ones_are_stored_again_after_them() {
+    let server = Server::start().await;
+    server.stream(|_| ()).await;
+    let (node, observer) = (exporter(&server).await, server.direct_client().await);
+    server.swallow();
+    node.publish(&NUMBERS, [0]).await;
+    server.swallowed(b"HPUB events.numbers").await;
+    server.stop_swallowing();
+    node.publish(&NUMBERS, [1, 2]).await;
+    node.flush().await;
+    assert_eq!(stored::<u32>(&observer).await, [1, 2, 0, 1, 2]);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn an_export_carries_on_into_a_stream_that_is_made_again() {
+    let server = Server::start().await;
+    server.stream(|_| ()).await;
+    let (node, client) = (exporter(&server).await, server.client().await);
+    node.publish(&NUMBERS, 0..1000).await;
+    node.flush().await;
+    jetstream::new(client.clone()).delete_stream(STREAM).await.unwrap();
+    node.publish(&NUMBERS, 1000..1500).await;
+    until(async || node.metric("export_retries_total") > 0).await;
+    server.stream(|_| ()).await;
+    node.flush().await;
+    assert_eq!(stored::<u32>(&client).await, Vec::from_iter(1000..1500));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn an_event_larger_than_the_whole_stream_fails_alone_and_discards_nothing() {
+    for (discard, is_limited_late) in
+        [(DiscardPolicy::New, false), (DiscardPolicy::Old, false), (DiscardPolicy::New, true)]
+    {
+        let server = Server::start().await;
+        let max_bytes = if is_limited_late { -1 } else { 100_000 };
+        let stream = server.stream(|it| (it.max_bytes, it.discard) = (max_bytes, discard)).await;
+        let (client, export) =
+            (server.client().await, Export::new(&TEXTS, SUBJECT).jetstream(STREAM));
+        let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
+        let mut config = stream.cached_info().config.clone();
+        config.max_bytes = 100_000;
+        jetstream::new(client.clone()).update_stream(config).await.unwrap();
+
+        let publisher = node.bus.publisher(&TEXTS).unwrap();
+        node.publish(&TEXTS, ["before".into()]).await;
+        let mut large = publisher.publish_tracked("x".repeat(200_000)).await.unwrap();
+        node.publish(&TEXTS, ["after".into()]).await;
+        node.flush().await;
+        assert_eq!(stored::<String>(&client).await, ["before", "after"]);
+        soon(&mut large).await.unwrap_err();
+        let error = large.error().unwrap().to_string();
+        assert!(error.contains("`max_bytes` of 100000"), "{error}");
+        assert_eq!(node.metric("export_messages_total:failed"), 1);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn an_event_is_not_failed_for_a_limit_that_has_been_lifted() {
+    let server = Server::start().await;
+    let mut config = server.stream(|it| it.max_bytes = 1000).await.cached_info().config.clone();
+    let (client, export) = (server.client().await, Export::new(&TEXTS, SUBJECT).jetstream(STREAM));
+    let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
+    config.max_bytes = -1;
+    jetstream::new(client.clone()).update_stream(config).await.unwrap();
+    node.publish(&TEXTS, ["x".repeat(2000)]).await;
+    node.flush().await;
+    assert_eq!(stream_length(&client).await, 1);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -74,7 +161,7 @@ async fn a_small_event_does_not_overtake_one_that_a_full_stream_refuses() {
         .stream(|config| (config.max_bytes, config.discard) = (2000, DiscardPolicy::New))
         .await;
     let (client, export) = (server.client().await, Export::new(&TEXTS, SUBJECT).jetstream(STREAM));
-    let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
+    let node = Node::start(new_bus(), client.clone(), |b| b.export(export.window(1))).await;
     let texts = ["a".repeat(1000), "b".repeat(1000), "c".into()];
     node.publish(&TEXTS, texts.clone()).await;
     until(async || node.metric("export_retries_total") >= 2).await;

@@ -227,7 +227,7 @@ async fn with_the_server_down_shutdown_does_not_wait_for_it() {
 async fn shutdown_does_not_wait_for_room_in_a_client_that_has_no_server() {
     let ((mut server, _stream), bus) = (filled(0..20).await, new_bus());
     let mut numbers = listen(&bus, &NUMBERS);
-    let client = options().client_capacity(4).connect(server.address.to_string());
+    let client = options().client_capacity(4).connect(server.address().to_string());
     let node = Node::start(bus, client.await.unwrap(), |b| b.import(import())).await;
     until(async || node.bus.snapshot().topic("numbers").unwrap().published == 20).await;
     server.kill();
@@ -295,4 +295,67 @@ async fn a_backlog_of_large_messages_does_not_overrun_the_connection() {
         ["reconnects_total", "import_redeliveries_total"].map(|name| node.metric(name)),
         [0, 0]
     );
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn an_import_shows_that_its_stream_is_gone_until_it_is_back() {
+    let ((server, _stream), bus) = (filled([1]).await, new_bus());
+    let (client, mut numbers) = (server.client().await, listen(&bus, &NUMBERS));
+    let node = importer(&server, bus, import()).await;
+    assert_eq!(take(&mut numbers, 1).await, [1]);
+    assert_eq!(node.metric("import_consumer_lost"), 0);
+
+    jetstream::new(client.clone()).delete_stream(STREAM).await.unwrap();
+    until(async || node.metric("import_consumer_lost") == 1).await;
+    server.stream(|_| ()).await;
+    store(&client, [2]).await;
+    assert_eq!(take(&mut numbers, 1).await, [2]);
+    assert_eq!(node.metric("import_consumer_lost"), 0);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn an_import_starts_within_the_limits_on_unacknowledged_messages() {
+    let account =
+        "accounts { A { jetstream { max_ack_pending: 700 }, users: [{user: a, password: a}] } }";
+    let server_limit = "jetstream { limits { max_ack_pending: 10000 } }";
+    for (config, expected) in [
+        (server_limit.into(), 10_000),
+        (format!("{server_limit}\n{account}\nno_auth_user: a"), 700),
+    ] {
+        let (server, bus) = (Server::configured(&config).await, new_bus());
+        let (stream, mut numbers) = (server.stream(|_| ()).await, listen(&bus, &NUMBERS));
+        store(&server.client().await, 0..1000).await;
+        let _node = importer(&server, bus, import()).await;
+        assert_eq!(reader(&stream).await.config.max_ack_pending, expected);
+        assert_eq!(take(&mut numbers, 1000).await, Vec::from_iter(0..1000));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn a_consumer_with_one_unacknowledged_message_keeps_the_streams_order_through_a_fault() {
+    let ((server, stream), bus) = (filled(0..0).await, new_bus());
+    let config = jetstream::consumer::pull::Config {
+        durable_name: Some("reader".into()),
+        filter_subject: SUBJECT.into(),
+        max_ack_pending: 1,
+        ack_wait: Duration::from_secs(1),
+        ..Default::default()
+    };
+    stream.create_consumer(config).await.unwrap();
+    let (observer, mut numbers) = (server.direct_client().await, listen(&bus, &NUMBERS));
+    let _node = importer(&server, bus, import()).await;
+    until(async || reader(&stream).await.num_waiting > 0).await;
+    server.mute();
+    store(&observer, 0..10).await;
+    server.swallowed(b"MSG events.numbers").await;
+    server.cut();
+    let mut seen = Vec::new();
+    while seen.last() != Some(&9) {
+        seen.extend(take(&mut numbers, 1).await);
+    }
+    seen.dedup();
+    assert_eq!(seen, Vec::from_iter(0..10));
 }

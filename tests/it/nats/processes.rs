@@ -11,14 +11,14 @@ use tokio::sync::mpsc::{self, UnboundedReceiver};
 use super::rig::*;
 use super::server::{Process, STREAM, Server, options};
 
-const SERVER_VARIABLE: &str = "LANEBUS_TEST_NATS_SERVER";
+const SERVER_VARIABLE: &str = "LANEBUS_TEST_NATS_ADDRESS";
 /// Comes before what the second process has to say, to tell it from the test harness's output.
 const SAYS: &str = "peer says ";
 
 fn start_peer(test: &str, server: &Server) -> (Process, UnboundedReceiver<String>) {
     let mut child = Command::new(std::env::current_exe().unwrap())
         .args([&format!("nats::processes::{test}"), "--exact", "--ignored", "--nocapture"])
-        .env(SERVER_VARIABLE, server.address.to_string())
+        .env(SERVER_VARIABLE, server.address().to_string())
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()
@@ -103,7 +103,7 @@ async fn no_event_is_lost_when_the_server_and_the_importer_are_killed() {
     node.stop_cleanly().await;
 
     assert_eq!(node.metric("reconnects_total"), 1);
-    assert!(stored::<u32>(&server.client().await).await.into_iter().eq(0..EVENTS));
+    assert!(last_copies(stored::<u32>(&server.client().await).await).into_iter().eq(0..EVENTS));
     println!(
         "{EVENTS} events, none lost; {} duplicates handled; {} retries, {} of them dropped by the server",
         times_seen.iter().sum::<u32>() - EVENTS,

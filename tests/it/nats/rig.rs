@@ -1,12 +1,16 @@
 //! One process's worth of bus and bridge, and ways to wait for them.
 
-use std::time::Duration;
+use std::collections::HashSet;
+use std::hash::Hash;
+use std::time::{Duration, Instant};
 
-use lanebus::nats::async_nats::{Client, jetstream};
+use lanebus::nats::async_nats::{self, Client, jetstream};
 use lanebus::nats::{Bridge, BridgeBuilder};
 use lanebus::prometheus::Registry;
 use lanebus::snapshot::Operation;
 use lanebus::{Bus, Event, EventStream, Lane, Request, Topic};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
 
 use super::server::STREAM;
 
@@ -126,21 +130,50 @@ pub(super) async fn store(client: &Client, payloads: impl IntoIterator<Item = im
 }
 
 pub(super) async fn stream_length(client: &Client) -> u64 {
-    let stream = jetstream::new(client.clone()).get_stream(STREAM).await.unwrap();
-    stream.cached_info().state.messages
+    length_of(client, STREAM).await
+}
+
+/// It asks until it is answered, as a cluster may be choosing a leader.
+pub(super) async fn length_of(client: &Client, stream: &str) -> u64 {
+    let info = call(client, &format!("STREAM.INFO.{stream}"), json!({})).await;
+    info["state"]["messages"].as_u64().unwrap()
+}
+
+/// Calls JetStream's API until it succeeds. The client's types lack the newer servers' settings.
+pub(super) async fn call(client: &Client, operation: &str, body: Value) -> Value {
+    let began = Instant::now();
+    loop {
+        let request = async_nats::Request::new().payload(body.to_string().into());
+        let request = request.timeout(Some(Duration::from_secs(2)));
+        let reply = client.send_request(format!("$JS.API.{operation}"), request).await;
+        match reply.map(|reply| serde_json::from_slice::<Value>(&reply.payload).unwrap()) {
+            Ok(answer) if answer["error"].is_null() => return answer,
+            failure => assert!(began.elapsed() < LIMIT, "{operation}: {failure:?}"),
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+pub(super) async fn create_stream(client: &Client, config: Value) -> Value {
+    let operation = format!("STREAM.CREATE.{}", config["name"].as_str().unwrap());
+    call(client, &operation, config).await
 }
 
 /// Every payload in the stream, read without the bridge.
-pub(super) async fn stored<T: serde::de::DeserializeOwned>(client: &Client) -> Vec<T> {
+pub(super) async fn stored<T: DeserializeOwned>(client: &Client) -> Vec<T> {
+    stored_in(client, STREAM).await
+}
+
+pub(super) async fn stored_in<T: DeserializeOwned>(client: &Client, stream: &str) -> Vec<T> {
     use futures_util::StreamExt;
 
-    let length = stream_length(client).await as usize;
+    let length = length_of(client, stream).await as usize;
     let config = jetstream::consumer::pull::Config {
         ack_policy: jetstream::consumer::AckPolicy::None,
         ..Default::default()
     };
     let reader =
-        jetstream::new(client.clone()).create_consumer_on_stream(config, STREAM).await.unwrap();
+        jetstream::new(client.clone()).create_consumer_on_stream(config, stream).await.unwrap();
     let messages = reader.stream().max_messages_per_batch(5000).messages().await.unwrap();
     soon(
         messages
@@ -149,4 +182,12 @@ pub(super) async fn stored<T: serde::de::DeserializeOwned>(client: &Client) -> V
             .collect(),
     )
     .await
+}
+
+/// The order that decides where a reader ends, if it applies each event in turn.
+pub(super) fn last_copies<T: Clone + Eq + Hash>(events: Vec<T>) -> Vec<T> {
+    let mut seen = HashSet::new();
+    let mut last = Vec::from_iter(events.into_iter().rev().filter(|it| seen.insert(it.clone())));
+    last.reverse();
+    last
 }
