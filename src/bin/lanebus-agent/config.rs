@@ -82,8 +82,8 @@ struct CertificateKeys {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table")]
 pub(crate) struct Nats {
-    #[serde(deserialize_with = "url_without_login")]
-    pub(crate) url: String,
+    #[serde(rename = "url", deserialize_with = "urls_without_login")]
+    pub(crate) urls: Vec<String>,
     pub(crate) user: Option<String>,
     pub(crate) password_file: Option<PathBuf>,
     pub(crate) token_file: Option<PathBuf>,
@@ -92,6 +92,7 @@ pub(crate) struct Nats {
     pub(crate) import_inventory: Option<String>,
     pub(crate) stream: Option<String>,
     pub(crate) stream_subjects: Option<Vec<String>>,
+    pub(crate) stream_replicas: Option<usize>,
     pub(crate) resend_interval: Option<Span>,
 }
 
@@ -223,10 +224,25 @@ fn not_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Er
     text.ok_or_else(|| D::Error::custom("must not be empty"))
 }
 
-/// An address ends up in logs and errors.
-fn url_without_login<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
-    let url = Some(not_empty(deserializer)?).filter(|url| !url.contains('@'));
-    url.ok_or_else(|| {
-        D::Error::custom("must hold no login; use `user` and `password_file`, or `token_file`")
-    })
+/// One server's address, or a list of them. An address ends up in logs and errors.
+fn urls_without_login<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "must be a URL, or a list of them")]
+    enum Urls {
+        One(String),
+        Several(Vec<String>),
+    }
+
+    let urls = match Urls::deserialize(deserializer)? {
+        Urls::One(url) => vec![url],
+        Urls::Several(urls) => urls,
+    };
+    if urls.is_empty() || urls.iter().any(String::is_empty) {
+        return Err(D::Error::custom("must not be empty"));
+    }
+    if urls.iter().any(|url| url.contains('@')) {
+        let why = "must hold no login; use `user` and `password_file`, or `token_file`";
+        return Err(D::Error::custom(why));
+    }
+    Ok(urls)
 }

@@ -4,6 +4,7 @@ use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
 use super::rig::*;
+use crate::nats::nodes::Cluster;
 
 fn dir(cluster: &str, url: &str, settings: &str) -> Dir {
     let login = "nats.user = 'agent'\nnats.password_file = 'password'";
@@ -45,10 +46,7 @@ impl Server {
 
     fn configured(config: &str) -> Self {
         let store = Dir::new().with("nats.conf", config);
-        // Debian puts it where only root's PATH looks.
-        let debian = "/usr/sbin/nats-server";
-        let is_debians = std::path::Path::new(debian).exists();
-        let mut command = Command::new(if is_debians { debian } else { "nats-server" });
+        let mut command = Command::new(crate::nats::server::program());
         command.args("-c nats.conf -a 127.0.0.1 -p -1 -js -sd .".split(' '));
         let mut process =
             Process::spawn(command.current_dir(store.path("")).stderr(Stdio::piped()));
@@ -212,5 +210,71 @@ fn a_bad_ca_file_is_an_error_at_the_start() {
     ] {
         dir = dir.with("ca.pem", contents);
         dir.run(run).failed_with(message);
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_denied_export_is_counted_and_gives_exit_code_3() {
+    let server = Server::configured(&format!(
+        "authorization {{ users: [{{
+            user: agent, password: \"{PASSWORD}\", permissions {{ publish {{ deny: a }} }}
+        }}] }}"
+    ));
+    let dir = dir("edge", &server.url, "nats.export_inventory = 'a'");
+    let agent = dir.start_agent();
+    let denied = r#"nats_export_denied_total{bridge="nats",subject="a",topic="scope.inventory"}"#;
+    eventually("it counts the denials", || agent.metric(denied) > 0.0);
+    let exit = agent.terminate();
+    assert_eq!(exit.code, 3, "{}", exit.stderr);
+    assert_has(&exit.stderr, "Permissions Violation");
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn agents_on_a_cluster_replicate_their_stream_and_outlive_a_node() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let mut cluster = runtime.block_on(Cluster::start());
+    // The first is never there.
+    let closed = runtime.block_on(crate::nats::relay::Relay::start());
+    let nodes = cluster.nodes.iter().map(|node| node.address());
+    let urls = Vec::from_iter([closed.address()].into_iter().chain(nodes).map(|it| it.to_string()));
+    let dir = |name, route| {
+        let config = format!(
+            "cluster.name = '{name}'\ninput.stdin = true\n[nats]\nurl = {urls:?}\n{route}
+            stream = 'S'\nstream_subjects = ['inventory.*']\nstream_replicas = 3"
+        );
+        Dir::new().with("agent.toml", config)
+    };
+    let edge_dir = dir("edge", "export_inventory = 'inventory.edge'");
+    let hub_dir = dir("hub", "import_inventory = 'inventory.*'");
+    let (mut edge, hub) = (edge_dir.start_agent(), hub_dir.start_agent());
+    send(&mut edge, "ADDED", "web");
+    hub.comes_to_know(&["edge/web uid-web"]);
+
+    let leader = runtime.block_on(cluster.settled_leader("S"));
+    cluster.nodes[leader].kill();
+    send(&mut edge, "DELETED", "web");
+    send(&mut edge, "ADDED", "mail");
+    hub.comes_to_know(&["edge/mail uid-mail"]);
+    edge.terminate().succeeded();
+}
+
+#[test]
+fn bad_urls_and_replicas_are_errors_at_the_start() {
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("'{}'", silent.local_addr().unwrap());
+    for (urls, settings, message) in [
+        ("[]", "", "line 4, column 7: must not be empty"),
+        (&format!("[{url}, '']"), "", "must not be empty"),
+        (&format!("[{url}, 'nats://a:{PASSWORD}@b']"), "", "must hold no login"),
+        ("4222", "", "must be a URL, or a list of them"),
+        (&url, "stream = 'S'\nstream_replicas = 3", "give `stream_subjects`"),
+        (&url, "stream = 'S'\nstream_subjects = ['a']\nstream_replicas = 0", "from 1 to 5"),
+    ] {
+        let config =
+            format!("cluster.name = 'a'\n[nats]\nimport_inventory = 'a'\nurl = {urls}\n{settings}");
+        let dir = Dir::new().with("agent.toml", config);
+        dir.run("run --config agent.toml --listen 127.0.0.1:0").failed_with(message);
     }
 }

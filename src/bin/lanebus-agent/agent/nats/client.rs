@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
+use lanebus::nats::ClientErrors;
 use lanebus::nats::async_nats::{Client, ConnectOptions, Event};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -15,8 +16,8 @@ use crate::{Result, config};
 
 const MAX_CA_BYTES: usize = 16 << 20;
 
-pub(super) async fn connect(options: &config::Nats) -> Result<Client> {
-    let attempt = settings(options)?.connect(&options.url);
+pub(super) async fn connect(options: &config::Nats, errors: &ClientErrors) -> Result<Client> {
+    let attempt = settings(options, errors)?.connect(&options.urls);
     // JetStream routes need the server at the start. Core ones can wait for it.
     if options.stream.is_some() {
         return Ok(attempt.await?);
@@ -27,14 +28,14 @@ pub(super) async fn connect(options: &config::Nats) -> Result<Client> {
         Ok(Err(error)) => report(error),
         Err(_) => report("the server has not answered"),
     }
-    Ok(settings(options)?.retry_on_initial_connect().connect(&options.url).await?)
+    Ok(settings(options, errors)?.retry_on_initial_connect().connect(&options.urls).await?)
 }
 
 fn report(problem: impl Display) {
     tracing::warn!(problem = problem.to_string(), "trouble with NATS");
 }
 
-fn settings(options: &config::Nats) -> Result<ConnectOptions> {
+fn settings(options: &config::Nats, errors: &ClientErrors) -> Result<ConnectOptions> {
     let mut client = ConnectOptions::new().name("lanebus-agent");
     client = match (&options.user, &options.password_file, &options.token_file) {
         (None, None, None) => client,
@@ -47,11 +48,14 @@ fn settings(options: &config::Nats) -> Result<ConnectOptions> {
     if let Some(file) = &options.ca_file {
         client = client.require_tls(true).tls_client_config(trusting(file)?);
     }
-    Ok(client.event_callback(|event| async move {
+    let errors = errors.clone();
+    Ok(client.event_callback(move |event| {
+        errors.record(&event);
         match event {
             Event::Connected => tracing::info!("connected to NATS"),
             event => report(event),
         }
+        std::future::ready(())
     }))
 }
 

@@ -4,8 +4,8 @@ mod client;
 
 use std::time::Duration;
 
-use lanebus::nats::async_nats::{Client, jetstream};
-use lanebus::nats::{Bridge, Export, Import};
+use lanebus::nats::async_nats::jetstream;
+use lanebus::nats::{Bridge, ClientErrors, Export, Import};
 use lanebus::prometheus::Registry;
 use lanebus::scope::{Cluster, INVENTORY, InventoryEvent};
 use lanebus::{Bus, Overflow, RetryTicker};
@@ -23,6 +23,8 @@ const EXPORT_CAPACITY: usize = 65_536;
 const RESEND_INTERVAL: Duration = Duration::from_secs(60);
 /// Resending would otherwise fill the server's disk.
 const STREAM_MAX_AGE: Duration = Duration::from_secs(24 * 60 * 60);
+/// The most that a server allows.
+const MAX_REPLICAS: usize = 5;
 
 pub(super) struct Link {
     pub(super) bridge: Bridge,
@@ -61,9 +63,14 @@ async fn bridge(bus: &Bus, options: &config::Nats, cluster: &Cluster) -> Result<
     if options.export_inventory.is_none() && options.import_inventory.is_none() {
         return Err("give `export_inventory`, `import_inventory` or both".into());
     }
-    let client = client::connect(options).await?;
-    create_stream(&client, options).await?;
-    let mut bridge = Bridge::builder(bus, client);
+    let stream = stream_to_create(options)?;
+    let errors = ClientErrors::new();
+    let client = client::connect(options, &errors).await?;
+    if let Some(stream) = stream {
+        // One that exists is left as it is.
+        jetstream::new(client.clone()).get_or_create_stream(stream).await?;
+    }
+    let mut bridge = Bridge::builder(bus, client).client_errors(&errors);
     if let Some(subject) = &options.export_inventory {
         let export = Export::new(&INVENTORY, subject)
             .capacity(EXPORT_CAPACITY)
@@ -84,19 +91,29 @@ async fn bridge(bus: &Bus, options: &config::Nats, cluster: &Cluster) -> Result<
     Ok(bridge.start().await?)
 }
 
-/// One that exists is left as it is.
-async fn create_stream(client: &Client, options: &config::Nats) -> Result<()> {
+fn stream_to_create(options: &config::Nats) -> Result<Option<jetstream::stream::Config>> {
     let Some(subjects) = &options.stream_subjects else {
-        return Ok(());
+        return match options.stream_replicas {
+            Some(_) => Err(
+                "`stream_replicas` is for a stream that the agent creates; give `stream_subjects`"
+                    .into(),
+            ),
+            None => Ok(None),
+        };
     };
-    let stream = jetstream::stream::Config {
+    let replicas = options.stream_replicas.unwrap_or(1);
+    if !(1..=MAX_REPLICAS).contains(&replicas) {
+        return Err(
+            format!("`stream_replicas` is {replicas}; make it from 1 to {MAX_REPLICAS}").into()
+        );
+    }
+    Ok(Some(jetstream::stream::Config {
         name: options.stream.clone().ok_or("`stream_subjects` needs a `stream`")?,
         subjects: subjects.clone(),
+        num_replicas: replicas,
         max_age: STREAM_MAX_AGE,
         ..Default::default()
-    };
-    jetstream::new(client.clone()).get_or_create_stream(stream).await?;
-    Ok(())
+    }))
 }
 
 /// An importer keeps its inventory in memory, so one that starts late needs to hear it all again.
