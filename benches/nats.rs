@@ -1,7 +1,8 @@
 //! The bridge beside the bare client, from one connection to another through a real server.
 //!
-//! `cargo bench --features nats --bench nats`, with `nats-server` installed. Both sides encode and
-//! decode the same JSON. The bare client sends no header that its level does not need.
+//! `cargo bench --features nats --bench nats`, with `nats-server` installed or named in
+//! `LANEBUS_NATS_SERVER`. Both sides encode and decode the same JSON. The bare client sends no
+//! header that its level does not need.
 //! An argument, as in `-- core`, picks the cases whose titles contain it.
 
 use std::collections::VecDeque;
@@ -234,7 +235,7 @@ struct Server(Child);
 
 impl Server {
     fn start(store: &std::path::Path) -> Result<(Self, String)> {
-        let spawn = |program| {
+        let spawn = |program: &str| {
             let mut command = Command::new(program);
             command
                 .args(["-a", "127.0.0.1", "-p", "-1", "-js", "-sd"])
@@ -242,7 +243,10 @@ impl Server {
                 .stderr(Stdio::piped())
                 .spawn()
         };
-        let child = spawn("nats-server").or_else(|_| spawn("/usr/sbin/nats-server"));
+        let child = match std::env::var("LANEBUS_NATS_SERVER") {
+            Ok(program) => spawn(program.as_str()),
+            Err(_) => spawn("nats-server").or_else(|_| spawn("/usr/sbin/nats-server")),
+        };
         let mut server = Self(child.map_err(|error| format!("cannot run nats-server: {error}"))?);
         let mut log = BufReader::new(server.0.stderr.take().expect("piped"))
             .lines()

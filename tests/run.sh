@@ -55,5 +55,14 @@ step "Tests, with those that need other programs"
 cargo test --locked --all-features --tests -- --include-ignored
 cargo test --locked --all-features --doc
 
+if [[ ${LANEBUS_NATS_SERVER:-} ]]; then
+    step "No NATS 2.10: the tests ran on $LANEBUS_NATS_SERVER alone"
+else
+    step "Clusters and newer settings on NATS 2.10"
+    nats_2_10=$(tests/install-nats.sh trixie)
+    LANEBUS_NATS_SERVER=$nats_2_10 cargo test --locked --all-features --test it -- --ignored \
+        nats::cluster nats::copies nats::versions
+fi
+
 step "Loom models"
 loom test --locked --lib --release
