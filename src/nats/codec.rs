@@ -106,18 +106,19 @@ pub(super) fn decode<T: 'static>(codec: &dyn Decoder<T>, payload: &[u8]) -> Resu
     contained(|| codec.decode(payload))
 }
 
-pub(super) fn headers<T: 'static>(
+pub(super) fn write_headers<T: 'static>(
     codec: &dyn Encoder<T>,
     value: &T,
-) -> Result<HeaderMap, BoxError> {
+    headers: &mut HeaderMap,
+) -> Result<(), BoxError> {
     contained(|| {
-        let mut headers = HeaderMap::new();
-        codec.write_headers(value, &mut headers);
-        if let Some((name, _)) = headers.iter().find(|(name, _)| wire::is_reserved(name)) {
-            return Err(format!("the codec wrote the header {name}, which is reserved").into());
-        }
-        Ok(headers)
-    })
+        codec.write_headers(value, headers);
+        Ok(())
+    })?;
+    match headers.iter().find(|(name, _)| wire::is_reserved(name)) {
+        Some((name, _)) => Err(format!("the codec wrote the reserved header {name:.80}").into()),
+        None => Ok(()),
+    }
 }
 
 pub(super) fn span<T: 'static>(codec: &dyn Decoder<T>, message: &Message) -> Span {

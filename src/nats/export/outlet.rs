@@ -28,6 +28,7 @@ pub(super) struct Outlet {
 
 impl Outlet {
     /// The headers and the payload of a value's message.
+    #[inline]
     pub(super) fn encode<T: 'static>(
         &self,
         codec: &dyn Encoder<T>,
@@ -35,7 +36,8 @@ impl Outlet {
     ) -> Result<(HeaderMap, Bytes), HandlerError> {
         let cannot = |error| self.give_up(format!("cannot encode the event: {error}"));
         let payload = codec::encode(codec, value).map_err(cannot)?;
-        let mut headers = codec::headers(codec, value).map_err(cannot)?;
+        let mut headers = HeaderMap::new();
+        codec::write_headers(codec, value, &mut headers).map_err(cannot)?;
         if let Some(origin) = &self.origin {
             origin.mark(&mut headers);
         }

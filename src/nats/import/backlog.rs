@@ -56,12 +56,14 @@ impl Backlog {
     }
 
     /// Shows up to `most` of the oldest to `read` where they lie, since a message is large to move,
-    /// and then drops them.
-    pub(super) fn consume(&mut self, most: usize, mut read: impl FnMut(&Message)) {
-        let (count, mut bytes) = (most.min(self.waiting.len()), 0);
-        for Arrival { message, .. } in self.waiting.range(..count) {
-            bytes += message.length;
-            read(message);
+    /// and then drops them. It stops after one for which `read` is false.
+    pub(super) fn consume(&mut self, most: usize, mut read: impl FnMut(&Message) -> bool) {
+        let (mut count, mut bytes) = (0, 0);
+        for Arrival { message, .. } in self.waiting.iter().take(most) {
+            (count, bytes) = (count + 1, bytes + message.length);
+            if !read(message) {
+                break;
+            }
         }
         self.waiting.drain(..count);
         self.release(bytes);
@@ -110,7 +112,7 @@ mod tests {
         assert_eq!([(); 3].map(|()| backlog.push(half())), [true, true, false]);
         backlog.pop();
         assert!(backlog.push(half()));
-        backlog.consume(3, |_| ());
+        backlog.consume(3, |_| true);
         assert_eq!([(); 3].map(|()| backlog.push(half())), [true, true, false]);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tracing::{Instrument, Span};
+use tracing::Instrument;
 
 use super::buffer::Buffer;
 use crate::nats::codec::{self, Decoder};
@@ -18,32 +18,40 @@ pub(super) async fn run<T: Event>(
     codec: Box<dyn Decoder<T>>,
 ) {
     let inlet = Arc::clone(&buffer.inlet);
-    // An event that has a span is alone in its batch.
-    let mut batches = Vec::<(Span, Vec<T>)>::new();
+    let mut events = Vec::new();
     while buffer.ready().await {
+        // A batch is published in one span, so an event that has its own ends the batch, and waits.
+        let mut traced = None;
         buffer.waiting.consume(BATCH, |message| {
-            let Ok(event) = inlet.decode(&*codec, message) else {
-                return;
-            };
-            let span = codec::span(&*codec, message);
-            match batches.last_mut() {
-                Some((last, events)) if last.is_disabled() && span.is_disabled() => {
-                    events.push(event)
+            if let Ok(event) = inlet.decode(&*codec, message) {
+                match codec::span(&*codec, message) {
+                    span if span.is_disabled() => events.push(event),
+                    span => traced = Some((event, span)),
                 }
-                _ => batches.push((span, vec![event])),
             }
+            traced.is_none()
         });
-        for (span, mut events) in batches.drain(..) {
-            let decoded = events.len();
-            let published =
-                buffer.during(publisher.publish_batch(&mut events).instrument(span)).await;
-            inlet.metrics.count(Outcome::Delivered, decoded - events.len());
-            if let Err(refusal) = published {
-                inlet.metrics.count(Outcome::Abandoned, events.len());
-                inlet.log.warn("an import abandoned messages", refusal);
-            }
+        publish(&mut buffer, &publisher, &mut events).await;
+        if let Some((event, span)) = traced {
+            events.push(event);
+            publish(&mut buffer, &publisher, &mut events).instrument(span).await;
         }
         // A flood of messages that are all skipped would otherwise never yield.
         tokio::task::coop::consume_budget().await;
+    }
+}
+
+/// Leaves `events` empty.
+async fn publish<T: Event>(buffer: &mut Buffer, publisher: &Publisher<T>, events: &mut Vec<T>) {
+    let decoded = events.len();
+    if decoded == 0 {
+        return;
+    }
+    let published = buffer.during(publisher.publish_batch(events)).await;
+    buffer.inlet.metrics.count(Outcome::Delivered, decoded - events.len());
+    if let Err(refusal) = published {
+        buffer.inlet.metrics.count(Outcome::Abandoned, events.len());
+        buffer.inlet.log.warn("an import abandoned messages", refusal);
+        events.clear();
     }
 }

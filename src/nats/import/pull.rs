@@ -36,7 +36,9 @@ pub(super) struct Puller {
     asked: usize,
     /// In which they were asked for.
     session: Option<Session>,
+    /// As of the last check. The clock is too dear to read for each message.
     last_heard: Instant,
+    has_heard_since: bool,
     /// No pull is made while this looks for the consumer.
     recovery: Option<BoxFuture<'static, Result<Config, Closed>>>,
     /// Before each recovery. They grow until a pull is answered, since a consumer that is found may
@@ -62,6 +64,7 @@ impl Puller {
             asked: 0,
             session: None,
             last_heard: Instant::now(),
+            has_heard_since: false,
             recovery: None,
             pauses: Pauses::default(),
         })
@@ -111,7 +114,7 @@ impl Puller {
             },
         };
         let message = message.ok_or(Closed)?;
-        self.last_heard = Instant::now();
+        self.has_heard_since = true;
         match message.status {
             None => {
                 self.note_answer(1);
@@ -132,6 +135,9 @@ impl Puller {
 
     /// Notices pulls that the server has forgotten.
     pub(super) fn check_progress(&mut self) {
+        if std::mem::take(&mut self.has_heard_since) {
+            self.last_heard = Instant::now();
+        }
         if self.asked == 0 {
             return;
         }
