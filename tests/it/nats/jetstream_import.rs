@@ -247,22 +247,27 @@ async fn a_long_drain_keeps_its_messages_from_timing_out() {
     let node = importer(&server, bus, import).await;
     until(async || node.bus.snapshot().topic("numbers").unwrap().published == 500).await;
     let mut words = client.subscribe("$JS.ACK.>").await.unwrap();
+    // Once this is answered, the server has the subscription.
+    stream_length(&client).await;
     soon(node.bus.shutdown(LIMIT)).await;
 
     // Each acknowledgement leads to the next, so the import is never idle for long.
     let (mut acknowledged, mut pace) = (0, tokio::time::interval(Duration::from_millis(10)));
     take(&mut numbers, 1).await;
-    loop {
-        let word = soon(words.next()).await.unwrap();
-        if word.payload == "+ACK" {
-            acknowledged += 1;
-            assert!(acknowledged < 500, "the server was never reassured");
-            pace.tick().await;
-            take(&mut numbers, 1).await;
-        } else if acknowledged > 1 {
-            break;
+    soon(async {
+        loop {
+            let word = words.next().await.unwrap();
+            if word.payload == "+ACK" {
+                acknowledged += 1;
+                assert!(acknowledged < 500, "the server was never reassured");
+                pace.tick().await;
+                take(&mut numbers, 1).await;
+            } else if acknowledged > 1 {
+                break;
+            }
         }
-    }
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
