@@ -120,7 +120,9 @@ async fn no_event_is_lost_through_four_faults_and_a_mirror_is_complete() {
     println!("the stream has {} repeats", stored.len() - 2 * EACH as usize);
     let last = last_copies(stored.clone());
     for range in [0..EACH, EACH..2 * EACH] {
-        assert!(only(range.clone(), &last).into_iter().eq(range));
+        let last = only(range.clone(), &last);
+        let misplaced = last.iter().zip(range).find(|&(&found, expected)| found != expected);
+        assert_eq!((last.len(), misplaced), (EACH as usize, None));
     }
     cluster.settled_leader("MIRROR").await;
     until(async || length_of(&client, "MIRROR").await == stored.len() as u64).await;
