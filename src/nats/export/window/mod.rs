@@ -84,6 +84,9 @@ struct Entry<M> {
     state: State,
     /// When a sending under this ID was first given up unanswered. It may have been stored.
     in_doubt_since: Option<Instant>,
+    /// Nothing under its ID can have been stored before the earlier messages were settled. So it is
+    /// in order, even in a stream that has been made again and counts from 1.
+    cannot_be_early: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -129,7 +132,14 @@ impl<M> Window<M> {
     pub(super) fn push(&mut self, message: M) {
         self.pushed += 1;
         let (number, state) = (self.pushed, State::New);
-        self.waiting.push_back(Entry { message, number, edition: 0, state, in_doubt_since: None });
+        self.waiting.push_back(Entry {
+            message,
+            number,
+            edition: 0,
+            state,
+            in_doubt_since: None,
+            cannot_be_early: false,
+        });
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -159,11 +169,7 @@ impl<M> Window<M> {
         let entry = &mut self.waiting[index];
         if index == 0 {
             self.last_progress = now;
-            if entry.in_doubt_since.is_none() {
-                // It can only follow those that are settled, even in a stream that has been made
-                // again and counts from 1.
-                self.floor = 0;
-            }
+            entry.cannot_be_early |= entry.in_doubt_since.is_none();
         }
         let is_retry = entry.state != State::New;
         entry.state = State::Sent { round: self.round };
@@ -205,10 +211,11 @@ impl<M> Window<M> {
 
     /// Takes out the oldest message, if it is stored in order.
     pub(super) fn settle(&mut self, now: Instant) -> Option<(M, Stored)> {
-        let State::Stored(stored) = self.waiting.front()?.state else {
+        let &Entry { state: State::Stored(stored), cannot_be_early, .. } = self.waiting.front()?
+        else {
             return None;
         };
-        if stored.sequence <= self.floor {
+        if stored.sequence <= self.floor && !cannot_be_early {
             self.is_halted = true;
             return None;
         }

@@ -195,3 +195,23 @@ fn answers_to_later_messages_do_not_put_off_the_retry_of_a_lost_one() {
     window.record(token, Answer::Stored(Stored { sequence: 1, is_duplicate: false }), now);
     assert!(window.settle(now).is_none() && window.is_overdue(now));
 }
+
+#[test]
+fn a_message_that_is_withdrawn_does_not_hide_that_the_next_was_early() {
+    let now = Instant::now();
+    let stored = |sequence| Answer::Stored(Stored { sequence, is_duplicate: false });
+    let mut window = Window::new(3, now);
+    (0..3).for_each(|message| window.push(message));
+    for answer in
+        [Answer::Full, Answer::Full, stored(1)].map(|it| (window.send(now).unwrap().token, it))
+    {
+        window.record(answer.0, answer.1, now);
+    }
+    window.next_round(now);
+    let first = window.send(now).unwrap().token;
+    window.record(first, stored(2), now);
+    assert!(window.settle(now).is_some());
+    let second = window.send(now).unwrap().token;
+    assert_eq!(window.withdraw(second), Some(1));
+    assert!(window.settle(now).is_none() && window.is_round_over());
+}
