@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use tracing::Instrument;
+
 use super::buffer::Buffer;
-use crate::nats::codec::Decoder;
+use crate::nats::codec::{self, Decoder};
 use crate::nats::metrics::Outcome;
 use crate::{Event, Publisher};
 
@@ -18,16 +20,38 @@ pub(super) async fn run<T: Event>(
     let inlet = Arc::clone(&buffer.inlet);
     let mut events = Vec::new();
     while buffer.ready().await {
-        buffer.waiting.consume(BATCH, |message| events.extend(inlet.decode(&*codec, message).ok()));
-        let decoded = events.len();
-        let published = buffer.during(publisher.publish_batch(&mut events)).await;
-        inlet.metrics.count(Outcome::Delivered, decoded - events.len());
-        if let Err(refusal) = published {
-            inlet.metrics.count(Outcome::Abandoned, events.len());
-            inlet.log.warn("an import abandoned messages", refusal);
-            events.clear();
+        // A batch is published in one span, so an event that has its own ends the batch, and waits.
+        let mut traced = None;
+        buffer.waiting.consume(BATCH, |message| {
+            if let Ok(event) = inlet.decode(&*codec, message) {
+                match codec::span(&*codec, message) {
+                    span if span.is_disabled() => events.push(event),
+                    span => traced = Some((event, span)),
+                }
+            }
+            traced.is_none()
+        });
+        publish(&mut buffer, &publisher, &mut events).await;
+        if let Some((event, span)) = traced {
+            events.push(event);
+            publish(&mut buffer, &publisher, &mut events).instrument(span).await;
         }
         // A flood of messages that are all skipped would otherwise never yield.
         tokio::task::coop::consume_budget().await;
+    }
+}
+
+/// Leaves `events` empty.
+async fn publish<T: Event>(buffer: &mut Buffer, publisher: &Publisher<T>, events: &mut Vec<T>) {
+    let decoded = events.len();
+    if decoded == 0 {
+        return;
+    }
+    let published = buffer.during(publisher.publish_batch(events)).await;
+    buffer.inlet.metrics.count(Outcome::Delivered, decoded - events.len());
+    if let Err(refusal) = published {
+        buffer.inlet.metrics.count(Outcome::Abandoned, events.len());
+        buffer.inlet.log.warn("an import abandoned messages", refusal);
+        events.clear();
     }
 }
