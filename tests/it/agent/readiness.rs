@@ -30,7 +30,17 @@ fn no_scope_is_served_before_the_last_page_of_the_first_list() {
     assert_eq!(agent.namespaces(), ["prod/a uid-a", "prod/b uid-b"]);
     agent.becomes_ready();
     #[cfg(target_os = "linux")]
-    assert!(agent.metric("process_resident_memory_bytes") > 1e6);
+    for (name, least) in [
+        ("cpu_seconds_total", 0.0),
+        ("open_fds", 3.0),
+        ("max_fds", 64.0),
+        ("resident_memory_bytes", 1e6),
+        ("virtual_memory_bytes", 1e6),
+        ("start_time_seconds", 1e9),
+        ("threads", 2.0),
+    ] {
+        assert!(agent.metric(&format!("process_{name}")) >= least, "{name}");
+    }
 }
 
 #[test]

@@ -14,6 +14,8 @@ mod life;
 mod loading;
 mod local_consumers;
 mod nats;
+#[cfg(target_os = "linux")]
+mod process_metrics;
 mod router;
 mod signals;
 
@@ -63,9 +65,7 @@ impl Agent {
         let bus = lanes.fold(Bus::builder(), |bus, lane| bus.lane(lane)).build()?;
         let registry = Registry::new();
         #[cfg(target_os = "linux")]
-        registry.register(Box::new(
-            lanebus::prometheus::process_collector::ProcessCollector::for_self(),
-        ))?;
+        registry.register(Box::new(process_metrics::ProcessMetrics::new()?))?;
 
         // Consumers start from the end of the line, so that no event finds its topic without one.
         audit::start(&bus)?;
