@@ -10,10 +10,10 @@ use super::connection::Connection;
 use super::error::{Error, ErrorKind};
 use super::lifecycle::{Lifecycle, Stage};
 use super::metrics::Metrics;
-use super::route::Site;
+use super::route::Setup;
 use crate::{Bus, ShutdownReport};
 
-/// The most of a shutdown's grace that is kept back for last words to the server.
+/// The most of a shutdown's grace that is kept back for the final round trip to the server.
 const LAST_WORDS: Duration = Duration::from_secs(1);
 
 /// Carries topics between a bus and a NATS server. Clones are handles to the same bridge.
@@ -32,13 +32,13 @@ pub struct Bridge {
 }
 
 impl Bridge {
-    pub(super) fn new(site: Site) -> Self {
+    pub(super) fn new(setup: Setup) -> Self {
         Self {
-            name: site.name,
-            bus: site.bus,
-            connection: site.connection,
-            lifecycle: site.lifecycle,
-            metrics: site.metrics,
+            name: setup.name,
+            bus: setup.bus,
+            connection: setup.connection,
+            lifecycle: setup.lifecycle,
+            metrics: setup.metrics,
             earlier_losses: Arc::default(),
         }
     }
@@ -79,7 +79,7 @@ impl Bridge {
 
         lifecycle.advance(Stage::Draining);
         // What the imports still hold after this is counted when the bus refuses it.
-        let _ = timeout(grace / 2, lifecycle.feeding_ended()).await;
+        let _ = timeout(grace / 2, lifecycle.holding_ended()).await;
         let bus = bus.shutdown(left().saturating_sub(LAST_WORDS.min(grace / 10))).await;
 
         lifecycle.advance(Stage::Finishing);

@@ -17,7 +17,7 @@ use super::import::Import;
 use super::lifecycle::{Lifecycle, Stage};
 use super::metrics::Metrics;
 use super::names;
-use super::route::{Direction, Ends, Launch, Route, Site};
+use super::route::{Direction, Ends, Launch, Route, Setup};
 use super::skipped::{SkipHook, Skipped};
 use crate::{Bus, Event};
 
@@ -96,7 +96,7 @@ impl BridgeBuilder {
     pub async fn start(self) -> Result<Bridge, Error> {
         let routes = self.check()?;
         let connection = Arc::new(Connection::new(self.client, self.domain.as_deref()));
-        let mut site = Site {
+        let mut setup = Setup {
             metrics: Metrics::new(&self.name, &connection, self.client_errors),
             name: self.name,
             bus: self.bus,
@@ -109,15 +109,15 @@ impl BridgeBuilder {
         let mut launches = Vec::new();
         for route in self.routes {
             let ends = route.ends();
-            let launch = route.prepare(&mut site).await.map_err(|error| error.at(&ends))?;
+            let launch = route.prepare(&mut setup).await.map_err(|error| error.at(&ends))?;
             launches.push((ends, launch));
         }
         // So that what is published once this returns finds the subscriptions in place.
-        if !site.connection.round_trip().await {
-            tracing::warn!(bridge = site.name, "the bridge starts without word from the server");
+        if !setup.connection.round_trip().await {
+            tracing::warn!(bridge = setup.name, "the bridge starts without word from the server");
         }
-        launch_all(launches).inspect_err(|_| site.lifecycle.advance(Stage::Stopped))?;
-        Ok(Bridge::new(site))
+        launch_all(launches).inspect_err(|_| setup.lifecycle.advance(Stage::Stopped))?;
+        Ok(Bridge::new(setup))
     }
 
     fn check(&self) -> Result<Vec<Ends>, Error> {

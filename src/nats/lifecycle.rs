@@ -7,7 +7,7 @@ pub(super) enum Stage {
     Running,
     /// Imports take no more from the server, and pass on what they hold.
     Draining,
-    /// The bus has stopped. Only last words to the server are left.
+    /// The bus has stopped. Only acknowledgements and a final round trip are left.
     Finishing,
     /// Whatever still runs is dropped.
     Stopped,
@@ -17,11 +17,11 @@ pub(super) enum Stage {
 pub(super) struct Lifecycle {
     stage: watch::Sender<Stage>,
     tasks: watch::Sender<()>,
-    feeders: watch::Sender<()>,
+    holders: watch::Sender<()>,
 }
 
 /// Held by an import for as long as it has messages that would be lost if the bus closed.
-pub(super) struct Feeding {
+pub(super) struct Holding {
     _counted: watch::Receiver<()>,
 }
 
@@ -30,7 +30,7 @@ impl Lifecycle {
         Self {
             stage: watch::Sender::new(Stage::Running),
             tasks: watch::Sender::new(()),
-            feeders: watch::Sender::new(()),
+            holders: watch::Sender::new(()),
         }
     }
 
@@ -58,12 +58,12 @@ impl Lifecycle {
         });
     }
 
-    pub(super) fn begin_feeding(&self) -> Feeding {
-        Feeding { _counted: self.feeders.subscribe() }
+    pub(super) fn begin_holding(&self) -> Holding {
+        Holding { _counted: self.holders.subscribe() }
     }
 
-    pub(super) async fn feeding_ended(&self) {
-        self.feeders.closed().await;
+    pub(super) async fn holding_ended(&self) {
+        self.holders.closed().await;
     }
 
     pub(super) async fn tasks_ended(&self) {

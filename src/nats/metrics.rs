@@ -64,7 +64,7 @@ pub(super) struct ImportMetrics {
 }
 
 impl ImportMetrics {
-    pub(super) fn count_arrival(&self, bytes: usize) {
+    pub(super) fn count_received(&self, bytes: usize) {
         self.pending.inc();
         self.bytes.inc_by(bytes as u64);
     }

@@ -56,7 +56,7 @@ impl fmt::Display for Ends {
     }
 }
 
-/// An export or an import whose event type is put away.
+/// An export or an import with its event type erased.
 pub(super) trait Route: Send {
     fn ends(&self) -> Ends;
 
@@ -64,14 +64,14 @@ pub(super) trait Route: Send {
     fn check(&self, bus: &Bus) -> Result<(), Error>;
 
     /// Does what is needed on the server. No event moves yet.
-    fn prepare(self: Box<Self>, site: &mut Site) -> BoxFuture<'_, Result<Launch, Error>>;
+    fn prepare(self: Box<Self>, setup: &mut Setup) -> BoxFuture<'_, Result<Launch, Error>>;
 }
 
 /// Sets a prepared route going, and gives its consumer if it has one.
 pub(super) type Launch = Box<dyn FnOnce() -> Result<Option<Subscription>, Error> + Send>;
 
 /// A bridge under construction.
-pub(super) struct Site {
+pub(super) struct Setup {
     pub(super) name: String,
     pub(super) bus: Bus,
     pub(super) connection: Arc<Connection>,
@@ -91,7 +91,7 @@ pub(super) struct Identity<T> {
     pub(super) origin: Origin,
 }
 
-impl Site {
+impl Setup {
     pub(super) fn identity<T: Event>(&mut self, topic: &Topic<T>) -> Result<Identity<T>, Error> {
         let known = self.identities.get(topic.name());
         if let Some(identity) = known.and_then(|known| known.downcast_ref::<Identity<T>>()) {
@@ -126,7 +126,7 @@ pub(super) fn check_window(window: Option<usize>) -> Result<(), Error> {
 }
 
 /// Refuses with the reason beside the first condition that holds.
-pub(super) fn refuse_any<const N: usize>(misfits: [(bool, &str); N]) -> Result<(), Error> {
-    let misfit = misfits.into_iter().find(|&(holds, _)| holds);
-    misfit.map_or(Ok(()), |(_, why)| Err(Error::option(why)))
+pub(super) fn refuse_any<const N: usize>(mismatches: [(bool, &str); N]) -> Result<(), Error> {
+    let mismatch = mismatches.into_iter().find(|&(holds, _)| holds);
+    mismatch.map_or(Ok(()), |(_, why)| Err(Error::option(why)))
 }

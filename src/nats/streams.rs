@@ -44,7 +44,7 @@ impl StreamConfig {
         }
 
         let operation = format!("STREAM.INFO.{name}");
-        Err(misfit(match connection.ask(operation, &serde_json::json!({})).await? {
+        Err(mismatch(match connection.ask(operation, &serde_json::json!({})).await? {
             Ok(Info { config }) => return Ok(config),
             Err(error) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
                 format!("the server has no stream {name:?}; create it first")
@@ -60,7 +60,7 @@ impl StreamConfig {
     pub(super) fn check_export(&self, subject: &str) -> Result<(), Error> {
         if self.no_ack {
             let name = &self.name;
-            return Err(misfit(format!(
+            return Err(mismatch(format!(
                 "stream {name:?} acknowledges nothing; turn off its `no_ack`"
             )));
         }
@@ -95,7 +95,7 @@ impl StreamConfig {
             return Ok(());
         }
         let name = &self.name;
-        Err(misfit(format!(
+        Err(mismatch(format!(
             "the message takes {size} bytes, and stream {name:?} has a `max_bytes` of {limit}"
         )))
     }
@@ -105,7 +105,7 @@ impl StreamConfig {
         if subjects.iter().any(|taken| names::overlap(taken, pattern)) {
             return Ok(());
         }
-        Err(misfit(format!("stream {name:?} takes only {subjects:?}; add the subject to it")))
+        Err(mismatch(format!("stream {name:?} takes only {subjects:?}; add the subject to it")))
     }
 }
 
@@ -121,6 +121,6 @@ impl Transform {
     }
 }
 
-fn misfit(why: String) -> Error {
+fn mismatch(why: String) -> Error {
     Error::new(ErrorKind::JetStream, why)
 }

@@ -14,19 +14,19 @@ use crate::nats::log::Log;
 use crate::nats::metrics::ExportMetrics;
 use crate::nats::wire::Origin;
 
-pub(super) struct Outlet {
+pub(super) struct ExportContext {
     pub(super) connection: Arc<Connection>,
     pub(super) lifecycle: Arc<Lifecycle>,
     pub(super) subject: Subject,
     pub(super) window: usize,
     pub(super) id_prefix: String,
-    /// Only if the bridge could hear its own messages, and they have no ID: a header is dear.
+    /// Only if the bridge could hear its own messages, and they have no ID: a header is slow.
     pub(super) origin: Option<Origin>,
     pub(super) metrics: ExportMetrics,
     pub(super) log: Log,
 }
 
-impl Outlet {
+impl ExportContext {
     /// The headers and the payload of a value's message.
     #[inline]
     pub(super) fn encode<T: 'static>(

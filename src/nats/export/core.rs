@@ -6,51 +6,53 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use super::outlet::Outlet;
+use super::context::ExportContext;
 use crate::nats::codec::Encoder;
 use crate::nats::connection::{Session, WATCH_INTERVAL};
 use crate::{ConsumerBuilder, Error, Event, Handler, HandlerError, Subscription};
 
 pub(super) fn register<T: Event>(
     consumer: ConsumerBuilder<T>,
-    outlet: Outlet,
+    context: ExportContext,
     codec: Arc<dyn Encoder<T>>,
 ) -> Result<Subscription, Error> {
-    let ledger = Arc::new(Ledger { outlet, unconfirmed: Mutex::default(), grown: Notify::new() });
+    let unconfirmed =
+        Arc::new(Unconfirmed { context, batch: Mutex::default(), grown: Notify::new() });
     let (alive, gone) = oneshot::channel();
-    ledger.outlet.lifecycle.spawn(Auditor(Arc::clone(&ledger)).run(gone));
-    consumer.handle_with(Sender { ledger, codec, _alive: alive })
+    unconfirmed.context.lifecycle.spawn(Confirmer(Arc::clone(&unconfirmed)).run(gone));
+    consumer.handle_with(Sender { unconfirmed, codec, _alive: alive })
 }
 
 struct Sender<T> {
-    ledger: Arc<Ledger>,
+    unconfirmed: Arc<Unconfirmed>,
     codec: Arc<dyn Encoder<T>>,
     _alive: oneshot::Sender<()>,
 }
 
 impl<T: Event> Handler<T> for Sender<T> {
     async fn handle(&mut self, event: &T) -> Result<(), HandlerError> {
-        let outlet = &self.ledger.outlet;
-        let (headers, payload) = outlet.encode(&*self.codec, event)?;
-        let (bytes, subject) = (payload.len(), outlet.subject.clone());
+        let context = &self.unconfirmed.context;
+        let (headers, payload) = context.encode(&*self.codec, event)?;
+        let (bytes, subject) = (payload.len(), context.subject.clone());
         // A client with no connection would take thousands, out of reach of the overflow policy.
-        let session = outlet.connection.connected().await.map_err(|error| outlet.give_up(error))?;
-        let client = &outlet.connection.client;
+        let session =
+            context.connection.connected().await.map_err(|error| context.give_up(error))?;
+        let client = &context.connection.client;
         let sent = match headers.is_empty() {
             true => client.publish(subject, payload).await,
             false => client.publish_with_headers(subject, headers, payload).await,
         };
-        sent.map_err(|error| outlet.give_up(error))?;
-        outlet.metrics.count_sent(bytes);
-        self.ledger.add(session);
+        sent.map_err(|error| context.give_up(error))?;
+        context.metrics.count_sent(bytes);
+        self.unconfirmed.add(session);
         Ok(())
     }
 }
 
 /// The messages that the server is not yet known to have.
-struct Ledger {
-    outlet: Outlet,
-    unconfirmed: Mutex<Batch>,
+struct Unconfirmed {
+    context: ExportContext,
+    batch: Mutex<Batch>,
     grown: Notify,
 }
 
@@ -60,54 +62,54 @@ struct Batch {
     messages: u64,
 }
 
-impl Ledger {
+impl Unconfirmed {
     fn add(&self, session: Session) {
-        let mut batch = self.unconfirmed.lock();
-        let mut stranded = 0;
+        let mut batch = self.batch.lock();
+        let mut lost = 0;
         if batch.session != session {
-            stranded = mem::replace(&mut *batch, Batch { session, messages: 0 }).messages;
+            lost = mem::replace(&mut *batch, Batch { session, messages: 0 }).messages;
         }
         batch.messages += 1;
         if batch.messages == 1 {
             self.grown.notify_one();
         }
         drop(batch);
-        self.write_off(stranded);
+        self.count_as_lost(lost);
     }
 
-    /// Confirms or writes off all that has been sent so far.
+    /// Confirms all that has been sent so far, or counts it as lost.
     async fn settle(&self) {
-        let connection = &self.outlet.connection;
-        let asked = *self.unconfirmed.lock();
+        let connection = &self.context.connection;
+        let asked = *self.batch.lock();
         if asked.messages == 0 {
             return;
         }
         let arrived = connection.round_trip().await && connection.session() == Some(asked.session);
-        let mut batch = self.unconfirmed.lock();
-        // Otherwise `add` has written them off.
+        let mut batch = self.batch.lock();
+        // Otherwise `add` has counted them as lost.
         if batch.session == asked.session {
             batch.messages -= asked.messages;
             if batch.messages > 0 {
                 self.grown.notify_one();
             }
             drop(batch);
-            self.write_off(if arrived { 0 } else { asked.messages });
+            self.count_as_lost(if arrived { 0 } else { asked.messages });
         }
     }
 
-    fn write_off(&self, messages: u64) {
+    fn count_as_lost(&self, messages: u64) {
         if messages > 0 {
-            self.outlet.metrics.unconfirmed.inc_by(messages);
+            self.context.metrics.unconfirmed.inc_by(messages);
             let cause = format_args!("the server did not confirm the last {messages}");
-            self.outlet.log.warn("exported messages may be lost", cause);
+            self.context.log.warn("exported messages may be lost", cause);
         }
     }
 }
 
-/// Settles the ledger now and then, and writes off what is left when it is dropped.
-struct Auditor(Arc<Ledger>);
+/// Asks the server for confirmation now and then. What is left when it is dropped counts as lost.
+struct Confirmer(Arc<Unconfirmed>);
 
-impl Auditor {
+impl Confirmer {
     async fn run(self, mut sender_gone: oneshot::Receiver<()>) {
         loop {
             let due = async {
@@ -122,9 +124,9 @@ impl Auditor {
     }
 }
 
-impl Drop for Auditor {
+impl Drop for Confirmer {
     fn drop(&mut self) {
-        let left = mem::take(&mut self.0.unconfirmed.lock().messages);
-        self.0.write_off(left);
+        let left = mem::take(&mut self.0.batch.lock().messages);
+        self.0.count_as_lost(left);
     }
 }

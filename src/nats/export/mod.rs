@@ -1,12 +1,12 @@
 //! From a topic to a subject. An export is a consumer, so the bus keeps its queue and its books.
 
+mod context;
 mod core;
 mod jetstream;
-mod outlet;
-mod pump;
 mod reply;
 mod requests;
 mod window;
+mod writer;
 
 use std::fmt;
 use std::sync::Arc;
@@ -15,12 +15,12 @@ use futures_util::future::BoxFuture;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use self::outlet::Outlet;
+use self::context::ExportContext;
 use super::codec::{Decoder, Encoder, Json};
 use super::error::Error;
 use super::log::Log;
 use super::names;
-use super::route::{Direction, Ends, Launch, Route, Site, check_window, refuse_any};
+use super::route::{Direction, Ends, Launch, Route, Setup, check_window, refuse_any};
 use super::streams::StreamConfig;
 use crate::snapshot::LaneKind;
 use crate::{Bus, ConsumerBuilder, Event, Overflow, Request, Subscription, Topic};
@@ -36,7 +36,7 @@ const DEFAULT_WINDOW: usize = 256;
 pub struct Export<T> {
     topic: Topic<T>,
     subject: String,
-    cargo: Cargo<T>,
+    kind: Kind<T>,
     stream: Option<String>,
     window: Option<usize>,
     capacity: Option<usize>,
@@ -46,9 +46,9 @@ pub struct Export<T> {
 
 type Filter<T> = Box<dyn Fn(&T) -> bool + Send + Sync>;
 type Register<T> =
-    Box<dyn FnOnce(ConsumerBuilder<T>, Outlet) -> Result<Subscription, crate::Error> + Send>;
+    Box<dyn FnOnce(ConsumerBuilder<T>, ExportContext) -> Result<Subscription, crate::Error> + Send>;
 
-enum Cargo<T> {
+enum Kind<T> {
     Events(Arc<dyn Encoder<T>>),
     /// Only the constructor knows the types of question and answer.
     Requests(Register<T>),
@@ -69,14 +69,14 @@ impl<T: Event> Export<T> {
         subject: impl Into<String>,
         codec: impl Encoder<T>,
     ) -> Self {
-        Self::carrying(topic, subject.into(), Cargo::Events(Arc::new(codec)))
+        Self::of_kind(topic, subject.into(), Kind::Events(Arc::new(codec)))
     }
 
-    fn carrying(topic: &Topic<T>, subject: String, cargo: Cargo<T>) -> Self {
+    fn of_kind(topic: &Topic<T>, subject: String, kind: Kind<T>) -> Self {
         Self {
             topic: topic.clone(),
             subject,
-            cargo,
+            kind,
             stream: None,
             window: None,
             capacity: None,
@@ -131,7 +131,7 @@ impl<T: Event> Export<T> {
     fn launch(
         self,
         mut consumer: ConsumerBuilder<T>,
-        outlet: Outlet,
+        context: ExportContext,
         stream: Option<StreamConfig>,
     ) -> Result<Subscription, crate::Error> {
         if let Some(events) = self.capacity {
@@ -141,11 +141,11 @@ impl<T: Event> Export<T> {
             consumer = consumer.overflow(policy);
         }
         let consumer = self.filters.into_iter().fold(consumer, ConsumerBuilder::filter);
-        match (self.cargo, stream) {
-            (Cargo::Requests(register), _) => register(consumer, outlet),
-            (Cargo::Events(codec), None) => core::register(consumer, outlet, codec),
-            (Cargo::Events(codec), Some(stream)) => {
-                jetstream::register(consumer, outlet, codec, stream)
+        match (self.kind, stream) {
+            (Kind::Requests(register), _) => register(consumer, context),
+            (Kind::Events(codec), None) => core::register(consumer, context, codec),
+            (Kind::Events(codec), Some(stream)) => {
+                jetstream::register(consumer, context, codec, stream)
             }
         }
     }
@@ -168,8 +168,8 @@ impl<Q: Event, R: Event> Export<Request<Q, R>> {
         subject: impl Into<String>,
         codec: impl Encoder<Q> + Decoder<R>,
     ) -> Self {
-        let register = |consumer, outlet| requests::register(consumer, outlet, codec);
-        Self::carrying(topic, subject.into(), Cargo::Requests(Box::new(register)))
+        let register = |consumer, context| requests::register(consumer, context, codec);
+        Self::of_kind(topic, subject.into(), Kind::Requests(Box::new(register)))
     }
 }
 
@@ -185,8 +185,7 @@ impl<T: Event> Route for Export<T> {
         }
         check_window(self.window)?;
         bus.publisher(&self.topic).map_err(Error::from_bus)?;
-        let (requests, jetstream) =
-            (matches!(self.cargo, Cargo::Requests(_)), self.stream.is_some());
+        let (requests, jetstream) = (matches!(self.kind, Kind::Requests(_)), self.stream.is_some());
         refuse_any([
             (requests && jetstream, "a stream cannot answer requests; remove `jetstream`"),
             (
@@ -201,37 +200,37 @@ impl<T: Event> Route for Export<T> {
         ])
     }
 
-    fn prepare(self: Box<Self>, site: &mut Site) -> BoxFuture<'_, Result<Launch, Error>> {
+    fn prepare(self: Box<Self>, setup: &mut Setup) -> BoxFuture<'_, Result<Launch, Error>> {
         Box::pin(async move {
-            let (ends, identity) = (self.ends(), site.identity(&self.topic)?);
+            let (ends, identity) = (self.ends(), setup.identity(&self.topic)?);
             let mut stream = None;
             if let Some(name) = &self.stream {
-                let config = StreamConfig::fetch(&site.connection, name).await?;
+                let config = StreamConfig::fetch(&setup.connection, name).await?;
                 stream.insert(config).check_export(&self.subject)?;
             }
-            let is_sent_once = stream.is_none() && matches!(self.cargo, Cargo::Events(_));
-            let index = site.routes.iter().take_while(|other| **other != ends).count();
-            let outlet = Outlet {
-                connection: Arc::clone(&site.connection),
-                lifecycle: Arc::clone(&site.lifecycle),
+            let is_sent_once = stream.is_none() && matches!(self.kind, Kind::Events(_));
+            let index = setup.routes.iter().take_while(|other| **other != ends).count();
+            let context = ExportContext {
+                connection: Arc::clone(&setup.connection),
+                lifecycle: Arc::clone(&setup.lifecycle),
                 subject: self.subject.as_str().into(),
-                window: match self.is_on_blocking_lane(&site.bus) {
+                window: match self.is_on_blocking_lane(&setup.bus) {
                     true => 1,
                     false => self.window.unwrap_or(DEFAULT_WINDOW),
                 },
                 id_prefix: identity.origin.id_prefix(index),
-                origin: (site.may_echo(&ends) && stream.is_none()).then_some(identity.origin),
-                metrics: site.metrics.add_export(&ends.topic, &ends.subject, is_sent_once),
+                origin: (setup.may_echo(&ends) && stream.is_none()).then_some(identity.origin),
+                metrics: setup.metrics.add_export(&ends.topic, &ends.subject, is_sent_once),
                 log: Log::new(&ends.topic, &ends.subject),
             };
-            let name = format!("{}:{}", site.name, self.subject);
-            let mut consumer = site.bus.consumer(&self.topic, name);
+            let name = format!("{}:{}", setup.name, self.subject);
+            let mut consumer = setup.bus.consumer(&self.topic, name).waits_on_remote();
             // The bus has a shorter way for a consumer that filters nothing.
-            if site.imports_to(&ends.topic) {
+            if setup.imports_to(&ends.topic) {
                 consumer = consumer.ignore_from(&identity.publisher);
             }
             let launch =
-                move || self.launch(consumer, outlet, stream).map(Some).map_err(Error::from_bus);
+                move || self.launch(consumer, context, stream).map(Some).map_err(Error::from_bus);
             Ok(Box::new(launch) as Launch)
         })
     }

@@ -4,29 +4,29 @@ use std::sync::Arc;
 
 use async_nats::RequestErrorKind;
 
-use super::outlet::Outlet;
+use super::context::ExportContext;
 use crate::nats::codec::{self, Decoder, Encoder};
 use crate::nats::wire;
 use crate::{ConsumerBuilder, Error, Event, HandlerError, Request, Subscription};
 
 pub(super) fn register<Q: Event, R: Event>(
     consumer: ConsumerBuilder<Request<Q, R>>,
-    outlet: Outlet,
+    context: ExportContext,
     codec: impl Encoder<Q> + Decoder<R>,
 ) -> Result<Subscription, Error> {
-    let consumer = consumer.concurrency(outlet.window);
-    let shared = Arc::new((outlet, codec));
+    let consumer = consumer.concurrency(context.window);
+    let shared = Arc::new((context, codec));
     consumer.handle_async(move |request| {
         let shared = Arc::clone(&shared);
         async move {
-            let (outlet, codec) = &*shared;
+            let (context, codec) = &*shared;
             tokio::select! {
                 biased;
                 // The caller knows, and may have had its answer from a consumer in this process.
-                () = request.caller_gone() => outlet.metrics.failed.inc(),
+                () = request.caller_gone() => context.metrics.failed.inc(),
                 // A failure to ask is the handler's error, not an answer: it reaches the caller
                 // only if no other consumer replies.
-                answer = ask(outlet, codec, &request) => {
+                answer = ask(context, codec, &request) => {
                     match answer? {
                         Ok(response) => request.reply(response),
                         Err(error) => request.fail(error),
@@ -40,14 +40,14 @@ pub(super) fn register<Q: Event, R: Event>(
 
 /// The inner result is the responder's.
 async fn ask<Q: Event, R: Event>(
-    outlet: &Outlet,
+    context: &ExportContext,
     codec: &(impl Encoder<Q> + Decoder<R>),
     request: &Request<Q, R>,
 ) -> Result<Result<R, HandlerError>, HandlerError> {
-    let Outlet { connection, subject, metrics, .. } = outlet;
-    let (mut headers, payload) = outlet.encode(codec, request.body())?;
+    let ExportContext { connection, subject, metrics, .. } = context;
+    let (mut headers, payload) = context.encode(codec, request.body())?;
     let bytes = payload.len();
-    connection.connected().await.map_err(|error| outlet.give_up(error))?;
+    connection.connected().await.map_err(|error| context.give_up(error))?;
 
     wire::set_timeout(&mut headers, request.time_left());
     // An inbox of its own, because the client's shared one never forgets an unanswered request.
@@ -65,7 +65,7 @@ async fn ask<Q: Event, R: Event>(
         RequestErrorKind::NoResponders => {
             may_pass(format!("nothing answers on subject {:?}", subject.as_str()))
         }
-        _ => outlet.give_up(error),
+        _ => context.give_up(error),
     })?;
     let answer = match wire::error(&reply) {
         Some(error) => Err(error),

@@ -14,7 +14,7 @@ use futures_util::StreamExt;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-use super::outlet::Outlet;
+use super::context::ExportContext;
 use super::reply::Reply;
 use super::window::{Answer, Sending, Token, Window};
 use crate::nats::connection::{Closed, Pauses, Session, arrived, watch};
@@ -24,31 +24,34 @@ use crate::nats::streams::StreamConfig;
 /// From this pause on, a refusal has lasted long enough to be worth a look at the stream.
 const LONG_PAUSE: Duration = Duration::from_secs(1);
 
-type Verdict = Result<(), BoxError>;
+type StoreResult = Result<(), BoxError>;
 
 /// An event's message, and the way back to its call.
-pub(super) struct Parcel {
+pub(super) struct Outgoing {
     headers: HeaderMap,
     payload: Bytes,
-    verdict: oneshot::Sender<Verdict>,
+    result: oneshot::Sender<StoreResult>,
 }
 
-impl Parcel {
-    pub(super) fn new(headers: HeaderMap, payload: Bytes) -> (Self, oneshot::Receiver<Verdict>) {
-        let (verdict, receiver) = oneshot::channel();
-        (Self { headers, payload, verdict }, receiver)
+impl Outgoing {
+    pub(super) fn new(
+        headers: HeaderMap,
+        payload: Bytes,
+    ) -> (Self, oneshot::Receiver<StoreResult>) {
+        let (result, receiver) = oneshot::channel();
+        (Self { headers, payload, result }, receiver)
     }
 
-    fn finish(self, verdict: Verdict) {
+    fn finish(self, result: StoreResult) {
         // Its call is gone if shutdown has given up on it.
-        let _ = self.verdict.send(verdict);
+        let _ = self.result.send(result);
     }
 }
 
-pub(super) struct Pump {
-    outlet: Arc<Outlet>,
+pub(super) struct StreamWriter {
+    context: Arc<ExportContext>,
     stream: StreamConfig,
-    window: Window<Parcel>,
+    window: Window<Outgoing>,
     inbox: String,
     /// In which the messages on their way were sent.
     session: Session,
@@ -57,41 +60,41 @@ pub(super) struct Pump {
     pauses: Pauses,
 }
 
-impl Pump {
-    pub(super) fn new(outlet: Arc<Outlet>, stream: StreamConfig) -> Self {
+impl StreamWriter {
+    pub(super) fn new(context: Arc<ExportContext>, stream: StreamConfig) -> Self {
         Self {
             stream,
-            window: Window::new(outlet.window, Instant::now()),
-            inbox: outlet.connection.client.new_inbox(),
+            window: Window::new(context.window, Instant::now()),
+            inbox: context.connection.client.new_inbox(),
             session: Session::default(),
             refusal: None,
             pauses: Pauses::default(),
-            outlet,
+            context,
         }
     }
 
     pub(super) async fn run(
         mut self,
-        mut parcels: mpsc::UnboundedReceiver<Parcel>,
+        mut queue: mpsc::UnboundedReceiver<Outgoing>,
     ) -> Result<(), Closed> {
-        let mut replies = self.outlet.connection.subscribe(format!("{}.*", self.inbox)).await?;
+        let mut replies = self.context.connection.subscribe(format!("{}.*", self.inbox)).await?;
         let (mut watch, mut fresh) = (watch(), Vec::new());
         loop {
             // In this order, so that a connection's last replies count before its end does.
-            let (session, now) = (self.outlet.connection.session(), Instant::now());
+            let (session, now) = (self.context.connection.session(), Instant::now());
             arrived(&mut replies).for_each(|reply| self.take(&reply, now));
             self.settle(now);
             self.check_round(session, now).await;
 
             if self.window.is_idle() && self.window.can_send() {
-                self.session = self.outlet.connection.connected().await?;
+                self.session = self.context.connection.connected().await?;
             }
             self.send_all().await;
             tokio::select! {
                 biased;
-                count = parcels.recv_many(&mut fresh, self.outlet.window) => match count {
+                count = queue.recv_many(&mut fresh, self.context.window) => match count {
                     0 => return Ok(()),
-                    _ => fresh.drain(..).for_each(|parcel| self.window.push(parcel)),
+                    _ => fresh.drain(..).for_each(|outgoing| self.window.push(outgoing)),
                 },
                 reply = replies.next() => self.take(&reply.ok_or(Closed)?, Instant::now()),
                 _ = watch.tick(), if !self.window.is_empty() => {}
@@ -104,32 +107,34 @@ impl Pump {
         while let Some(Sending { message, token, edition, is_retry }) = self.window.send(now) {
             let Token { round, number } = token;
             let (mut headers, payload) = (message.headers.clone(), message.payload.clone());
-            let id = extend(&self.outlet.id_prefix, format_args!(".{edition}.{number}"));
+            let id = extend(&self.context.id_prefix, format_args!(".{edition}.{number}"));
             headers.insert(NATS_MESSAGE_ID, id);
             let reply = extend(&self.inbox, format_args!(".{round}-{number}"));
             match self.publish(reply, headers, payload).await {
-                Ok(()) if is_retry => self.outlet.metrics.retries.inc(),
+                Ok(()) if is_retry => self.context.metrics.retries.inc(),
                 Ok(()) => {}
                 Err(error) => self.fail(token, error),
             }
         }
     }
 
-    async fn publish(&mut self, reply: String, headers: HeaderMap, payload: Bytes) -> Verdict {
+    async fn publish(&mut self, reply: String, headers: HeaderMap, payload: Bytes) -> StoreResult {
         // A stream would refuse such a message for ever, or else discard all that it has for it.
-        let fits = |pump: &Self| pump.stream.check_fits(&pump.outlet.subject, &headers, &payload);
+        let fits =
+            |writer: &Self| writer.stream.check_fits(&writer.context.subject, &headers, &payload);
         if fits(self).is_err() {
             self.look_at_stream().await;
             fits(self)?;
         }
-        let Outlet { connection, subject, .. } = &*self.outlet;
+        let ExportContext { connection, subject, .. } = &*self.context;
         let client = &connection.client;
         Ok(client.publish_with_reply_and_headers(subject.clone(), reply, headers, payload).await?)
     }
 
     /// Its limit may have changed. If the server does not say, the last that it said holds.
     async fn look_at_stream(&mut self) {
-        if let Ok(stream) = StreamConfig::fetch(&self.outlet.connection, self.stream.name()).await {
+        if let Ok(stream) = StreamConfig::fetch(&self.context.connection, self.stream.name()).await
+        {
             self.stream = stream;
         }
     }
@@ -154,18 +159,18 @@ impl Pump {
     }
 
     fn fail(&mut self, token: Token, error: BoxError) {
-        if let Some(parcel) = self.window.withdraw(token) {
-            parcel.finish(Err(error));
+        if let Some(outgoing) = self.window.withdraw(token) {
+            outgoing.finish(Err(error));
         }
     }
 
     fn settle(&mut self, now: Instant) {
-        while let Some((parcel, stored)) = self.window.settle(now) {
-            self.outlet.metrics.count_sent(parcel.payload.len());
+        while let Some((outgoing, stored)) = self.window.settle(now) {
+            self.context.metrics.count_sent(outgoing.payload.len());
             if stored.is_duplicate {
-                self.outlet.metrics.duplicates.inc();
+                self.context.metrics.duplicates.inc();
             }
-            parcel.finish(Ok(()));
+            outgoing.finish(Ok(()));
             self.pauses.reset();
         }
     }
@@ -184,7 +189,7 @@ impl Pump {
         self.window.next_round(now);
         let refusal = self.refusal.take();
         let why = refusal.as_ref().map_or(why, |(_, why)| why);
-        self.outlet.log.warn("an export will send its events again", why);
+        self.context.log.warn("an export will send its events again", why);
         if let Some((answer, _)) = refusal {
             let pause = self.pauses.next();
             tokio::time::sleep(pause).await;

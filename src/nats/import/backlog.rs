@@ -14,13 +14,13 @@ const SPARE_MESSAGES: usize = 16_384;
 /// traffic included. So one that joins a backlog this old is copied out.
 const STALE: Duration = Duration::from_millis(100);
 
-pub(super) struct Arrival {
+pub(super) struct Received {
     pub(super) message: Message,
     pub(super) at: Instant,
 }
 
 pub(super) struct Backlog {
-    waiting: VecDeque<Arrival>,
+    waiting: VecDeque<Received>,
     capacity: usize,
     bytes: usize,
 }
@@ -36,30 +36,30 @@ impl Backlog {
 
     /// It is false if there is no room.
     #[inline]
-    pub(super) fn push(&mut self, mut arrival: Arrival) -> bool {
-        let bytes = self.bytes + arrival.message.length;
+    pub(super) fn push(&mut self, mut received: Received) -> bool {
+        let bytes = self.bytes + received.message.length;
         if self.waiting.len() >= self.capacity || bytes > MOST_BYTES {
             return false;
         }
-        if self.waiting.front().is_some_and(|oldest| arrival.at - oldest.at >= STALE) {
-            arrival.message.payload = Bytes::copy_from_slice(&arrival.message.payload);
+        if self.waiting.front().is_some_and(|oldest| received.at - oldest.at >= STALE) {
+            received.message.payload = Bytes::copy_from_slice(&received.message.payload);
         }
         self.bytes = bytes;
-        self.waiting.push_back(arrival);
+        self.waiting.push_back(received);
         true
     }
 
-    pub(super) fn pop(&mut self) -> Option<Arrival> {
-        let arrival = self.waiting.pop_front()?;
-        self.release(arrival.message.length);
-        Some(arrival)
+    pub(super) fn pop(&mut self) -> Option<Received> {
+        let received = self.waiting.pop_front()?;
+        self.release(received.message.length);
+        Some(received)
     }
 
     /// Shows up to `most` of the oldest to `read` where they lie, since a message is large to move,
     /// and then drops them. It stops after one for which `read` is false.
     pub(super) fn consume(&mut self, most: usize, mut read: impl FnMut(&Message) -> bool) {
         let (mut count, mut bytes) = (0, 0);
-        for Arrival { message, .. } in self.waiting.iter().take(most) {
+        for Received { message, .. } in self.waiting.iter().take(most) {
             (count, bytes) = (count + 1, bytes + message.length);
             if !read(message) {
                 break;
@@ -81,7 +81,7 @@ impl Backlog {
 mod tests {
     use super::*;
 
-    fn arrival(payload: Bytes, length: usize, at: Instant) -> Arrival {
+    fn received(payload: Bytes, length: usize, at: Instant) -> Received {
         let message = Message {
             subject: "subject".into(),
             reply: None,
@@ -91,15 +91,15 @@ mod tests {
             description: None,
             length,
         };
-        Arrival { message, at }
+        Received { message, at }
     }
 
     #[test]
     fn a_stuck_backlog_does_not_keep_the_clients_buffers_alive() {
         let (mut backlog, start) = (Backlog::new(2), Instant::now());
         let read_buffer = Bytes::from(vec![7; 65_536]);
-        assert!(backlog.push(arrival(Bytes::new(), 0, start)));
-        assert!(backlog.push(arrival(read_buffer.slice(..3), 3, start + STALE)));
+        assert!(backlog.push(received(Bytes::new(), 0, start)));
+        assert!(backlog.push(received(read_buffer.slice(..3), 3, start + STALE)));
         assert!(read_buffer.is_unique());
         backlog.pop();
         assert_eq!(*backlog.pop().unwrap().message.payload, [7; 3]);
@@ -108,7 +108,7 @@ mod tests {
     #[test]
     fn bytes_are_bounded_and_given_back() {
         let mut backlog = Backlog::new(usize::MAX);
-        let half = || arrival(Bytes::new(), MOST_BYTES / 2, Instant::now());
+        let half = || received(Bytes::new(), MOST_BYTES / 2, Instant::now());
         assert_eq!([(); 3].map(|()| backlog.push(half())), [true, true, false]);
         backlog.pop();
         assert!(backlog.push(half()));

@@ -14,11 +14,11 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
-use super::backlog::{Arrival, Backlog};
-use super::inlet::Inlet;
+use super::backlog::{Backlog, Received};
+use super::context::ImportContext;
 use crate::Bus;
 use crate::nats::connection::Closed;
-use crate::nats::lifecycle::Feeding;
+use crate::nats::lifecycle::Holding;
 use crate::nats::metrics::Outcome;
 
 /// How many messages are read before the task does anything else.
@@ -26,10 +26,10 @@ const LONGEST_READ: usize = 16_384;
 
 /// Dropping it counts each of the import's messages that has no outcome as abandoned.
 pub(super) struct Buffer {
-    pub(super) inlet: Arc<Inlet>,
+    pub(super) context: Arc<ImportContext>,
     pub(super) waiting: Backlog,
     source: Source,
-    feeding: Option<Feeding>,
+    holding: Option<Holding>,
 }
 
 enum Source {
@@ -42,12 +42,12 @@ enum Source {
 
 impl Buffer {
     pub(super) fn new(
-        inlet: Arc<Inlet>,
+        context: Arc<ImportContext>,
         subscriber: Subscriber,
         capacity: usize,
         bus: &Bus,
     ) -> Self {
-        let (closing, connection) = (inlet.closing(bus), Arc::clone(&inlet.connection));
+        let (closing, connection) = (context.closing(bus), Arc::clone(&context.connection));
         let last_call = async move {
             closing.await;
             // The client forgets a subscription at once, so first let in what the server has sent.
@@ -56,8 +56,8 @@ impl Buffer {
         Self {
             source: Source::Open(subscriber, last_call.boxed()),
             waiting: Backlog::new(capacity),
-            feeding: Some(inlet.lifecycle.begin_feeding()),
-            inlet,
+            holding: Some(context.lifecycle.begin_holding()),
+            context,
         }
     }
 
@@ -88,8 +88,8 @@ impl Buffer {
     }
 
     /// Lets a shutdown go on to the bus.
-    pub(super) fn end_feeding(&mut self) {
-        self.feeding = None;
+    pub(super) fn end_holding(&mut self) {
+        self.holding = None;
     }
 
     fn read(&mut self, cx: &mut Context<'_>) {
@@ -99,7 +99,7 @@ impl Buffer {
             && let Source::Open(mut subscriber, _) =
                 std::mem::replace(&mut self.source, Source::Ended)
         {
-            let connection = Arc::clone(&self.inlet.connection);
+            let connection = Arc::clone(&self.context.connection);
             let rest = async move { connection.unsubscribe(&mut subscriber).await };
             self.source = Source::Leaving(rest.boxed());
         }
@@ -117,7 +117,7 @@ impl Buffer {
             match unconstrained(subscriber.next()).poll_unpin(cx) {
                 Poll::Ready(Some(message)) => self.push(message, now),
                 Poll::Ready(None) => {
-                    self.inlet.log.warn("an import has stopped", Closed);
+                    self.context.log.warn("an import has stopped", Closed);
                     self.source = Source::Ended;
                 }
                 Poll::Pending => return,
@@ -128,15 +128,15 @@ impl Buffer {
 
     #[inline]
     fn push(&mut self, message: Message, at: Instant) {
-        if self.inlet.admit(&message) && !self.waiting.push(Arrival { message, at }) {
-            self.inlet.metrics.count(Outcome::Dropped, 1);
-            self.inlet.log.warn("an import dropped a message", "its buffer is full");
+        if self.context.admit(&message) && !self.waiting.push(Received { message, at }) {
+            self.context.metrics.count(Outcome::Dropped, 1);
+            self.context.log.warn("an import dropped a message", "its buffer is full");
         }
     }
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        self.inlet.metrics.count_rest(Outcome::Abandoned);
+        self.context.metrics.count_rest(Outcome::Abandoned);
     }
 }

@@ -14,11 +14,11 @@ use crate::nats::error::BoxError;
 use crate::nats::lifecycle::{Lifecycle, Stage};
 use crate::nats::log::Log;
 use crate::nats::metrics::{ImportMetrics, Outcome};
-use crate::nats::route::{Ends, Site};
+use crate::nats::route::{Ends, Setup};
 use crate::nats::skipped::{SkipHook, Skipped};
 use crate::nats::wire::{self, Origin};
 
-pub(super) struct Inlet {
+pub(super) struct ImportContext {
     pub(super) connection: Arc<Connection>,
     pub(super) lifecycle: Arc<Lifecycle>,
     pub(super) metrics: ImportMetrics,
@@ -30,17 +30,17 @@ pub(super) struct Inlet {
     hooks: Arc<[Box<SkipHook>]>,
 }
 
-impl Inlet {
-    pub(super) fn new(site: &mut Site, ends: &Ends, origin: Origin, max_size: usize) -> Self {
+impl ImportContext {
+    pub(super) fn new(setup: &mut Setup, ends: &Ends, origin: Origin, max_size: usize) -> Self {
         Self {
-            connection: Arc::clone(&site.connection),
-            lifecycle: Arc::clone(&site.lifecycle),
-            metrics: site.metrics.add_import(&ends.topic, &ends.subject),
+            connection: Arc::clone(&setup.connection),
+            lifecycle: Arc::clone(&setup.lifecycle),
+            metrics: setup.metrics.add_import(&ends.topic, &ends.subject),
             log: Log::new(&ends.topic, &ends.subject),
             topic: ends.topic.clone(),
-            origin: site.may_echo(ends).then_some(origin),
+            origin: setup.may_echo(ends).then_some(origin),
             max_size,
-            hooks: Arc::clone(&site.hooks),
+            hooks: Arc::clone(&setup.hooks),
         }
     }
 
@@ -59,7 +59,7 @@ impl Inlet {
     /// Counts a message's arrival. It is false, and the message has its outcome, if it is an echo
     /// or holds no event.
     pub(super) fn admit(&self, message: &Message) -> bool {
-        self.metrics.count_arrival(message.payload.len());
+        self.metrics.count_received(message.payload.len());
         let outcome = if self.origin.as_ref().is_some_and(|origin| origin.sent(message)) {
             Outcome::Echo
         } else if wire::is_delete_marker(message) {

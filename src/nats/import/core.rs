@@ -17,13 +17,13 @@ pub(super) async fn run<T: Event>(
     publisher: Publisher<T>,
     codec: Box<dyn Decoder<T>>,
 ) {
-    let inlet = Arc::clone(&buffer.inlet);
+    let context = Arc::clone(&buffer.context);
     let mut events = Vec::new();
     while buffer.ready().await {
         // A batch is published in one span, so an event that has its own ends the batch, and waits.
         let mut traced = None;
         buffer.waiting.consume(BATCH, |message| {
-            if let Ok(event) = inlet.decode(&*codec, message) {
+            if let Ok(event) = context.decode(&*codec, message) {
                 match codec::span(&*codec, message) {
                     span if span.is_disabled() => events.push(event),
                     span => traced = Some((event, span)),
@@ -48,10 +48,10 @@ async fn publish<T: Event>(buffer: &mut Buffer, publisher: &Publisher<T>, events
         return;
     }
     let published = buffer.during(publisher.publish_batch(events)).await;
-    buffer.inlet.metrics.count(Outcome::Delivered, decoded - events.len());
+    buffer.context.metrics.count(Outcome::Delivered, decoded - events.len());
     if let Err(refusal) = published {
-        buffer.inlet.metrics.count(Outcome::Abandoned, events.len());
-        buffer.inlet.log.warn("an import abandoned messages", refusal);
+        buffer.context.metrics.count(Outcome::Abandoned, events.len());
+        buffer.context.log.warn("an import abandoned messages", refusal);
         events.clear();
     }
 }

@@ -103,8 +103,8 @@ impl Durable {
         }
         let why = match found {
             Err(error) => format!("cannot be set up: {error}"),
-            Ok(Info { config }) => match self.misfit(&config) {
-                Some(misfit) => format!("{misfit}; change it on the server, or name another"),
+            Ok(Info { config }) => match self.mismatch(&config) {
+                Some(mismatch) => format!("{mismatch}; change it on the server, or name another"),
                 None => return Ok(config),
             },
         };
@@ -146,7 +146,7 @@ impl Durable {
         }
     }
 
-    fn misfit(&self, config: &Config) -> Option<String> {
+    fn mismatch(&self, config: &Config) -> Option<String> {
         Some(if !config.deliver_subject.is_empty() {
             "is a push consumer".into()
         } else if config.ack_policy != "explicit" {

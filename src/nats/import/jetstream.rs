@@ -15,7 +15,7 @@ use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 use tracing::{Instrument, Span};
 
-use super::inlet::Inlet;
+use super::context::ImportContext;
 use super::pull::Puller;
 use crate::nats::codec::{self, Decoder};
 use crate::nats::connection::{Closed, watch};
@@ -24,8 +24,8 @@ use crate::nats::metrics::Outcome;
 use crate::{Bus, Event, FailureKind, Publisher, Receipt};
 
 /// Dropping it counts each message that has no outcome as returned: the server will send it again.
-pub(super) struct Feeder<T> {
-    inlet: Arc<Inlet>,
+pub(super) struct StreamReader<T> {
+    context: Arc<ImportContext>,
     puller: Puller,
     codec: Box<dyn Decoder<T>>,
     max_deliveries: u32,
@@ -33,14 +33,14 @@ pub(super) struct Feeder<T> {
     waiting: VecDeque<Delivery>,
     unoffered: VecDeque<(T, Span)>,
     on_bus: FuturesUnordered<Tracked>,
-    last_reassured: Instant,
+    last_progress_report: Instant,
     closing: Fuse<BoxFuture<'static, ()>>,
     winding_down: bool,
 }
 
-impl<T: Event> Feeder<T> {
+impl<T: Event> StreamReader<T> {
     pub(super) fn new(
-        inlet: Arc<Inlet>,
+        context: Arc<ImportContext>,
         puller: Puller,
         codec: Box<dyn Decoder<T>>,
         max_deliveries: u32,
@@ -53,24 +53,24 @@ impl<T: Event> Feeder<T> {
             waiting: VecDeque::new(),
             unoffered: VecDeque::new(),
             on_bus: FuturesUnordered::new(),
-            last_reassured: Instant::now(),
-            closing: inlet.closing(bus).fuse(),
+            last_progress_report: Instant::now(),
+            closing: context.closing(bus).fuse(),
             winding_down: false,
-            inlet,
+            context,
         }
     }
 
     pub(super) async fn run(mut self, publisher: Publisher<T>) {
         let worked = async {
-            self.feed(&publisher).await?;
+            self.read(&publisher).await?;
             self.wind_down().await
         };
         if let Err(closed) = worked.await {
-            self.inlet.log.warn("an import has stopped", closed);
+            self.context.log.warn("an import has stopped", closed);
         }
     }
 
-    async fn feed(&mut self, publisher: &Publisher<T>) -> Result<(), Closed> {
+    async fn read(&mut self, publisher: &Publisher<T>) -> Result<(), Closed> {
         let mut offer = pin!(Fuse::terminated());
         let mut watch = watch();
         loop {
@@ -88,11 +88,11 @@ impl<T: Event> Feeder<T> {
                     let delivery = self.waiting.pop_front().expect("each event has its delivery");
                     self.on_bus.push(Tracked { receipt, delivery });
                 }
-                Some((delivery, fate)) = self.on_bus.next() => self.settle(delivery, fate).await?,
+                Some((delivery, disposition)) = self.on_bus.next() => self.settle(delivery, disposition).await?,
                 () = &mut self.closing => return Ok(()),
                 _ = watch.tick() => {
                     self.puller.check_progress();
-                    self.reassure().await?;
+                    self.report_progress().await?;
                 }
                 news = self.puller.next() => {
                     // All that have come, so that the bus gets them in a run.
@@ -117,24 +117,25 @@ impl<T: Event> Feeder<T> {
         while let Some(delivery) = self.waiting.pop_front() {
             self.hand_back(&delivery, Duration::ZERO).await?;
         }
-        let mut bus_stopped = pin!(self.inlet.lifecycle.reached(Stage::Finishing));
+        let mut bus_stopped = pin!(self.context.lifecycle.reached(Stage::Finishing));
         let mut watch = watch();
         loop {
             tokio::select! {
                 biased;
                 next = self.on_bus.next() => match next {
-                    Some((delivery, fate)) => self.settle(delivery, fate).await?,
+                    Some((delivery, disposition)) => self.settle(delivery, disposition).await?,
                     None => return Ok(()),
                 },
                 () = &mut bus_stopped => break,
-                _ = watch.tick() => self.reassure().await?,
+                _ = watch.tick() => self.report_progress().await?,
             }
         }
         for mut tracked in std::mem::take(&mut self.on_bus) {
             // An event that lies unread in a stream has no receipt yet.
-            let unread = (tracked.delivery.clone(), Fate::Lost);
-            let (delivery, fate) = unconstrained(&mut tracked).now_or_never().unwrap_or(unread);
-            self.settle(delivery, fate).await?;
+            let unread = (tracked.delivery.clone(), Disposition::Lost);
+            let (delivery, disposition) =
+                unconstrained(&mut tracked).now_or_never().unwrap_or(unread);
+            self.settle(delivery, disposition).await?;
         }
         Ok(())
     }
@@ -144,37 +145,37 @@ impl<T: Event> Feeder<T> {
             return Ok(());
         };
         if delivery.count() > 1 {
-            self.inlet.metrics.redeliveries.inc();
+            self.context.metrics.redeliveries.inc();
         }
-        if !self.inlet.admit(message) {
-            return delivery.tell(&self.inlet, DONE).await;
+        if !self.context.admit(message) {
+            return delivery.tell(&self.context, DONE).await;
         }
-        let Ok(event) = self.inlet.decode(&*self.codec, message) else {
-            return delivery.tell(&self.inlet, NEVER_AGAIN).await;
+        let Ok(event) = self.context.decode(&*self.codec, message) else {
+            return delivery.tell(&self.context, NEVER_AGAIN).await;
         };
         self.waiting.push_back(delivery);
         self.unoffered.push_back((event, codec::span(&*self.codec, message)));
         Ok(())
     }
 
-    async fn settle(&mut self, delivery: Delivery, fate: Fate) -> Result<(), Closed> {
-        let (outcome, word) = match fate {
-            Fate::Handled => (Outcome::Delivered, DONE),
-            Fate::Lost if self.winding_down => {
+    async fn settle(&mut self, delivery: Delivery, disposition: Disposition) -> Result<(), Closed> {
+        let (outcome, word) = match disposition {
+            Disposition::Handled => (Outcome::Delivered, DONE),
+            Disposition::Lost if self.winding_down => {
                 return self.hand_back(&delivery, Duration::ZERO).await;
             }
-            Fate::Lost => return self.hand_back(&delivery, delivery.pause()).await,
-            Fate::Failed if delivery.count() < self.max_deliveries => {
+            Disposition::Lost => return self.hand_back(&delivery, delivery.pause()).await,
+            Disposition::Failed if delivery.count() < self.max_deliveries => {
                 return self.hand_back(&delivery, delivery.pause()).await;
             }
-            Fate::Failed | Fate::Hopeless => {
+            Disposition::Failed | Disposition::FailedPermanently => {
                 let cause = format_args!("a handler failed on delivery {}", delivery.count());
-                self.inlet.log.warn("an import gave up on a message", cause);
+                self.context.log.warn("an import gave up on a message", cause);
                 (Outcome::Failed, NEVER_AGAIN)
             }
         };
-        delivery.tell(&self.inlet, word).await?;
-        self.inlet.metrics.count(outcome, 1);
+        delivery.tell(&self.context, word).await?;
+        self.context.metrics.count(outcome, 1);
         Ok(())
     }
 
@@ -183,29 +184,29 @@ impl<T: Event> Feeder<T> {
             0 => "-NAK".into(),
             nanos => format!(r#"-NAK {{"delay":{nanos}}}"#),
         };
-        delivery.tell(&self.inlet, word).await?;
-        self.inlet.metrics.count(Outcome::Returned, 1);
+        delivery.tell(&self.context, word).await?;
+        self.context.metrics.count(Outcome::Returned, 1);
         Ok(())
     }
 
     /// Keeps the server from sending again what is only waiting for a slow consumer.
-    async fn reassure(&mut self) -> Result<(), Closed> {
-        let due = self.last_reassured.elapsed() >= self.puller.ack_wait() / 3;
-        if due && self.inlet.connection.session().is_some() {
-            self.last_reassured = Instant::now();
+    async fn report_progress(&mut self) -> Result<(), Closed> {
+        let due = self.last_progress_report.elapsed() >= self.puller.ack_wait() / 3;
+        if due && self.context.connection.session().is_some() {
+            self.last_progress_report = Instant::now();
             let on_bus = self.on_bus.iter().map(|tracked| &tracked.delivery);
             let held: Vec<_> = on_bus.chain(&self.waiting).cloned().collect();
             for delivery in held {
-                delivery.tell(&self.inlet, STILL_WORKING).await?;
+                delivery.tell(&self.context, STILL_WORKING).await?;
             }
         }
         Ok(())
     }
 }
 
-impl<T> Drop for Feeder<T> {
+impl<T> Drop for StreamReader<T> {
     fn drop(&mut self) {
-        self.inlet.metrics.count_rest(Outcome::Returned);
+        self.context.metrics.count_rest(Outcome::Returned);
     }
 }
 
@@ -232,17 +233,17 @@ impl Delivery {
         Duration::from_millis(125 << self.count().clamp(1, 8))
     }
 
-    async fn tell(&self, inlet: &Inlet, word: impl Into<Bytes>) -> Result<(), Closed> {
-        inlet.connection.client.publish(self.0.clone(), word.into()).await.map_err(|_| Closed)
+    async fn tell(&self, context: &ImportContext, word: impl Into<Bytes>) -> Result<(), Closed> {
+        context.connection.client.publish(self.0.clone(), word.into()).await.map_err(|_| Closed)
     }
 }
 
 /// What a receipt means for its message. Where consumers differ, the later here wins.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Fate {
+enum Disposition {
     Handled,
     /// It failed in a way that the bus would not retry either.
-    Hopeless,
+    FailedPermanently,
     Failed,
     /// Some consumer never got to handle it.
     Lost,
@@ -254,22 +255,28 @@ struct Tracked {
 }
 
 impl Future for Tracked {
-    type Output = (Delivery, Fate);
+    type Output = (Delivery, Disposition);
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let _first_failure = std::task::ready!(self.receipt.poll_unpin(cx));
-        let fate_of = |failure| match failure {
-            FailureKind::Panic => Fate::Hopeless,
+        let disposition_of = |failure| match failure {
+            FailureKind::Panic => Disposition::FailedPermanently,
             FailureKind::Error
                 if self.receipt.error().is_some_and(|error| error.is_permanent()) =>
             {
-                Fate::Hopeless
+                Disposition::FailedPermanently
             }
-            FailureKind::Error | FailureKind::TimedOut => Fate::Failed,
-            _ => Fate::Lost,
+            FailureKind::Error | FailureKind::TimedOut => Disposition::Failed,
+            _ => Disposition::Lost,
         };
-        let fate = self.receipt.failures().into_iter().map(fate_of).max().unwrap_or(Fate::Handled);
-        Poll::Ready((self.delivery.clone(), fate))
+        let disposition = self
+            .receipt
+            .failures()
+            .into_iter()
+            .map(disposition_of)
+            .max()
+            .unwrap_or(Disposition::Handled);
+        Poll::Ready((self.delivery.clone(), disposition))
     }
 }
 

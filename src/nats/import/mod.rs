@@ -2,9 +2,9 @@
 
 mod backlog;
 mod buffer;
+mod context;
 mod core;
 mod durable;
-mod inlet;
 mod jetstream;
 mod pull;
 mod requests;
@@ -19,14 +19,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::buffer::Buffer;
+use self::context::ImportContext;
 use self::durable::Durable;
-use self::inlet::Inlet;
 use self::pull::Puller;
 use super::codec::{Decoder, Encoder, Json};
 use super::connection::Closed;
 use super::error::Error;
 use super::names;
-use super::route::{Direction, Ends, Launch, Route, Site, check_window, refuse_any};
+use super::route::{Direction, Ends, Launch, Route, Setup, check_window, refuse_any};
 use crate::{Bus, Event, Publisher, Request, Topic};
 
 const DEFAULT_WINDOW: usize = 1024;
@@ -44,7 +44,7 @@ const ACK_WAITS: std::ops::RangeInclusive<Duration> =
 pub struct Import<T> {
     topic: Topic<T>,
     subject: String,
-    cargo: Cargo<T>,
+    kind: Kind<T>,
     group: Option<String>,
     /// The names of the stream and of its consumer.
     durable: Option<(String, String)>,
@@ -57,7 +57,7 @@ pub struct Import<T> {
 
 type Serve<T> = Box<dyn FnOnce(Buffer, Publisher<T>, usize) -> BoxFuture<'static, ()> + Send>;
 
-enum Cargo<T> {
+enum Kind<T> {
     Events(Box<dyn Decoder<T>>),
     /// Only the constructor knows the types of question and answer.
     Requests(Serve<T>),
@@ -78,14 +78,14 @@ impl<T: Event> Import<T> {
         subject: impl Into<String>,
         codec: impl Decoder<T>,
     ) -> Self {
-        Self::carrying(topic, subject.into(), Cargo::Events(Box::new(codec)))
+        Self::of_kind(topic, subject.into(), Kind::Events(Box::new(codec)))
     }
 
-    fn carrying(topic: &Topic<T>, subject: String, cargo: Cargo<T>) -> Self {
+    fn of_kind(topic: &Topic<T>, subject: String, kind: Kind<T>) -> Self {
         Self {
             topic: topic.clone(),
             subject,
-            cargo,
+            kind,
             group: None,
             durable: None,
             window: None,
@@ -151,32 +151,33 @@ impl<T: Event> Import<T> {
     /// Subscribes, and gives the work of the import's task.
     async fn open(
         self,
-        inlet: Arc<Inlet>,
+        context: Arc<ImportContext>,
         publisher: Publisher<T>,
         bus: &Bus,
     ) -> Result<BoxFuture<'static, ()>, Error> {
         let window = self.window.unwrap_or(DEFAULT_WINDOW);
-        let cargo = match (self.cargo, self.durable) {
-            (Cargo::Events(codec), Some((stream, name))) => {
+        let kind = match (self.kind, self.durable) {
+            (Kind::Events(codec), Some((stream, name))) => {
                 let durable =
                     Durable { stream, name, subject: self.subject, ack_wait: self.ack_wait };
-                let puller = Puller::open(Arc::clone(&inlet), durable, window).await?;
+                let puller = Puller::open(Arc::clone(&context), durable, window).await?;
                 let max_deliveries = self.max_deliveries.unwrap_or(DEFAULT_MAX_DELIVERIES);
-                let feeder = jetstream::Feeder::new(inlet, puller, codec, max_deliveries, bus);
-                return Ok(feeder.run(publisher).boxed());
+                let reader =
+                    jetstream::StreamReader::new(context, puller, codec, max_deliveries, bus);
+                return Ok(reader.run(publisher).boxed());
             }
-            (cargo, _) => cargo,
+            (kind, _) => kind,
         };
-        let client = &inlet.connection.client;
+        let client = &context.connection.client;
         let subscriber = match self.group {
             Some(group) => client.queue_subscribe(self.subject, group).await,
             None => client.subscribe(self.subject).await,
         };
         let capacity = self.capacity.unwrap_or(DEFAULT_CAPACITY);
-        let buffer = Buffer::new(inlet, subscriber.map_err(|_| Closed)?, capacity, bus);
-        Ok(match cargo {
-            Cargo::Events(codec) => core::run(buffer, publisher, codec).boxed(),
-            Cargo::Requests(serve) => serve(buffer, publisher, window),
+        let buffer = Buffer::new(context, subscriber.map_err(|_| Closed)?, capacity, bus);
+        Ok(match kind {
+            Kind::Events(codec) => core::run(buffer, publisher, codec).boxed(),
+            Kind::Requests(serve) => serve(buffer, publisher, window),
         })
     }
 }
@@ -200,7 +201,7 @@ impl<Q: Event, R: Event> Import<Request<Q, R>> {
     ) -> Self {
         let serve =
             |buffer, publisher, window| requests::run(buffer, publisher, codec, window).boxed();
-        Self::carrying(topic, subject.into(), Cargo::Requests(Box::new(serve)))
+        Self::of_kind(topic, subject.into(), Kind::Requests(Box::new(serve)))
     }
 }
 
@@ -221,7 +222,7 @@ impl<T: Event> Route for Import<T> {
         check_window(self.window)?;
         bus.publisher(&self.topic).map_err(Error::from_bus)?;
         let (requests, jetstream) =
-            (matches!(self.cargo, Cargo::Requests(_)), self.durable.is_some());
+            (matches!(self.kind, Kind::Requests(_)), self.durable.is_some());
         refuse_any([
             (requests && jetstream, "a stream keeps no way back to a caller; remove `jetstream`"),
             (
@@ -249,12 +250,13 @@ impl<T: Event> Route for Import<T> {
         ])
     }
 
-    fn prepare(self: Box<Self>, site: &mut Site) -> BoxFuture<'_, Result<Launch, Error>> {
+    fn prepare(self: Box<Self>, setup: &mut Setup) -> BoxFuture<'_, Result<Launch, Error>> {
         Box::pin(async move {
-            let identity = site.identity(&self.topic)?;
-            let inlet = Arc::new(Inlet::new(site, &self.ends(), identity.origin, self.max_size));
-            let work = self.open(inlet, identity.publisher, &site.bus).await?;
-            let lifecycle = Arc::clone(&site.lifecycle);
+            let identity = setup.identity(&self.topic)?;
+            let context =
+                Arc::new(ImportContext::new(setup, &self.ends(), identity.origin, self.max_size));
+            let work = self.open(context, identity.publisher, &setup.bus).await?;
+            let lifecycle = Arc::clone(&setup.lifecycle);
             Ok(Box::new(move || {
                 lifecycle.spawn(work);
                 Ok(None)

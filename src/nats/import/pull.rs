@@ -12,8 +12,8 @@ use futures_util::{FutureExt, StreamExt};
 use serde_json::json;
 use tokio::time::Instant;
 
+use super::context::ImportContext;
 use super::durable::{Config, Durable};
-use super::inlet::Inlet;
 use crate::nats::connection::{Closed, PATIENCE, Pauses, Session};
 use crate::nats::error::Error;
 use crate::nats::wire;
@@ -26,7 +26,7 @@ const PULL_WAIT: Duration = Duration::from_secs(5);
 const PULL_BYTES: usize = 8 << 20;
 
 pub(super) struct Puller {
-    inlet: Arc<Inlet>,
+    context: Arc<ImportContext>,
     durable: Durable,
     config: Config,
     window: usize,
@@ -48,15 +48,15 @@ pub(super) struct Puller {
 
 impl Puller {
     pub(super) async fn open(
-        inlet: Arc<Inlet>,
+        context: Arc<ImportContext>,
         durable: Durable,
         window: usize,
     ) -> Result<Self, Error> {
-        let config = durable.ensure(&inlet.connection).await?;
-        let inbox = inlet.connection.client.new_inbox();
+        let config = durable.ensure(&context.connection).await?;
+        let inbox = context.connection.client.new_inbox();
         Ok(Self {
-            subscriber: inlet.connection.subscribe(inbox.clone()).await?,
-            inlet,
+            subscriber: context.connection.subscribe(inbox.clone()).await?,
+            context,
             durable,
             config,
             window,
@@ -82,7 +82,7 @@ impl Puller {
         if !worth_asking || self.recovery.is_some() {
             return Ok(());
         }
-        let connection = &self.inlet.connection;
+        let connection = &self.context.connection;
         if self.asked == 0 {
             (self.session, self.last_heard) = (connection.session(), Instant::now());
         }
@@ -141,7 +141,7 @@ impl Puller {
         if self.asked == 0 {
             return;
         }
-        if self.session.is_none() || self.inlet.connection.session() != self.session {
+        if self.session.is_none() || self.context.connection.session() != self.session {
             self.recover("the connection broke");
         } else if self.last_heard.elapsed() > PULL_WAIT + PATIENCE {
             self.recover("the consumer did not answer");
@@ -151,7 +151,7 @@ impl Puller {
     /// Withdraws the open pulls, and gives the messages that had come for them.
     pub(super) async fn close(&mut self) -> Vec<Message> {
         self.recovery = None;
-        let connection = &self.inlet.connection;
+        let connection = &self.context.connection;
         let mut rest = connection.unsubscribe(&mut self.subscriber).await;
         rest.retain(|message| message.status.is_none());
         // Server 2.9 holds a returned message for a whole `ack_wait` if it first offers it to a
@@ -167,17 +167,17 @@ impl Puller {
         self.asked = self.asked.saturating_sub(messages);
         if self.recovery.is_none() {
             self.pauses.reset();
-            self.inlet.metrics.consumer_lost.set(0);
+            self.context.metrics.consumer_lost.set(0);
         }
     }
 
     fn recover(&mut self, why: &str) {
         self.asked = 0;
         if self.recovery.is_none() {
-            self.inlet.log.warn("an import has lost its consumer", why);
-            self.inlet.metrics.consumer_lost.set(1);
-            let (inlet, durable) = (Arc::clone(&self.inlet), self.durable.clone());
-            self.recovery = Some(find_again(inlet, durable, self.pauses.next()).boxed());
+            self.context.log.warn("an import has lost its consumer", why);
+            self.context.metrics.consumer_lost.set(1);
+            let (context, durable) = (Arc::clone(&self.context), self.durable.clone());
+            self.recovery = Some(find_again(context, durable, self.pauses.next()).boxed());
         }
     }
 }
@@ -189,17 +189,17 @@ fn is_out_of_bytes(notice: &Message) -> bool {
 }
 
 async fn find_again(
-    inlet: Arc<Inlet>,
+    context: Arc<ImportContext>,
     durable: Durable,
     pause: Duration,
 ) -> Result<Config, Closed> {
     let mut pauses = Pauses::default();
     loop {
         tokio::time::sleep(pause.max(pauses.next())).await;
-        inlet.connection.connected().await?;
-        match durable.ensure(&inlet.connection).await {
+        context.connection.connected().await?;
+        match durable.ensure(&context.connection).await {
             Ok(config) => return Ok(config),
-            Err(error) => inlet.log.warn("an import cannot find its consumer", error),
+            Err(error) => context.log.warn("an import cannot find its consumer", error),
         }
     }
 }

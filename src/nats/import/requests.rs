@@ -9,9 +9,9 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tracing::Instrument;
 
-use super::backlog::Arrival;
+use super::backlog::Received;
 use super::buffer::Buffer;
-use super::inlet::Inlet;
+use super::context::ImportContext;
 use crate::nats::codec::{self, Decoder, Encoder};
 use crate::nats::metrics::Outcome;
 use crate::nats::{names, wire};
@@ -26,7 +26,7 @@ pub(super) async fn run<Q: Event, R: Event>(
     codec: impl Decoder<Q> + Encoder<R>,
     window: usize,
 ) {
-    let inlet = Arc::clone(&buffer.inlet);
+    let context = Arc::clone(&buffer.context);
     let mut open = FuturesUnordered::new();
     loop {
         if open.len() == window {
@@ -38,36 +38,36 @@ pub(super) async fn run<Q: Event, R: Event>(
             biased;
             Some(()) = open.next() => {}
             more = buffer.ready() => match buffer.waiting.pop().filter(|_| more) {
-                Some(arrival) => open.push(serve(&inlet, &publisher, &codec, arrival)),
+                Some(received) => open.push(serve(&context, &publisher, &codec, received)),
                 None => break,
             },
         }
     }
-    buffer.end_feeding();
+    buffer.end_holding();
     while open.next().await.is_some() {}
 }
 
 async fn serve<Q: Event, R: Event>(
-    inlet: &Inlet,
+    context: &ImportContext,
     publisher: &Publisher<Request<Q, R>>,
     codec: &(impl Decoder<Q> + Encoder<R>),
-    Arrival { message, at }: Arrival,
+    Received { message, at }: Received,
 ) {
-    let client = &inlet.connection.client;
+    let client = &context.connection.client;
     let reply = message.reply.as_ref();
     let Some(caller) = reply.filter(|reply| names::check_subject(reply).is_ok()) else {
         let why = "the request's reply subject is missing or malformed";
-        inlet.skip(&message, Outcome::Invalid, why.into());
+        context.skip(&message, Outcome::Invalid, why.into());
         return;
     };
     let send_error = async |error: HandlerError| {
         let headers = wire::error_headers(&error);
         if let Err(error) = client.publish_with_headers(caller.clone(), headers, Bytes::new()).await
         {
-            inlet.log.warn("an import could not answer a request", error);
+            context.log.warn("an import could not answer a request", error);
         }
     };
-    let body = match inlet.decode(codec, &message) {
+    let body = match context.decode(codec, &message) {
         Ok(body) => body,
         Err(error) => {
             return send_error(HandlerError::permanent(format!(
@@ -78,7 +78,7 @@ async fn serve<Q: Event, R: Event>(
     };
     let limit = wire::timeout(&message).map_or(LONGEST_WAIT, |limit| limit.min(LONGEST_WAIT));
     let Some(limit) = limit.checked_sub(at.elapsed()) else {
-        inlet.metrics.count(Outcome::Failed, 1);
+        context.metrics.count(Outcome::Failed, 1);
         return send_error("the request timed out before there was room for it".into()).await;
     };
 
@@ -96,9 +96,9 @@ async fn serve<Q: Event, R: Event>(
         })
     };
     match answered.await {
-        Ok(()) => inlet.metrics.count(Outcome::Delivered, 1),
+        Ok(()) => context.metrics.count(Outcome::Delivered, 1),
         Err(error) => {
-            inlet.metrics.count(Outcome::Failed, 1);
+            context.metrics.count(Outcome::Failed, 1);
             send_error(error).await;
         }
     }

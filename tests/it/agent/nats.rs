@@ -3,6 +3,8 @@
 use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
+use serde_json::Value;
+
 use super::rig::*;
 use crate::nats::nodes::Cluster;
 
@@ -78,6 +80,24 @@ fn an_export_that_cannot_drain_gives_exit_code_3() {
         assert_eq!(exit.code, 3, "{}", exit.stderr);
         assert_has(&exit.stderr, "stopped, and abandoned events");
     }
+}
+
+#[test]
+fn an_outage_longer_than_the_call_limit_does_not_fail_the_liveness_probe() {
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = silent.local_addr().unwrap().to_string();
+    let dir = dir("edge", &url, "nats.export_inventory = 'a'\nhttp.call_limit = '100ms'");
+    let agent = dir.start_agent();
+    eventually("the export's call is over the limit", || {
+        let snapshot: Value =
+            serde_json::from_str(&agent.request("snapshot.json", None).1).unwrap();
+        let items = |of: &Value, field: &str| of[field].as_array().unwrap().clone();
+        (items(&snapshot, "lanes").iter())
+            .flat_map(|lane| items(lane, "topics"))
+            .flat_map(|topic| items(&topic, "consumers"))
+            .any(|it| it["name"] == "nats:a" && it["running_for_seconds"].as_f64() > Some(0.2))
+    });
+    eventually("it is healthy", || agent.request("healthz", None).0 == 200);
 }
 
 #[test]

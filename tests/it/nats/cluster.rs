@@ -80,6 +80,12 @@ async fn export_through(
     println!("{fault:?}: the longest stalls were {:.1?}", join_all(stalls).await);
     if !matches!(fault, Fault::ConnectionsCut) {
         until(async || cluster.nodes[victim].has_exited()).await;
+        // A killed leader of 2.9 can come back with messages that the others never took, and then what
+        // the stream holds depends on which node is asked.
+        let is_2_9 = !cluster.client((victim + 1) % 3).await.is_server_compatible(2, 10, 0);
+        if is_2_9 && matches!(fault, Fault::LeaderKilled) {
+            cluster.nodes[victim].erase_store();
+        }
         cluster.nodes[victim].restart();
     }
 }
@@ -165,28 +171,26 @@ async fn two_exports_share_a_replicated_stream_exactly_and_leave_it_writable() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs nats-server"]
 async fn an_export_resumes_when_a_full_stream_has_room_even_if_the_refusals_were_lost() {
+    const LIMIT: u64 = 1000;
+
     let cluster = Cluster::start().await;
-    let mut config = cluster.stream(json!({"discard": "new"})).await;
+    cluster.stream(json!({"discard": "new", "max_msgs": LIMIT})).await;
     let observer = cluster.client(1).await;
-    let mut limit = async |messages: i64| {
-        config["max_msgs"] = messages.into();
-        call(&observer, &format!("STREAM.UPDATE.{STREAM}"), config.clone()).await;
-    };
-    store(&observer, [0]).await;
-    for (first, window, loses_refusals) in [(1, 256, false), (301, 1, false), (601, 256, true)] {
-        limit(stream_length(&observer).await as i64).await;
+    for (window, loses_refusals) in [(256, false), (1, false), (256, true)] {
+        store(&observer, stream_length(&observer).await..LIMIT).await;
         let node = exporter(&cluster, 0, window).await;
         if loses_refusals {
             cluster.nodes[0].mute();
         }
-        node.publish(&NUMBERS, first..first + 300).await;
+        node.publish(&NUMBERS, 0..300).await;
         if loses_refusals {
             cluster.nodes[0].swallowed(b"maximum messages exceeded").await;
             cluster.nodes[0].cut();
         }
         until(async || node.metric("export_retries_total") >= 2).await;
-        limit(-1).await;
+        // Every replica sees a purge at the same place among the messages. A new limit it may not.
+        call(&observer, &format!("STREAM.PURGE.{STREAM}"), json!({})).await;
         node.stop_cleanly().await;
+        assert_eq!(last_copies(stored::<u32>(&observer).await), Vec::from_iter(0..300));
     }
-    assert_eq!(last_copies(stored::<u32>(&observer).await), Vec::from_iter(0..=900));
 }

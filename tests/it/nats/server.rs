@@ -76,6 +76,10 @@ impl Server {
         self.process = None;
     }
 
+    pub(super) fn erase_store(&self) {
+        std::fs::remove_dir_all(self.dir.path().join("store")).unwrap();
+    }
+
     /// Starts it on the same store.
     pub(super) fn restart(&mut self) {
         self.kill();
