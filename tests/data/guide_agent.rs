@@ -50,7 +50,7 @@ where
         .lane(Lane::concurrent("output").capacity(100_000).overflow(Overflow::DropOldest).topic(&ALERTS))
         .build()?;
 
-    // Start from the end of the line, so that each topic has its consumer before its first event.
+    // Register the last stage first, so that each topic has its consumer before its first event.
     let shipper = bus
         .consumer(&ALERTS, "shipper")
         .timeout(Duration::from_secs(10))
@@ -102,6 +102,7 @@ async fn main() -> anyhow::Result<ExitCode> {
     let execs = bus.publisher(&EXECS)?;
     tokio::spawn(async move { while execs.publish(next_exec().await).await.is_ok() {} });
 
+    // `register_metrics` puts the ticker in `/metrics`, and `ticker` puts it on the status page.
     let registry = Registry::new();
     poller.register_metrics(&registry)?;
     let server = Monitor::new(&bus).registry(&registry).ticker(&poller).serve()?;
