@@ -16,10 +16,12 @@ pub(super) enum Reply {
     /// With the cause.
     NotNow(Answer, String),
     Never(jetstream::Error),
+    /// Another stream takes the subject: one in another domain, or one that has replaced this one.
+    FromOtherStream,
 }
 
 impl Reply {
-    /// `None` if it is not this stream's: any subscriber to the subject can reply.
+    /// `None` if it is not a stream's: any subscriber to the subject can reply.
     pub(super) fn read(message: &Message, from_stream: &str) -> Option<Self> {
         #[derive(Deserialize)]
         struct Ack<'a> {
@@ -38,7 +40,7 @@ impl Reply {
         let Ack { error, stream, seq, duplicate } =
             serde_json::from_slice(&message.payload).ok()?;
         if !stream.is_empty() && stream != from_stream {
-            return None;
+            return Some(Self::FromOtherStream);
         }
         match (error, seq) {
             (Some(error), _) => Some(Self::refusal(error)),
@@ -103,9 +105,10 @@ mod tests {
     }
 
     #[test]
-    fn the_replies_of_others_are_ignored() {
-        for payload in ["", "ok", "{}", r#"{"stream":"OTHER","seq":7}"#] {
+    fn the_replies_of_others_are_no_answers() {
+        for payload in ["", "ok", "{}"] {
             assert!(read(payload).is_none(), "{payload}");
         }
+        assert!(matches!(read(r#"{"stream":"OTHER","seq":7}"#), Some(Reply::FromOtherStream)));
     }
 }

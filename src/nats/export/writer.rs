@@ -18,7 +18,7 @@ use super::context::ExportContext;
 use super::reply::Reply;
 use super::window::{Answer, Sending, Token, Window};
 use crate::nats::connection::{Closed, Pauses, Session, arrived, watch};
-use crate::nats::error::BoxError;
+use crate::nats::error::{BoxError, ErrorKind};
 use crate::nats::streams::StreamConfig;
 
 /// From this pause on, a refusal has lasted long enough to be worth a look at the stream.
@@ -57,6 +57,8 @@ pub(super) struct StreamWriter {
     session: Session,
     /// The first of this round.
     refusal: Option<(Answer, String)>,
+    /// In this round.
+    other_stream_answered: bool,
     pauses: Pauses,
 }
 
@@ -68,6 +70,7 @@ impl StreamWriter {
             inbox: context.connection.client.new_inbox(),
             session: Session::default(),
             refusal: None,
+            other_stream_answered: false,
             pauses: Pauses::default(),
             context,
         }
@@ -139,6 +142,22 @@ impl StreamWriter {
         }
     }
 
+    /// Waits until the stream takes the subject. Retries would only fill the other one that does.
+    async fn await_stream(&mut self) {
+        let ExportContext { connection, subject, log, .. } = &*self.context;
+        loop {
+            let stream = StreamConfig::fetch(connection, self.stream.name()).await;
+            match stream.and_then(|stream| stream.check_export(subject)) {
+                Err(error) if error.kind() == ErrorKind::JetStream => {
+                    log.warn("an export waits, as another stream takes its subject", error);
+                }
+                // With no word from the server, a retry is the way to find out.
+                Ok(()) | Err(_) => return,
+            }
+            tokio::time::sleep(self.pauses.next()).await;
+        }
+    }
+
     fn take(&mut self, message: &Message, now: Instant) {
         let Some(token) = token_of(message) else {
             return;
@@ -154,6 +173,7 @@ impl StreamWriter {
             Some(Reply::Never(error)) => {
                 self.fail(token, format!("the stream refused the event: {error}").into());
             }
+            Some(Reply::FromOtherStream) => self.other_stream_answered = true,
             None => {}
         }
     }
@@ -186,7 +206,11 @@ impl StreamWriter {
         } else {
             return;
         };
+        let is_overdue = self.window.is_overdue(now);
         self.window.next_round(now);
+        if std::mem::take(&mut self.other_stream_answered) && is_overdue {
+            self.await_stream().await;
+        }
         let refusal = self.refusal.take();
         let why = refusal.as_ref().map_or(why, |(_, why)| why);
         self.context.log.warn("an export will send its events again", why);

@@ -28,6 +28,19 @@ pub(super) struct Durable {
 #[derive(Deserialize)]
 pub(super) struct Info {
     config: Config,
+    #[serde(default)]
+    created: String,
+}
+
+impl Info {
+    pub(super) fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Whether it is not the earlier consumer, but one that has been made since under its name.
+    pub(super) fn replaces(&self, earlier: &Self) -> bool {
+        self.created != earlier.created
+    }
 }
 
 /// The settings that the server says are in force. It ignores those that it does not know, so what
@@ -89,7 +102,7 @@ impl Durable {
     }
 
     /// Never changes a consumer that exists: others may be using it.
-    pub(super) async fn ensure(&self, connection: &Connection) -> Result<Config, Error> {
+    pub(super) async fn ensure(&self, connection: &Connection) -> Result<Info, Error> {
         let Self { stream, name, subject, .. } = self;
         let mut found = self.look_up(connection).await?;
         let missing = [ErrorCode::CONSUMER_NOT_FOUND, ErrorCode::STREAM_NOT_FOUND];
@@ -103,9 +116,9 @@ impl Durable {
         }
         let why = match found {
             Err(error) => format!("cannot be set up: {error}"),
-            Ok(Info { config }) => match self.mismatch(&config) {
+            Ok(info) => match self.mismatch(&info.config) {
                 Some(mismatch) => format!("{mismatch}; change it on the server, or name another"),
-                None => return Ok(config),
+                None => return Ok(info),
             },
         };
         Err(Error::new(

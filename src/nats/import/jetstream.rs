@@ -88,7 +88,10 @@ impl<T: Event> StreamReader<T> {
                     let delivery = self.waiting.pop_front().expect("each event has its delivery");
                     self.on_bus.push(Tracked { receipt, delivery });
                 }
-                Some((delivery, disposition)) = self.on_bus.next() => self.settle(delivery, disposition).await?,
+                // Not before it is known whether the consumer is still the one that delivered them.
+                Some((delivery, disposition)) = self.on_bus.next(), if !self.puller.is_recovering() => {
+                    self.settle(delivery, disposition).await?;
+                }
                 () = &mut self.closing => return Ok(()),
                 _ = watch.tick() => {
                     self.puller.check_progress();
@@ -141,17 +144,18 @@ impl<T: Event> StreamReader<T> {
     }
 
     async fn take(&mut self, message: &Message) -> Result<(), Closed> {
-        let Some(delivery) = message.reply.clone().map(Delivery) else {
+        let Some(reply) = message.reply.clone() else {
             return Ok(());
         };
+        let delivery = Delivery { reply, generation: self.puller.generation() };
         if delivery.count() > 1 {
             self.context.metrics.redeliveries.inc();
         }
         if !self.context.admit(message) {
-            return delivery.tell(&self.context, DONE).await;
+            return self.tell(&delivery, DONE).await;
         }
         let Ok(event) = self.context.decode(&*self.codec, message) else {
-            return delivery.tell(&self.context, NEVER_AGAIN).await;
+            return self.tell(&delivery, NEVER_AGAIN).await;
         };
         self.waiting.push_back(delivery);
         self.unoffered.push_back((event, codec::span(&*self.codec, message)));
@@ -174,7 +178,7 @@ impl<T: Event> StreamReader<T> {
                 (Outcome::Failed, NEVER_AGAIN)
             }
         };
-        delivery.tell(&self.context, word).await?;
+        self.tell(&delivery, word).await?;
         self.context.metrics.count(outcome, 1);
         Ok(())
     }
@@ -184,9 +188,18 @@ impl<T: Event> StreamReader<T> {
             0 => "-NAK".into(),
             nanos => format!(r#"-NAK {{"delay":{nanos}}}"#),
         };
-        delivery.tell(&self.context, word).await?;
+        self.tell(delivery, word).await?;
         self.context.metrics.count(Outcome::Returned, 1);
         Ok(())
+    }
+
+    async fn tell(&mut self, delivery: &Delivery, word: impl Into<Bytes>) -> Result<(), Closed> {
+        // In a stream that has been made again, its number is another message's.
+        if delivery.generation != self.puller.generation() {
+            return Ok(());
+        }
+        let client = &self.context.connection.client;
+        client.publish(delivery.reply.clone(), word.into()).await.map_err(|_| Closed)
     }
 
     /// Keeps the server from sending again what is only waiting for a slow consumer.
@@ -197,7 +210,7 @@ impl<T: Event> StreamReader<T> {
             let on_bus = self.on_bus.iter().map(|tracked| &tracked.delivery);
             let held: Vec<_> = on_bus.chain(&self.waiting).cloned().collect();
             for delivery in held {
-                delivery.tell(&self.context, STILL_WORKING).await?;
+                self.tell(&delivery, STILL_WORKING).await?;
             }
         }
         Ok(())
@@ -216,25 +229,25 @@ const STILL_WORKING: &str = "+WPI";
 
 /// One delivery of a message, by the subject on which the server awaits word of it.
 #[derive(Clone)]
-struct Delivery(Subject);
+struct Delivery {
+    reply: Subject,
+    /// Of the consumer that delivered it.
+    generation: u64,
+}
 
 impl Delivery {
     /// Which delivery of its message this is, from 1.
     fn count(&self) -> u32 {
         // `$JS.ACK.<stream>.<consumer>.<count>` and four more tokens. The longer form has a domain
         // and an account before the stream.
-        let is_short = self.0.bytes().filter(|&byte| byte == b'.').count() == 8;
-        let count = self.0.split('.').nth(if is_short { 4 } else { 6 });
+        let is_short = self.reply.bytes().filter(|&byte| byte == b'.').count() == 8;
+        let count = self.reply.split('.').nth(if is_short { 4 } else { 6 });
         count.and_then(|count| count.parse().ok()).unwrap_or(1)
     }
 
     /// How long before the next delivery: doubling from a quarter of a second to 32 seconds.
     fn pause(&self) -> Duration {
         Duration::from_millis(125 << self.count().clamp(1, 8))
-    }
-
-    async fn tell(&self, context: &ImportContext, word: impl Into<Bytes>) -> Result<(), Closed> {
-        context.connection.client.publish(self.0.clone(), word.into()).await.map_err(|_| Closed)
     }
 }
 
@@ -287,7 +300,7 @@ mod tests {
     #[test]
     fn both_forms_of_reply_subject_give_the_count_and_so_the_pause() {
         let read = |subject: &str| {
-            let delivery = Delivery(subject.into());
+            let delivery = Delivery { reply: subject.into(), generation: 0 };
             (delivery.count(), delivery.pause().as_millis())
         };
         assert_eq!(read("$JS.ACK.stream.consumer.1.70.71.1700000000.9"), (1, 250));

@@ -13,7 +13,7 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::context::ImportContext;
-use super::durable::{Config, Durable};
+use super::durable::{Durable, Info};
 use crate::nats::connection::{Closed, PATIENCE, Pauses, Session};
 use crate::nats::error::Error;
 use crate::nats::wire;
@@ -28,7 +28,9 @@ const PULL_BYTES: usize = 8 << 20;
 pub(super) struct Puller {
     context: Arc<ImportContext>,
     durable: Durable,
-    config: Config,
+    consumer: Info,
+    /// How many times the consumer has been replaced.
+    generation: u64,
     window: usize,
     inbox: String,
     subscriber: Subscriber,
@@ -36,11 +38,11 @@ pub(super) struct Puller {
     asked: usize,
     /// In which they were asked for.
     session: Option<Session>,
-    /// As of the last check. The clock is too dear to read for each message.
+    /// As of the last check. The clock is too slow to read for each message.
     last_heard: Instant,
     has_heard_since: bool,
     /// No pull is made while this looks for the consumer.
-    recovery: Option<BoxFuture<'static, Result<Config, Closed>>>,
+    recovery: Option<BoxFuture<'static, Result<Info, Closed>>>,
     /// Before each recovery. They grow until a pull is answered, since a consumer that is found may
     /// still refuse every pull.
     pauses: Pauses,
@@ -52,13 +54,14 @@ impl Puller {
         durable: Durable,
         window: usize,
     ) -> Result<Self, Error> {
-        let config = durable.ensure(&context.connection).await?;
+        let consumer = durable.ensure(&context.connection).await?;
         let inbox = context.connection.client.new_inbox();
         Ok(Self {
             subscriber: context.connection.subscribe(inbox.clone()).await?,
             context,
             durable,
-            config,
+            consumer,
+            generation: 0,
             window,
             inbox,
             asked: 0,
@@ -71,7 +74,15 @@ impl Puller {
     }
 
     pub(super) fn ack_wait(&self) -> Duration {
-        self.config.ack_wait()
+        self.consumer.config().ack_wait()
+    }
+
+    pub(super) fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    pub(super) fn is_recovering(&self) -> bool {
+        self.recovery.is_some()
     }
 
     /// Asks for more, if the `held` messages leave room.
@@ -86,11 +97,11 @@ impl Puller {
         if self.asked == 0 {
             (self.session, self.last_heard) = (connection.session(), Instant::now());
         }
-        let batch = self.config.limit_batch(room);
-        let expires = self.config.limit_wait(PULL_WAIT).as_nanos() as u64;
+        let batch = self.consumer.config().limit_batch(room);
+        let expires = self.consumer.config().limit_wait(PULL_WAIT).as_nanos() as u64;
         // Twice the largest payload leaves room for its subjects.
         let bytes = PULL_BYTES.max(2 * connection.client.max_payload());
-        let bytes = self.config.allow_bytes(bytes);
+        let bytes = self.consumer.config().allow_bytes(bytes);
         let body = json!({"batch": batch, "expires": expires, "max_bytes": bytes}).to_string();
         let pull = async_nats::Request::new().inbox(self.inbox.clone()).payload(body.into());
         let Durable { stream, name, .. } = &self.durable;
@@ -106,9 +117,11 @@ impl Puller {
             None => self.subscriber.next().await,
             Some(recovery) => tokio::select! {
                 message = self.subscriber.next() => message,
-                config = recovery => {
+                found = recovery => {
                     self.recovery = None;
-                    self.config = config?;
+                    let found = found?;
+                    self.generation += u64::from(found.replaces(&self.consumer));
+                    self.consumer = found;
                     return Ok(None);
                 }
             },
@@ -192,13 +205,13 @@ async fn find_again(
     context: Arc<ImportContext>,
     durable: Durable,
     pause: Duration,
-) -> Result<Config, Closed> {
+) -> Result<Info, Closed> {
     let mut pauses = Pauses::default();
     loop {
         tokio::time::sleep(pause.max(pauses.next())).await;
         context.connection.connected().await?;
         match durable.ensure(&context.connection).await {
-            Ok(config) => return Ok(config),
+            Ok(consumer) => return Ok(consumer),
             Err(error) => context.log.warn("an import cannot find its consumer", error),
         }
     }

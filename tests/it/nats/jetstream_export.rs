@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, StreamExt};
 use lanebus::nats::async_nats::jetstream::{self, stream::DiscardPolicy};
 use lanebus::nats::{Export, Import};
 use lanebus::snapshot::Operation;
@@ -108,6 +108,54 @@ async fn an_export_carries_on_into_a_stream_that_is_made_again() {
     server.stream(|_| ()).await;
     node.flush().await;
     assert_eq!(stored::<u32>(&client).await, Vec::from_iter(1000..1500));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn events_that_got_ahead_in_a_full_stream_are_stored_in_its_successor() {
+    let server = Server::start().await;
+    server.stream(|it| (it.max_bytes, it.discard) = (2000, DiscardPolicy::New)).await;
+    let (client, export) = (server.client().await, Export::new(&TEXTS, SUBJECT).jetstream(STREAM));
+    let node = Node::start(new_bus(), client.clone(), |b| b.export(export)).await;
+    node.publish(&TEXTS, ["a".repeat(1000)]).await;
+    node.flush().await;
+
+    // The refusal must not reach the export before it has sent the small ones.
+    let (events, observer) =
+        (["b".repeat(1000), "c".into(), "d".into()], server.direct_client().await);
+    server.stall(true);
+    let sent = || client.statistics().out_messages.load(Relaxed);
+    let before = sent();
+    node.publish(&TEXTS, events.clone()).await;
+    until(async || sent() >= before + 3).await;
+    server.stall(false);
+    until(async || node.metric("export_retries_total") >= 2).await;
+    assert_eq!(stream_length(&observer).await, 3);
+
+    jetstream::new(observer.clone()).delete_stream(STREAM).await.unwrap();
+    server.stream(|_| ()).await;
+    node.flush().await;
+    assert_eq!(stored::<String>(&observer).await, events);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn an_export_waits_while_another_stream_has_its_subject() {
+    let server = Server::start().await;
+    server.stream(|_| ()).await;
+    let (node, client) = (exporter(&server).await, server.client().await);
+    jetstream::new(client.clone()).delete_stream(STREAM).await.unwrap();
+    server.stream(|it| it.name = "OTHER".into()).await;
+    let looks = client.subscribe(format!("$JS.API.STREAM.INFO.{STREAM}")).await.unwrap();
+    assert_eq!(length_of(&client, "OTHER").await, 0);
+
+    node.publish(&NUMBERS, 0..3).await;
+    assert_eq!(soon(looks.take(3).count()).await, 3);
+    assert_eq!((node.metric("export_retries_total"), node.metric("export_messages_total")), (0, 0));
+    jetstream::new(client.clone()).delete_stream("OTHER").await.unwrap();
+    server.stream(|_| ()).await;
+    node.flush().await;
+    assert_eq!(stored::<u32>(&client).await, [0, 1, 2]);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use lanebus::nats::Import;
-use lanebus::nats::async_nats::jetstream::stream::Stream;
+use lanebus::nats::async_nats::jetstream::stream::{RetentionPolicy, Stream};
 use lanebus::nats::async_nats::jetstream::{self, consumer::Info};
 use lanebus::{Bus, HandlerError, Overflow};
 
@@ -363,4 +363,26 @@ async fn a_consumer_with_one_unacknowledged_message_keeps_the_streams_order_thro
     }
     seen.dedup();
     assert_eq!(seen, Vec::from_iter(0..10));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn messages_of_a_deleted_stream_are_not_acknowledged_to_its_successor() {
+    let server = Server::start().await;
+    let work_queue = || server.stream(|it| it.retention = RetentionPolicy::WorkQueue);
+    work_queue().await;
+    let (client, bus) = (server.client().await, new_bus());
+    let mut numbers = listen(&bus, &NUMBERS);
+    let node = importer(&server, bus, import().window(108)).await;
+    store(&client, 0..100).await;
+    until(async || node.metric("import_pending_current") == 100).await;
+
+    jetstream::new(client.clone()).delete_stream(STREAM).await.unwrap();
+    let stream = work_queue().await;
+    store(&client, 100..200).await;
+    until(async || node.metric("import_pending_current") == 108).await;
+    assert_eq!(take(&mut numbers, 100).await, Vec::from_iter(0..100));
+    until(async || node.imported("delivered") == 100).await;
+    assert_eq!(take(&mut numbers, 100).await, Vec::from_iter(100..200));
+    all_settled(&stream).await;
 }

@@ -71,6 +71,9 @@ pub(super) struct Window<M> {
     is_halted: bool,
     /// The sequence number that the oldest message must be above.
     floor: u64,
+    /// A message that was sent before this round is ahead of a settled one, whatever its sequence
+    /// number. That may be from a stream which has since been made again.
+    first_valid_round: u64,
     /// Whether to risk a repeat rather than wait for a server to forget a pending ID.
     may_repeat: bool,
     last_progress: Instant,
@@ -93,7 +96,7 @@ struct Entry<M> {
 enum State {
     New,
     Sent { round: u64 },
-    Stored(Stored),
+    Stored { stored: Stored, round: u64 },
     ToResend,
 }
 
@@ -108,7 +111,7 @@ impl<M> Entry<M> {
     }
 
     fn is_stored(&self) -> bool {
-        matches!(self.state, State::Stored(_))
+        matches!(self.state, State::Stored { .. })
     }
 }
 
@@ -123,6 +126,7 @@ impl<M> Window<M> {
             allowance: size,
             is_halted: false,
             floor: 0,
+            first_valid_round: 0,
             may_repeat: size > 1,
             last_progress: now,
             patience: FIRST_PATIENCE,
@@ -189,7 +193,9 @@ impl<M> Window<M> {
         };
         let entry = &mut self.waiting[index];
         let needs_new_id = match (answer, entry.in_doubt_since) {
-            (Answer::Stored(stored), _) => return entry.state = State::Stored(stored),
+            (Answer::Stored(stored), _) => {
+                return entry.state = State::Stored { stored, round: token.round };
+            }
             // The server may remember an ID that it has refused.
             (Answer::Full, _) | (_, None) => true,
             (Answer::Pending, Some(since)) => self.may_repeat && now - since >= LONGEST_PENDING,
@@ -211,13 +217,18 @@ impl<M> Window<M> {
 
     /// Takes out the oldest message, if it is stored in order.
     pub(super) fn settle(&mut self, now: Instant) -> Option<(M, Stored)> {
-        let &Entry { state: State::Stored(stored), cannot_be_early, .. } = self.waiting.front()?
+        let &Entry { state: State::Stored { stored, round }, cannot_be_early, .. } =
+            self.waiting.front()?
         else {
             return None;
         };
-        if stored.sequence <= self.floor && !cannot_be_early {
+        let is_lower = stored.sequence <= self.floor;
+        if (is_lower || round < self.first_valid_round) && !cannot_be_early {
             self.is_halted = true;
             return None;
+        }
+        if !stored.is_duplicate || is_lower {
+            self.first_valid_round = self.first_valid_round.max(round);
         }
         self.floor = stored.sequence;
         self.passed = self.passed.saturating_sub(1);

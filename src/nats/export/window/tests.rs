@@ -215,3 +215,25 @@ fn a_message_that_is_withdrawn_does_not_hide_that_the_next_was_early() {
     assert_eq!(window.withdraw(second), Some(1));
     assert!(window.settle(now).is_none() && window.is_round_over());
 }
+
+#[test]
+fn a_number_from_a_stream_that_has_been_replaced_does_not_put_a_message_in_order() {
+    let now = Instant::now();
+    let stored = |sequence, is_duplicate| Answer::Stored(Stored { sequence, is_duplicate });
+    // The second is what the new stream says if its first answer was lost.
+    for from_new_stream in [stored(6, false), stored(1, true)] {
+        let mut window = Window::new(3, now);
+        (0..3).for_each(|message| window.push(message));
+        for answer in [stored(5, false), Answer::Full, stored(7, false)]
+            .map(|it| (window.send(now).unwrap().token, it))
+        {
+            window.record(answer.0, answer.1, now);
+        }
+        assert!(window.settle(now).is_some());
+        window.next_round(now);
+        let refused = window.send(now).unwrap().token;
+        window.record(refused, from_new_stream, now);
+        assert!(window.settle(now).is_some());
+        assert!(window.settle(now).is_none() && window.is_round_over());
+    }
+}
