@@ -26,7 +26,7 @@ copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
 cp -R Cargo.toml Cargo.lock README.md benches docs examples src "$copy"
 mkdir "$copy/tests"
-cp tests/resources.rs "$copy/tests"
+cp tests/*.rs "$copy/tests"
 export CARGO_TARGET_DIR=$PWD/target/remove-wakeups
 cd "$copy"
 
