@@ -13,9 +13,19 @@ CALLS+='|grant_one_more|wake_if_in_cycle|start_timers|abort|abandon|step_down|ta
 # Removals that no model can notice, as "file function call: reason".
 EXCUSED=$(
     cat <<'END'
-channel/timer.rs drop set: not modelled, since it is a real thread that keeps real time
+channel/timer.rs drop 0.set: not modelled, since it is a real thread that keeps real time
+bus/lifecycle.rs join_watchers for_thread.set: likewise
+bus/lifecycle.rs join_watchers over.set: likewise
+channel/wait_queue.rs wake_all dismissed.set_with: it only ends a timer early, and a model's timers take no time
+channel/queue.rs ask_waiting_sender guard.pass_room_on: the look that follows wakes the sender too, but too late for this try_recv
+channel/queue.rs poll_item receivers.grant: it needs a lease that runs out during the call, and a model's are zero or endless
 bus/worker.rs clean_up step_down: it matters only while an event's Drop is stuck, which an integration test covers
 bus/worker.rs take_outcome step_down: likewise, for an event that a task has filtered out
+bus/consumer/gather.rs call step_down: it matters only while the Drop or the report of a batch that never waited is stuck
+bus/consumer/subscription.rs cancel set: leaving sets it too; an integration test covers why it must be set sooner
+bus/consumer_info.rs abort stopped.set_with: a retry's waits end in other ways, and forward_to, which needs it, is not modelled
+bus/epoch.rs extend batches.wake_all: the drain that follows wakes them too
+bus/topic/waiters.rs wake_all line.give_up_place: the publishers that it wakes give the place up too, only later
 END
 )
 
@@ -46,7 +56,8 @@ perl -0777 -i -pe '
     s%(?<=[;{}]\n)((?:\s*//.*\n)*\s*+)(?!let |use |return |//)([^;{}]*?($ENV{CALLS})[^;{}]*;)$%
         my ($lead, $statement, $call, $before) = ($1, $2, $3, substr $source, 0, $-[2]);
         my ($function) = $before =~ /.*\bfn (\w+)/s;
-        my ($name) = $call =~ /(\w+)/;
+        my ($method) = $call =~ /(\w+)/;
+        my ($name) = $statement =~ /((?:\w+\.)?\b$method)\(/;
         my $line = 1 + ($before =~ tr/\n//);
         print SITES ++$site, " $line $file $function $name\n";
         "${lead}if !crate::sync::is_removed($site) { $statement }"

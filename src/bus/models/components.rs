@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{A, B, FailureKind, LaneKind, Publisher, Rig, Subscription, lane};
+use super::{A, B, Bus, FailureKind, LaneKind, Publisher, Rig, Subscription, lane};
 use crate::channel::block_on;
 use crate::channel::models::harness::{
     Log, Task, check, check_each, spawn_with_large_stack, with_large_stack,
@@ -99,6 +99,29 @@ fn what_it_publishes_as_it_finishes_is_drained_though_a_cancel_races_the_shutdow
 
             assert!(rig.bus.shutdown_blocking(Duration::MAX).is_clean());
             assert_eq!(sink.handled.entries(), [1]);
+        });
+    });
+}
+
+#[test]
+fn a_zero_grace_ends_its_task_in_the_middle_of_a_job() {
+    async fn hang(calls: &mut Log<u32>) -> Result<(), HandlerError> {
+        finish(calls).await?;
+        std::future::pending().await
+    }
+
+    check(3, || {
+        with_large_stack(|| {
+            let lane = lane(LaneKind::Concurrent, "lane", 1).topic(&A);
+            let (bus, calls) = (Bus::builder().lane(lane).build().unwrap(), Log::default());
+            let component = bus.component("c", calls.clone()).on_finish(hang);
+            let (subscription, task) = sync::intercept_task(|| component.start().unwrap());
+            spawn_with_large_stack(move || block_on(task));
+            let cancel = Task::waiting(subscription.cancel());
+            calls.wait_for(FINISHED);
+
+            assert!(!bus.shutdown_blocking(Duration::ZERO).is_clean());
+            cancel.finish();
         });
     });
 }
