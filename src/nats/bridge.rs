@@ -14,7 +14,7 @@ use super::route::Setup;
 use crate::{Bus, ShutdownReport};
 
 /// The most of a shutdown's grace that is kept back for the final round trip to the server.
-const LAST_WORDS: Duration = Duration::from_secs(1);
+const FINAL_ROUND_TRIP: Duration = Duration::from_secs(1);
 
 /// Carries topics between a bus and a NATS server. Clones are handles to the same bridge.
 ///
@@ -80,16 +80,16 @@ impl Bridge {
         lifecycle.advance(Stage::Draining);
         // What the imports still hold after this is counted when the bus refuses it.
         let _ = timeout(grace / 2, lifecycle.holding_ended()).await;
-        let bus = bus.shutdown(left().saturating_sub(LAST_WORDS.min(grace / 10))).await;
+        let bus = bus.shutdown(left().saturating_sub(FINAL_ROUND_TRIP.min(grace / 10))).await;
 
         lifecycle.advance(Stage::Finishing);
-        let last_words = async {
+        let confirmation = async {
             tokio::select! {
                 () = lifecycle.tasks_ended() => connection.round_trip().await,
-                () = connection.down_for(LAST_WORDS) => false,
+                () = connection.down_for(FINAL_ROUND_TRIP) => false,
             }
         };
-        let confirmed = timeout(left(), last_words).await == Ok(true);
+        let confirmed = timeout(left(), confirmation).await == Ok(true);
         lifecycle.advance(Stage::Stopped);
         lifecycle.tasks_ended().await;
         BridgeReport {

@@ -159,33 +159,17 @@ fn the_hook_never_waits_for_room() {
 
 #[test]
 fn a_handler_may_await_a_receipt_from_one_that_publishes_back() {
-    check_each(2, KINDS, |kind| {
-        let rig = Rig::two_lanes(kind, 0);
-        let (store, notices) = (rig.publisher(&B), rig.publisher(&A));
-        let front = rig.handle(&A, move |event| {
-            if event == 1 {
-                let receipt = store.publish_tracked_blocking(2, Duration::MAX).unwrap();
-                Task::start(receipt).finish().unwrap();
-            }
-        });
-        rig.handle(&B, move |_| notices.publish_blocking(3).unwrap());
-
-        rig.publish(&A, 1);
-        front.handled.wait_for(3);
-        rig.finish();
-    });
-}
-
-#[test]
-fn a_receipt_may_close_a_cycle_while_the_other_handler_is_going_to_sleep() {
-    check_each(2, KINDS, |kind| {
+    check_each(2, pairs(&KINDS, &[false, true]), |(kind, awaits_late)| {
         let rig = Rig::two_lanes(kind, 0);
         let (store, notices, stored) = (rig.publisher(&B), rig.publisher(&A), Log::default());
         let log = stored.clone();
         let front = rig.handle(&A, move |event| {
             if event == 1 {
                 let receipt = store.publish_tracked_blocking(2, Duration::MAX).unwrap();
-                stored.wait_for(2);
+                if awaits_late {
+                    // So that the cycle can close as the other handler is going to sleep.
+                    stored.wait_for(2);
+                }
                 Task::start(receipt).finish().unwrap();
             }
         });

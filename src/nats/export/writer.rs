@@ -197,16 +197,16 @@ impl StreamWriter {
 
     /// Begins the next round, if this one can go no further.
     async fn check_round(&mut self, session: Option<Session>, now: Instant) {
+        let is_overdue = self.window.is_overdue(now);
         let why = if self.window.is_round_over() {
             "the stream has an event ahead of an earlier one"
         } else if !self.window.is_idle() && session != Some(self.session) {
             "the connection broke"
-        } else if self.window.is_overdue(now) {
+        } else if is_overdue {
             "the stream did not answer"
         } else {
             return;
         };
-        let is_overdue = self.window.is_overdue(now);
         self.window.next_round(now);
         if std::mem::take(&mut self.other_stream_answered) && is_overdue {
             self.await_stream().await;

@@ -54,14 +54,13 @@ impl Cluster {
 
     /// Creates [`STREAM`] on `events.>`, with three replicas and these further settings. It
     /// remembers IDs for longer than any test waits.
-    pub(super) async fn stream(&self, mut config: Value) -> Value {
+    pub(super) async fn stream(&self, mut config: Value) {
         config["name"] = STREAM.into();
         config["subjects"] = json!(["events.>"]);
         config["num_replicas"] = 3.into();
         config["duplicate_window"] = (Duration::from_secs(3600).as_nanos() as u64).into();
-        create_stream(&self.client(0).await, config.clone()).await;
+        create_stream(&self.client(0).await, config).await;
         self.settled_leader(STREAM).await;
-        config
     }
 
     /// Waits until every replica of the stream is current, and gives the node that leads it.

@@ -58,7 +58,7 @@ impl Relay {
         self.settings.send_modify(|relay| relay.swallows = true);
     }
 
-    /// Waits until it has lost a write of a client's that has these bytes.
+    /// Waits until it has lost these bytes, in either direction.
     pub(super) async fn swallowed(&self, part: &[u8]) {
         let has_part = |lost: &Vec<u8>| lost.windows(part.len()).any(|bytes| bytes == part);
         soon(self.lost.subscribe().wait_for(has_part)).await.unwrap();

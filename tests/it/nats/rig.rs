@@ -154,9 +154,9 @@ pub(super) async fn call(client: &Client, operation: &str, body: Value) -> Value
     }
 }
 
-pub(super) async fn create_stream(client: &Client, config: Value) -> Value {
+pub(super) async fn create_stream(client: &Client, config: Value) {
     let operation = format!("STREAM.CREATE.{}", config["name"].as_str().unwrap());
-    call(client, &operation, config).await
+    call(client, &operation, config).await;
 }
 
 /// Every payload in the stream, read without the bridge.
