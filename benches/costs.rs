@@ -2,12 +2,15 @@
 
 mod support;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use cpu_time::ProcessTime;
+use futures_util::FutureExt;
 use lanebus::{Bus, BusBuilder, Lane, Publisher, Topic};
 use support::{CAPACITY, Event, Race, Spread, event, interleave, is_wanted, runtime, share};
 use tracing_subscriber::util::SubscriberInitExt;
@@ -96,6 +99,17 @@ fn main() {
     table(
         "Flushing an idle concurrent lane, µs",
         &[("1 consumer", &|| flush_time(1)), ("1,000 consumers", &|| flush_time(1000))],
+    );
+    table(
+        "One event to 4,000 streams, ns a delivery",
+        &[
+            ("with room", &|| fan_out_time(false)),
+            ("with a publisher waiting", &|| fan_out_time(true)),
+        ],
+    );
+    table(
+        "Abandoning a backlog at shutdown, ns an event",
+        &[("50,000", &|| abandon_time(50_000)), ("5,000,000", &|| abandon_time(5_000_000))],
     );
     table(
         "Idle bus with 100 consumers, µs of CPU in 200 ms",
@@ -279,6 +293,42 @@ fn flush_time(consumers: usize) -> f64 {
     let start = Instant::now();
     (0..FLUSHES).for_each(|_| bus.flush_blocking().unwrap());
     (start.elapsed() / FLUSHES).as_secs_f64() * 1e6
+}
+
+/// The publisher tries again after each delivery, which is as often as it could be woken.
+fn fan_out_time(is_full: bool) -> f64 {
+    const STREAMS: u32 = 4000;
+
+    let lane = Lane::concurrent("lane").capacity(if is_full { 8 } else { 64 }).topic(&EVENTS);
+    let bus = Bus::builder().lane(lane).build().unwrap();
+    let stream = |name: u32| bus.consumer(&EVENTS, name.to_string()).stream().unwrap();
+    let mut streams: Vec<_> = (0..STREAMS).map(stream).collect();
+    let publisher = bus.publisher(&EVENTS).unwrap();
+    publish_all(&publisher, 8);
+    let runtime = runtime();
+    let _for_its_timers = runtime.enter();
+    let mut ninth = pin!(publisher.publish(event(8)).fuse());
+    let mut try_ninth = || ninth.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready();
+    let start = Instant::now();
+    let mut is_accepted = try_ninth();
+    assert_eq!(is_accepted, !is_full);
+    for stream in &mut streams {
+        stream.try_recv().unwrap();
+        is_accepted |= try_ninth();
+    }
+    assert!(is_accepted);
+    start.elapsed().as_secs_f64() * 1e9 / f64::from(STREAMS)
+}
+
+fn abandon_time(events: u64) -> f64 {
+    let lane = Lane::concurrent("lane").capacity(usize::MAX).topic(&EVENTS);
+    let bus = Bus::builder().lane(lane).on_failure(|_| ()).build().unwrap();
+    let (_never_sent, never) = std::sync::mpsc::channel::<()>();
+    bus.consumer(&EVENTS, "stuck").handle(move |_| Ok(never.recv()?)).unwrap();
+    publish_all(&bus.publisher(&EVENTS).unwrap(), events);
+    let start = Instant::now();
+    assert_eq!(bus.shutdown_blocking(Duration::ZERO).abandoned(), events);
+    start.elapsed().as_secs_f64() * 1e9 / events as f64
 }
 
 fn idle(with_bus: bool) -> f64 {

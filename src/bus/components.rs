@@ -58,8 +58,8 @@ impl Components {
         }
     }
 
-    pub(crate) fn any(&self) -> bool {
-        !self.0.lock().all.is_empty()
+    pub(crate) fn any_awaits_turn(&self) -> bool {
+        self.0.lock().all.iter().any(|it| it.awaits_turn())
     }
 
     /// If there are any, it gives the guard that it has made for their running jobs.

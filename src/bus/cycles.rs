@@ -104,10 +104,12 @@ impl Edges {
         let mut unexplored = Vec::new();
         let mut next = Some(start);
         while let Some(queue) = next {
-            if queue == goal {
+            // A handler that awaits a receipt may have thousands of targets, and each of them asks this.
+            let targets = self.0.get(&queue);
+            if queue == goal || targets.is_some_and(|it| it.contains_key(&goal)) {
                 return true;
             }
-            let targets = self.0.get(&queue).into_iter().flat_map(BTreeMap::keys);
+            let targets = targets.into_iter().flat_map(BTreeMap::keys);
             unexplored.extend(targets.filter(|&&target| seen.insert(target)));
             next = unexplored.pop();
         }

@@ -1,4 +1,4 @@
-//! Which consumers have been seen to publish to which, directly or through others.
+//! Which consumers are known to publish to which, directly or through others.
 
 use std::collections::{HashMap, HashSet};
 use std::mem;
@@ -27,7 +27,7 @@ impl Flow {
     pub(crate) fn new(topics: &[&Arc<ActiveTopic>], components: &[Arc<ComponentControl>]) -> Self {
         let mut flow = Self::default();
         for (index, topic) in topics.iter().enumerate() {
-            for publisher in topic.publishing_consumers() {
+            for publisher in topic.seen_or_declared_publishers() {
                 flow.link(Node::Consumer(publisher), Node::Topic(index));
             }
             for (consumer, is_busy) in topic.consumers() {

@@ -15,6 +15,7 @@ use crate::sync::{self, JoinHandle, Mutex};
 #[derive(Default)]
 pub(crate) struct Lifecycle {
     closing: Latch,
+    abandoned_reported: Latch,
     finished: Latch,
     state: Mutex<State>,
     /// Locked while they are joined, so that a second caller of shutdown waits for that too.
@@ -45,6 +46,11 @@ impl Lifecycle {
     /// Set when outside publishers are refused.
     pub(crate) fn closing(&self) -> &Latch {
         &self.closing
+    }
+
+    /// Set when the hook has been told of all that the stop abandoned.
+    pub(crate) fn abandoned_reported(&self) -> &Latch {
+        &self.abandoned_reported
     }
 
     /// Set when there is a report.
@@ -79,7 +85,7 @@ impl Lifecycle {
         work()
     }
 
-    /// Runs `close_queues` and is true, for the first caller, who must then call [`Self::reported`].
+    /// Runs `close_queues` and is true, for the first caller, who must then call [`Self::await_exits`].
     pub(crate) fn end_drain(&self, close_queues: impl FnOnce() -> ShutdownTally) -> bool {
         let mut state = self.state.lock();
         let first = matches!(state.stage, Stage::Draining);
@@ -89,7 +95,7 @@ impl Lifecycle {
         first
     }
 
-    pub(crate) fn reported(&self) {
+    pub(crate) fn await_exits(&self) {
         self.change(|state| {
             if let Stage::Reporting(tally) = &mut state.stage {
                 state.stage = Stage::AwaitingExits(mem::take(tally));

@@ -13,7 +13,9 @@ const FROM_A_HOOK: u64 = 0b001;
 /// That was this bus's hook, or the second of two others, so no hook is to hear of it again.
 const UNREPORTED: u64 = 0b010;
 const DEAD_LETTER: u64 = 0b100;
-const MARKS: u64 = 0b111;
+/// It descends from a batch whose events had different marks, and so may have marks that it did not earn.
+const MIXED: u64 = 0b1000;
+const MARKS: u64 = 0b1111;
 const LINK: u64 = MARKS + 1;
 
 impl Lineage {
@@ -43,7 +45,13 @@ impl Lineage {
 
     /// For what descends from two events.
     pub(crate) fn merge(self, other: Self) -> Self {
-        Self(self.0.max(other.0) | self.marks() | other.marks())
+        let mixed = if self.marks() == other.marks() { 0 } else { MIXED };
+        Self(self.0.max(other.0) | self.marks() | other.marks() | mixed)
+    }
+
+    #[inline]
+    pub(crate) fn is_mixed(self) -> bool {
+        self.0 & MIXED != 0
     }
 
     pub(crate) fn chain(self) -> u64 {
@@ -64,7 +72,7 @@ impl Lineage {
     /// through the queue. The same goes for dead letters.
     #[inline]
     pub(crate) fn may_evict(self, older: Self) -> bool {
-        self.marks() & !older.marks() == 0
+        self.marks() & !older.marks() & !MIXED == 0
     }
 
     #[inline(always)]

@@ -94,7 +94,7 @@ fn stop(core: &Core) {
     let (mut tally, mut abandoned) = (ShutdownTally::default(), Vec::new());
     let (mut retained, mut queues, mut unfinished) = (Vec::new(), Vec::new(), Vec::new());
     let is_first = core.lifecycle().end_drain(|| {
-        retained.extend(core.topics().map(|topic| topic.stop(&mut wakeups)));
+        retained.extend(core.topics().map(|topic| topic.stop(&mut tally, &mut wakeups)));
         queues.extend(core.lanes().iter().flat_map(|lane| lane.queues()));
         abandoned.extend(queues.iter().filter_map(|queue| queue.stop(&mut tally, &mut wakeups)));
         unfinished = core.components().stop(&mut tally, &mut wakeups);
@@ -110,11 +110,12 @@ fn stop(core: &Core) {
     drop(wakeups);
     abandoned.into_iter().for_each(|abandoned| abandoned.report(core.context()));
     unfinished.into_iter().for_each(UnfinishedJobs::report);
+    core.lifecycle().abandoned_reported().set();
     retained.into_iter().for_each(unwind::discard);
     queues.into_iter().for_each(unwind::discard);
     core.context().epochs().abandon();
     tally.log();
-    core.lifecycle().reported();
+    core.lifecycle().await_exits();
 }
 
 /// Makes sure that there is a report by the end of `grace`, or just after.
@@ -125,17 +126,22 @@ async fn enforce(core: &Core, grace: Duration, mode: ExecMode) {
         let left = time.saturating_sub(mode.now().saturating_duration_since(began));
         mode.within(left, finished.wait()).await.is_some()
     };
-    // A consumer that is stuck must not cost every component its `on_finish`.
-    for (time, which) in [(grace / 4 * 3, Early::Unfed), (grace / 10 * 9, Early::All)] {
-        if core.components().any() && !has_finished_by(time).await {
-            let topics: Vec<_> = core.topics().collect();
-            core.components().finish_early(which, &topics, || core.context().epochs().extend());
+    // A consumer that is stuck must not cost every component its `on_finish`. It looks again and again, since
+    // each that finishes may free the next.
+    let steps = (75..90).map(|percent| (percent, Early::Unfed)).chain([(90, Early::All)]);
+    for (percent, which) in steps {
+        if !core.components().any_awaits_turn() || has_finished_by(grace / 100 * percent).await {
+            break;
         }
+        let topics: Vec<_> = core.topics().collect();
+        core.components().finish_early(which, &topics, || core.context().epochs().extend());
     }
     if has_finished_by(grace).await {
         return;
     }
     stop(core);
+    // Another caller may have got there first, and the process may exit when this one returns.
+    core.lifecycle().abandoned_reported().wait().await;
     if mode.within(EXIT_ALLOWANCE, finished.wait()).await.is_none() {
         core.lifecycle().give_up();
     }

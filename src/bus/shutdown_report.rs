@@ -1,5 +1,6 @@
 //! What was left when a bus stopped.
 
+use std::collections::HashSet;
 use std::fmt;
 
 use super::consumer_info::{ConsumerInfo, ConsumerKind};
@@ -10,6 +11,8 @@ pub(crate) struct ShutdownTally {
     abandoned: u64,
     unread: u64,
     stuck_consumers: Vec<String>,
+    /// The same names, to find one among thousands.
+    stuck_names: HashSet<String>,
     stuck_threads: usize,
     is_late: bool,
 }
@@ -35,7 +38,7 @@ impl ShutdownTally {
     /// For each call that was running, and each component that has not finished.
     pub(crate) fn add_stuck(&mut self, consumer: &ConsumerInfo) {
         self.stuck_threads += usize::from(consumer.kind() == ConsumerKind::Sync);
-        if !self.stuck_consumers.iter().any(|name| name == consumer.name()) {
+        if self.stuck_names.insert(consumer.name().to_owned()) {
             self.stuck_consumers.push(consumer.name().to_owned());
         }
     }
@@ -90,7 +93,8 @@ impl ShutdownReport {
 
     /// Deliveries (events times consumers) that were given up, running calls included: when the grace ran out,
     /// with a runtime that was lost during the drain, with a retry that would have come too late, or for a consumer
-    /// that was paused or a component that had finished. Those of a consumer that was cancelled are not among them.
+    /// that was paused or a component that had finished. A consumer that lost its runtime also counts the events
+    /// that its topic accepted afterwards. Those of a consumer that was cancelled are not among them.
     pub fn abandoned(&self) -> u64 {
         self.abandoned
     }

@@ -7,8 +7,9 @@
 //! - A cancelled `send` has sent nothing, a cancelled `recv` has taken nothing, and neither
 //!   swallows another waiter's wake-up. Waiters are served in order, so none starves.
 //! - What a waiter is woken for is kept for it. If it is a future that is no longer polled, that claim
-//!   lapses after 10 ms, and others may go first. One that was merely slow keeps its place, and gets
-//!   four times as long each time, up to 10 s.
+//!   lapses after 10 ms and passes to the newest waiter, which gets 10 ms more for each 100 that wait.
+//!   After that anyone may go first. One that was merely slow keeps its place, and gets four times as
+//!   long each time, up to 10 s.
 //! - At capacity 0 a send succeeds when a receiver is waiting, or has called
 //!   [`try_recv`](Receiver::try_recv) while a sender was. If that receiver is gone by then, the value
 //!   waits for the next one.

@@ -74,6 +74,19 @@ impl<T: Buffer> Tail<T> {
     fn admits_weight(&self, head: &Head<impl Buffer>, weight: usize) -> bool {
         self.weight_bound.admits(self.weight_with(head), weight)
     }
+
+    fn admits_weight_in_turn(&self, head: &Head<impl Buffer>, weight: usize) -> bool {
+        self.weight_bound.admits_in_turn(self.weight_with(head), weight)
+    }
+
+    /// Whether the first sender in line could add its item, or put it in the place of the one that it replaces.
+    fn admits_next_sender(&self, head: &Head<impl Buffer>) -> bool {
+        self.senders.next_terms().is_none_or(|terms| {
+            let others = self.weight_with(head).saturating_sub(terms.replaced_weight());
+            self.admits_weight_in_turn(head, terms.weight())
+                || self.weight_bound.admits(others, terms.weight())
+        })
+    }
 }
 
 struct Head<B> {
@@ -286,8 +299,7 @@ impl<B: HeadBuffer> Queue<B> {
     fn grant_room(&self, tail: &mut Tail<B::Tail>, head: &mut Head<B>, wakeups: &mut Wakeups) {
         let mut room = self.room(tail, head);
         if tail.weight_bound.is_set() && tail.senders.any_asleep() {
-            let weight = tail.senders.next_terms().map_or(0, |terms| terms.weight());
-            room = room.min(tail.admits_weight(head, weight).into());
+            room = room.min(tail.admits_next_sender(head).into());
         }
         tail.senders.grant(room, wakeups);
         self.update_cached(tail, head);
@@ -382,6 +394,13 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         receivers.grant_one_more(self.wakeups);
     }
 
+    /// For an item that is to be pushed though there is no room for it.
+    pub(crate) fn overtake_senders(&mut self, weight: usize) {
+        if self.tail.senders.len() > 0 {
+            self.tail.weight_bound.note_overtaking(weight);
+        }
+    }
+
     /// Has `waker` woken when there is room for the ticket's holder, which may be at once.
     pub(crate) fn wait(&mut self, ticket: &mut Ticket, waker: &Waker, terms: Terms) {
         self.tail.senders.wait(ticket, waker, terms, self.wakeups);
@@ -390,7 +409,9 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
 
     /// Gives up the ticket's place, and passes on any room that is left.
     pub(crate) fn stop_waiting(&mut self, ticket: &mut Ticket) {
-        self.tail.senders.leave(ticket, self.wakeups);
+        if self.tail.senders.leave(ticket, self.wakeups) || self.tail.senders.len() == 0 {
+            self.tail.weight_bound.forget_overtaking();
+        }
         self.pass_room_on();
     }
 
@@ -457,8 +478,11 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
         }
         // The first in line may be waiting for more weight to go than this item needs.
         let is_overtaking = tail.senders.any_asleep() && tail.senders.kept() == 0;
-        let fits = room > 0 && !is_overtaking && tail.admits_weight(head, weight);
-        tail.senders.may_take(fits.into(), ticket, self.wakeups)
+        let fits = match ticket.is_issued() {
+            true => tail.admits_weight_in_turn(head, weight),
+            false => tail.admits_weight(head, weight),
+        };
+        tail.senders.may_take((room > 0 && !is_overtaking && fits).into(), ticket, self.wakeups)
     }
 
     /// Applies the overflow policy, and is false if the new item is the one to drop. `evict_oldest`

@@ -8,6 +8,7 @@ use tokio::task;
 
 use super::park::is_blocking;
 use super::timer::ExecMode;
+use super::weight::TotalWeight;
 use crate::sync;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,8 +47,9 @@ pub(crate) struct Terms {
     /// Where it can keep time for other waiters' leases. Without one, that takes a thread.
     runtime: Option<Handle>,
     owner: Option<Owner>,
-    /// That of a sender's item.
+    /// That of a sender's item, and of any waiting one that it would replace.
     weight: usize,
+    replaced_weight: TotalWeight,
 }
 
 impl Terms {
@@ -55,17 +57,35 @@ impl Terms {
     pub(crate) fn of(kind: impl Into<WaiterKind>) -> Self {
         let kind = kind.into();
         if kind == WaiterKind::Dedicated {
-            return Self { kind, lease: None, runtime: None, owner: None, weight: 0 };
+            return Self {
+                kind,
+                lease: None,
+                runtime: None,
+                owner: None,
+                weight: 0,
+                replaced_weight: 0,
+            };
         }
         // A lane's thread enters a runtime that nobody need be driving.
         let runtime = if is_blocking() { None } else { sync::current_runtime() };
         let owner =
             task::try_id().map_or_else(|| Owner::Thread(thread::current().id()), Owner::Task);
-        Self { kind, lease: sync::lease(), runtime, owner: Some(owner), weight: 0 }
+        Self {
+            kind,
+            lease: sync::lease(),
+            runtime,
+            owner: Some(owner),
+            weight: 0,
+            replaced_weight: 0,
+        }
     }
 
-    pub(crate) fn weighing(self, weight: usize) -> Self {
-        Self { weight, ..self }
+    pub(crate) fn weighing(self, weight: usize, replaced_weight: TotalWeight) -> Self {
+        Self { weight, replaced_weight, ..self }
+    }
+
+    pub(super) fn replaced_weight(&self) -> TotalWeight {
+        self.replaced_weight
     }
 
     pub(super) fn weight(&self) -> usize {

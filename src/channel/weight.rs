@@ -9,11 +9,13 @@ pub(crate) struct WeightBound {
     max: usize,
     /// That of items which senders have reserved room for.
     reserved: TotalWeight,
+    /// That of items which have gone in out of turn while the first sender in line has waited.
+    overtaking: TotalWeight,
 }
 
 impl WeightBound {
     pub(super) fn new(max: usize) -> Self {
-        Self { max, reserved: 0 }
+        Self { max, reserved: 0, overtaking: 0 }
     }
 
     pub(crate) fn max(&self) -> usize {
@@ -34,6 +36,25 @@ impl WeightBound {
             || others == 0
             || !self.is_set()
             || others + weight as TotalWeight <= self.max as TotalWeight
+    }
+
+    /// As [`Self::admits`], for the first sender in line. While the queue is within its bound, that waits only
+    /// for the items that were ahead of it, or a few light ones that keep coming back could shut it out for ever.
+    pub(super) fn admits_in_turn(&self, waiting: TotalWeight, weight: usize) -> bool {
+        let is_within = waiting <= self.max as TotalWeight;
+        self.admits(
+            if is_within { waiting.saturating_sub(self.overtaking) } else { waiting },
+            weight,
+        )
+    }
+
+    pub(super) fn note_overtaking(&mut self, weight: usize) {
+        self.overtaking += weight as TotalWeight;
+    }
+
+    /// For when another sender is first in line.
+    pub(super) fn forget_overtaking(&mut self) {
+        self.overtaking = 0;
     }
 
     pub(super) fn reserve(&mut self, weight: usize) {

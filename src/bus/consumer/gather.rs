@@ -194,25 +194,29 @@ impl<T: Event, R: Runner<Vec<T>>> Batches<T, R> {
 }
 
 impl<T: Event> Gathering<T> {
-    /// Adds events to the batch until it is full, or says why it cannot.
+    /// Adds events to the batch until it is complete, or says why it cannot.
     fn take_from_head(
         &self,
         worker: &mut Worker,
         call: &mut CallContext<T>,
         batch: &mut Gathered<T>,
     ) -> Result<(), NoCall> {
-        while batch.events.len() < self.limits.max_events {
+        let mut may_grow = worker.queue().inner().lock_head().may_batch_grow(worker.index());
+        while may_grow && batch.events.len() < self.limits.max_events {
             let (consumer, epoch) = worker.advance(call, Take::Any)?;
             Caller::enter_call(consumer, epoch, call.lineage());
-            if let Some(outcome) = call.take_preset().or_else(|| self.filters.apply(call)) {
-                worker.take_outcome(call, outcome);
-            } else if worker.queue().inner().lock_head().add_to_batch::<T>(worker.index()) {
+            let turned_away = call.take_preset().or_else(|| self.filters.apply(call));
+            let mut head = worker.queue().inner().lock_head();
+            let is_added = turned_away.is_none() && head.add_to_batch::<T>(worker.index());
+            may_grow = head.may_batch_grow(worker.index());
+            drop(head);
+            if is_added {
                 let (event, span) = call.take_for_batch();
                 batch.events.push(event);
                 batch.epoch = batch.epoch.min(epoch);
                 batch.publisher_span = batch.publisher_span.take().or(span);
             } else {
-                worker.take_outcome(call, Outcome::ABANDONED);
+                worker.take_outcome(call, turned_away.unwrap_or(Outcome::ABANDONED));
             }
         }
         worker.finish_event(call);

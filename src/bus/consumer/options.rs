@@ -129,7 +129,8 @@ impl<T> Options<T> {
         T: Event,
     {
         let (lane, workers) = (topic.lane(), self.concurrency);
-        let dead_letters = self.dead_letters.map(|it| dead_letters_to(core, &it)).transpose()?;
+        let dead_letter_topic = self.dead_letters.map(|it| core.topic(&it)).transpose()?;
+        let dead_letters = dead_letter_topic.map(|topic| dead_letters_to::<T>(core, topic));
         let destination = topic.lane_queue().cloned().unwrap_or_else(|| {
             let serves = match form {
                 Form::Stream => Serves::Stream,
@@ -148,6 +149,7 @@ impl<T> Options<T> {
         let registration =
             Registration::new(consumer.with_dead_letters(dead_letters), topic, destination);
         let exit = ExitGuard::new(registration.consumer(), registration.queue(), core);
+        dead_letter_topic.inspect(|topic| topic.declare_publisher(registration.consumer().id()));
         let filters = Filters::new(self.filters, self.ignored.iter().map(Publisher::id).collect());
         Ok((registration, Policy::new(filters, self.call_limits, is_traced, exit)))
     }
@@ -225,13 +227,13 @@ impl<T> Options<T> {
 }
 
 /// It holds the bus weakly, since the bus keeps a consumer for as long as its series.
-fn dead_letters_to<T: Event>(core: &Arc<Core>, topic: &Topic<T>) -> Result<DeadLetters, Error> {
-    let (topic, core) = (Arc::downgrade(core.topic(topic)?), Arc::downgrade(core));
-    Ok(Box::new(move |event| {
+fn dead_letters_to<T: Event>(core: &Arc<Core>, topic: &Arc<ActiveTopic>) -> DeadLetters {
+    let (topic, core) = (Arc::downgrade(topic), Arc::downgrade(core));
+    Box::new(move |event| {
         if let Some((core, topic)) = core.upgrade().zip(topic.upgrade()) {
             // A refusal is counted by the topic, and the failure itself has been reported.
             let event = event.downcast_ref::<T>().expect(CHECKED).clone();
             let _ = Publisher::new(core, topic).publish_blocking(event);
         }
-    }))
+    })
 }

@@ -29,6 +29,17 @@ impl Batch {
         }
     }
 
+    /// What a batch publishes has its earliest epoch and all its marks. If that came back and joined newer
+    /// events, it would pass those on for ever: a flush would never end, and the hook would hear nothing.
+    #[inline]
+    pub(crate) fn may_add(&self, next: &Header) -> bool {
+        let kind = |it: &Header| (it.epoch(), it.lineage().is_mixed());
+        self.events
+            .as_ref()
+            .and_then(Envelopes::first_header)
+            .is_none_or(|it| kind(it) == kind(next))
+    }
+
     pub(crate) fn call_began(&self) -> Option<Moment> {
         self.call_began
     }

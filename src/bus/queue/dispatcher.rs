@@ -215,6 +215,12 @@ impl Dispatcher {
         self.by_worker[worker].add_to_batch::<T>(&mut self.members)
     }
 
+    /// Whether the next event, if there is one, [may join](super::batch::Batch::may_add) the worker's batch.
+    #[inline]
+    pub(crate) fn may_batch_grow(&self, worker: usize) -> bool {
+        self.backlog.oldest().is_none_or(|next| self.by_worker[worker].batch().may_add(next))
+    }
+
     /// See [`Batch::begin_call`](super::batch::Batch::begin_call). `None` if the batch has been abandoned.
     pub(crate) fn begin_batch(&mut self, worker: usize, now: Moment) -> Option<(Epoch, Lineage)> {
         let begun = self.by_worker[worker].batch_mut().begin_call(now)?;
@@ -284,6 +290,11 @@ impl Dispatcher {
         self.backlog.header_at(tail.envelopes(), position).is_some()
     }
 
+    /// What the event at `position` weighs. `None` if it has left.
+    pub(crate) fn weight_at(&self, tail: &Incoming, position: Position) -> Option<TotalWeight> {
+        self.backlog.header_at(tail.envelopes(), position).map(Header::weight)
+    }
+
     /// Whether an event of this weight may replace the one at `position`. `None` if that has left.
     pub(crate) fn fits_in_place_of(
         &self,
@@ -292,7 +303,7 @@ impl Dispatcher {
         weight: usize,
         bound: WeightBound,
     ) -> Option<bool> {
-        let older = self.backlog.header_at(tail.envelopes(), position)?.weight();
+        let older = self.weight_at(tail, position)?;
         Some(
             weight as TotalWeight <= older
                 || bound.admits(self.weight() + tail.weight() - older, weight),

@@ -31,7 +31,7 @@ use crate::bus::lineage::Lineage;
 use crate::bus::shutdown_report::ShutdownTally;
 use crate::bus::snapshot::{ConsumerSnapshot, QueueSnapshot};
 use crate::channel::overflow::Overflow;
-use crate::channel::{Buffer, HeadBuffer, Queue, TailGuard, Ticket, Wakeups};
+use crate::channel::{Buffer, HeadBuffer, Queue, TailGuard, Ticket, TotalWeight, Wakeups};
 use crate::metrics::Moment;
 use crate::unwind;
 
@@ -140,6 +140,13 @@ impl EventQueue {
         let (position, bound) = (tail.buffer().keys().find(key), tail.weight_bound());
         let fits = |at| tail.with_head(|head, tail| head.fits_in_place_of(tail, at, weight, bound));
         self.queue.capacity() > 0 && position.and_then(fits) == Some(true)
+    }
+
+    /// What the waiting event weighs that one with this key would replace, if there is one.
+    pub(crate) fn replaced_weight(&self, tail: &mut Tail<'_>, key: Option<&Key>) -> TotalWeight {
+        let position = key.and_then(|key| tail.buffer().keys().find(key));
+        let weigh = |at| tail.with_head(|head, tail| head.weight_at(tail, at));
+        position.filter(|_| self.queue.capacity() > 0).and_then(weigh).unwrap_or(0)
     }
 
     /// Adds an event, and gives `displace` any that it pushes out. That may be the event itself.

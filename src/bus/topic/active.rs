@@ -78,6 +78,8 @@ struct State {
     waiters: Waiters,
     published: u64,
     no_consumers: u64,
+    /// For each consumer that has lost its runtime during the drain, how many had been published by then.
+    lost_at: Vec<u64>,
 }
 
 impl ActiveTopic {
@@ -95,6 +97,7 @@ impl ActiveTopic {
             waiters: Waiters::default(),
             published: 0,
             no_consumers: 0,
+            lost_at: Vec::new(),
         };
         Self {
             info: Arc::new(TopicInfo::new(declared.name().into(), lane.name().into(), bus)),
@@ -252,7 +255,7 @@ impl ActiveTopic {
         let mut state = self.state.lock();
         let cancelled = queue.cancel((destination.address(), consumer.id()), &mut wakeups);
         if cancelled.as_ref().is_some_and(Cancelled::is_removed) {
-            state.remove(consumer, destination, &mut wakeups);
+            state.remove(consumer, destination, why, &mut wakeups);
         }
         let mut calls = None;
         match why {
@@ -292,8 +295,10 @@ impl ActiveTopic {
     }
 
     /// From now on nobody may publish. Gives the retained event, to be dropped outside any lock.
-    pub(crate) fn stop(&self, wakeups: &mut Wakeups) -> Retained {
+    pub(crate) fn stop(&self, tally: &mut ShutdownTally, wakeups: &mut Wakeups) -> Retained {
         let mut state = self.state.lock();
+        // They would have had what handlers have published since, so the drain is not whole.
+        tally.add_abandoned(state.lost_at.iter().map(|at| state.published - at).sum());
         state.bus_state = BusState::Stopped;
         state.waiters.wake_all(wakeups);
         std::mem::take(&mut state.retained)
@@ -335,6 +340,15 @@ impl ActiveTopic {
         let Some(own) = bus.caller().queue() else { return Vec::new() };
         let queues: Vec<_> = self.queues().iter().map(|queue| queue.id()).collect();
         bus.waits().wait(own, &queues)
+    }
+
+    /// Has shutdown take it that the consumer may publish here, though it has not been seen to.
+    pub(crate) fn declare_publisher(&self, consumer: ConsumerId) {
+        self.state.lock().registry.declare_publisher(consumer);
+    }
+
+    pub(crate) fn seen_or_declared_publishers(&self) -> Vec<ConsumerId> {
+        self.state.lock().registry.seen_or_declared_publishers()
     }
 
     pub(crate) fn publishing_consumers(&self) -> Vec<ConsumerId> {
@@ -457,8 +471,12 @@ impl State {
         &mut self,
         consumer: &ConsumerInfo,
         destination: &Destination,
+        why: Leaving,
         wakeups: &mut Wakeups,
     ) {
+        if why == Leaving::RuntimeGone && self.bus_state == BusState::Draining {
+            self.lost_at.push(self.published);
+        }
         let queue = destination.queue();
         self.registry.remove(consumer, destination);
         if !queue.is_shared_by_lane() || self.registry.is_empty() {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::waiters::{Blocked, PublishWaiter};
 use crate::bus::caller::{is_in_hook, lineage_for};
 use crate::bus::id::QueueId;
+use crate::bus::key::Key;
 use crate::bus::lineage::Lineage;
 use crate::bus::publish_error::PublishErrorKind;
 use crate::bus::queue::draft::Draft;
@@ -69,7 +70,7 @@ impl<'a> Admission<'a> {
         if queue.admits(tail, draft, ticket) {
             Ok(Fit::Near)
         } else {
-            when_full(queue, tail, self.waiter, size_of::<T>())
+            when_full(queue, tail, self.waiter, draft.key(), size_of::<T>())
         }
     }
 }
@@ -86,9 +87,12 @@ fn when_full(
     queue: &Arc<EventQueue>,
     tail: &mut Tail<'_>,
     waiter: Option<&PublishWaiter>,
+    key: Option<&Key>,
     event_bytes: usize,
 ) -> Result<Fit, Refusal> {
-    let wait = |edge| Err(Refusal::Wait(Blocked::new(Arc::clone(queue), edge)));
+    let mut wait = |edge| {
+        Err(Refusal::Wait(Blocked::new(Arc::clone(queue), edge, queue.replaced_weight(tail, key))))
+    };
     let waiter = waiter.ok_or(Refusal::Reject(PublishErrorKind::Full))?;
     match queue.bus().caller().queue() {
         _ if is_in_hook() || waiter.is_owed_room_in(queue.id()) => {}
@@ -100,11 +104,22 @@ fn when_full(
         }
     }
     let depth = tail.with_head(|head, tail| head.len() + tail.len());
-    match depth.saturating_sub(queue.inner().capacity()) {
-        over if over < FAR_OVER => Ok(Fit::Near),
-        over if over < max_over(lineage_for(queue.bus().id(), true), event_bytes) => {
-            Ok(Fit::FarOver)
-        }
-        _ => Err(Refusal::Reject(PublishErrorKind::WouldDeadlock)),
+    let fit = match depth.saturating_sub(queue.inner().capacity()) {
+        over if over < FAR_OVER => Fit::Near,
+        over if over < max_over(lineage_for(queue.bus().id(), true), event_bytes) => Fit::FarOver,
+        _ => return Err(Refusal::Reject(PublishErrorKind::WouldDeadlock)),
+    };
+    tail.overtake_senders(waiter.weight());
+    Ok(fit)
+}
+
+#[cfg(all(test, not(lanebus_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn large_events_go_over_by_a_gibibyte_but_by_no_fewer_than_a_runaways() {
+        let limits = [0, 256, 1024, 1 << 20].map(|bytes| max_over(Lineage::ORDINARY, bytes));
+        assert_eq!(limits, [4_194_304, 4_194_304, 1_048_576, 65_536]);
     }
 }

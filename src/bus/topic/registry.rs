@@ -21,6 +21,8 @@ pub(crate) struct Registry {
     publishers: BTreeSet<ConsumerId>,
     /// Spares a lookup there.
     last_publisher: Option<ConsumerId>,
+    /// Those that are set up to: components that have said so, and consumers whose dead letters come here.
+    declared_publishers: BTreeSet<ConsumerId>,
 }
 
 impl Registry {
@@ -83,8 +85,17 @@ impl Registry {
         }
     }
 
+    pub(crate) fn declare_publisher(&mut self, consumer: ConsumerId) {
+        self.declared_publishers.insert(consumer);
+    }
+
     pub(crate) fn forget_publisher(&mut self, consumer: ConsumerId) {
         self.publishers.remove(&consumer);
+        self.declared_publishers.remove(&consumer);
+    }
+
+    pub(crate) fn seen_or_declared_publishers(&self) -> Vec<ConsumerId> {
+        self.publishers.union(&self.declared_publishers).copied().collect()
     }
 
     pub(crate) fn publishers(&self) -> Vec<ConsumerId> {

@@ -14,7 +14,7 @@ use crate::bus::cycles::Edge;
 use crate::bus::id::QueueId;
 use crate::bus::key::ByHash;
 use crate::bus::queue::event_queue::EventQueue;
-use crate::channel::{ExecMode, Spin, Terms, Ticket, WaitQueue, Wakeups};
+use crate::channel::{ExecMode, Spin, Terms, Ticket, TotalWeight, WaitQueue, Wakeups};
 
 /// The queue whose handlers the publishers are; `None` for outsiders.
 type Origin = Option<QueueId>;
@@ -24,11 +24,17 @@ pub(crate) struct Blocked {
     queue: Arc<EventQueue>,
     /// Tells cycle detection of the wait, if the publisher is a handler.
     edge: Option<Edge>,
+    /// That of the event there which the publisher's would replace.
+    replaced_weight: TotalWeight,
 }
 
 impl Blocked {
-    pub(crate) fn new(queue: Arc<EventQueue>, edge: Option<Edge>) -> Self {
-        Self { queue, edge }
+    pub(crate) fn new(
+        queue: Arc<EventQueue>,
+        edge: Option<Edge>,
+        replaced_weight: TotalWeight,
+    ) -> Self {
+        Self { queue, edge, replaced_weight }
     }
 }
 
@@ -62,6 +68,10 @@ impl PublishWaiter {
     /// room that was kept in one while it waited for the other could deadlock their handlers.
     pub(crate) fn is_owed_room_in(&self, queue: QueueId) -> bool {
         self.turns_in_vain.iter().filter(|&&other| other == queue).count() >= 2
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        self.weight
     }
 
     #[inline]
@@ -212,8 +222,8 @@ impl Line {
         wakeups: &mut Wakeups,
     ) {
         self.len += usize::from(!ticket.is_issued());
-        let is_its_turn =
-            self.publishers.wait(ticket, waker, Terms::of(*mode).weighing(*weight), wakeups);
+        let terms = Terms::of(*mode).weighing(*weight, blocked.replaced_weight);
+        let is_its_turn = self.publishers.wait(ticket, waker, terms, wakeups);
         if is_its_turn || self.place.is_none() {
             self.give_up_place(wakeups);
             self.take_place((blocked, Ticket::default()), wakeups);

@@ -1,16 +1,17 @@
 //! Consumers that take their events in batches.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use lanebus::FailureKind::{Abandoned, Error, Panic, TimedOut};
 use lanebus::snapshot::Operation;
 use lanebus::{
-    Backoff, BatchBuilder, Bus, ErrorKind, Handler, HandlerError, Lane, Subscription, Topic,
+    Backoff, BatchBuilder, Bus, ErrorKind, Handler, HandlerError, Lane, Publisher, Subscription,
+    Topic,
 };
 use tokio::time::{Instant, sleep};
 
 use crate::support::{
-    AGES, B, Gate, OnDrop, Rig, Scrape, Seen, Timeline, millis, paused, secs, threaded, until,
+    A, AGES, B, Gate, OnDrop, Rig, Scrape, Seen, Timeline, millis, paused, secs, threaded, until,
     waiting, watched,
 };
 
@@ -347,5 +348,68 @@ fn the_wait_counts_from_the_publish_though_the_worker_runs_only_after_the_clock_
             sleep(secs(100)).await;
         }
         assert_eq!(calls.seconds(), [5, 110]);
+    });
+}
+
+/// Under steady traffic, a batch publishes one follow-up to its own topic, and one to [`B`], for each event from
+/// outside.
+fn feed_back(rig: &Rig) {
+    const FROM_OUTSIDE: u32 = 1;
+
+    let outputs = [rig.a.clone(), rig.bus.publisher(&B).unwrap()];
+    let handler = move |batch: Vec<u32>| {
+        let outputs = outputs.clone();
+        async move {
+            sleep(millis(20)).await;
+            for _ in batch.iter().filter(|&&event| event == FROM_OUTSIDE) {
+                outputs.iter().try_for_each(|output| output.try_publish(0))?;
+            }
+            Ok(())
+        }
+    };
+    rig.consumer("c").batch(100, millis(50)).handle_async(handler).unwrap();
+    let source = rig.a.clone();
+    tokio::spawn(async move {
+        while source.publish(FROM_OUTSIDE).await.is_ok() {
+            sleep(millis(7)).await;
+        }
+    });
+}
+
+#[test]
+fn steady_traffic_does_not_hold_up_a_flush_though_a_batchs_output_comes_back_to_it() {
+    paused(async {
+        let rig = rig();
+        feed_back(&rig);
+        sleep(secs(1)).await;
+        tokio::time::timeout(secs(1), rig.flush()).await.unwrap();
+    });
+}
+
+#[test]
+fn one_event_of_the_hooks_does_not_silence_it_though_a_batchs_output_comes_back() {
+    const TRIGGER: Topic<u32> = Topic::new("trigger");
+
+    paused(async {
+        let slot = Arc::new(OnceLock::<Publisher<u32>>::new());
+        let (a, lane) = (Arc::clone(&slot), Lane::concurrent("lane"));
+        let builder = Bus::builder().lane([A, B, TRIGGER].iter().fold(lane, Lane::topic));
+        let rig = Rig::build(builder.on_failure(move |failure| {
+            if failure.topic() == TRIGGER.name() {
+                a.get().unwrap().try_publish(0).unwrap();
+            }
+        }));
+        slot.set(rig.a.clone()).unwrap();
+        feed_back(&rig);
+        rig.bus.publisher(&TRIGGER).unwrap().try_publish(0).unwrap();
+        let unheard = || {
+            rig.bus.snapshot().topic("b").unwrap().no_consumers + 1 - rig.failures().len() as u64
+        };
+
+        sleep(secs(1)).await;
+        let of_the_first_batch = unheard();
+        sleep(secs(10)).await;
+        assert!((1..10).contains(&of_the_first_batch), "{of_the_first_batch}");
+        assert_eq!(unheard(), of_the_first_batch);
     });
 }

@@ -197,7 +197,7 @@ fn periodic_jobs_run_between_events_and_do_not_pile_up() {
             (60, "tick"),
             (61, "a2"),
             (96, "tick"),
-            (107, "tick"),
+            (106, "tick"),
         ];
         assert_eq!(calls.all(), expected.map(|(second, name)| (second, name.to_owned())));
     });

@@ -141,6 +141,56 @@ fn one_that_publishes_only_as_it_finishes_goes_before_a_sink_that_has_had_other_
 }
 
 #[test]
+fn one_that_has_had_no_event_goes_first_if_it_says_what_it_publishes_to() {
+    paused(async {
+        let pipeline = Pipeline::new();
+        let (bus, onward) = (&pipeline.rig.bus, pipeline.rig.a.clone());
+        let idle = Buffer { kept: vec![2], onward, finish_seconds: 0, _alive: Arc::new(()) };
+        let idle = bus.component("idle", idle).on(&C, Buffer::keep).on_finish(Buffer::ship);
+        idle.publishes_to(&A).start().unwrap();
+        pipeline.buffer(&A, &OUT, 0).start().unwrap();
+        pipeline.publish([4]).await;
+        assert!(bus.shutdown(AGES).await.is_clean());
+        assert_eq!(pipeline.shipped.all(), [4, 2]);
+    });
+}
+
+#[test]
+fn one_that_takes_dead_letters_is_not_cut_short_at_three_quarters() {
+    paused(async {
+        let pipeline = Pipeline::new();
+        pipeline.buffer(&B, &OUT, 0).start().unwrap();
+        let offline = async |_| {
+            sleep(secs(1)).await;
+            Err("offline".into())
+        };
+        let shipper = pipeline.rig.consumer("shipper").capacity(85).dead_letters(&B);
+        shipper.handle_async(offline).unwrap();
+        pipeline.publish([2; 85]).await;
+        assert!(pipeline.rig.bus.shutdown(secs(100)).await.is_clean());
+        assert_eq!(pipeline.shipped.all().len(), 85);
+    });
+}
+
+#[test]
+fn a_whole_chain_finishes_in_order_beside_a_consumer_that_takes_most_of_the_grace() {
+    paused(async {
+        let pipeline = Pipeline::new();
+        for (from, to) in [(A, B), (B, C), (C, OUT)] {
+            pipeline.buffer(&from, &to, 2).start().unwrap();
+        }
+        let slow = async |_| {
+            sleep(secs(48)).await;
+            Ok(())
+        };
+        pipeline.rig.consumer("slow").handle_async(slow).unwrap();
+        pipeline.publish([1, 2]).await;
+        assert!(pipeline.rig.bus.shutdown(secs(100)).await.is_clean());
+        assert_eq!(pipeline.shipped.all(), [1, 2]);
+    });
+}
+
+#[test]
 fn a_slow_drain_that_is_known_to_feed_it_is_not_cut_short_at_three_quarters() {
     paused(async {
         let pipeline = Pipeline::new();

@@ -4,7 +4,7 @@ use lanebus::FailureKind::Abandoned;
 use lanebus::{Bus, ErrorKind, Lane, Overflow};
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::support::{A, AGES, Gate, Rig, Seen, millis, paused, secs, until, waiting, watched};
+use crate::support::{A, AGES, B, Gate, Rig, Seen, millis, paused, secs, until, waiting, watched};
 
 fn runtime() -> Runtime {
     Builder::new_multi_thread().worker_threads(1).enable_time().build().unwrap()
@@ -81,6 +81,32 @@ fn a_drain_that_loses_a_runtime_reports_its_deliveries_and_is_not_clean() {
         assert_eq!(drain.join().unwrap().to_string(), "not clean, 100 abandoned, 0 unread");
         assert_eq!(rig.failures().len(), 100);
     });
+}
+
+#[test]
+fn a_drain_that_loses_an_idle_consumers_runtime_is_clean_only_if_that_missed_nothing() {
+    for (onward, expected) in [(0, "clean, 0 abandoned"), (3, "not clean, 3 abandoned")] {
+        watched(move || {
+            let (runtime, gate) = (runtime(), Gate::default());
+            let rig = running_on(&runtime, Lane::concurrent("lane").topic(&B));
+            rig.bus.consumer(&B, "orphan").handle_async(async |_| Ok(())).unwrap();
+            rig.bus.consumer(&B, "survivor").handle(|_| Ok(())).unwrap();
+            let (b, stop) = (rig.bus.publisher(&B).unwrap(), gate.clone());
+            let relay = move |_: &u32| {
+                stop.pass();
+                Ok(b.publish_batch_blocking(&mut (0..onward).collect())?)
+            };
+            rig.consumer("relay").handle(relay).unwrap();
+            rig.publish([1]);
+            let bus = rig.bus.clone();
+            let drain = std::thread::spawn(move || bus.shutdown_blocking(AGES));
+            runtime.block_on(rig.bus.closing());
+
+            drop(runtime);
+            gate.open();
+            assert_eq!(drain.join().unwrap().to_string(), format!("{expected}, 0 unread"));
+        });
+    }
 }
 
 #[test]

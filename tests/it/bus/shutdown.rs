@@ -154,6 +154,25 @@ fn with_several_callers_the_earliest_deadline_wins_and_all_get_one_report() {
 }
 
 #[test]
+fn no_caller_returns_while_another_is_still_telling_the_hook() {
+    paused(async {
+        let gate = Gate::default();
+        let (in_hook, lane) = (gate.clone(), Lane::concurrent("lane").topic(&A));
+        let rig = Rig::build(Bus::builder().lane(lane).on_failure(move |_| in_hook.pass()));
+        rig.consumer("hanging").handle_async(|_| std::future::pending()).unwrap();
+        rig.publish([1, 2]);
+        let bus = rig.bus.clone();
+        std::thread::spawn(move || bus.shutdown_blocking(secs(0)));
+        gate.wait_for(1);
+
+        let mut second = Box::pin(rig.bus.shutdown(secs(1)));
+        tokio::time::timeout(AGES, &mut second).await.unwrap_err();
+        gate.open();
+        assert_eq!((second.await.abandoned(), rig.failures().len()), (2, 2));
+    });
+}
+
+#[test]
 fn dropping_the_future_stops_neither_the_drain_nor_the_deadline() {
     paused(async {
         let rig = hanging();

@@ -78,6 +78,49 @@ fn a_heavy_event_is_not_starved_by_light_ones_even_if_it_is_over_the_whole_bound
     }
 }
 
+#[test]
+fn a_heavy_event_is_not_starved_by_light_ones_that_their_handler_keeps_putting_back() {
+    for heavy in [100, 500] {
+        paused(async move {
+            let rig = rig(Lane::concurrent("lane"), weighed());
+            let own = rig.a.clone();
+            let put_back = move |event| {
+                let own = own.clone();
+                async move {
+                    sleep(secs(1)).await;
+                    if event == 1 {
+                        own.publish(event).await?;
+                    }
+                    Ok(())
+                }
+            };
+            rig.consumer("c").handle_async(put_back).unwrap();
+            rig.publish([1; 3]);
+            for _ in 0..3 {
+                rig.a.publish_timeout(heavy, secs(10)).await.unwrap();
+                assert!(queue(&rig).weight <= heavy as usize + 3);
+            }
+        });
+    }
+}
+
+#[test]
+fn a_heavier_replacement_gets_in_as_soon_as_it_fits() {
+    for heavier in [2080, 2500] {
+        paused(async move {
+            let rig = rig(Lane::concurrent("lane"), weighed().coalesce_by(|event| event / 1000));
+            let mut stream = rig.consumer("c").stream().unwrap();
+            rig.publish([1040, 2040]);
+            let publisher = rig.a.clone();
+            let held_up = tokio::spawn(async move { publisher.publish(heavier).await });
+            sleep(secs(10)).await;
+            assert_eq!((held_up.is_finished(), stream.try_recv()), (false, Ok(1040)));
+            sleep(millis(1)).await;
+            assert_eq!(drain(&mut stream), [heavier]);
+        });
+    }
+}
+
 /// What a queue should hold after one publish that does not wait, and the events that it should drop.
 fn publish_to_model(
     queue: &mut VecDeque<u32>,

@@ -11,6 +11,7 @@ use crate::backoff::Backoff;
 use crate::bus::consumer::subscription::Subscription;
 use crate::bus::core::Core;
 use crate::bus::event::Event;
+use crate::bus::topic::active::ActiveTopic;
 use crate::bus::topic::config::Topic;
 use crate::channel::overflow::Overflow;
 use crate::error::Error;
@@ -73,8 +74,8 @@ pub struct ComponentBuilder<S> {
 
 impl<S: Send + 'static> ComponentBuilder<S> {
     pub(in crate::bus) fn new(core: Arc<Core>, name: String, state: S) -> Self {
-        let (urgent, ordinary, periodic, finish, limits, call_limits) = Default::default();
-        let plan = Plan { name, urgent, ordinary, periodic, finish, limits, call_limits };
+        let (urgent, ordinary, outputs, periodic, finish, limits, call_limits) = Default::default();
+        let plan = Plan { name, urgent, ordinary, outputs, periodic, finish, limits, call_limits };
         Self { core, state, plan, error: None }
     }
 
@@ -115,10 +116,19 @@ impl<S: Send + 'static> ComponentBuilder<S> {
     /// publish, and what it publishes is drained.
     ///
     /// Shutdown finishes components one at a time, when all else has drained, and each before those that it has
-    /// been seen to feed. If it publishes to another only here, start that one first. Late in the grace, each
-    /// finishes without waiting for the rest of the bus. An event that comes after that is reported as abandoned.
+    /// been seen to feed. If it publishes to another only here, say so with [`publishes_to`](Self::publishes_to).
+    /// Late in the grace, each finishes without waiting for the rest of the bus. An event that comes after that is
+    /// reported as abandoned.
     pub fn on_finish(mut self, method: impl for<'a> OnState<'a, S>) -> Self {
         self.plan.finish.push(Job::new(method));
+        self
+    }
+
+    /// Has shutdown finish it before the components that `topic` leads to. That happens anyway once it has
+    /// published there, so this is for a topic that only its [`on_finish`](Self::on_finish) may publish to.
+    pub fn publishes_to<T: Event>(mut self, topic: &Topic<T>) -> Self {
+        let topic = self.look_up(topic);
+        self.plan.outputs.extend(topic);
         self
     }
 
@@ -169,8 +179,11 @@ impl<S: Send + 'static> ComponentBuilder<S> {
         topic: &Topic<T>,
         method: impl for<'a> OnEvent<'a, S, T>,
     ) -> Option<Route<S>> {
-        let topic = self.core.topic(topic).map_err(|error| _ = self.error.get_or_insert(error));
-        topic.ok().map(|topic| Route::new(topic, method))
+        self.look_up(topic).map(|topic| Route::new(&topic, method))
+    }
+
+    fn look_up<T: Event>(&mut self, topic: &Topic<T>) -> Option<Arc<ActiveTopic>> {
+        self.core.topic(topic).map_err(|error| _ = self.error.get_or_insert(error)).ok().cloned()
     }
 }
 

@@ -66,10 +66,10 @@ impl Schedule {
         self.due
     }
 
-    /// For when a run has ended. If the next is due already, it is put off by a period, so that runs do not
+    /// For when the run that `began` has ended. If the next is due already, it is put off by a period, so that runs do not
     /// pile up and events get their turn.
-    pub(super) fn advance(&mut self) {
-        let (now, next) = (Instant::now(), self.due.and_then(|due| due.checked_add(self.period)));
+    pub(super) fn advance(&mut self, began: Instant) {
+        let (now, next) = (Instant::now(), began.checked_add(self.period));
         self.due = next.filter(|&next| next > now).or_else(|| now.checked_add(self.period));
     }
 }

@@ -68,6 +68,8 @@ pub(super) struct Plan<S> {
     pub(super) name: String,
     pub(super) urgent: Vec<Route<S>>,
     pub(super) ordinary: Vec<Route<S>>,
+    /// The topics that it has said it publishes to.
+    pub(super) outputs: Vec<Arc<ActiveTopic>>,
     pub(super) periodic: Vec<(Duration, Job<S>)>,
     pub(super) finish: Vec<Job<S>>,
     pub(super) limits: GivenLimits,
@@ -80,7 +82,7 @@ pub(super) fn start<S: Send + 'static>(
     state: S,
 ) -> Result<Subscription, Error> {
     check(&plan)?;
-    let Plan { name, urgent, ordinary, periodic, mut finish, limits, call_limits } = plan;
+    let Plan { name, urgent, ordinary, outputs, periodic, mut finish, limits, call_limits } = plan;
     let no_topic = TopicInfo::new(String::new(), String::new(), Arc::clone(core.context()));
     let info = Arc::new(ConsumerInfo::new(name, ConsumerKind::Async, Arc::new(no_topic)));
     let runtime = runtime_for(core, &info)?;
@@ -97,6 +99,7 @@ pub(super) fn start<S: Send + 'static>(
     let ((urgent, _), (ordinary, queue)) = (wiring.inbox(urgent), wiring.inbox(ordinary));
     let Wiring { id, call_limits, registrations, .. } = wiring;
     let exit = ExitGuard::new(&info, &queue, core);
+    outputs.iter().for_each(|topic| topic.declare_publisher(info.id()));
     let policy = |limits| Arc::new(Policy::new(Filters::none(), limits, false, Arc::clone(&exit)));
     let jobs = Jobs {
         periodic: periodic

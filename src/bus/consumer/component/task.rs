@@ -77,7 +77,7 @@ impl<S: Send + 'static> ComponentTask<S> {
         let Self { control, state, jobs, inboxes, .. } = self;
         let mut have_run = Vec::new();
         while let Some(at) = (0..jobs.periodic.len()).find(|at| {
-            !have_run.contains(at)
+            have_run.iter().all(|(other, _)| other != at)
                 && jobs.periodic[*at].1.due().is_some_and(|due| due <= Instant::now())
         }) && control.orders().allow_periodic_jobs()
         {
@@ -87,13 +87,13 @@ impl<S: Send + 'static> ComponentTask<S> {
             if !control.begin_job(JobKind::Periodic) {
                 break;
             }
+            have_run.push((at, Instant::now()));
             run_job(control, &mut jobs.periodic[at].0, state, &jobs.periodic_policy).await;
-            have_run.push(at);
             yield_once().await;
             // What came meanwhile goes before the next round of jobs.
             inboxes.ordinary.iter().for_each(|inbox| _ = inbox.queue().refill());
         }
-        have_run.into_iter().for_each(|at| jobs.periodic[at].1.advance());
+        have_run.into_iter().for_each(|(at, began)| jobs.periodic[at].1.advance(began));
     }
 
     async fn deliver(&mut self, orders: Orders) -> Stopped {
