@@ -28,6 +28,9 @@ pub(super) struct StreamConfig {
     sources: Vec<IgnoredAny>,
     mirror: Option<IgnoredAny>,
     subject_transform: Option<Transform>,
+    /// Not a setting: the server gives it beside them.
+    #[serde(skip)]
+    created: String,
 }
 
 #[derive(Deserialize)]
@@ -41,11 +44,13 @@ impl StreamConfig {
         #[derive(Deserialize)]
         struct Info {
             config: StreamConfig,
+            #[serde(default)]
+            created: String,
         }
 
         let operation = format!("STREAM.INFO.{name}");
         Err(mismatch(match connection.ask(operation, &serde_json::json!({})).await? {
-            Ok(Info { config }) => return Ok(config),
+            Ok(Info { config, created }) => return Ok(Self { created, ..config }),
             Err(error) if error.error_code() == ErrorCode::STREAM_NOT_FOUND => {
                 format!("the server has no stream {name:?}; create it first")
             }
@@ -55,6 +60,12 @@ impl StreamConfig {
 
     pub(super) fn name(&self) -> &str {
         &self.name
+    }
+
+    /// It tells the stream from an earlier one of its name. A consumer's own date would not do: that changes
+    /// when a server of 2.10 or before restarts.
+    pub(super) fn created(&self) -> &str {
+        &self.created
     }
 
     pub(super) fn check_export(&self, subject: &str) -> Result<(), Error> {

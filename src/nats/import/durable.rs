@@ -28,8 +28,9 @@ pub(super) struct Durable {
 #[derive(Deserialize)]
 pub(super) struct Info {
     config: Config,
-    #[serde(default)]
-    created: String,
+    /// See [`StreamConfig::created`].
+    #[serde(skip)]
+    stream_created: String,
 }
 
 impl Info {
@@ -37,9 +38,8 @@ impl Info {
         &self.config
     }
 
-    /// Whether it is not the earlier consumer, but one that has been made since under its name.
-    pub(super) fn replaces(&self, earlier: &Self) -> bool {
-        self.created != earlier.created
+    pub(super) fn stream_created(&self) -> &str {
+        &self.stream_created
     }
 }
 
@@ -105,9 +105,10 @@ impl Durable {
     pub(super) async fn ensure(&self, connection: &Connection) -> Result<Info, Error> {
         let Self { stream, name, subject, .. } = self;
         let mut found = self.look_up(connection).await?;
+        let of_stream = StreamConfig::fetch(connection, stream).await?;
         let missing = [ErrorCode::CONSUMER_NOT_FOUND, ErrorCode::STREAM_NOT_FOUND];
         if found.as_ref().is_err_and(|error| missing.contains(&error.error_code())) {
-            StreamConfig::fetch(connection, stream).await?.check_import(subject)?;
+            of_stream.check_import(subject)?;
             found = self.create(connection).await?;
             if found.is_err() {
                 // Another process may have made it meanwhile.
@@ -118,7 +119,7 @@ impl Durable {
             Err(error) => format!("cannot be set up: {error}"),
             Ok(info) => match self.mismatch(&info.config) {
                 Some(mismatch) => format!("{mismatch}; change it on the server, or name another"),
-                None => return Ok(info),
+                None => return Ok(Info { stream_created: of_stream.created().into(), ..info }),
             },
         };
         Err(Error::new(

@@ -33,6 +33,8 @@ pub(super) struct StreamReader<T> {
     waiting: VecDeque<Delivery>,
     unoffered: VecDeque<(T, Span)>,
     on_bus: FuturesUnordered<Tracked>,
+    /// What the server is to be told, once it is known that the stream is still the one that delivered them.
+    untold: VecDeque<(Delivery, Bytes)>,
     last_progress_report: Instant,
     closing: Fuse<BoxFuture<'static, ()>>,
     winding_down: bool,
@@ -53,6 +55,7 @@ impl<T: Event> StreamReader<T> {
             waiting: VecDeque::new(),
             unoffered: VecDeque::new(),
             on_bus: FuturesUnordered::new(),
+            untold: VecDeque::new(),
             last_progress_report: Instant::now(),
             closing: context.closing(bus).fuse(),
             winding_down: false,
@@ -79,6 +82,7 @@ impl<T: Event> StreamReader<T> {
             {
                 offer.set(publisher.publish_tracked(event).instrument(span).fuse());
             }
+            self.tell_untold().await?;
             self.puller.top_up(self.waiting.len() + self.on_bus.len()).await?;
             // The window bounds the work of each later branch, so none can starve the next.
             tokio::select! {
@@ -88,8 +92,7 @@ impl<T: Event> StreamReader<T> {
                     let delivery = self.waiting.pop_front().expect("each event has its delivery");
                     self.on_bus.push(Tracked { receipt, delivery });
                 }
-                // Not before it is known whether the consumer is still the one that delivered them.
-                Some((delivery, disposition)) = self.on_bus.next(), if !self.puller.is_recovering() => {
+                Some((delivery, disposition)) = self.on_bus.next() => {
                     self.settle(delivery, disposition).await?;
                 }
                 () = &mut self.closing => return Ok(()),
@@ -116,9 +119,10 @@ impl<T: Event> StreamReader<T> {
         for message in self.puller.close().await {
             self.take(&message).await?;
         }
+        self.tell_untold().await?;
         self.unoffered.clear();
         while let Some(delivery) = self.waiting.pop_front() {
-            self.hand_back(&delivery, Duration::ZERO).await?;
+            self.hand_back(Duration::ZERO, delivery).await?;
         }
         let mut bus_stopped = pin!(self.context.lifecycle.reached(Stage::Finishing));
         let mut watch = watch();
@@ -152,10 +156,10 @@ impl<T: Event> StreamReader<T> {
             self.context.metrics.redeliveries.inc();
         }
         if !self.context.admit(message) {
-            return self.tell(&delivery, DONE).await;
+            return self.tell(delivery, DONE).await;
         }
         let Ok(event) = self.context.decode(&*self.codec, message) else {
-            return self.tell(&delivery, NEVER_AGAIN).await;
+            return self.tell(delivery, NEVER_AGAIN).await;
         };
         self.waiting.push_back(delivery);
         self.unoffered.push_back((event, codec::span(&*self.codec, message)));
@@ -166,11 +170,11 @@ impl<T: Event> StreamReader<T> {
         let (outcome, word) = match disposition {
             Disposition::Handled => (Outcome::Delivered, DONE),
             Disposition::Lost if self.winding_down => {
-                return self.hand_back(&delivery, Duration::ZERO).await;
+                return self.hand_back(Duration::ZERO, delivery).await;
             }
-            Disposition::Lost => return self.hand_back(&delivery, delivery.pause()).await,
+            Disposition::Lost => return self.hand_back(delivery.pause(), delivery).await,
             Disposition::Failed if delivery.count() < self.max_deliveries => {
-                return self.hand_back(&delivery, delivery.pause()).await;
+                return self.hand_back(delivery.pause(), delivery).await;
             }
             Disposition::Failed | Disposition::FailedPermanently => {
                 let cause = format_args!("a handler failed on delivery {}", delivery.count());
@@ -178,12 +182,12 @@ impl<T: Event> StreamReader<T> {
                 (Outcome::Failed, NEVER_AGAIN)
             }
         };
-        self.tell(&delivery, word).await?;
+        self.tell(delivery, word).await?;
         self.context.metrics.count(outcome, 1);
         Ok(())
     }
 
-    async fn hand_back(&mut self, delivery: &Delivery, pause: Duration) -> Result<(), Closed> {
+    async fn hand_back(&mut self, pause: Duration, delivery: Delivery) -> Result<(), Closed> {
         let word = match pause.as_nanos() {
             0 => "-NAK".into(),
             nanos => format!(r#"-NAK {{"delay":{nanos}}}"#),
@@ -193,13 +197,27 @@ impl<T: Event> StreamReader<T> {
         Ok(())
     }
 
-    async fn tell(&mut self, delivery: &Delivery, word: impl Into<Bytes>) -> Result<(), Closed> {
+    async fn tell(&mut self, delivery: Delivery, word: impl Into<Bytes>) -> Result<(), Closed> {
+        self.untold.push_back((delivery, word.into()));
+        self.tell_untold().await
+    }
+
+    async fn tell_untold(&mut self) -> Result<(), Closed> {
+        while !self.puller.is_recovering()
+            && let Some((delivery, word)) = self.untold.pop_front()
+        {
+            self.send(delivery, word).await?;
+        }
+        Ok(())
+    }
+
+    async fn send(&mut self, delivery: Delivery, word: Bytes) -> Result<(), Closed> {
         // In a stream that has been made again, its number is another message's.
         if delivery.generation != self.puller.generation() {
             return Ok(());
         }
         let client = &self.context.connection.client;
-        client.publish(delivery.reply.clone(), word.into()).await.map_err(|_| Closed)
+        client.publish(delivery.reply, word).await.map_err(|_| Closed)
     }
 
     /// Keeps the server from sending again what is only waiting for a slow consumer.
@@ -210,7 +228,7 @@ impl<T: Event> StreamReader<T> {
             let on_bus = self.on_bus.iter().map(|tracked| &tracked.delivery);
             let held: Vec<_> = on_bus.chain(&self.waiting).cloned().collect();
             for delivery in held {
-                self.tell(&delivery, STILL_WORKING).await?;
+                self.send(delivery, STILL_WORKING.into()).await?;
             }
         }
         Ok(())
@@ -231,7 +249,7 @@ const STILL_WORKING: &str = "+WPI";
 #[derive(Clone)]
 struct Delivery {
     reply: Subject,
-    /// Of the consumer that delivered it.
+    /// Of the stream that delivered it.
     generation: u64,
 }
 

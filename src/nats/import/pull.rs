@@ -15,11 +15,15 @@ use tokio::time::Instant;
 use super::context::ImportContext;
 use super::durable::{Durable, Info};
 use crate::nats::connection::{Closed, PATIENCE, Pauses, Session};
-use crate::nats::error::Error;
+use crate::nats::error::{Error, ErrorKind};
+use crate::nats::streams::StreamConfig;
 use crate::nats::wire;
 
 /// How long the server keeps a pull that it cannot fill. Its notice of the end shows it is alive.
 const PULL_WAIT: Duration = Duration::from_secs(5);
+
+/// How often to ask after the stream while the window is full. Otherwise an open pull tells of its end.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The most that one pull brings. The server sends it without pause, and closes a connection that
 /// falls 64 MiB behind.
@@ -29,7 +33,7 @@ pub(super) struct Puller {
     context: Arc<ImportContext>,
     durable: Durable,
     consumer: Info,
-    /// How many times the consumer has been replaced.
+    /// How many times the stream has been replaced.
     generation: u64,
     window: usize,
     inbox: String,
@@ -41,8 +45,8 @@ pub(super) struct Puller {
     /// As of the last check. The clock is too slow to read for each message.
     last_heard: Instant,
     has_heard_since: bool,
-    /// No pull is made while this looks for the consumer.
-    recovery: Option<BoxFuture<'static, Result<Info, Closed>>>,
+    /// No pull is made while this looks for the consumer. It gives `None` if all is as it was.
+    recovery: Option<BoxFuture<'static, Result<Option<Info>, Closed>>>,
     /// Before each recovery. They grow until a pull is answered, since a consumer that is found may
     /// still refuse every pull.
     pauses: Pauses,
@@ -119,9 +123,11 @@ impl Puller {
                 message = self.subscriber.next() => message,
                 found = recovery => {
                     self.recovery = None;
-                    let found = found?;
-                    self.generation += u64::from(found.replaces(&self.consumer));
-                    self.consumer = found;
+                    if let Some(found) = found? {
+                        let is_replaced = found.stream_created() != self.consumer.stream_created();
+                        self.generation += u64::from(is_replaced);
+                        self.consumer = found;
+                    }
                     return Ok(None);
                 }
             },
@@ -146,15 +152,22 @@ impl Puller {
         Ok(None)
     }
 
-    /// Notices pulls that the server has forgotten.
+    /// Notices pulls that the server has forgotten, and a stream that has gone while none was open.
     pub(super) fn check_progress(&mut self) {
         if std::mem::take(&mut self.has_heard_since) {
             self.last_heard = Instant::now();
         }
+        let session = self.context.connection.session();
+        let has_broken = self.session.is_none() || session != self.session;
         if self.asked == 0 {
-            return;
-        }
-        if self.session.is_none() || self.context.connection.session() != self.session {
+            if self.recovery.is_none() && (has_broken || self.last_heard.elapsed() > LOOK_INTERVAL)
+            {
+                (self.session, self.last_heard) = (session, Instant::now());
+                let (context, durable) = (Arc::clone(&self.context), self.durable.clone());
+                let created = self.consumer.stream_created().to_owned();
+                self.recovery = Some(look_at_stream(context, durable, created).boxed());
+            }
+        } else if has_broken {
             self.recover("the connection broke");
         } else if self.last_heard.elapsed() > PULL_WAIT + PATIENCE {
             self.recover("the consumer did not answer");
@@ -171,6 +184,11 @@ impl Puller {
         // pull that nobody listens to. Asking after the consumer clears such pulls away.
         if connection.session().is_some() {
             let _ = self.durable.look_up(connection).await;
+            let is_replaced = match StreamConfig::fetch(connection, &self.durable.stream).await {
+                Ok(stream) => stream.created() != self.consumer.stream_created(),
+                Err(error) => error.kind() == ErrorKind::JetStream,
+            };
+            self.generation += u64::from(is_replaced);
         }
         rest
     }
@@ -187,8 +205,7 @@ impl Puller {
     fn recover(&mut self, why: &str) {
         self.asked = 0;
         if self.recovery.is_none() {
-            self.context.log.warn("an import has lost its consumer", why);
-            self.context.metrics.consumer_lost.set(1);
+            note_loss(&self.context, why);
             let (context, durable) = (Arc::clone(&self.context), self.durable.clone());
             self.recovery = Some(find_again(context, durable, self.pauses.next()).boxed());
         }
@@ -201,17 +218,38 @@ fn is_out_of_bytes(notice: &Message) -> bool {
     matches!(why, Some("Message Size Exceeds MaxBytes" | "Batch Completed"))
 }
 
+fn note_loss(context: &ImportContext, why: &str) {
+    context.log.warn("an import has lost its consumer", why);
+    context.metrics.consumer_lost.set(1);
+}
+
+async fn look_at_stream(
+    context: Arc<ImportContext>,
+    durable: Durable,
+    created: String,
+) -> Result<Option<Info>, Closed> {
+    match StreamConfig::fetch(&context.connection, &durable.stream).await {
+        Ok(stream) if stream.created() == created => {
+            context.metrics.consumer_lost.set(0);
+            return Ok(None);
+        }
+        Ok(_) => note_loss(&context, "its stream has been made again"),
+        Err(error) => note_loss(&context, &error.to_string()),
+    }
+    find_again(context, durable, Duration::ZERO).await
+}
+
 async fn find_again(
     context: Arc<ImportContext>,
     durable: Durable,
     pause: Duration,
-) -> Result<Info, Closed> {
+) -> Result<Option<Info>, Closed> {
     let mut pauses = Pauses::default();
     loop {
         tokio::time::sleep(pause.max(pauses.next())).await;
         context.connection.connected().await?;
         match durable.ensure(&context.connection).await {
-            Ok(consumer) => return Ok(consumer),
+            Ok(consumer) => return Ok(Some(consumer)),
             Err(error) => context.log.warn("an import cannot find its consumer", error),
         }
     }

@@ -386,3 +386,45 @@ async fn messages_of_a_deleted_stream_are_not_acknowledged_to_its_successor() {
     assert_eq!(take(&mut numbers, 100).await, Vec::from_iter(100..200));
     all_settled(&stream).await;
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn with_a_full_window_too_a_replaced_stream_is_noticed_and_is_sent_no_acknowledgement() {
+    let server = Server::start().await;
+    let work_queue = || server.stream(|it| it.retention = RetentionPolicy::WorkQueue);
+    work_queue().await;
+    let (client, bus) = (server.client().await, new_bus());
+    let mut numbers = listen(&bus, &NUMBERS);
+    let node = importer(&server, bus, import().window(5)).await;
+    store(&client, 0..5).await;
+    until(async || node.metric("import_pending_current") == 5).await;
+
+    jetstream::new(client.clone()).delete_stream(STREAM).await.unwrap();
+    until(async || node.metric("import_consumer_lost") == 1).await;
+    let stream = work_queue().await;
+    store(&client, 5..10).await;
+    until(async || node.metric("import_consumer_lost") == 0).await;
+    assert_eq!(take(&mut numbers, 10).await, Vec::from_iter(0..10));
+    all_settled(&stream).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs nats-server"]
+async fn what_is_handled_while_the_server_restarts_is_acknowledged_afterwards() {
+    for window in [5, 100] {
+        let ((mut server, stream), bus) = (filled(0..5).await, new_bus());
+        let mut numbers = listen(&bus, &NUMBERS);
+        // So long that only their acknowledgements can settle them.
+        let node = importer(&server, bus, import().window(window).ack_wait(10 * LIMIT)).await;
+        until(async || node.metric("import_pending_current") == 5).await;
+        server.stop_gracefully().await;
+        until(async || node.metric("import_consumer_lost") == 1).await;
+        take(&mut numbers, 5).await;
+        until(async || node.imported("delivered") == 5).await;
+
+        server.restart();
+        until(async || node.metric("import_consumer_lost") == 0).await;
+        all_settled(&stream).await;
+        assert_eq!(node.metric("import_redeliveries_total"), 0);
+    }
+}

@@ -13,6 +13,7 @@ use lanebus::nats::async_nats::{Client, ConnectOptions};
 use tempfile::TempDir;
 
 use super::relay::Relay;
+use super::rig::until;
 
 pub(super) const STREAM: &str = "EVENTS";
 
@@ -112,8 +113,19 @@ impl Server {
 
     /// Has it hand over its work, close its connections one by one, and exit.
     pub(super) fn enter_lame_duck_mode(&self) {
+        self.signal("USR2");
+    }
+
+    /// Unlike a kill, this lets it save which messages it has delivered.
+    pub(super) async fn stop_gracefully(&mut self) {
+        self.signal("INT");
+        until(async || self.has_exited()).await;
+        self.kill();
+    }
+
+    fn signal(&self, name: &str) {
         let id = self.process.as_ref().unwrap().0.id();
-        let signal = Command::new("sh").arg("-c").arg(format!("kill -USR2 {id}")).status();
+        let signal = Command::new("sh").arg("-c").arg(format!("kill -{name} {id}")).status();
         assert!(signal.unwrap().success());
     }
 

@@ -78,6 +78,8 @@ pub(super) struct Window<M> {
     may_repeat: bool,
     last_progress: Instant,
     patience: Duration,
+    /// An earlier round has been answered during this one. So the link is slow, and has not lost everything.
+    has_had_late_answer: bool,
 }
 
 struct Entry<M> {
@@ -130,6 +132,7 @@ impl<M> Window<M> {
             may_repeat: size > 1,
             last_progress: now,
             patience: FIRST_PATIENCE,
+            has_had_late_answer: false,
         }
     }
 
@@ -188,6 +191,7 @@ impl<M> Window<M> {
         if token.round < self.round || self.is_halted {
             self.last_progress = now;
         }
+        self.has_had_late_answer |= token.round < self.round;
         let Some(index) = self.find(token) else {
             return;
         };
@@ -233,7 +237,8 @@ impl<M> Window<M> {
         self.floor = stored.sequence;
         self.passed = self.passed.saturating_sub(1);
         self.allowance = self.allowance.saturating_add(1);
-        (self.last_progress, self.patience) = (now, FIRST_PATIENCE);
+        (self.last_progress, self.patience, self.has_had_late_answer) =
+            (now, FIRST_PATIENCE, false);
         self.waiting.pop_front().map(|entry| (entry.message, stored))
     }
 
@@ -252,8 +257,10 @@ impl<M> Window<M> {
 
     /// Starts again from the oldest message. Call [`settle`](Self::settle) first.
     pub(super) fn next_round(&mut self, now: Instant) {
-        if self.is_overdue(now) {
-            self.patience = PATIENCE.min(2 * self.patience);
+        let is_slow = std::mem::take(&mut self.has_had_late_answer);
+        if self.is_overdue(now) && (is_slow || self.patience < PATIENCE) {
+            self.patience =
+                if is_slow { 2 * self.patience } else { PATIENCE.min(2 * self.patience) };
         }
         // If the oldest is stored again, every other that is stored will be before it.
         let is_out_of_order = self.waiting.front().is_some_and(Entry::is_stored);

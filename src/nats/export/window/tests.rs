@@ -237,3 +237,32 @@ fn a_number_from_a_stream_that_has_been_replaced_does_not_put_a_message_in_order
         assert!(window.settle(now).is_none() && window.is_round_over());
     }
 }
+
+#[test]
+fn a_message_is_settled_however_long_the_link_takes_over_each_sending() {
+    for seconds in [8, 60] {
+        let (start, each) = (Instant::now(), Duration::from_secs(seconds));
+        let (mut window, mut link) = (Window::new(1, start), VecDeque::new());
+        window.push(());
+        let is_settled_by = |second| {
+            let now = start + Duration::from_secs(second);
+            if let Some((_, token)) = link.pop_front_if(|(arrives, _)| *arrives <= now) {
+                window.record(
+                    token,
+                    Answer::Stored(Stored { sequence: 1, is_duplicate: true }),
+                    now,
+                );
+            }
+            if window.settle(now).is_some() {
+                return true;
+            }
+            if window.is_overdue(now) {
+                window.next_round(now);
+            }
+            let is_free_at = link.back().map_or(now, |&(arrives, _)| arrives);
+            link.extend(window.send(now).map(|sending| (is_free_at + each, sending.token)));
+            false
+        };
+        assert!((0..30 * seconds).any(is_settled_by), "{seconds} s");
+    }
+}
