@@ -361,6 +361,40 @@ tests:
           - exp_labels: { severity: warning, certificate: old }
             exp_annotations: { summary: "A CA of certificate old expires in 28d 0h 0m 0s." }
 
+  - name: a month-long CA near its end, unless it is rolling over and a renewal is to come
+    interval: 1m
+    input_series:
+      - { series: 'certs_ca_not_before_timestamp_seconds{certificate="rolling"}', values: "-2246400x2" }
+      - { series: 'certs_ca_expiry_timestamp_seconds{certificate="rolling"}', values: "345600x2" }
+      - { series: 'certs_ca_rollover_timestamp_seconds{certificate="rolling"}', values: "1x2" }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="rolling"}', values: "345600x2" }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="rolling"}', values: "30x2" }
+    alert_rule_test:
+      - { alertname: LanebusCaNearExpiry, eval_time: 0m }
+      - alertname: LanebusCaNearExpiry
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: warning, certificate: rolling }
+            exp_annotations: { summary: "A CA of certificate rolling expires in 3d 23h 59m 0s." }
+
+  - name: an issuer that keeps failing, but not one that fails briefly, is slow, or has signed for a later start
+    interval: 1m
+    input_series:
+      - { series: 'certs_refresh_operations_total{certificate="failing",outcome="issuer_error"}', values: 0+1x70 }
+      - { series: 'certs_refresh_operations_total{certificate="blip",outcome="issuer_error"}', values: 0+1x10 10x60 }
+      - { series: 'pubsub_lane_consumer_call_age_seconds{lane_id="certs",consumer_id="refresher"}', values: 75x70 }
+      - { series: 'certs_expiry_timestamp_seconds{certificate="ahead"}', values: 0x70 }
+      - { series: 'certs_next_renewal_timestamp_seconds{certificate="ahead"}', values: 38800x70 }
+    alert_rule_test:
+      - { alertname: LanebusCertificateIssuerFailing, eval_time: 60m }
+      - alertname: LanebusCertificateIssuerFailing
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: { severity: warning, certificate: failing, outcome: issuer_error }
+            exp_annotations: { summary: The issuer of certificate failing has been failing for an hour. }
+      - { alertname: LanebusConsumerStuck, eval_time: 1m }
+      - { alertname: LanebusCertificateRenewalOverdue, eval_time: 1m }
+
   - name: a CA that enters its last week
     interval: 1m
     input_series:

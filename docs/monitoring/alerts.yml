@@ -26,8 +26,11 @@ groups:
         annotations:
           summary: Publishers to {{ $labels.topic }} are waiting for room over half of the time.
 
+      # A certificate's refresher has a timeout and alerts of its own.
       - alert: LanebusConsumerStuck
-        expr: pubsub_lane_consumer_call_age_seconds > 60
+        expr: |
+          pubsub_lane_consumer_call_age_seconds > 60
+            unless pubsub_lane_consumer_call_age_seconds{lane_id="certs", consumer_id="refresher"}
         labels:
           severity: critical
         annotations:
@@ -113,11 +116,19 @@ groups:
       - alert: LanebusCertificateRenewalOverdue
         expr: |
           timestamp(certs_expiry_timestamp_seconds) - (certs_next_renewal_timestamp_seconds != 0)
-            > (certs_expiry_timestamp_seconds - certs_next_renewal_timestamp_seconds) / 4
+            > ((certs_expiry_timestamp_seconds > 0) - certs_next_renewal_timestamp_seconds) / 4
         labels:
           severity: critical
         annotations:
           summary: Certificate {{ $labels.certificate }} was due for renewal {{ $value | humanizeDuration }} ago.
+
+      - alert: LanebusCertificateIssuerFailing
+        expr: increase(certs_refresh_operations_total{outcome="issuer_error"}[15m]) > 0
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: The issuer of certificate {{ $labels.certificate }} has been failing for an hour.
 
       - alert: LanebusCertificateNotSaved
         expr: certs_save_consecutive_failures > 0
@@ -138,11 +149,14 @@ groups:
             The stored copy of certificate {{ $labels.certificate }}, which other programs read,
             {{ if gt $value 0.0 }}expires in {{ $value | humanizeDuration }}{{ else }}has expired{{ end }}.
 
-      # Thirty days, or the last sixth of a short-lived CA's life. A generated one has moved on by then.
+      # Thirty days, or the last sixth of a short-lived CA's life. One that is rolling over is left at the next renewal.
       - alert: LanebusCaNearExpiry
         expr: |
           (certs_ca_expiry_timestamp_seconds > 0) - timestamp(certs_ca_expiry_timestamp_seconds)
             < clamp_max((certs_ca_expiry_timestamp_seconds - certs_ca_not_before_timestamp_seconds) / 6, 30 * 86400)
+          unless
+            (certs_ca_rollover_timestamp_seconds > 0
+              and certs_next_renewal_timestamp_seconds > timestamp(certs_expiry_timestamp_seconds))
         labels:
           severity: warning
         annotations:

@@ -43,6 +43,19 @@ impl CaInfo {
         Self { bundle, signer: Some(signer), rollover }
     }
 
+    pub(super) fn with_details(
+        self,
+        signer: Option<CertificateDer<'static>>,
+        rollover: Option<CaRollover>,
+    ) -> Self {
+        Self { signer, rollover, ..self }
+    }
+
+    /// Empty if it is not known.
+    pub(super) fn signer(&self) -> &[CertificateDer<'static>] {
+        self.signer.as_slice()
+    }
+
     pub(super) fn bundle(&self) -> &[CertificateDer<'static>] {
         &self.bundle
     }

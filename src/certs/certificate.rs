@@ -20,6 +20,9 @@ pub(super) const NEXT_KEY_FILE: &str = "next.key";
 
 const MAX_CHAIN: usize = 16;
 
+/// How the common name of each root that a local CA generates begins.
+pub(super) const GENERATED_NAME: &str = "lanebus local CA ";
+
 /// A certificate with its chain and its CA bundle, and without its key. Cheap to clone.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Certificate(Arc<Parsed>);
@@ -114,6 +117,11 @@ impl Certificate {
     /// The dates of that one of its intermediates and its root.
     pub(super) fn first_ca_to_end(&self) -> Option<&Range<SystemTime>> {
         self.0.first_ca_to_end.as_ref()
+    }
+
+    /// False for a CA of the user's own, and for anything but a CA.
+    pub(super) fn is_generated_root(&self) -> bool {
+        parse(&self.chain()[0]).is_ok_and(|it| has_generated_name(&it))
     }
 
     /// Whether one of `cas` signed the certificate or an intermediate.
@@ -212,4 +220,10 @@ fn check_chain<'a>(
         ));
     }
     Ok(leaf)
+}
+
+pub(super) fn has_generated_name(root: &X509Certificate<'_>) -> bool {
+    let mut names = root.subject().iter_common_name().filter_map(|name| name.as_str().ok());
+    root.subject().as_raw() == root.issuer().as_raw()
+        && names.any(|it| it.starts_with(GENERATED_NAME))
 }

@@ -52,12 +52,16 @@ impl Identity {
         self.next().map(Self::key_pem)
     }
 
-    /// Adds what [`next_key_pem`](Self::next_key_pem) gave.
+    /// Adds what [`next_key_pem`](Self::next_key_pem) gave. Only a generated CA rolls over, so any other
+    /// identity ignores it.
     ///
     /// # Errors
     ///
     /// If it is malformed, or is the key of no certificate in the CA bundle.
     pub fn with_next_key(self, key: impl AsRef<[u8]>) -> Result<Self, Error> {
+        if !self.certificate.is_generated_root() {
+            return Ok(self);
+        }
         let key = pem::private_key(key.as_ref()).map_err(|error| error.at(NEXT_KEY_FILE))?;
         let mut roots = self.certificate.ca_bundle().chunks(1).map(pem::encode_certificates);
         let next =

@@ -10,6 +10,7 @@ use x509_parser::prelude::{FromDer, ParsedExtension, X509CertificationRequest};
 use x509_parser::public_key::PublicKey;
 
 use super::ca_info::{CaInfo, CaRollover};
+use super::certificate;
 use super::error::Error;
 use super::names::Names;
 use super::pem;
@@ -71,12 +72,15 @@ pub struct SigningRequest {
     csr: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     lifetime_seconds: Option<u64>,
+    /// It asks only for the signer's CA, and has no `csr`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    ca_query: bool,
 }
 
 impl SigningRequest {
     /// Wraps a PKCS#10 request in PEM. It is checked when it is read, not here.
     pub fn new(csr_pem: impl Into<String>) -> Self {
-        Self { csr: csr_pem.into(), lifetime_seconds: None }
+        Self { csr: csr_pem.into(), lifetime_seconds: None, ca_query: false }
     }
 
     /// Asks for a lifetime, in whole seconds. The issuer may give another.
@@ -106,6 +110,14 @@ impl SigningRequest {
         Ok(self.verify()?.names.to_strings())
     }
 
+    pub(super) fn ca_query() -> Self {
+        Self { ca_query: true, ..Self::new("") }
+    }
+
+    pub(super) fn is_ca_query(&self) -> bool {
+        self.ca_query
+    }
+
     /// Makes a new ECDSA P-256 key and a request for it.
     pub(super) fn generate(
         names: &Names,
@@ -119,8 +131,8 @@ impl SigningRequest {
         let (key, csr) =
             generate().map_err(|error| Error::retryable(error).at("making a signing request"))?;
         let request = Self {
-            csr: pem::encode(pem::REQUEST, csr.der()),
             lifetime_seconds: lifetime.as_ref().map(Duration::as_secs),
+            ..Self::new(pem::encode(pem::REQUEST, csr.der()))
         };
         Ok((PrivateKeyDer::Pkcs8(key.serialize_der().into()), request))
     }
@@ -200,6 +212,23 @@ impl SigningReply {
     /// Notice that the issuer's CA is moving to a new root, while it is.
     pub fn ca_rollover(&self) -> Option<&CaRollover> {
         self.ca_rollover.as_ref()
+    }
+
+    /// Its chain is the CA that signs, if that is known. All of it is empty if the issuer cannot tell.
+    pub(super) fn answering_ca_query(ca: Option<CaInfo>) -> Self {
+        ca.map_or_else(
+            || Self::new("", ""),
+            |ca| Self::of_ca(pem::encode_certificates(ca.signer()), &ca),
+        )
+    }
+
+    /// Reads what [`Self::answering_ca_query`] made.
+    pub(super) fn into_ca_info(self) -> Result<Option<CaInfo>, Error> {
+        if self.ca_bundle.is_empty() {
+            return Ok(None);
+        }
+        let signer = certificate::read_certificates(self.chain.as_bytes())?.into_iter().next();
+        Ok(Some(CaInfo::new(self.ca_bundle)?.with_details(signer, self.ca_rollover)))
     }
 
     pub(super) fn of_ca(chain: String, ca: &CaInfo) -> Self {

@@ -44,6 +44,8 @@ pub(super) struct Keeper {
     unsaved: Option<Identity>,
     /// What the store last held that filled the order. It stands in while the store is unavailable.
     last_stored: Option<Identity>,
+    /// Whether the store has ever held one that fills the order. Until then this replica is the new one.
+    has_filled_store: bool,
     /// What the store last held, whether or not it was fit to use.
     stored: Option<Certificate>,
     /// The issuer's CA, until a certificate has been issued under it. After that another CA's is accepted
@@ -92,6 +94,7 @@ impl Keeper {
             announcer,
             unsaved: None,
             last_stored: None,
+            has_filled_store: false,
             rollover_notices,
             stored: None,
             unmet_ca: None,
@@ -273,7 +276,7 @@ impl Keeper {
             Ok(None) => return Ok(None),
             Ok(Some(stored)) => match order.check(stored.certificate(), self.now()) {
                 Ok(()) => {
-                    self.last_stored = Some(stored.clone());
+                    (self.last_stored, self.has_filled_store) = (Some(stored.clone()), true);
                     return Ok(Some((stored, Source::Store)));
                 }
                 Err(problem) => problem,
@@ -291,6 +294,7 @@ impl Keeper {
     fn yields_to(&mut self, stored: &Identity, order: &Order) -> bool {
         let (stored, now) = (stored.certificate(), self.now());
         let is_a_replicas = self.settings.store.has_replicas()
+            && self.has_filled_store
             && self.last_stored.is_some()
             && checks::names(stored, &order.names).is_err()
             && now < self.due(order, stored);
@@ -352,6 +356,7 @@ impl Keeper {
         };
         self.state.metrics.clear_failed_saves();
         self.last_stored = self.unsaved.take();
+        self.has_filled_store |= saving == Saving::Settled;
         Ok(saving)
     }
 

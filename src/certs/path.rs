@@ -1,5 +1,6 @@
 //! Follows a certificate up to its root, to find the CA that ends first.
 
+use std::cmp::min_by_key;
 use std::ops::Range;
 use std::time::SystemTime;
 
@@ -12,14 +13,22 @@ use super::clock::system_time;
 const MAX_SIGNATURE_CHECKS: usize = 100;
 
 /// The dates of whichever CA ends first on the path from `leaf` through `cas`, of which the first `sent`
-/// go to peers with it. Of several paths it takes the one that lasts longest, as a peer would. `None` if
-/// none of them signed it.
+/// go to peers with it. Of several paths it takes one that reaches the others, and of those the one that
+/// lasts longest, as a peer would. `None` if none of them signed it.
 pub(super) fn first_ca_to_end(
     leaf: &X509Certificate<'_>,
     cas: &[X509Certificate<'_>],
     sent: usize,
 ) -> Option<Range<SystemTime>> {
-    Search { cas, sent, path: Vec::new(), checks_left: MAX_SIGNATURE_CHECKS }.above(leaf)
+    Search { cas, sent, path: Vec::new(), checks_left: MAX_SIGNATURE_CHECKS }
+        .above(leaf)
+        .map(|path| path.first_to_end)
+}
+
+/// From some certificate upwards.
+struct Path {
+    reaches_bundle: bool,
+    first_to_end: Range<SystemTime>,
 }
 
 struct Search<'a> {
@@ -31,11 +40,11 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
-    fn above(&mut self, child: &X509Certificate<'_>) -> Option<Range<SystemTime>> {
+    fn above(&mut self, child: &X509Certificate<'_>) -> Option<Path> {
         if is_root(child) {
             return None;
         }
-        let (mut best, mut is_signer_sent) = (None::<Range<SystemTime>>, false);
+        let (mut best, mut is_signer_sent) = (None, false);
         for (index, ca) in self.cas.iter().enumerate() {
             // A peer has the roots, but of the intermediates only those that it is sent.
             let is_unknown_to_peers = index >= self.sent && is_signer_sent && !is_root(ca);
@@ -44,10 +53,14 @@ impl Search<'_> {
             }
             is_signer_sent |= index < self.sent;
             self.path.push(index);
-            let own = validity(ca);
-            let first = self.above(ca).filter(|higher| higher.end < own.end).unwrap_or(own);
+            let mut path = Path { reaches_bundle: index >= self.sent, first_to_end: validity(ca) };
+            if let Some(higher) = self.above(ca) {
+                path.reaches_bundle |= higher.reaches_bundle;
+                path.first_to_end = min_by_key(path.first_to_end, higher.first_to_end, |it| it.end);
+            }
             self.path.pop();
-            best = best.filter(|best| best.end >= first.end).or(Some(first));
+            let rank = |it: &Path| (it.reaches_bundle, it.first_to_end.end);
+            best = best.filter(|best| rank(best) >= rank(&path)).or(Some(path));
         }
         best
     }

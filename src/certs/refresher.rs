@@ -20,12 +20,32 @@ use crate::common::race::race;
 pub struct Refresher {
     state: Arc<State>,
     driver: Arc<Driver>,
-    registrations: Arc<Registrations>,
+    series: Arc<Series>,
+}
+
+/// A refresher's series, which go with its last clone unless its certificate may then expire unnoticed.
+#[derive(Debug)]
+struct Series {
+    registrations: Registrations,
+    state: Arc<State>,
+    driver: Arc<Driver>,
+}
+
+impl Drop for Series {
+    fn drop(&mut self) {
+        let resolver = &self.state.resolver;
+        if !self.driver.is_stopped() && Arc::strong_count(resolver) > 1 {
+            resolver.keep_series(std::mem::take(&mut self.registrations));
+        }
+    }
 }
 
 impl Refresher {
     pub(super) fn new(state: Arc<State>, driver: Driver) -> Self {
-        Self { state, driver: Arc::new(driver), registrations: Arc::default() }
+        let (driver, registrations) = (Arc::new(driver), Registrations::default());
+        let series =
+            Series { registrations, state: Arc::clone(&state), driver: Arc::clone(&driver) };
+        Self { state, driver, series: Arc::new(series) }
     }
 
     /// The name it was built with.
@@ -126,7 +146,8 @@ impl Refresher {
         self.driver.stopped().await
     }
 
-    /// Adds this certificate's series to a registry, until the refresher's last clone is dropped.
+    /// Adds this certificate's series to a registry, until the refresher's last clone is dropped. If that happens
+    /// while it is running, they stay for as long as its [`Resolver`] does, so that the alerts still see the end.
     /// Refreshers with different names can share one.
     ///
     /// # Errors
@@ -138,7 +159,7 @@ impl Refresher {
             let why = format!("cannot register the metrics of certificate {name:?}: {error}");
             Error::new(ErrorKind::Metrics, why)
         })?;
-        self.registrations.add(registry, descs);
+        self.series.registrations.add(registry, descs);
         Ok(())
     }
 }

@@ -11,11 +11,14 @@ use super::certificate::Certificate;
 use super::error::{Error, ErrorKind};
 use super::identity::Identity;
 use super::issuer::{Issuer, SigningReply, SigningRequest};
-use super::local_ca::{LocalCa, LocalCaBuilder, is_generated};
+use super::local_ca::{LocalCa, LocalCaBuilder};
 use super::store::{DynStore, Store};
 
 /// How long a store may delay a refresher's check or a signing, once the CA is known.
 const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A replica that loses a race to write reads the store again, up to this often.
+const ATTEMPTS: usize = 5;
 
 /// An [`Issuer`] whose [`LocalCa`] is kept in a [`Store`], such as a Kubernetes Secret. Clones share it.
 ///
@@ -50,21 +53,41 @@ impl StoredCa {
     /// If a setting cannot work, or the store fails. A CA that is expired, or damaged when first read,
     /// is a permanent error and is never replaced, since peers trust it.
     pub async fn load(&self) -> Result<LocalCa, Error> {
-        let Shared { settings, store, turn, is_in_directory, .. } = &*self.0;
-        if *is_in_directory {
+        if self.0.is_in_directory {
             let why = "a directory needs the locking of `LocalCaBuilder::open`; use that in place of `StoredCa`";
             return Err(Error::invalid_option(why));
         }
-        let _turn = turn.lock().await;
-        let mut known = self.0.known.lock().clone();
-        let stored = match store.load_boxed().await.and_then(|it| it.map(check_bundle).transpose())
-        {
-            Err(error) if error.kind() == ErrorKind::Invalid && known.is_none() => {
-                return Err(error.at("the stored CA is damaged").into_permanent());
+        let _turn = self.0.turn.lock().await;
+        for _ in 0..ATTEMPTS {
+            match self.reconcile().await {
+                Err(error) if error.kind() == ErrorKind::Conflict => {}
+                settled => return settled,
             }
-            Err(error) if error.kind() == ErrorKind::Invalid => None,
-            loaded => loaded?,
-        };
+        }
+        Err(Error::unavailable("other writers keep changing the stored CA"))
+    }
+
+    /// `None` if it is missing, or is damaged and can be put back.
+    async fn read(&self, is_known: bool) -> Result<Option<Identity>, Error> {
+        let loaded = self.0.store.load_boxed().await;
+        let is_users_own = matches!(&loaded, Ok(Some(ca)) if !ca.certificate().is_generated_root());
+        match loaded.and_then(|it| it.map(check_bundle).transpose()) {
+            Err(error) if error.kind() == ErrorKind::Invalid => {
+                let error = error.at("the stored CA is damaged");
+                match (is_known, is_users_own) {
+                    (false, _) => Err(error.into_permanent()),
+                    (true, true) => Err(error),
+                    (true, false) => Ok(None),
+                }
+            }
+            loaded => loaded,
+        }
+    }
+
+    /// Settles on the stored CA or the known one, and has the store hold that.
+    async fn reconcile(&self) -> Result<LocalCa, Error> {
+        let (settings, mut known) = (&self.0.settings, self.0.known.lock().clone());
+        let stored = self.read(known.is_some()).await?;
         match (&stored, &known) {
             (None, None) => tracing::info!("the store holds no CA, so one is being generated"),
             (Some(stored), Some(known))
@@ -79,24 +102,21 @@ impl StoredCa {
             }
             (Some(stored), _) => known = Some(self.0.known.lock().insert(stored.clone()).clone()),
         }
-        let mut ca = settings.advance(known.as_ref())?;
+        let ca = settings.advance(known.as_ref())?;
         if stored.is_none_or(|stored| stored.certificate() != ca.certificate()) {
-            ca = self.save(&ca).await?;
+            self.save(&ca).await?;
         }
         *self.0.known.lock() = Some(ca.clone());
         settings.of_stored(ca)
     }
 
-    /// Gives what the store then has, which is another writer's if that came first.
-    async fn save(&self, ca: &Identity) -> Result<Identity, Error> {
-        let has_lost = match self.0.store.save_boxed(ca).await {
-            Err(error) if error.kind() == ErrorKind::Conflict => true,
-            saved => saved.map(|()| false)?,
-        };
+    async fn save(&self, ca: &Identity) -> Result<(), Error> {
+        self.0.store.save_boxed(ca).await?;
         match self.0.store.load_boxed().await? {
-            Some(stored) if has_lost || stored.next().is_some() == ca.next().is_some() => {
-                Ok(stored)
+            Some(stored) if stored.certificate() != ca.certificate() => {
+                Err(Error::conflict("another writer has replaced the CA just saved"))
             }
+            Some(stored) if stored.next().is_some() == ca.next().is_some() => Ok(()),
             _ => Err(Error::retryable(
                 "the store did not give back the CA just saved, with its next key",
             )),
@@ -145,7 +165,7 @@ fn is_accident(stored: &Identity, known: &Identity) -> bool {
     let (stored, known) = (stored.certificate(), known.certificate());
     let seniority = |ca: &Certificate| (ca.not_before(), ca.digest());
     let are_related = stored.ca_bundle().iter().any(|root| known.ca_bundle().contains(root));
-    is_generated(stored) && !are_related && seniority(known) < seniority(stored)
+    stored.is_generated_root() && !are_related && seniority(known) < seniority(stored)
 }
 
 impl Issuer for StoredCa {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::{Mutex, RwLock};
@@ -23,6 +23,7 @@ use rustls::{
 use super::certificate::{self, Certificate};
 use super::identity::Identity;
 use super::{crypto, path};
+use crate::common::collector::Registrations;
 
 const NEVER: Range<SystemTime> = SystemTime::UNIX_EPOCH..SystemTime::UNIX_EPOCH;
 
@@ -33,6 +34,8 @@ const NEVER: Range<SystemTime> = SystemTime::UNIX_EPOCH..SystemTime::UNIX_EPOCH;
 pub struct Resolver {
     in_use: RwLock<Option<Arc<InUse>>>,
     provider: Arc<CryptoProvider>,
+    /// Those of a refresher that it has outlived.
+    series: OnceLock<Registrations>,
 }
 
 struct InUse {
@@ -87,7 +90,15 @@ impl Resolver {
     }
 
     pub(super) fn new() -> Self {
-        Self { in_use: RwLock::new(None), provider: Arc::new(crypto::provider()) }
+        Self {
+            in_use: RwLock::new(None),
+            provider: Arc::new(crypto::provider()),
+            series: OnceLock::new(),
+        }
+    }
+
+    pub(super) fn keep_series(&self, series: Registrations) {
+        self.series.get_or_init(|| series);
     }
 
     pub(super) fn certificate(&self) -> Option<Certificate> {

@@ -39,7 +39,9 @@ pub(super) fn read(dir: &Path) -> Result<Option<Identity>, Error> {
                 Identity::from_pem(chain, key, ca_bundle?.unwrap_or_default())
             }
         };
-        let identity = match next_key? {
+        // Beside any other certificate, a file of that name is someone else's, and need not be readable.
+        let rolls_over = identity.as_ref().is_ok_and(|it| it.certificate().is_generated_root());
+        let identity = match if rolls_over { next_key? } else { None } {
             Some(key) => identity.and_then(|identity| identity.with_next_key(key)),
             None => identity,
         };

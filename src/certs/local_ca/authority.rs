@@ -11,15 +11,12 @@ use rustls::pki_types::PrivateKeyDer;
 use time::OffsetDateTime;
 use x509_parser::prelude::X509Certificate;
 
-use crate::certs::certificate::{self, Certificate};
+use crate::certs::certificate::{self, Certificate, GENERATED_NAME};
 use crate::certs::clock::{between, since_epoch};
 use crate::certs::error::{Error, ErrorKind};
 use crate::certs::identity::Identity;
 use crate::certs::issuer::VerifiedRequest;
 use crate::certs::{crypto, pem};
-
-/// How the common name of each generated root begins.
-const GENERATED_NAME: &str = "lanebus local CA ";
 
 /// A certificate starts a tenth of its lifetime early, up to this, for peers whose clocks are behind.
 const MAX_BACKDATE: Duration = Duration::from_secs(300);
@@ -141,12 +138,6 @@ pub(super) fn generate_root(
         PrivateKeyDer::Pkcs8(key.serialize_der().into()),
         root.as_bytes(),
     )
-}
-
-pub(super) fn has_generated_name(root: &X509Certificate<'_>) -> bool {
-    let mut names = root.subject().iter_common_name().filter_map(|name| name.as_str().ok());
-    root.subject().as_raw() == root.issuer().as_raw()
-        && names.any(|it| it.starts_with(GENERATED_NAME))
 }
 
 pub(super) fn is_successor(root: &X509Certificate<'_>, of: &Certificate) -> bool {

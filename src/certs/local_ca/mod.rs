@@ -10,7 +10,6 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-pub(super) use self::rollover::is_generated;
 use self::signer::{Signer, Storage};
 use super::ca_info::CaInfo;
 use super::certificate::Certificate;
@@ -119,11 +118,7 @@ impl Issuer for LocalCa {
     }
 
     async fn ca_info(&self) -> Result<Option<CaInfo>, Error> {
-        self.off_thread_if_on_disk(|ca| {
-            ca.signer.reload(ca.clock.now())?;
-            ca.signer.info(ca.clock.now()).map(Some)
-        })
-        .await
+        self.off_thread_if_on_disk(|ca| ca.signer.check(ca.clock.now()).map(Some)).await
     }
 }
 

@@ -5,7 +5,7 @@
 //!
 //! ```text
 //! 50%   the new root is made and stored, and peers are told
-//! 60%   it enters the bundles
+//! 60%   it enters the bundles; no certificate that came with no notice is allowed to end later
 //! 80%   it begins to sign; no certificate whose bundle lacks it is allowed to end later
 //! 100%  the old root ends, with all that it signed, and leaves the bundles
 //! ```
@@ -65,7 +65,7 @@ pub(super) fn advance(
 
 /// Takes the steps that need nothing new, and so are safe even if they cannot be stored.
 pub(super) fn settle(ca: &Identity, now: SystemTime) -> Result<Identity, Error> {
-    if !is_generated(ca.certificate()) {
+    if !ca.certificate().is_generated_root() {
         return Ok(ca.clone());
     }
     if ca.certificate().ca_bundle().is_empty() {
@@ -93,9 +93,9 @@ pub(super) fn terms(ca: &Identity, now: SystemTime) -> (CaInfo, SystemTime) {
     let (bundle, latest_end) = match (&plan, time_for_new_root(own)) {
         (Some(plan), _) if plan.in_bundles_at <= now => (own.ca_bundle().to_vec(), own.not_after()),
         (Some(plan), _) => (without_successors(own), plan.signs_at),
-        // A new root cannot be made earlier than this, and so cannot sign earlier.
+        // A new root cannot be made earlier than this. A peer that hears of it only by renewing does so in time.
         (None, Some(time)) if now < time.end => {
-            (without_successors(own), Plan::new(own, time.start.max(now)).signs_at)
+            (without_successors(own), Plan::new(own, time.start.max(now)).in_bundles_at)
         }
         (None, _) => (own.ca_bundle().to_vec(), own.not_after()),
     };
@@ -113,16 +113,13 @@ pub(super) fn terms(ca: &Identity, now: SystemTime) -> (CaInfo, SystemTime) {
 fn time_for_new_root(ca: &Certificate) -> Option<Range<SystemTime>> {
     let life = between(ca.not_before(), ca.not_after());
     let half = Duration::from_secs(life.as_secs() / 2);
-    is_generated(ca).then(|| ca.not_before() + half..ca.not_after() - life / LEAST_NOTICE_SHARE)
-}
-
-pub(in crate::certs) fn is_generated(ca: &Certificate) -> bool {
-    generated_dates(&ca.chain()[0]).is_some()
+    ca.is_generated_root()
+        .then(|| ca.not_before() + half..ca.not_after() - life / LEAST_NOTICE_SHARE)
 }
 
 fn generated_dates(root: &CertificateDer<'_>) -> Option<Range<SystemTime>> {
     let root = certificate::parse(root).ok()?;
-    authority::has_generated_name(&root).then(|| validity(&root))
+    certificate::has_generated_name(&root).then(|| validity(&root))
 }
 
 /// Its bundle, less the next root and any whose key a store has lost.

@@ -37,6 +37,8 @@ struct Current {
     stored: Identity,
     in_use: Identity,
     authority: Authority,
+    /// Why its storage is behind.
+    save_error: Option<Error>,
 }
 
 impl Signer {
@@ -53,9 +55,9 @@ impl Signer {
             storage,
             lifetime,
             history,
-            current: Mutex::new(Current { stored, in_use, authority }),
+            current: Mutex::new(Current { stored, in_use, authority, save_error: None }),
         };
-        signer.info(now)?;
+        signer.terms(&mut signer.current.lock(), now)?;
         Ok(signer)
     }
 
@@ -67,8 +69,9 @@ impl Signer {
         !matches!(self.storage, Storage::Imported | Storage::Memory | Storage::Store)
     }
 
-    /// Takes up the CA that its directory has now. After an error it goes on with the one that it had.
-    pub(super) fn reload(&self, now: SystemTime) -> Result<(), Error> {
+    /// Takes up the CA that its directory has now, and saves any step that is due. After an error it goes on
+    /// with the one that it had.
+    pub(super) fn check(&self, now: SystemTime) -> Result<CaInfo, Error> {
         let mut current = self.current.lock();
         if let Some(stored) =
             self.storage.read()?.filter(|it| it.certificate() != current.stored.certificate())
@@ -76,11 +79,8 @@ impl Signer {
             Authority::new(&rollover::settle(&stored, now)?, now)?;
             current.stored = stored;
         }
-        Ok(())
-    }
-
-    pub(super) fn info(&self, now: SystemTime) -> Result<CaInfo, Error> {
-        Ok(self.terms(&mut self.current.lock(), now)?.0)
+        let (info, _) = self.terms(&mut current, now)?;
+        current.save_error.clone().map_or(Ok(info), Err)
     }
 
     pub(super) fn sign(
@@ -98,7 +98,7 @@ impl Signer {
     fn terms(&self, current: &mut Current, now: SystemTime) -> Result<(CaInfo, SystemTime), Error> {
         if !matches!(self.storage, Storage::Imported) {
             self.catch_up(current, now)?;
-            if rollover::is_generated(current.in_use.certificate()) {
+            if current.in_use.certificate().is_generated_root() {
                 return Ok(rollover::terms(&current.in_use, now));
             }
         }
@@ -111,6 +111,7 @@ impl Signer {
 
     fn catch_up(&self, current: &mut Current, now: SystemTime) -> Result<(), Error> {
         let mut settled = rollover::settle(&current.stored, now)?;
+        current.save_error = None;
         if settled.certificate() != current.stored.certificate()
             || rollover::needs_new_root(&settled, now)
         {
@@ -119,7 +120,10 @@ impl Signer {
                 .update(&current.stored, |ca| rollover::advance(ca, now, self.lifetime))
             {
                 Ok(stored) => current.stored = stored,
-                Err(error) => tracing::warn!(%error, "cannot save the CA's rollover"),
+                Err(error) => {
+                    tracing::warn!(%error, "cannot save the CA's rollover");
+                    current.save_error = Some(error.at("saving the CA's rollover"));
+                }
             }
             settled = rollover::settle(&current.stored, now)?;
         }

@@ -247,3 +247,21 @@ async fn a_refresher_that_has_stopped_and_been_dropped_frees_its_series() {
         assert!(registry.gather().is_empty());
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_series_of_one_that_is_dropped_by_mistake_last_as_long_as_its_resolver() {
+    for is_stopped_first in [false, true] {
+        let (rig, registry) = (Rig::new(), Registry::new());
+        let server = rig.start(Refresher::builder("server", NAMES));
+        server.register_metrics(&registry).unwrap();
+        let config = server.resolver().mutual_server_config();
+        if is_stopped_first {
+            server.stop().await;
+        }
+        drop(server);
+        tokio::time::sleep(HOUR).await;
+        assert_eq!(registry.gather().is_empty(), is_stopped_first);
+        drop(config);
+        assert!(registry.gather().is_empty());
+    }
+}

@@ -35,6 +35,9 @@ fn a_chain_ends_with_the_first_certificate_on_its_longest_lasting_path() {
         // A root that has been reissued, and one that is cross-signed for old clients.
         (chain(900), own(&root, 20) + &own(&root, 30), 30),
         (chain(900) + &root.signed_by(&stranger, day(1)), own(&root, 900), 90),
+        // A later copy of the root is of no use to a peer that trusts only the bundle's.
+        (chain(900) + &root.signed_by(&stranger, day(900)), own(&root, 20), 20),
+        (chain(900) + &own(&root, 900), own(&root, 20), 20),
         (chain(900), root.signed_by(&intermediate, day(900)).repeat(500), 90),
     ]
     .into_iter()

@@ -185,6 +185,63 @@ fn a_new_root_that_cannot_be_saved_is_not_handed_out_and_signing_goes_on() {
     assert_eq!(ca.certificate().ca_bundle_pem(), notice.ca_bundle_pem());
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_rollover_that_cannot_be_saved_is_an_error_of_each_check() {
+    let (mut rig, dir) = (Rig::new(), tempfile::tempdir().unwrap());
+    let ca = LocalCa::builder(NAMES).clock(rig.clock.reader()).open(dir.path()).unwrap();
+    let obstacle = dir.path().join(".lanebus_tmp");
+    fs::create_dir(&obstacle).unwrap();
+    rig.clock.jump_to(epoch() + 1830 * DAY);
+    let server = rig.start(rig.server().issuer(ca));
+    rig.renewal_at_once().await;
+    rig.no_renewal_for(2 * MINUTE + SECOND).await;
+    assert_eq!(outcomes(&server, "issuer_error"), 3);
+    assert!(server.last_error().unwrap().to_string().contains("saving the CA's rollover"));
+
+    fs::remove_dir(&obstacle).unwrap();
+    rig.no_renewal_for(MINUTE).await;
+    assert!(server.last_error().is_none() && metric(&server, "certs_ca_rollover") > 0.0);
+}
+
+#[test]
+fn a_certificate_that_came_with_no_notice_ends_before_pins_must_change() {
+    let calendar = Calendar::new();
+    let ca = calendar.ca().ca_lifetime(365 * DAY).generate().unwrap();
+    let old = ca.certificate().clone();
+    calendar.go_to(49, &old);
+    let leaf = issue(&ca, &NAMES, 120 * DAY);
+    calendar.go_to(50, &old);
+    let reply = ca.sign(&new_request(&NAMES).1).unwrap();
+    assert_eq!(leaf.certificate().not_after(), reply.ca_rollover().unwrap().in_bundles_at());
+}
+
+#[tokio::test]
+async fn a_ca_of_the_users_own_is_not_overwritten_though_its_store_has_leftovers() {
+    let store = MemoryStore::new();
+    let ca = StoredCa::new(LocalCa::builder(NAMES), store.clone());
+    let old_bundle = ca.load().await.unwrap().certificate().ca_bundle_pem();
+    let own =
+        |bundle| Identity::from_pem(fixture("root.crt"), fixture("root.key"), bundle).unwrap();
+
+    store.save(&own(old_bundle.clone())).await.unwrap();
+    assert!(!fails_with(ca.load().await, "its CA bundle lacks its root").is_permanent());
+    assert_eq!(ca.issue(new_request(&NAMES).1).await.unwrap().ca_bundle_pem(), old_bundle);
+    assert_eq!(store.load().await.unwrap().unwrap().certificate(), own(old_bundle).certificate());
+
+    let own = own(fixture("root.crt")).with_next_key(fixture("p256.key")).unwrap();
+    store.save(&own).await.unwrap();
+    assert_eq!(ca.load().await.unwrap().certificate(), own.certificate());
+}
+
+#[tokio::test]
+async fn a_followed_directory_may_hold_a_next_key_of_its_own() {
+    let dir = tempfile::tempdir().unwrap();
+    mount_identity(dir.path(), &identity("rsa"));
+    fs::write(dir.path().join("next.key"), fixture("p256.key")).unwrap();
+    let loaded = DirStore::read_only(dir.path()).load().await.unwrap().unwrap();
+    assert_eq!(loaded.certificate(), identity("rsa").certificate());
+}
+
 #[tokio::test]
 async fn a_store_that_loses_the_next_key_is_an_error_and_signing_goes_on() {
     struct ThreeFiles(MemoryStore);
@@ -268,12 +325,15 @@ async fn a_long_lived_certificate_is_reissued_at_each_step_that_concerns_it() {
         rig.bus.consumer(&certs::ca_rollovers("server"), "test").stream().unwrap(),
     );
     let old = ca.certificate().clone();
-    let _server = rig.start(rig.server().issuer(ca).lifetime(3000 * DAY).renewal_window(0.9..=0.9));
+    let server = rig.start(rig.server().issuer(ca).lifetime(3000 * DAY).renewal_window(0.9..=0.9));
     rig.renewal_at_once().await;
 
     rig.clock.jump_to(epoch() + 1830 * DAY);
     let notice = within(2 * MINUTE, notices.recv()).await.unwrap();
     rig.no_renewal_for(10 * MINUTE).await;
+    // This one came with the notice, and so lasts past the next step.
+    server.refresh();
+    assert_eq!(rig.renewal_at_once().await.certificate().not_after(), notice.signs_at());
     for (time, by_old_root) in [(notice.in_bundles_at(), true), (notice.signs_at(), false)] {
         rig.clock.jump_to(time);
         let renewal = rig.renewal_within(2 * MINUTE).await;
@@ -419,4 +479,56 @@ async fn what_a_departed_replica_saved_with_other_names_is_replaced_after_ten_mi
     rig.no_renewal_for(10 * MINUTE).await;
     let own = rig.renewal_within(2 * MINUTE).await;
     assert_eq!(store.load().await.unwrap().unwrap().certificate(), own.certificate());
+}
+
+/// A shared store, in which a rival's identity takes the place of the next that is saved.
+#[derive(Clone, Default)]
+struct Contested(Arc<Mutex<[Option<Identity>; 2]>>);
+
+impl Contested {
+    fn empty_until_next_save(&self, rivals: Identity) {
+        *self.0.lock() = [None, Some(rivals)];
+    }
+}
+
+impl Store for Contested {
+    async fn load(&self) -> Result<Option<Identity>, Error> {
+        Ok(self.0.lock()[0].clone())
+    }
+
+    async fn save(&self, identity: &Identity) -> Result<(), Error> {
+        let [stored, rivals] = &mut *self.0.lock();
+        let has_lost = rivals.is_some();
+        *stored = rivals.take().or(Some(identity.clone()));
+        if has_lost { Err(Error::conflict("a rival came first")) } else { Ok(()) }
+    }
+
+    fn is_shared(&self) -> bool {
+        true
+    }
+}
+
+#[tokio::test]
+async fn a_deleted_ca_is_put_back_though_a_newcomer_wins_the_race_to_write() {
+    let (calendar, store, newcomers) = (Calendar::new(), Contested::default(), MemoryStore::new());
+    let ca = StoredCa::new(calendar.ca(), store.clone());
+    let trusted = ca.load().await.unwrap().certificate().clone();
+    calendar.go_to(1, &trusted);
+    StoredCa::new(calendar.ca(), newcomers.clone()).load().await.unwrap();
+
+    store.empty_until_next_save(newcomers.load().await.unwrap().unwrap());
+    assert_eq!(*ca.load().await.unwrap().certificate(), trusted);
+    assert_eq!(*store.load().await.unwrap().unwrap().certificate(), trusted);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_replica_whose_first_save_meets_other_names_replaces_them_at_once() {
+    let (rig, store) = (Rig::new(), Contested::default());
+    store.empty_until_next_save(issue(&rig.signer.ca, &NAMES[..1], DAY));
+    let server = rig.start(rig.server().store(store.clone()));
+    tokio::time::sleep(10 * SECOND).await;
+    assert_eq!(
+        store.load().await.unwrap().map(|it| it.certificate().clone()),
+        server.certificate()
+    );
 }

@@ -255,7 +255,7 @@ fn selectors(query: &str) -> Vec<String> {
         let length = match word {
             "" if rest.starts_with('[') => after(rest, ']'),
             "" if rest.starts_with('"') => 1 + after(&rest[1..], '"'),
-            "or" | "unless" => word.len(),
+            "and" | "or" | "unless" => word.len(),
             "by" | "without" | "on" | "ignoring" => after(rest, ')'),
             _ if next.starts_with('(') || ["by", "without"].contains(&identifier(next)) => {
                 word.len()
