@@ -12,6 +12,8 @@ use serde::{Deserialize, Deserializer};
 use crate::input::{self, Place, Problem};
 use crate::logging;
 
+pub(crate) const DEFAULT_STALE_AFTER: Duration = Duration::from_secs(60);
+
 const MAX_BYTES: usize = 16 << 20;
 const MAX_SECRET_BYTES: usize = 1 << 20;
 

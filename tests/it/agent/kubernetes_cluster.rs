@@ -217,6 +217,12 @@ fn when_rbac_forbids_secrets_it_says_so_unless_they_are_turned_off() {
     start(&with_file.with("config/objects.json", account("n0").to_string()))
         .process
         .logs("come from the cluster");
+    let with_file = pod(&server, |it| format!("input.files = ['objects.json']\n{it}"));
+    let with_file = with_file.with("config/objects.json", namespace("gone").to_string());
+    let mut outdated = start(&with_file);
+    outdated.process.logs("namespaces come from the cluster");
+    eventually("it has its first list", || outdated.metric(LIVE) > 0.0);
+    assert_eq!(outdated.namespaces().len(), 6);
     let without = start(&pod_without);
     without.becomes_ready();
     assert!(!without.terminate().succeeded().stderr.contains("WARN"));

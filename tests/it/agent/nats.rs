@@ -91,6 +91,7 @@ fn an_outage_longer_than_the_call_limit_does_not_fail_the_liveness_probe() {
     eventually("the export's call is over the limit", || {
         let snapshot: Value =
             serde_json::from_str(&agent.request("snapshot.json", None).1).unwrap();
+        assert_eq!(snapshot["call_limit_seconds"], 0.1);
         let items = |of: &Value, field: &str| of[field].as_array().unwrap().clone();
         (items(&snapshot, "lanes").iter())
             .flat_map(|lane| items(lane, "topics"))

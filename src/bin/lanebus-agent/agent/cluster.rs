@@ -12,7 +12,7 @@ use lanebus::kubernetes::{Watch, WatchEvent, Watcher};
 use lanebus::scope::{Cluster, Namespace};
 
 use super::router::OBJECTS;
-use crate::config::{Config, Kubernetes, Span};
+use crate::config::{Config, DEFAULT_STALE_AFTER, Kubernetes, Span};
 use crate::error::Result;
 use crate::kubernetes::{NamespaceUpdate, Update};
 
@@ -86,10 +86,8 @@ pub(super) fn watch(
         Some(Span(limit)) => limit,
         None => stale_after.map_or(DEFAULT_TIMEOUT, |limit| limit.min(DEFAULT_TIMEOUT)),
     };
-    let mut watcher = Watcher::builder(bus).timeout(timeout);
-    if let Some(limit) = stale_after {
-        watcher = watcher.stale_after(limit);
-    }
+    let stale_after = stale_after.unwrap_or(DEFAULT_STALE_AFTER.max(timeout));
+    let mut watcher = Watcher::builder(bus).timeout(timeout).stale_after(stale_after);
     // Through the router, and not straight to the inventory, so that it can send them to NATS again.
     let (namespaces, own) = (Watch::new(NAMESPACES, Api::all(client.clone())), cluster.clone());
     watcher = watcher.watch_map(namespaces, &OBJECTS, move |event| to_update(&own, event));

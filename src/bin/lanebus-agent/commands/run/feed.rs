@@ -18,6 +18,8 @@ const MOST_REPORTED: usize = 10_000;
 
 pub(super) struct Feed {
     decoder: Decoder,
+    /// A namespace that the watch did not publish would stay in scope for ever.
+    are_namespaces_watched: bool,
     /// The watches' first lists would remove whatever else the store had.
     are_pull_secrets_watched: bool,
     updates: Publisher<Update>,
@@ -33,6 +35,7 @@ impl Feed {
         agent.registry.register(Box::new(objects.clone()))?;
         Ok(Self {
             decoder: Decoder::new(config.cluster.to_cluster()),
+            are_namespaces_watched: config.kubernetes.is_some(),
             are_pull_secrets_watched: config.kubernetes.as_ref().is_some_and(|it| it.pull_secrets),
             updates: agent.bus.publisher(&agent::OBJECTS)?,
             accepted: objects.with_label_values(&["accepted"]),
@@ -80,6 +83,9 @@ impl Feed {
         let mut bad = 0;
         for object in self.decoder.objects(document) {
             let object = object.and_then(|object| match object.update {
+                Some(Update::Namespace(_)) if self.are_namespaces_watched => {
+                    Err(object.place.problem("namespaces come from the cluster while the agent watches it"))
+                }
                 Some(Update::PullSecrets(_)) if self.are_pull_secrets_watched => Err(object.place.problem(
                     "secrets and accounts come from the cluster; to read them here, set `kubernetes.pull_secrets = false`",
                 )),
@@ -88,7 +94,6 @@ impl Feed {
             // The store's consumer reports the entries of a secret that were refused.
             match object.map(|object| (object.cleanup, object.update)) {
                 Ok((cleanup, Some(update))) => {
-                    let cleanup = cleanup.filter(|_| !self.are_pull_secrets_watched);
                     for update in cleanup.map(Update::PullSecrets).into_iter().chain([update]) {
                         self.updates.publish_blocking(update)?;
                     }

@@ -15,11 +15,10 @@ use lanebus::http::{self, Server};
 use self::feed::Feed;
 use self::pipe::Pipe;
 use crate::agent::{self, Agent};
-use crate::config::{Config, Span};
+use crate::config::{Config, DEFAULT_STALE_AFTER, Span};
 use crate::error::Result;
 use crate::{input, logging};
 
-const DEFAULT_STALE_AFTER: Duration = Duration::from_secs(60);
 /// How long an API server that is down may delay the line on standard output.
 const CERTIFICATE_PATIENCE: Duration = Duration::from_secs(5);
 
