@@ -150,6 +150,12 @@ impl ComponentControl {
         self.state.lock().running.is_some()
     }
 
+    /// Whether it is running a job, or has been told to finish and has yet to.
+    pub(crate) fn is_busy(&self) -> bool {
+        let state = self.state.lock();
+        state.running.is_some() || state.finish_guard.is_some()
+    }
+
     pub(crate) fn set_paused(&self, is_paused: bool, wakeups: &mut Wakeups) {
         self.order(wakeups, |state| state.orders.is_paused = is_paused);
     }

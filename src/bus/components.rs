@@ -76,9 +76,7 @@ impl Components {
     /// Has a component finish that no other is known to feed, and is false if none is left to.
     pub(crate) fn finish_next(&self, topics: &[&Arc<ActiveTopic>], guard: &EpochGuard) -> bool {
         let all = self.0.lock().all.clone();
-        // Nothing leads to the last that had not been reached, unless it leads back.
-        let upstream = Flow::new(topics, &all).reach_in_turn(waiting(&all)).pop();
-        upstream.inspect(|component| component.finish(guard)).is_some()
+        upstream(topics, &all).first().inspect(|component| component.finish(guard)).is_some()
     }
 
     /// Has components finish as soon as they have no event, though the rest of the bus has not drained.
@@ -91,13 +89,14 @@ impl Components {
         let state = self.0.lock();
         let all = if state.is_draining { state.all.clone() } else { Vec::new() };
         drop(state);
-        let mut chosen = waiting(&all);
-        if which == Early::Unfed {
-            let roots = Flow::new(topics, &all).reach_in_turn(chosen);
-            let mut flow = Flow::new(topics, &all);
-            flow.reach_from_busy();
-            chosen = flow.reach_in_turn(roots.into_iter().rev().collect());
-        }
+        let chosen = match which {
+            Early::All => waiting(&all),
+            Early::Unfed => {
+                let mut flow = Flow::new(topics, &all).with_dead_letters(topics);
+                flow.reach_from_busy();
+                flow.reach_in_turn(upstream(topics, &all))
+            }
+        };
         if !chosen.is_empty() {
             let guard = guard();
             chosen.iter().for_each(|component| component.finish(&guard));
@@ -122,6 +121,19 @@ impl Components {
         shown.reverse();
         shown
     }
+}
+
+/// Of those that await their turn, the ones that no other is known to feed, with the best to finish next first.
+/// Dead letters may never be sent, so they only set the order among these.
+fn upstream<'a>(
+    topics: &[&Arc<ActiveTopic>],
+    all: &'a [Arc<ComponentControl>],
+) -> Vec<&'a ComponentControl> {
+    let flow = || Flow::new(topics, all);
+    // A pass leaves out those that an earlier one leads to, so it takes a pass each way.
+    let pass =
+        |components, mut flow: Flow| flow.reach_in_turn(components).into_iter().rev().collect();
+    [flow(), flow(), flow().with_dead_letters(topics)].into_iter().fold(waiting(all), pass)
 }
 
 /// Those that await their turn, with the best to finish next at the end. Among equals, as with drops, the last

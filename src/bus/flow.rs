@@ -37,13 +37,23 @@ impl Flow {
         }
         for component in components {
             let whole = component.info().id();
-            flow.busy.extend(component.is_running_job().then_some(whole));
+            flow.busy.extend(component.is_busy().then_some(whole));
             for part in component.consumers().map(Node::Consumer) {
                 flow.link(Node::Consumer(whole), part);
                 flow.link(part, Node::Consumer(whole));
             }
         }
         flow
+    }
+
+    /// Adds the ways that dead letters would take. `topics` are those that it was made from.
+    pub(crate) fn with_dead_letters(mut self, topics: &[&Arc<ActiveTopic>]) -> Self {
+        for (index, topic) in topics.iter().enumerate() {
+            for sender in topic.dead_letter_senders() {
+                self.link(Node::Consumer(sender), Node::Topic(index));
+            }
+        }
+        self
     }
 
     pub(crate) fn reach_from_busy(&mut self) {

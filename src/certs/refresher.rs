@@ -152,7 +152,8 @@ impl Refresher {
     ///
     /// # Errors
     ///
-    /// If the registry already has them, as from a stopped refresher of this name that is still held.
+    /// If the registry already has them, as from an earlier refresher of this name. To replace one,
+    /// [`stop`](Self::stop) it and then drop it.
     pub fn register_metrics(&self, registry: &prometheus::Registry) -> Result<(), Error> {
         let descs = self.state.metrics.register(registry).map_err(|error| {
             let name = self.name();

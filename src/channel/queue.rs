@@ -147,6 +147,11 @@ impl<B: HeadBuffer> Queue<B> {
         self.tail.lock().closed
     }
 
+    /// Whether weight has [gone in](TailGuard::overtake_senders) ahead of the first sender in line.
+    pub(crate) fn has_overtaken_sender(&self) -> bool {
+        self.tail.lock().weight_bound.has_been_overtaken()
+    }
+
     #[inline(always)]
     pub(crate) fn lock_tail<'a>(&'a self, wakeups: &'a mut Wakeups) -> TailGuard<'a, B> {
         TailGuard { queue: self, tail: self.tail.lock(), wakeups }
@@ -396,7 +401,7 @@ impl<B: HeadBuffer> TailGuard<'_, B> {
 
     /// For an item that is to be pushed though there is no room for it.
     pub(crate) fn overtake_senders(&mut self, weight: usize) {
-        if self.tail.senders.len() > 0 {
+        if self.tail.senders.len() > 0 && self.tail.weight_bound.is_set() {
             self.tail.weight_bound.note_overtaking(weight);
         }
     }

@@ -52,6 +52,10 @@ impl WeightBound {
         self.overtaking += weight as TotalWeight;
     }
 
+    pub(super) fn has_been_overtaken(&self) -> bool {
+        self.overtaking > 0
+    }
+
     /// For when another sender is first in line.
     pub(super) fn forget_overtaking(&mut self) {
         self.overtaking = 0;

@@ -149,7 +149,7 @@ impl<T> Options<T> {
         let registration =
             Registration::new(consumer.with_dead_letters(dead_letters), topic, destination);
         let exit = ExitGuard::new(registration.consumer(), registration.queue(), core);
-        dead_letter_topic.inspect(|topic| topic.declare_publisher(registration.consumer().id()));
+        dead_letter_topic.inspect(|it| it.add_dead_letter_sender(registration.consumer().id()));
         let filters = Filters::new(self.filters, self.ignored.iter().map(Publisher::id).collect());
         Ok((registration, Policy::new(filters, self.call_limits, is_traced, exit)))
     }

@@ -347,6 +347,14 @@ impl ActiveTopic {
         self.state.lock().registry.declare_publisher(consumer);
     }
 
+    pub(crate) fn add_dead_letter_sender(&self, consumer: ConsumerId) {
+        self.state.lock().registry.add_dead_letter_sender(consumer);
+    }
+
+    pub(crate) fn dead_letter_senders(&self) -> Vec<ConsumerId> {
+        self.state.lock().registry.dead_letter_senders()
+    }
+
     pub(crate) fn seen_or_declared_publishers(&self) -> Vec<ConsumerId> {
         self.state.lock().registry.seen_or_declared_publishers()
     }

@@ -21,8 +21,10 @@ pub(crate) struct Registry {
     publishers: BTreeSet<ConsumerId>,
     /// Spares a lookup there.
     last_publisher: Option<ConsumerId>,
-    /// Those that are set up to: components that have said so, and consumers whose dead letters come here.
+    /// The components that have said that they will.
     declared_publishers: BTreeSet<ConsumerId>,
+    /// The consumers whose dead letters come here.
+    dead_letter_senders: BTreeSet<ConsumerId>,
 }
 
 impl Registry {
@@ -92,6 +94,15 @@ impl Registry {
     pub(crate) fn forget_publisher(&mut self, consumer: ConsumerId) {
         self.publishers.remove(&consumer);
         self.declared_publishers.remove(&consumer);
+        self.dead_letter_senders.remove(&consumer);
+    }
+
+    pub(crate) fn add_dead_letter_sender(&mut self, consumer: ConsumerId) {
+        self.dead_letter_senders.insert(consumer);
+    }
+
+    pub(crate) fn dead_letter_senders(&self) -> Vec<ConsumerId> {
+        self.dead_letter_senders.iter().copied().collect()
     }
 
     pub(crate) fn seen_or_declared_publishers(&self) -> Vec<ConsumerId> {

@@ -47,7 +47,7 @@ pub(crate) struct PublishWaiter {
     full_queue_capacity: Option<usize>,
     origin: Origin,
     ticket: Ticket,
-    /// Each time that it had its turn in a queue of several topics, but found another queue full.
+    /// Each time that it had its turn in a queue that others can fill meanwhile, but found another queue full.
     turns_in_vain: Vec<QueueId>,
 }
 
@@ -64,8 +64,8 @@ impl PublishWaiter {
         }
     }
 
-    /// Whether it may go over this queue's bounds. Other topics can keep two queues full in turn for ever, and
-    /// room that was kept in one while it waited for the other could deadlock their handlers.
+    /// Whether it may go over this queue's bounds. Other topics, or cycles, can keep two queues full in turn for
+    /// ever, and room that was kept in one while it waited for the other could deadlock their handlers.
     pub(crate) fn is_owed_room_in(&self, queue: QueueId) -> bool {
         self.turns_in_vain.iter().filter(|&&other| other == queue).count() >= 2
     }
@@ -131,9 +131,9 @@ impl Waiters {
         }
         let line = self.lines.entry(origin).or_insert_with(Line::new);
         if let Some((Blocked { queue, .. }, _)) = &line.place
-            && queue.has_several_topics()
             && queue.id() != blocked.queue.id()
             && line.publishers.is_turn_of(&waiter.ticket)
+            && (queue.has_several_topics() || queue.inner().has_overtaken_sender())
         {
             waiter.turns_in_vain.push(queue.id());
         }

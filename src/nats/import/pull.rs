@@ -188,7 +188,10 @@ impl Puller {
                 Ok(stream) => stream.created() != self.consumer.stream_created(),
                 Err(error) => error.kind() == ErrorKind::JetStream,
             };
-            self.generation += u64::from(is_replaced);
+            if is_replaced {
+                self.generation += 1;
+                rest.clear();
+            }
         }
         rest
     }

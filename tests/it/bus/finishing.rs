@@ -173,6 +173,40 @@ fn one_that_takes_dead_letters_is_not_cut_short_at_three_quarters() {
 }
 
 #[test]
+fn dead_letters_that_could_close_a_ring_do_not_change_the_order() {
+    paused(async {
+        let pipeline = Pipeline::new();
+        pipeline.buffer(&B, &OUT, 0).start().unwrap();
+        pipeline.buffer(&A, &B, 0).start().unwrap();
+        let never_fails = pipeline.rig.bus.consumer(&OUT, "shipper").dead_letters(&A);
+        never_fails.handle_async(async |_| Ok(())).unwrap();
+        pipeline.publish([1, 2]).await;
+        assert!(pipeline.rig.bus.shutdown(AGES).await.is_clean());
+        assert_eq!(pipeline.shipped.all(), [1, 2]);
+    });
+}
+
+#[test]
+fn one_that_is_slow_to_begin_finishing_still_goes_before_those_that_it_feeds() {
+    paused(async {
+        let pipeline = Pipeline::new();
+        pipeline.buffer(&B, &OUT, 0).start().unwrap();
+        let undriven = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let entered = undriven.enter();
+        pipeline.buffer(&A, &B, 0).publishes_to(&B).start().unwrap();
+        drop(entered);
+        let bus = &pipeline.rig.bus;
+        bus.consumer(&C, "stuck").handle_async(|_| std::future::pending()).unwrap();
+        bus.publisher(&C).unwrap().try_publish(0).unwrap();
+
+        let _shutdown = waiting(bus.shutdown(secs(100)));
+        sleep(secs(89)).await;
+        assert_eq!(bus.snapshot().component("b").unwrap().jobs.total(), 0);
+        undriven.shutdown_background();
+    });
+}
+
+#[test]
 fn a_whole_chain_finishes_in_order_beside_a_consumer_that_takes_most_of_the_grace() {
     paused(async {
         let pipeline = Pipeline::new();

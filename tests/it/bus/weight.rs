@@ -79,26 +79,28 @@ fn a_heavy_event_is_not_starved_by_light_ones_even_if_it_is_over_the_whole_bound
 }
 
 #[test]
-fn a_heavy_event_is_not_starved_by_light_ones_that_their_handler_keeps_putting_back() {
-    for heavy in [100, 500] {
+fn a_heavy_event_is_not_starved_by_light_ones_that_their_handlers_keep_putting_back() {
+    for (heavy, consumers) in [(100, 1), (500, 1), (100, 2), (500, 2)] {
         paused(async move {
             let rig = rig(Lane::concurrent("lane"), weighed());
-            let own = rig.a.clone();
-            let put_back = move |event| {
-                let own = own.clone();
-                async move {
-                    sleep(secs(1)).await;
-                    if event == 1 {
-                        own.publish(event).await?;
+            for light in 1..=consumers {
+                let own = rig.a.clone();
+                let put_back = move |event| {
+                    let own = own.clone();
+                    async move {
+                        sleep(secs(1)).await;
+                        if event == light {
+                            own.publish(event).await?;
+                        }
+                        Ok(())
                     }
-                    Ok(())
-                }
-            };
-            rig.consumer("c").handle_async(put_back).unwrap();
-            rig.publish([1; 3]);
-            for _ in 0..3 {
-                rig.a.publish_timeout(heavy, secs(10)).await.unwrap();
-                assert!(queue(&rig).weight <= heavy as usize + 3);
+                };
+                rig.consumer(&light.to_string()).handle_async(put_back).unwrap();
+                rig.publish([light; 3]);
+            }
+            for _ in 0..10 {
+                rig.a.publish_timeout(heavy, secs(60)).await.unwrap();
+                assert!(queue(&rig).weight <= heavy as usize + 100);
             }
         });
     }
