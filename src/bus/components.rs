@@ -92,9 +92,11 @@ impl Components {
         let chosen = match which {
             Early::All => waiting(&all),
             Early::Unfed => {
+                // In this order, one that is told to finish meanwhile is seen either as waiting or as busy.
+                let upstream = upstream(topics, &all);
                 let mut flow = Flow::new(topics, &all).with_dead_letters(topics);
                 flow.reach_from_busy();
-                flow.reach_in_turn(upstream(topics, &all))
+                flow.reach_in_turn(upstream)
             }
         };
         if !chosen.is_empty() {

@@ -26,6 +26,15 @@ enum Node {
 impl Flow {
     pub(crate) fn new(topics: &[&Arc<ActiveTopic>], components: &[Arc<ComponentControl>]) -> Self {
         let mut flow = Self::default();
+        // Before the topics, so that what a job has published by its end is seen there.
+        for component in components {
+            let whole = component.info().id();
+            flow.busy.extend(component.is_busy().then_some(whole));
+            for part in component.consumers().map(Node::Consumer) {
+                flow.link(Node::Consumer(whole), part);
+                flow.link(part, Node::Consumer(whole));
+            }
+        }
         for (index, topic) in topics.iter().enumerate() {
             for publisher in topic.seen_or_declared_publishers() {
                 flow.link(Node::Consumer(publisher), Node::Topic(index));
@@ -33,14 +42,6 @@ impl Flow {
             for (consumer, is_busy) in topic.consumers() {
                 flow.link(Node::Topic(index), Node::Consumer(consumer));
                 flow.busy.extend(is_busy.then_some(consumer));
-            }
-        }
-        for component in components {
-            let whole = component.info().id();
-            flow.busy.extend(component.is_busy().then_some(whole));
-            for part in component.consumers().map(Node::Consumer) {
-                flow.link(Node::Consumer(whole), part);
-                flow.link(part, Node::Consumer(whole));
             }
         }
         flow

@@ -424,8 +424,7 @@ impl ActiveTopic {
             state.waiters.hold_up(waiter, &blocked, || bus.age_nanos());
         }
         if let IfFull::Wait(waiter, waker) = if_full {
-            state.waiters.wait(waiter, bus.caller().queue(), blocked, waker, wakeups);
-            key.inspect(|&hash| state.waiters.wait_for_key(hash, waker));
+            state.waiters.wait(waiter, bus.caller().queue(), blocked, key, waker, wakeups);
         }
         PublishErrorKind::Full
     }

@@ -64,8 +64,8 @@ impl PublishWaiter {
         }
     }
 
-    /// Whether it may go over this queue's bounds. Other topics, or cycles, can keep two queues full in turn for
-    /// ever, and room that was kept in one while it waited for the other could deadlock their handlers.
+    /// Whether it may go over this queue's bounds. Other topics, cycles or other keys can keep two queues full in
+    /// turn for ever, and room that was kept in one while it waited for the other could deadlock their handlers.
     pub(crate) fn is_owed_room_in(&self, queue: QueueId) -> bool {
         self.turns_in_vain.iter().filter(|&&other| other == queue).count() >= 2
     }
@@ -115,12 +115,13 @@ impl Waiters {
         }
     }
 
-    /// Puts the publisher in line, or leaves it there with a new waker.
+    /// Puts the publisher in line, or leaves it there with a new waker. `key` is the hash of its coalescing key.
     pub(crate) fn wait(
         &mut self,
         waiter: &mut PublishWaiter,
         origin: Origin,
         blocked: Blocked,
+        key: Option<u64>,
         waker: &Waker,
         wakeups: &mut Wakeups,
     ) {
@@ -133,14 +134,15 @@ impl Waiters {
         if let Some((Blocked { queue, .. }, _)) = &line.place
             && queue.id() != blocked.queue.id()
             && line.publishers.is_turn_of(&waiter.ticket)
-            && (queue.has_several_topics() || queue.inner().has_overtaken_sender())
+            && (key.is_some() || queue.has_several_topics() || queue.inner().has_overtaken_sender())
         {
             waiter.turns_in_vain.push(queue.id());
         }
         line.wait(waiter, waker, blocked, wakeups);
+        key.inspect(|&hash| self.wait_for_key(hash, waker));
     }
 
-    pub(crate) fn wait_for_key(&mut self, hash: u64, waker: &Waker) {
+    fn wait_for_key(&mut self, hash: u64, waker: &Waker) {
         let wakers = self.by_key.entry(hash).or_default();
         if !wakers.last().is_some_and(|last| last.will_wake(waker)) {
             wakers.push(waker.clone());

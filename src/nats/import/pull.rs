@@ -186,6 +186,7 @@ impl Puller {
             let _ = self.durable.look_up(connection).await;
             let is_replaced = match StreamConfig::fetch(connection, &self.durable.stream).await {
                 Ok(stream) => stream.created() != self.consumer.stream_created(),
+                // In doubt, a repeat is better than acknowledging another stream's message.
                 Err(error) => error.kind() == ErrorKind::JetStream,
             };
             if is_replaced {

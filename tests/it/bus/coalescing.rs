@@ -144,3 +144,29 @@ fn removing_one_topics_events_leaves_each_key_with_its_own_event() {
         assert_eq!(seen.all(), [0, 11, 90, 20, 72, 51]);
     });
 }
+
+#[test]
+fn a_busy_key_does_not_starve_another_by_filling_two_queues_in_turn() {
+    paused(async {
+        let rig = by_tens(Lane::concurrent("lane").capacity(1));
+        // The first call's length puts the two consumers out of step.
+        for (name, first_call) in [("early", 10), ("late", 15)] {
+            let slow = move |n| async move {
+                sleep(secs(if n == 0 { first_call } else { 10 })).await;
+                Ok(())
+            };
+            rig.consumer(name).handle_async(slow).unwrap();
+        }
+        rig.a.publish(0).await.unwrap();
+        rig.a.publish(10).await.unwrap();
+        let busy = rig.a.clone();
+        tokio::spawn(async move {
+            sleep(secs(1) / 2).await;
+            while busy.publish(10).await.is_ok() {
+                sleep(secs(1)).await;
+            }
+        });
+        rig.a.publish_timeout(20, secs(100)).await.unwrap();
+        assert!(rig.bus.snapshot().lanes[0].depth() <= 2);
+    });
+}
